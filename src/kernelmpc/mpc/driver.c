@@ -1,0 +1,179 @@
+/* The loops of the batch solver. stages.py generates the sizes and the functions of one stage.
+ *
+ * Each lane is one optimal control problem. A lane that has converged is frozen, so its result
+ * does not depend on its neighbours. Every loop is bounded, so the solver cannot hang. */
+
+#define NV (NX + NU)
+#define STAGE (NV + 2 * PAIRS)
+#define ITERATE (HORIZON * STAGE + NX + 2 * LAST_PAIRS)
+#define LAST(w) ((w) + HORIZON * STAGE)
+
+enum { WARM, COLD };                        /* how a solve starts */
+enum { MU, ON, EXACT, DAMPING, DELTA };     /* the settings of stages.py */
+enum { PRIMAL_RATIO, DUAL_RATIO, STEP };    /* the maxima that the forward sweep keeps */
+
+double T[16];
+#define MAX_ITERATIONS 150
+#define LEAST_MU 1e-13
+/* Newton's method leaves an error of the order of its last step squared. */
+#define FINAL_STEP T[0]
+
+typedef struct {
+  vec sum;   /* of the products s z */
+  vec error; /* at most 1 once every pair is complementary */
+} Products;
+
+INLINE vec larger(vec a, vec b) { return pick((mask)(a > b), a, b); }
+INLINE vec smaller(vec a, vec b) { return pick((mask)(a < b), a, b); }
+
+INLINE void measure(Products *products, vec s, vec z) {
+  products->sum += s * z;
+  products->error = larger(smaller(smaller(s, z) * 1e8, s * z * 1e12), products->error);
+}
+
+INLINE void move(vec *w, const vec *d, int size, int pairs, mask lanes, vec primal, vec dual,
+                 Products *products) {
+  for (int i = 0; i < size; i++) w[i] = pick(lanes, w[i] + primal * d[i], w[i]);
+  for (int i = size; i < size + pairs; i++) {
+    w[i] = pick(lanes, w[i] + primal * d[i], w[i]);
+    w[i + pairs] = pick(lanes, w[i + pairs] + dual * d[i + pairs], w[i + pairs]);
+    measure(products, w[i], w[i + pairs]);
+  }
+}
+
+INLINE void adopt(vec *w, const vec *fresh, int size, int pairs, mask lanes, Products *products) {
+  for (int i = 0; i < size + 2 * pairs; i++) w[i] = pick(lanes, fresh[i], w[i]);
+  for (int i = size; i < size + pairs; i++) measure(products, w[i], w[i + pairs]);
+}
+
+/* Move the iterate `ahead` stages on, and off the boundary by delta. Returns the sum of s z. */
+static vec recentre(vec *w, const vec *p, mask lanes, vec delta, int ahead) {
+  vec settings[5] = {[DELTA] = delta}, fresh[STAGE + 2 * LAST_PAIRS];
+  Products products = {splat(0), splat(0)};
+  for (int k = 0; k < HORIZON; k++) {
+    settings[ON] = splat(k > 0);
+    centre(w + (k + ahead) * STAGE, settings, p, fresh);
+    adopt(w + k * STAGE, fresh, NV, PAIRS, lanes, &products);
+    if (ahead && k == HORIZON - 2) {
+      vec *end = w + (HORIZON - 1) * STAGE;
+      for (int i = 0; i < NX; i++) end[i] = LAST(w)[i];
+      extend(end, end + NX, p, fresh, LAST(w));
+      for (int i = 0; i < NU; i++) end[NX + i] = fresh[i];
+      ahead = 0;
+    }
+  }
+  centre_last(LAST(w), settings, p, fresh);
+  adopt(LAST(w), fresh, NX, LAST_PAIRS, lanes, &products);
+  return products.sum;
+}
+
+/* The Newton step d. Returns the lanes whose reduced Hessian is positive definite. */
+static mask newton(const vec *w, const vec *p, vec *settings, vec *cache, vec *d, vec *worst) {
+  vec carry[CARRY], dx[NX] = {0}, maxima[3] = {0};
+  settings[ON] = splat(1);
+  backward_last(LAST(w), settings, p, carry);
+  for (int k = HORIZON - 1; k >= 0; k--) {
+    settings[ON] = splat(k > 0);
+    backward(w + k * STAGE, w + (k + 1) * STAGE, carry, settings, p, carry, cache + k * CACHE);
+  }
+  for (int k = 0; k < HORIZON; k++) {
+    settings[ON] = splat(k > 0);
+    forward(w + k * STAGE, cache + k * CACHE, dx, maxima, settings, p, d + k * STAGE, maxima, dx);
+  }
+  forward_last(LAST(w), dx, maxima, settings, p, LAST(d), maxima);
+  for (int i = 0; i < 3; i++) worst[i] = maxima[i];
+  /* A NaN or an infinity anywhere reaches the first input or the last state. */
+  vec probe = splat(0);
+  for (int i = 0; i < NX; i++) probe += dx[i];
+  for (int i = 0; i < NU; i++) probe += d[NX + i];
+  return (mask)(carry[CARRY - 1] > 0) & (mask)(probe - probe == 0);
+}
+
+/* Iterate until each active lane has converged or is given up. Returns those that converged. */
+static mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec exact, vec *work,
+                    int64_t *counts) {
+  const double pairs = HORIZON * PAIRS + LAST_PAIRS + 1e-9;
+  vec *d = work, settings[5] = {[EXACT] = exact}, worst[3], last_step = splat(0);
+  vec cap = splat(T[1]), wait = splat(0);
+  mask converged = {0};
+  for (int iteration = 0; iteration < MAX_ITERATIONS && any(active); iteration++) {
+    EACH_LANE counts[0] -= active[l];
+    counts[1] += LANES;
+    vec mean = sum / pairs;
+    vec mu = mean * smaller(v_sqrt(mean) * T[2], splat(T[3]));
+    /* Far from the solution, a barrier that falls too early jams the steps that remain. */
+    mu = larger(mu, smaller(mean, T[4] * last_step * last_step));
+    settings[MU] = larger(mu, splat(LEAST_MU));
+    mask take = active & newton(w, p, settings, work + ITERATE, d, worst);
+
+    vec share = larger(splat(0.99), 1 - larger(mean, splat(1e-9)));
+    vec primal = smaller(share / worst[PRIMAL_RATIO], splat(1));
+    vec dual = smaller(share / worst[DUAL_RATIO], splat(1));
+    /* A warm start hugs the boundary. If the active set changes it must back off first. */
+    mask jammed = take & (mask)(smaller(primal, dual) < T[5]) & (mask)(delta < T[6]);
+    primal = smaller(cap / worst[STEP], primal);
+    Products products = {splat(0), splat(0)};
+    for (int k = 0; k < HORIZON; k++)
+      move(w + k * STAGE, d + k * STAGE, NV, PAIRS, take, primal, dual, &products);
+    move(LAST(w), LAST(d), NX, LAST_PAIRS, take, primal, dual, &products);
+    sum = products.sum;
+
+    mask true_hessian = (mask)(settings[EXACT] == 1) & (mask)(settings[DAMPING] == 0);
+    mask done = take & true_hessian & (mask)(worst[STEP] < FINAL_STEP) &
+                (mask)(smaller(primal, dual) > 0.999) & (mask)(products.error <= 1) &
+                (mask)(sum - sum == 0);
+    converged |= done;
+    active &= ~done;
+    if (any(jammed)) {
+      delta = pick(jammed, splat(T[6]), delta);
+      sum = pick(jammed, recentre(w, p, jammed, delta, 0), sum);
+    }
+
+    /* Without positive curvature, drop that of the constraints, and then add damping. */
+    vec damped = pick((mask)(settings[EXACT] == 0), larger(10 * settings[DAMPING], splat(1e-3)),
+                      settings[DAMPING]);
+    vec eased = pick((mask)(settings[DAMPING] > 1e-4), 0.2 * settings[DAMPING], splat(0));
+    settings[DAMPING] = pick(take, eased, damped);
+    wait = pick(take, wait - 1, splat(T[7]));
+    settings[EXACT] = truth(take & (mask)(wait <= 0) &
+                            ((mask)(settings[EXACT] == 1) | (mask)(worst[STEP] < T[8])));
+    active &= (mask)(settings[DAMPING] < 1e8);
+    last_step = pick(take, worst[STEP], last_step);
+    /* Shorter and shorter steps break the cycles that Newton's method can fall into. */
+    if (iteration > T[9]) cap *= T[10];
+  }
+  return converged;
+}
+
+int64_t iterate_size(void) { return ITERATE; }
+int64_t work_size(void) { return ITERATE + HORIZON * CACHE; }
+
+/* Solve `rows` problems, whose iterates lie in `memory` in blocks of LANES.
+ *
+ * WARM shifts the last solution; COLD starts from the plan in memory, with no multipliers.
+ * u is NaN where `wanted` is 0 or the solver did not converge. counts gains the iterations that
+ * lanes needed, and those that they took part in. */
+void solve(int64_t rows, int64_t mode, const uint8_t *wanted, const double *x, const double *params,
+           vec *memory, vec *work, double *u, int64_t *counts) {
+  for (int64_t first = 0; first < rows; first += LANES, memory += ITERATE) {
+    vec *w = memory, p[NP + 1], state[NX], surprise = splat(0);
+    mask active = {0};
+    EACH_LANE {
+      int64_t row = first + l < rows ? first + l : rows - 1;
+      active[l] = -(int64_t)(first + l < rows && wanted[row]);
+      for (int i = 0; i < NX; i++) state[i][l] = x[row * NX + i];
+      for (int i = 0; i < NP; i++) p[i][l] = params[row * NP + i];
+    }
+    int ahead = mode == WARM && HORIZON > 1;
+    for (int i = 0; i < NX; i++) {
+      surprise = larger(v_fabs(state[i] - w[ahead * STAGE + i]), surprise);
+      w[ahead * STAGE + i] = state[i];
+    }
+    vec delta = mode == WARM ? smaller(larger(T[11] * surprise, splat(T[12])), splat(T[13]))
+                             : splat(T[14]);
+    vec sum = recentre(w, p, active, delta, ahead);
+    mask converged = iterate(w, p, active, sum, delta, splat(mode == WARM), work, counts);
+    EACH_LANE if (first + l < rows)
+      for (int i = 0; i < NU; i++) u[(first + l) * NU + i] = converged[l] ? w[NX + i][l] : NAN;
+  }
+}

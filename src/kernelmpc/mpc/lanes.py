@@ -1,0 +1,80 @@
+"""The batch solver: many small problems side by side in SIMD lanes."""
+
+import ctypes
+from importlib.resources import files
+
+import numpy as np
+
+from kernelmpc.arrays import Array
+from kernelmpc.mpc.ocp import Ocp
+from kernelmpc.mpc.stages import stage_functions
+from kernelmpc.native.batch import aligned_zeros, build_on_lanes
+from kernelmpc.native.instructions import emit
+
+_WARM, _COLD = 0, 1
+TUNE = [1e-4, 1.0, 1, 0.2, 1e-3, 0.3, 1e-2, 2, 0.1, 30, 0.95, 1, 1e-8, 1e-2, 0.3, 0]
+
+
+class LaneSolver:
+    """Compiles the solver for one problem.
+
+    Attributes:
+        iterations: those that lanes needed, and those that they took part in, idle or not.
+    """
+
+    def __init__(self, ocp: Ocp) -> None:
+        self.ocp = ocp
+        functions, sizes = stage_functions(ocp)
+        source = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+        source += "".join(map(emit, functions))
+        source += files("kernelmpc.mpc").joinpath("driver.c").read_text(encoding="utf-8")
+        self.library = library = build_on_lanes(source)
+        (ctypes.c_double * 16).in_dll(library, "T")[:] = TUNE
+        library.solve.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 7
+        self.lanes, self.size = library.lane_count(), library.iterate_size()
+        self.work = aligned_zeros(library.work_size(), self.lanes)
+        self.iterations = np.zeros(2, dtype=np.int64)
+        stage = ocp.nx + ocp.nu + 2 * sizes["PAIRS"]
+        # Where a plan lies in an iterate. The last stage has no input, so any entry stands in.
+        self.plan_index = np.minimum(
+            stage * np.arange(ocp.horizon + 1)[:, None] + np.arange(ocp.nx + ocp.nu),
+            stage * ocp.horizon + ocp.nx - 1,
+        )
+
+    def batch(self, rows: int) -> "LaneBatch":
+        return LaneBatch(self, rows)
+
+
+class LaneBatch:
+    """The iterates of a batch of problems, kept from one solve to the next."""
+
+    def __init__(self, solver: LaneSolver, rows: int) -> None:
+        self._solver, self._rows = solver, rows
+        memory = aligned_zeros(-(-rows // solver.lanes), solver.size, solver.lanes)
+        self._memory, self._by_lane = memory, memory.transpose(0, 2, 1)
+
+    def _at(self, rows: Array) -> tuple[Array, Array]:
+        return np.divmod(rows, self._solver.lanes)
+
+    def plans(self, rows: Array) -> Array:
+        return self._by_lane[self._at(rows)][:, self._solver.plan_index]
+
+    def set_plans(self, rows: Array, plans: Array) -> None:
+        """Start these rows afresh from given plans."""
+        solver = self._solver
+        iterates = np.zeros((len(rows), solver.size))
+        iterates[:, solver.plan_index[:-1]] = plans[:, :-1]
+        iterates[:, solver.plan_index[-1, : solver.ocp.nx]] = plans[:, -1, : solver.ocp.nx]
+        self._by_lane[self._at(rows)] = iterates
+
+    def copy_from(self, rows: Array, other: "LaneBatch", other_rows: Array) -> None:
+        self._by_lane[self._at(rows)] = other._by_lane[other._at(other_rows)]
+
+    def solve(self, x: Array, p: Array, wanted: Array, *, warm: bool) -> Array:
+        """The first scaled input of each wanted row, or NaN where it did not converge."""
+        solver = self._solver
+        u = np.empty((self._rows, solver.ocp.nu))
+        arrays = [np.ascontiguousarray(wanted, bool), *(np.ascontiguousarray(a, float) for a in (x, p))]
+        arrays += [self._memory, solver.work, u, solver.iterations]
+        solver.library.solve(self._rows, _WARM if warm else _COLD, *[a.ctypes.data for a in arrays])
+        return u

@@ -1,0 +1,135 @@
+"""The MPC law κ on batches of states, with its fallbacks."""
+
+from collections import Counter
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kernelmpc.arrays import Array
+from kernelmpc.mpc.lanes import LaneSolver
+from kernelmpc.mpc.nlp import PlanSolver
+from kernelmpc.mpc.ocp import SLACK_TOLERANCE, Ocp
+from kernelmpc.mpc.worker import Worker, WorkerBatch
+from kernelmpc.native import compiler
+from kernelmpc.problem.problem import Problem
+
+
+def _cheaper(cost: Array, best: Array) -> Array:
+    """Where a plan beats the best so far by more than the solver's tolerance."""
+    return cost + 1e-6 * np.abs(cost) < best
+
+
+class Mpc:
+    """Solves by the batch solver (or Fatrop, without a compiler), and by IPOPT where that fails.
+
+    Attributes:
+        counts: `solves`, those handed to the `fallback`, and those that `failed` there too.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.ocp = ocp = Ocp(problem)
+        self.lanes = LaneSolver(ocp) if compiler.available() else None
+        self.ipopt = Worker(partial(PlanSolver, ocp, "ipopt"))
+        self._fatrop = Worker(partial(PlanSolver, ocp, "fatrop"))
+        self.counts = Counter(solves=0, fallback=0, failed=0)
+
+    @property
+    def solver(self) -> str:
+        return "batch" if self.lanes else "fatrop"
+
+    def _no_plans(self, rows: int) -> Array:
+        return np.full((rows, self.ocp.horizon + 1, self.ocp.nx + self.ocp.nu), np.nan)
+
+    def batch(self, rows: int) -> Any:
+        """Memory for the plans of `rows` runs."""
+        if self.lanes:
+            return self.lanes.batch(rows)
+        return WorkerBatch(self._fatrop, self._no_plans(rows), self.ocp.shifted)
+
+    def by_ipopt(self, z: Array, guesses: list[Array]) -> Array:
+        """IPOPT's cheapest plan from the guesses, or NaN."""
+        x, p = self.ocp.split(z)
+        plans, best = self._no_plans(len(z)), np.full(len(z), np.inf)
+        for guess in guesses:
+            found = self.ipopt.solve(guess, x, p, near=False)
+            cost = self.ocp.assess(found, p)[0]
+            better = _cheaper(cost, best)
+            plans[better], best[better] = found[better], cost[better]
+        return plans
+
+    def solve_cold(self, z: Array, batch: Any, rows: Array) -> Array:
+        """Solve from every guess, and leave the cheapest plan in these rows of `batch`."""
+        ocp = self.ocp
+        (x, p), guesses = ocp.split(z), ocp.guesses(z)
+        plans, best = self._no_plans(len(z)), np.full(len(z), np.inf)
+        for guess in guesses:
+            tried = np.flatnonzero(np.isfinite(guess[:, 0, 0]))
+            trial, order = self.batch(len(tried)), np.arange(len(tried))
+            trial.set_plans(order, guess[tried])
+            u = trial.solve(x[tried], p[tried], np.ones(len(tried), bool), warm=False)
+            found = trial.plans(order)
+            cost = ocp.assess(found, p[tried])[0]
+            better = np.isfinite(u).all(1) & _cheaper(cost, best[tried])
+            plans[tried[better]], best[tried[better]] = found[better], cost[better]
+            batch.copy_from(rows[tried[better]], trial, order[better])
+        if len(left := np.flatnonzero(best == np.inf)):
+            plans[left] = self.by_ipopt(z[left], [guess[left] for guess in guesses])
+            batch.set_plans(rows[left], plans[left])
+            self.counts["fallback"] += len(left)
+            self.counts["failed"] += int(np.isnan(plans[left, 0, 0]).sum())
+        return plans
+
+    def start(self, *, give_up_infeasible: bool = False) -> "MpcRun":
+        """A controller for one batch of closed-loop runs.
+
+        Args:
+            give_up_infeasible: after its first input, return NaN for a run whose first plan breaks
+                a tightened constraint.
+        """
+        return MpcRun(self, give_up_infeasible)
+
+    def __call__(self, z: Array) -> Array:
+        """κ(z), each row from a cold start. NaN where no solver succeeded."""
+        return self.start()(z)
+
+
+class MpcRun:
+    """The MPC along a batch of runs: cold at the first call, and then from its last plans.
+
+    Attributes:
+        slack: of the first plans, as `Ocp.assess` gives it.
+    """
+
+    def __init__(self, mpc: Mpc, give_up_infeasible: bool) -> None:
+        self.mpc, self._give_up = mpc, give_up_infeasible
+        self._ended: Array | bool = False
+        self.batch: Any = None
+        self.slack = np.zeros((0, 0, 0))
+
+    @property
+    def infeasible(self) -> Array:
+        """The runs whose first plan breaks a tightened constraint."""
+        return (self.slack > SLACK_TOLERANCE).any((1, 2))
+
+    def __call__(self, z: Array) -> Array:
+        mpc, ocp = self.mpc, self.mpc.ocp
+        x, p = ocp.split(z)
+        alive = np.isfinite(z).all(1) > self._ended
+        mpc.counts["solves"] += int(np.count_nonzero(alive))
+        first = self.batch is None
+        if first:
+            self.batch, u = mpc.batch(len(z)), np.full((len(z), ocp.nu), np.nan)
+            self.slack = np.zeros((len(z), *ocp.assess(mpc._no_plans(0), p[:0])[1].shape[1:]))
+        else:
+            u = self.batch.solve(x, p, alive, warm=True)
+        if len(rows := np.flatnonzero(alive & np.isnan(u[:, 0]))):
+            plans = mpc.solve_cold(z[rows], self.batch, rows)
+            u[rows] = plans[:, 0, ocp.nx :]
+            if first:
+                self.slack[rows] = ocp.assess(plans, p[rows])[1]
+                self._ended = self.infeasible & self._give_up
+        return ocp.inputs(u)
+
+

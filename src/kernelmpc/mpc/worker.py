@@ -1,0 +1,106 @@
+"""CasADi's solvers in a process of their own, so that one that hangs or crashes can be replaced."""
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+
+import numpy as np
+
+from kernelmpc.arrays import Array
+
+Solve = Callable[[Array, Array, Array, bool], Array]
+SECONDS_PER_SOLVE = 120.0
+
+
+def _serve(pipe: Connection, parents_end: Connection, make: Callable[[], Solve], seconds: float) -> None:
+    parents_end.close()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    # Solvers print from C whatever their settings.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    solve = make()
+    try:
+        while True:
+            for task in pipe.recv():
+                # The kernel ends this process when time is up, even in C code and as an orphan.
+                signal.setitimer(signal.ITIMER_REAL, seconds)
+                pipe.send(solve(*task))
+                signal.setitimer(signal.ITIMER_REAL, 0)
+    except (EOFError, OSError):
+        os._exit(0)
+
+
+class Worker:
+    """Runs the solver that `make` returns. The process starts at the first solve."""
+
+    def __init__(self, make: Callable[[], Solve], seconds: float = SECONDS_PER_SOLVE) -> None:
+        self._make, self._seconds = make, seconds
+        self._running: tuple[BaseProcess, Connection] | None = None
+
+    def _pipe(self) -> Connection:
+        if self._running is None:
+            # Forked, because a spawned process would run the job's script again.
+            context = multiprocessing.get_context("fork")
+            ours, theirs = context.Pipe()
+            arguments = (theirs, ours, self._make, self._seconds)
+            process = context.Process(target=_serve, args=arguments, daemon=True)
+            process.start()
+            theirs.close()
+            self._running = process, ours
+        return self._running[1]
+
+    def close(self) -> None:
+        if self._running is not None:
+            process, pipe = self._running
+            pipe.close()
+            process.kill()
+            process.join()
+            self._running = None
+
+    def __del__(self) -> None:
+        self.close()
+
+    def solve(self, guesses: Array, x: Array, p: Array, *, near: bool) -> Array:
+        """The optimal plan of each row. It is NaN where the solver failed, hung or died."""
+        plans = np.full_like(guesses, np.nan)
+        # Fatrop has hung on values that are not finite.
+        usable = np.isfinite(guesses).all((1, 2)) & np.isfinite(np.c_[x, p]).all(1)
+        pending = np.flatnonzero(usable).tolist()
+        while pending:
+            try:
+                pipe = self._pipe()
+                pipe.send([(guesses[i], x[i], p[i], near) for i in pending])
+                while pending:
+                    plans[pending[0]] = pipe.recv()
+                    pending.pop(0)
+            except (EOFError, OSError):
+                self.close()
+                pending.pop(0)
+        plans[~np.isfinite(plans).all((1, 2))] = np.nan
+        return plans
+
+
+class WorkerBatch:
+    """The interface of `LaneBatch` over a worker, for machines without a compiler."""
+
+    def __init__(self, worker: Worker, plans: Array, shift: Callable[[Array, Array], Array]) -> None:
+        self._worker, self._plans, self._shift = worker, plans, shift
+
+    def plans(self, rows: Array) -> Array:
+        return self._plans[rows]
+
+    def set_plans(self, rows: Array, plans: Array) -> None:
+        self._plans[rows] = plans
+
+    def copy_from(self, rows: Array, other: "WorkerBatch", other_rows: Array) -> None:
+        self._plans[rows] = other._plans[other_rows]
+
+    def solve(self, x: Array, p: Array, wanted: Array, *, warm: bool) -> Array:
+        guesses = self._shift(self._plans, p) if warm else self._plans
+        guesses[:, 0, : x.shape[1]] = x
+        guesses[~wanted] = np.nan
+        self._plans = self._worker.solve(guesses, x, p, near=warm)
+        return self._plans[:, 0, x.shape[1] :].copy()

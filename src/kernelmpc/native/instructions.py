@@ -1,0 +1,95 @@
+"""A CasADi SX function as straight-line C on the vector type of lanes.h."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import casadi as ca
+
+_UNARY = (
+    "sqrt exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh "
+    "erf floor ceil fabs sign"
+)
+_BINARY = "pow atan2 hypot fmod copysign fmin fmax"
+OPERATIONS: dict[int, str] = {
+    ca.OP_ASSIGN: "{0}",
+    ca.OP_ADD: "{0} + {1}",
+    ca.OP_SUB: "{0} - {1}",
+    ca.OP_MUL: "{0} * {1}",
+    ca.OP_DIV: "{0} / {1}",
+    ca.OP_NEG: "-{0}",
+    ca.OP_SQ: "{0} * {0}",
+    ca.OP_TWICE: "{0} + {0}",
+    ca.OP_INV: "1.0 / {0}",
+    ca.OP_CONSTPOW: "v_pow({0}, {1})",
+    ca.OP_IF_ELSE_ZERO: "pick((mask)({0} != 0), {1}, splat(0))",
+    ca.OP_LT: "truth((mask)({0} < {1}))",
+    ca.OP_LE: "truth((mask)({0} <= {1}))",
+    ca.OP_EQ: "truth((mask)({0} == {1}))",
+    ca.OP_NE: "truth((mask)({0} != {1}))",
+    ca.OP_NOT: "truth((mask)({0} == 0))",
+    ca.OP_AND: "truth((mask)({0} != 0) & (mask)({1} != 0))",
+    ca.OP_OR: "truth((mask)({0} != 0) | (mask)({1} != 0))",
+    **{getattr(ca, f"OP_{f.upper()}"): f"v_{f}({{0}})" for f in _UNARY.split()},
+    **{getattr(ca, f"OP_{f.upper()}"): f"v_{f}({{0}}, {{1}})" for f in _BINARY.split()},
+}
+_PLUMBING = (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT)
+
+Instruction = tuple[int, list[int], list[int], float]
+
+
+def dense_function(name: str, inputs: list[Any], outputs: list[Any]) -> ca.Function:
+    """An SX function with dense vector outputs and shared subexpressions."""
+    dense = [ca.densify(ca.vec(ca.SX(output))) for output in outputs]
+    return ca.Function(name, inputs, dense, {"cse": True})
+
+
+def _walk(function: ca.Function) -> Iterator[Instruction]:
+    """Each instruction's operation, sources, destinations and constant."""
+    for k in range(function.n_instructions()):
+        operation = function.instruction_id(k)
+        constant = function.instruction_constant(k) if operation == ca.OP_CONST else 0.0
+        yield operation, function.instruction_input(k), function.instruction_output(k), constant
+
+
+def unsupported(function: ca.Function) -> list[str]:
+    """The names of the function's operations that have no entry in `OPERATIONS`."""
+    used = {function.instruction_id(k) for k in range(function.n_instructions())}
+    foreign = used - {*OPERATIONS, *_PLUMBING}
+    return [n[3:].lower() for n in dir(ca) if n.startswith("OP_") and getattr(ca, n) in foreign]
+
+
+def _literal(value: float) -> str:
+    if math.isfinite(value):
+        return value.hex()
+    return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
+
+
+def emit(function: ca.Function) -> str:
+    """C for `name(in0, ..., out0, ...)`, each argument an array of vectors.
+
+    An output may be the same array as an input: every store comes after the last load of the
+    entry with the same index.
+    """
+    program = list(_walk(function))
+    last_load = {src[1]: k for k, (op, src, _, _) in enumerate(program) if op == ca.OP_INPUT}
+    lines: list[list[str]] = [[] for _ in program]
+    names: dict[int, str] = {}
+    for k, (operation, sources, destinations, constant) in enumerate(program):
+        if operation == ca.OP_OUTPUT:
+            output, index = destinations
+            store = f"out{output}[{index}] = {names[sources[0]]};"
+            lines[max(k, last_load.get(index, 0))].append(store)
+            continue
+        if operation == ca.OP_CONST:
+            value = f"splat({_literal(constant)})"
+        elif operation == ca.OP_INPUT:
+            value = f"in{sources[0]}[{sources[1]}]"
+        else:
+            value = OPERATIONS[operation].format(*(names[s] for s in sources))
+        names[destinations[0]] = f"w{k}"
+        lines[k].insert(0, f"const vec w{k} = {value};")
+    arguments = [f"const vec *in{i}" for i in range(function.n_in())]
+    arguments += [f"vec *out{i}" for i in range(function.n_out())]
+    body = "\n  ".join(line for group in lines for line in group)
+    return f"static inline void {function.name()}({', '.join(arguments)}) {{\n  {body}\n}}\n"

@@ -1,0 +1,40 @@
+"""One step of ẋ = f(x) as a CasADi expression."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+
+Field = Callable[[Any], Any]
+
+
+def euler(f: Field, x: Any, h: float) -> Any:
+    return x + h * f(x)
+
+
+def rk4(f: Field, x: Any, h: float) -> Any:
+    k1 = f(x)
+    k2 = f(x + h / 2 * k1)
+    k3 = f(x + h / 2 * k2)
+    k4 = f(x + h * k3)
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+def implicit(f: Field, x: Any, h: float) -> Any:
+    """RODAS3 (Sandu et al., 1997): linearly implicit, L-stable and of order 3.
+
+    It solves linear systems only, so a step has no iteration that could fail to converge, and is
+    straight-line code like the others.
+    """
+    point = ca.SX.sym("x", x.numel())
+    jacobian = ca.substitute(ca.jacobian(f(point), point), point, x)
+    inverse = ca.inv(2 / h * ca.SX.eye(x.numel()) - jacobian)
+    slope = f(x)
+    k1 = inverse @ slope
+    k2 = inverse @ (slope + 4 / h * k1)
+    k3 = inverse @ (f(x + 2 * k1) + (k1 - k2) / h)
+    k4 = inverse @ (f(x + 2 * k1 + k3) + (k1 - k2 - 8 / 3 * k3) / h)
+    return x + 2 * k1 + k3 + k4
+
+
+INTEGRATORS = {"euler": euler, "rk4": rk4, "implicit": implicit}

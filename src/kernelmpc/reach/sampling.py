@@ -1,0 +1,70 @@
+"""How many samples a claim needs, and random numbers that belong to a sample's index."""
+
+import math
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernelmpc.arrays import Array
+from kernelmpc.problem.model import Model
+
+# Design data carries no claim, so it does not grow when the risk falls below this.
+DESIGN_RISK = 1e-2
+
+
+def theorem_samples(risk: float, confidence: float, dimensions: int) -> int:
+    """N_s of the paper's Theorem 1, with ε = risk and ω = 1 − confidence."""
+    factor = math.e / (math.e - 1)
+    return math.ceil(factor / risk * (-math.log1p(-confidence) + 2 * dimensions))
+
+
+def design_samples(risk: float, confidence: float, dimensions: int) -> int:
+    return theorem_samples(max(risk, DESIGN_RISK), confidence, dimensions)
+
+
+def shard_range(samples: int, shard: int, shards: int) -> range:
+    return range(samples * shard // shards, samples * (shard + 1) // shards)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A family of independent random numbers, named by the seed and a path of labels.
+
+    A counter-based generator gives each sample its own stretch of the stream, so a sample's
+    numbers do not depend on how a batch is cut up.
+    """
+
+    seed: int
+    path: tuple[int, ...] = ()
+
+    def child(self, label: str | int) -> "Stream":
+        number = zlib.crc32(label.encode()) if isinstance(label, str) else label
+        return Stream(self.seed, (*self.path, number))
+
+    def _bits(self) -> np.random.Philox:
+        return np.random.Philox(np.random.SeedSequence(self.seed, spawn_key=self.path))
+
+    def generator(self) -> np.random.Generator:
+        return np.random.Generator(self._bits())
+
+    def uniform(self, samples: range, width: int) -> Array:
+        """(len(samples), width) numbers in [0, 1)."""
+        blocks = -(-width // 4)  # Philox makes four numbers per count
+        bits = self._bits().advance(samples.start * blocks)
+        return np.random.Generator(bits).random((len(samples), 4 * blocks))[:, :width]
+
+
+def draw_unknowns(model: Model, steps: int, stream: Stream, samples: range) -> Array:
+    """w for each sample and step: disturbances drawn anew, uncertain constants held."""
+    changing, held = len(model.spec.disturbances), len(model.spec.uncertain)
+    unit = np.empty((len(samples), steps, changing + held))
+    if changing + held:
+        numbers = stream.child("unknowns").uniform(samples, held + steps * changing)
+        unit[..., :changing] = numbers[:, held:].reshape(len(samples), steps, changing)
+        unit[..., changing:] = numbers[:, None, :held]
+    return model.unknown_ranges[:, 0] + unit * np.ptp(model.unknown_ranges, axis=1)
+
+
+def nominal_unknowns(model: Model, steps: int, rows: int) -> Array:
+    return np.tile(model.unknown_ranges.mean(1), (rows, steps, 1))

@@ -1,0 +1,1 @@
+"""The test that a controller must pass, and the certificate that it earns."""
