@@ -5,7 +5,7 @@ The names below are the public API. Importing them needs numpy alone.
 
 from kernelmpc.controller import Controller
 from kernelmpc.errors import KernelMpcError
-from kernelmpc.store import load
+from kernelmpc.store.controllers import load
 
 __version__ = "0.1.0"
 __all__ = ["Controller", "KernelMpcError", "__version__", "load"]

@@ -1,7 +1,9 @@
 """What a run says while it works."""
 
+import io
 import sys
 from collections.abc import Iterator
+from itertools import pairwise
 
 from tqdm import tqdm
 
@@ -13,13 +15,27 @@ def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+class _Lines(io.TextIOBase):
+    def write(self, text: str) -> int:
+        if line := text.replace("\x1b[A", "").strip():
+            say(line)
+        return len(text)
+
+
+def _blocks(samples: range) -> list[range]:
+    cuts = range((samples.start // CHUNK + 1) * CHUNK, samples.stop, CHUNK)
+    return [range(a, b) for a, b in pairwise([samples.start, *cuts, samples.stop])]
+
+
 def chunks(samples: range, label: str) -> Iterator[range]:
-    """Cut samples into batches, with a progress bar once the work has taken a few seconds."""
-    # A log file gets a line now and then, in place of a bar that redraws itself.
+    """Samples cut at multiples of CHUNK, with progress once the work has taken a while.
+
+    No samples make one empty chunk, so that the caller still gets results of the right shape.
+    """
     live = sys.stderr.isatty()
-    options = {"mininterval": 0.5 if live else 15, "maxinterval": 60, "delay": 2 if live else 15}
-    layout = None if live else "{desc}: {n_fmt} of {total_fmt} runs, {remaining} left\n"
-    with tqdm(total=len(samples), desc=label, unit=" runs", leave=False, bar_format=layout, **options) as bar:
-        for first in range(0, len(samples), CHUNK):
-            yield (chunk := samples[first : first + CHUNK])
+    # A log gets a line now and then, in place of a bar that redraws itself.
+    options = {"delay": 2} if live else {"delay": 10, "mininterval": 10, "file": _Lines()}
+    with tqdm(total=len(samples), desc=label, unit=" runs", leave=False, **options) as bar:
+        for chunk in _blocks(samples):
+            yield chunk
             bar.update(len(chunk))

@@ -36,7 +36,9 @@ class Schedule:
 
     def at(self, quantity: Array, parameters: Array) -> Array:
         """A scheduled quantity (terms, ...) at (batch, parameters), as (batch, ...)."""
-        return np.tensordot(self.basis(parameters), quantity, 1)
+        # Term by term, since a matrix product may round a row by its place in the batch.
+        terms = zip(self.basis(parameters).T, quantity, strict=True)
+        return sum((np.multiply.outer(b, q) for b, q in terms), np.zeros(quantity.shape[1:]))
 
     def expression(self, quantity: Array, parameters: Any) -> Any:
         """A scheduled vector or matrix at a CasADi vector of parameters."""

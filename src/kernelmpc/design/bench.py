@@ -22,6 +22,7 @@ class Screening:
         severity: the largest over the cases; see `Judgement`.
         loss: a smooth summary by which laws are ranked.
         gap, allowance: of the case that uses most of its allowance.
+        gap_max, gap_mean: over the cases.
         input_range: (nu, 2).
         failure: the worst, if any.
     """
@@ -33,6 +34,8 @@ class Screening:
     loss: float
     gap: float
     allowance: float
+    gap_max: float
+    gap_mean: float
     input_range: list[list[float]]
     failure: Failure | None
 
@@ -75,7 +78,7 @@ class Bench:
 
     def screen(self, policy: Policy) -> Screening:
         """Put a law to the certificate's test, on design data."""
-        cases = self.cases[np.isin(self.cases.kind, (START, BOX))]
+        cases = self.cases[np.isin(self.cases.kind, (START, BOX)) & np.isfinite(self.cases.mpc_cost)]
         runs = self.run(policy, cases)
         verdict, counted = self.judge(runs, cases), cases.kind == START
         if not counted.all():
@@ -97,6 +100,8 @@ class Bench:
             loss=float(np.mean(np.log1p(np.clip(severity[counted], 0, 1e12) ** 4) ** 2)),
             gap=float(verdict.gap[widest]),
             allowance=float(allowance[widest]),
+            gap_max=float(verdict.gap[counted].max()),
+            gap_mean=float(verdict.gap[counted].mean()),
             input_range=np.c_[np.fmin.reduce(inputs), np.fmax.reduce(inputs)].tolist(),
             failure=self.judge.explain(runs, cases, worst) if failed.any() else None,
         )

@@ -19,7 +19,13 @@ from kernelmpc.reach.cases import LOCAL, START, Cases
 _CAGE = 30
 # A local case may cost this much more than the MPC, whatever the specification says.
 _LOCAL_ALLOWANCE = 0.3
-_LARGEST = 1e4
+_KNEE, _LARGEST = 100, 1e5
+
+
+def _price(used: Any) -> Any:
+    """For using this share of an allowance or a margin. It is steep at 1, where a run fails."""
+    fourth = ca.fmax(used, 0) ** 4
+    return fourth * (1 + 4 * fourth**2)
 
 
 class Losses:
@@ -86,7 +92,7 @@ class Losses:
         for limit, room, on_inputs in zip(model.limits, bench.judge.room, bench.judge.on_inputs, strict=True):
             if not (on_inputs and bench.spec.design.clip):
                 g = ca.substitute(limit.g, model.z, model.next) if limit.kind == "state" else limit.g
-                used += (1 if on_inputs else from_start) * ca.fmax(1 + g / room, 0) ** 4
+                used += (1 if on_inputs else from_start) * _price(1 + g / room)
         centre, cage = problem.terminal.origin[0], _CAGE * np.maximum(bench.reach, problem.terminal.z_scale)
         caged = ca.fmin(ca.fmax(model.next, centre - cage), centre + cage)
         after = ca.vertcat(caged, cost + problem.stage_cost, excess + used)
@@ -95,11 +101,10 @@ class Losses:
         gap = (cost - reference) / allowance
         # With the terminal cost added, a law gains nothing by ending far from the target.
         settled = gap + (problem.terminal_cost - tail) / allowance
-        total = ca.fmax(ca.fmax(gap, -two_sided * gap), 0) ** 4 + ca.fmax(settled, 0) ** 4 + excess
-        # Fourth powers weigh the worst runs; the logarithm keeps diverging ones from ruling.
-        softened = ca.log(1 + total)
+        total = _price(ca.fmax(gap, -two_sided * gap)) + ca.fmax(settled, 0) ** 4 + excess
         symbols = [ca.vertcat(model.z, *sums), model.w, ca.vertcat(*data), theta]
-        return Scan(symbols, after, softened * (1 + softened))
+        # The logarithm keeps a diverging run, whose gradient is chaotic, from ruling the rest.
+        return Scan(symbols, after, _KNEE * ca.log(1 + total / _KNEE))
 
     @cached_property
     def _imitation(self) -> Scan:

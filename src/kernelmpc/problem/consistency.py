@@ -6,12 +6,7 @@ from typing import Any
 import numpy as np
 
 from kernelmpc.errors import Key, ProblemError, suggest
-from kernelmpc.problem.spec import Input, Limited, ModelSpec, Spec, State
-
-
-def previous_name(name: str) -> str:
-    """What the controller's argument calls an input's previous value."""
-    return f"{name}_prev"
+from kernelmpc.problem.spec import Input, Limited, ModelSpec, Spec, State, previous_name
 
 
 def check_consistency(spec: Spec) -> None:

@@ -14,10 +14,9 @@ import numpy as np
 from kernelmpc.arrays import Array
 from kernelmpc.errors import Key, ProblemError
 from kernelmpc.problem import limits, python_model
-from kernelmpc.problem.consistency import previous_name
 from kernelmpc.problem.expressions import define, expression, inequality
 from kernelmpc.problem.integrators import INTEGRATORS
-from kernelmpc.problem.spec import UNBOUNDED, Limited, ModelSpec
+from kernelmpc.problem.spec import UNBOUNDED, Limited, ModelSpec, previous_name
 
 
 @dataclass(frozen=True)

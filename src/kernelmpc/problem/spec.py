@@ -25,6 +25,11 @@ from kernelmpc.scores import SCORES
 UNBOUNDED = (-math.inf, math.inf)
 
 
+def previous_name(name: str) -> str:
+    """What the controller's argument calls an input's previous value."""
+    return f"{name}_prev"
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
@@ -139,7 +144,7 @@ class Design(Section):
     recipe: Literal["tuned", "paper"] = "tuned"
     max_points: Annotated[Whole, Field(ge=0, le=limits.POINTS)] = 200
     patience: Annotated[Whole, Field(ge=0, le=limits.POINTS)] = 10
-    kernel: str = "neural_network"
+    kernel: str = "squared_exponential"
     scores: dict[str, NotNegative] = {"absolute_gap": 1, "relative_gap": 1, "input_error": 1}
     prior: Literal["lqr", "linear", "none"] = "lqr"
     clip: bool = True
@@ -243,3 +248,9 @@ class Spec(ModelSpec, DesignSpec):
     figures: Figures = Field(default_factory=lambda: Figures())
     compare: Compare = Field(default_factory=lambda: Compare())
     shards: Annotated[Whole, Field(ge=1, le=limits.SHARDS)] = 1
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each argument and input."""
+        units = {n: v.unit for n, v in (self.states | self.parameters | self.inputs).items()}
+        return {previous_name(name): units[name] for name in self.inputs} | units

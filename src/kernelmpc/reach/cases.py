@@ -72,6 +72,11 @@ class Reference:
     def starts(self, stream: Stream, samples: range) -> Array:
         return self.problem.starts(stream.uniform(samples, self.problem.model.nz))
 
+    def no_cases(self) -> Cases:
+        model, none = self.problem.model, np.zeros(0)
+        z, unknowns = np.zeros((0, model.nz)), self.unknowns(Stream(0), range(0))
+        return Cases(z, unknowns, none.astype(int), np.zeros((0, model.nu)), none, z)
+
     def run(self, starts: Array, unknowns: Array, kind: int) -> tuple[Cases, Runs, Array]:
         """The cases, their runs, and whether the MPC is infeasible at each start.
 

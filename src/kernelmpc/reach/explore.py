@@ -52,7 +52,7 @@ def explore(reference: Reference, seed: int, starts: Array, samples: range) -> E
     """Simulate the MPC from `starts[samples]`."""
     problem, steps, stream = reference.problem, reference.steps, Stream(seed).child("design")
     parts = []
-    for chunk in chunks(samples, "Simulating the MPC") if samples else [samples]:
+    for chunk in chunks(samples, "Simulating the MPC"):
         z, unknowns = starts[chunk.start : chunk.stop], reference.unknowns(stream, chunk)
         cases, quiet, _ = reference.run(z, unknowns, START)
         noise = stream.child("noise").uniform(chunk, steps * problem.model.nu)
@@ -65,14 +65,14 @@ def explore(reference: Reference, seed: int, starts: Array, samples: range) -> E
 def candidates_in_boxes(reference: Reference, seed: int, boxes: Boxes, samples: range) -> Cases:
     """The paper's candidates: states uniform in the union of the boxes."""
     stream = Stream(seed).child("boxes")
-    batches = chunks(samples, "Solving states in the boxes") if samples else [samples]
+    batches = chunks(samples, "Solving states in the boxes")
     return Cases.join(reference.in_boxes(boxes, stream, chunk)[0] for chunk in batches)
 
 
 def candidates_on_runs(reference: Reference, seed: int, states: Array, samples: range) -> Cases:
     """Candidates from the noisy runs, one from each. Early steps, which cost most, are favoured."""
     stream, parts = Stream(seed).child("runs"), []
-    for chunk in chunks(samples, "Solving candidates") if samples else [samples]:
+    for chunk in chunks(samples, "Solving candidates"):
         step = (stream.uniform(chunk, 1)[:, 0] ** 2 * reference.steps).astype(int)
         cases = reference.run(states[step, np.array(chunk, int)], reference.unknowns(stream, chunk), BOX)[0]
         parts.append(cases[np.isfinite(cases.mpc_input).all(1)])

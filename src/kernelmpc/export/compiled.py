@@ -1,0 +1,43 @@
+"""The export, compiled and called from Python."""
+
+import ctypes
+
+import numpy as np
+
+from kernelmpc.arrays import Array
+from kernelmpc.export.source import CSource
+from kernelmpc.law import Law
+from kernelmpc.native import compiler
+from kernelmpc.problem.problem import Problem
+from kernelmpc.problem.spec import DesignSpec
+from kernelmpc.store.files import sha256
+
+FLAGS = ["-std=c99", "-O2", "-ffp-contract=off"]
+
+
+class CompiledLaw:
+    """A policy that rounds z to the export's precision and calls its control function."""
+
+    def __init__(self, problem: Problem, spec: DesignSpec, law: Law) -> None:
+        source, self._nu = CSource(problem, spec, law), problem.model.nu
+        code, self._real = source.code(), source.real
+        self.source_hash = sha256(code)
+        files = {
+            f"{source.stem}.c": code,
+            f"{source.stem}.h": source.header(np.tile([-1, 1], (problem.model.nz, 1)), {}, ""),
+            "harness.main.c": source.render("harness.c"),
+        }
+        self._library = compiler.build(files, FLAGS, for_this_cpu=False)
+        for function in (self._library.run_batch, self._library.run_chain):
+            function.argtypes = [ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p]
+
+    def __call__(self, z: Array) -> Array:
+        with np.errstate(over="ignore"):
+            x, u = np.ascontiguousarray(z, self._real), np.empty((len(z), self._nu), self._real)
+        self._library.run_batch(len(z), x.ctypes.data, u.ctypes.data)
+        return u.astype(float)
+
+    def chain(self, z: Array, calls: int) -> None:
+        """Call at one state again and again, each call waiting for the last. For timing."""
+        x, u = np.array(z, self._real), np.empty(self._nu, self._real)
+        self._library.run_chain(calls, x.ctypes.data, u.ctypes.data)

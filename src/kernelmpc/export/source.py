@@ -1,0 +1,102 @@
+"""The text of the C files.
+
+The .c file depends on the law alone, so its bytes are the same during verification and in the
+export. What is known only afterwards (the claim, and the box that was seen) is in the header.
+"""
+
+import re
+import textwrap
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from kernelmpc.arrays import Array
+from kernelmpc.kernels import KERNELS, embed
+from kernelmpc.law import Law
+from kernelmpc.problem.problem import Problem
+from kernelmpc.problem.spec import DesignSpec
+
+
+def file_stem(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_-]|^-", "_", name)
+
+
+def symbol_prefix(name: str) -> str:
+    prefix = file_stem(name).replace("-", "_")
+    return prefix if prefix[0].isalpha() else f"mpc_{prefix}"
+
+
+def comment(text: str) -> str:
+    """Text that cannot end or nest a comment, splice a line, or form a trigraph."""
+    text = "".join(c if c.isprintable() else " " for c in text).replace("\\", "\\x5c")
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", text)
+
+
+class CSource:
+    """Renders the templates for one law."""
+
+    def __init__(self, problem: Problem, spec: DesignSpec, law: Law) -> None:
+        self.stem, self.prefix = file_stem(spec.name), symbol_prefix(spec.name)
+        self.real = np.dtype(spec.export.precision)
+        self._problem, self._law = problem, law
+        self._suffix = "f" if self.real == np.float32 else ""
+        self._templates = Environment(
+            loader=PackageLoader("kernelmpc.export"),
+            undefined=StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+            keep_trailing_newline=True,
+        )
+        self._templates.filters |= {"c": self._literal, "comment": comment, "wrap": textwrap.wrap}
+
+    def _literal(self, value: Any) -> str:
+        """A number or an array as C, in the export's precision."""
+        if np.ndim(value):
+            joint = ", " if np.ndim(value) == 1 else ",\n    "
+            return "{" + joint.join(map(self._literal, value)) + "}"
+        info = np.finfo(self.real)
+        number = float(np.clip(value, float(info.min), float(info.max)))
+        number = number if abs(number) >= float(info.tiny) else 0.0
+        return str(self.real.type(number)) + self._suffix
+
+    def render(self, template: str, **values: Any) -> str:
+        law = self._law
+        return self._templates.get_template(f"{template}.j2").render(
+            stem=self.stem,
+            prefix=self.prefix,
+            upper=self.prefix.upper(),
+            real="float" if self._suffix else "double",
+            f=self._suffix,
+            n=len(law.scale),
+            nu=law.offset.shape[1],
+            law=law,
+            **values,
+        )
+
+    def code(self) -> str:
+        law, kernel = self._law, KERNELS[self._law.kernel]
+        ranges, offset = law.schedule.ranges, law.offset.copy()
+        if law.pinned and not len(ranges):
+            offset[0] -= kernel(np.zeros((1, len(law.scale))), law.centres)[0] @ law.weights
+        return self.render(
+            "controller.c",
+            angular=kernel.family == "angular",
+            profile=kernel.c_profile.format(f=self._suffix),
+            centres=embed(law.centres) if kernel.family == "angular" else law.centres,
+            weights=kernel.c_factor * law.weights,
+            offset=offset,
+            target=self._problem.terminal.offset,
+            inverse_scale=1 / law.scale,
+            ranges=ranges,
+            middles=ranges.mean(1),
+            inverse_halves=2 / np.ptp(ranges, axis=1),
+            limited=bool(np.isfinite(law.limits).any()),
+        )
+
+    def header(self, box: Array, units: dict[str, str], claim: str) -> str:
+        """`box` (n, 2) is where the control function returns 0."""
+        model = self._problem.model
+        return self.render(
+            "controller.h", box=box, units=units, claim=claim, arguments=model.arguments, inputs=model.inputs
+        )

@@ -1,0 +1,1 @@
+"""The JSON and Parquet formats. Nothing outside this package knows them."""
