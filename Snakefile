@@ -1,0 +1,14 @@
+"""From a problem file to a certified kernel controller. docs/workflow.md describes the rules."""
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/reach.smk"
+include: "workflow/rules/rounds.smk"
+include: "workflow/rules/deliver.smk"
+include: "workflow/rules/studies.smk"
+
+
+rule all:
+    default_target: True
+    input:
+        deliverables,

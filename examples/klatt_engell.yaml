@@ -4,6 +4,7 @@ name: klatt_engell
 
 plant:
   dt: 0.005
+  time_unit: h
   python: klatt_engell.py:reactor
   substeps: 2
 
@@ -25,4 +26,4 @@ mpc:
 
 verify:
   steps: 100
-  cost_gap: {relative: 0.05, absolute: 1e-3}
+  cost_gap: {relative: 0.02, absolute: 1e-4}

@@ -36,7 +36,9 @@ class Controller:
         return self._law.points
 
     def __repr__(self) -> str:
-        return f"<Controller {self.name!r}: {self.arguments} -> {self.inputs}, {self.points} points>"
+        return (
+            f"<Controller {self.name!r}: {self.arguments} -> {self.inputs}, {self.points} points>"
+        )
 
     def __call__(self, x: ArrayLike) -> Array:
         """The input for one argument, (n,) to (nu,), or for a batch, (batch, n) to (batch, nu).

@@ -24,7 +24,10 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """A CSV file in which no text is taken for a formula by a spreadsheet."""
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows(
-        [f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]", cell) else cell for cell in row]
+        [
+            f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]", cell) else cell
+            for cell in row
+        ]
         for row in [header, *rows]
     )
     return out.getvalue()

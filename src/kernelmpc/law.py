@@ -107,7 +107,8 @@ class Law:
             return middle + self.schedule.expression(quantity, z[self.parameters, 0])
 
         scale, centres, weights = (
-            symbolic.get(name, ca.DM(getattr(self, name))) for name in ("scale", "centres", "weights")
+            symbolic.get(name, ca.DM(getattr(self, name)))
+            for name in ("scale", "centres", "weights")
         )
         error = z - scheduled("origin")
         u = scheduled("offset") + scheduled("gain") @ error

@@ -15,6 +15,13 @@ def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def duration(seconds: float) -> str:
+    for unit, size in (("h", 3600), ("min", 60)):
+        if seconds >= 1.5 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
+
+
 class _Lines(io.TextIOBase):
     def write(self, text: str) -> int:
         if line := text.replace("\x1b[A", "").strip():

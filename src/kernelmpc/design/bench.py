@@ -78,7 +78,9 @@ class Bench:
 
     def screen(self, policy: Policy) -> Screening:
         """Put a law to the certificate's test, on design data."""
-        cases = self.cases[np.isin(self.cases.kind, (START, BOX)) & np.isfinite(self.cases.mpc_cost)]
+        cases = self.cases[
+            np.isin(self.cases.kind, (START, BOX)) & np.isfinite(self.cases.mpc_cost)
+        ]
         runs = self.run(policy, cases)
         verdict, counted = self.judge(runs, cases), cases.kind == START
         if not counted.all():

@@ -14,7 +14,9 @@ Objective = Callable[[Array], tuple[float, Array]]
 _FIRST_STEP, _LONGEST_STEP, _LINE_STEPS = 0.05, 2.0, 24
 
 
-def _line_search(f: Objective, x: Array, value: float, slope: float, direction: Array) -> tuple[float, float, Array] | None:
+def _line_search(
+    f: Objective, x: Array, value: float, slope: float, direction: Array
+) -> tuple[float, float, Array] | None:
     low, high, best = 0.0, np.inf, None
     longest = _LONGEST_STEP / np.abs(direction).max()
     t = min(1.0, longest)
@@ -30,7 +32,9 @@ def _line_search(f: Objective, x: Array, value: float, slope: float, direction: 
     return best
 
 
-def minimise(f: Objective, x: Array, iterations: int, inverse: Array | None = None) -> tuple[Array, Array | None]:
+def minimise(
+    f: Objective, x: Array, iterations: int, inverse: Array | None = None
+) -> tuple[Array, Array | None]:
     """The best x found, and the estimate of the inverse Hessian with which to go on from it."""
     value, gradient = f(x)
     for _ in range(iterations):

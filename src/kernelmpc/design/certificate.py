@@ -12,6 +12,7 @@ from kernelmpc.design.prior import prior_kind, prior_notice
 from kernelmpc.design.verdict import PASSED, best_round
 from kernelmpc.errors import KernelMpcError
 from kernelmpc.law import Law
+from kernelmpc.mpc.solver import COUNTS
 from kernelmpc.native import compiler
 from kernelmpc.problem.problem import Problem
 from kernelmpc.problem.spec import DesignSpec
@@ -43,7 +44,9 @@ def _spectral_radius(problem: Problem, law: Law) -> float | None:
     return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else None
 
 
-def _notices(problem: Problem, spec: DesignSpec, law: Law, certified: bool, radius: float | None) -> list[str]:
+def _notices(
+    problem: Problem, spec: DesignSpec, law: Law, certified: bool, radius: float | None
+) -> list[str]:
     notices = [prior_notice(problem, spec.design)]
     if certified and not law.points:
         prior = {"lqr": "LQR", "linear": "linear fit", "none": "constant input"}
@@ -75,7 +78,9 @@ def _evidence(verdict: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _failure(spec: DesignSpec, verdicts: list[dict[str, Any]], audit: dict[str, Any]) -> dict[str, Any]:
+def _failure(
+    spec: DesignSpec, verdicts: list[dict[str, Any]], audit: dict[str, Any]
+) -> dict[str, Any]:
     failure = verdicts[best_round(verdicts)]["failure"]
     if not audit["passed"]:
         failure = {"requirement": "audit", "excess": None, "start": None, "step": None}
@@ -97,7 +102,7 @@ def certificate(
 ) -> dict[str, Any]:
     """The certificate of `law`, which is that of the best round."""
     verdict, model = verdicts[best_round(verdicts)], problem.model
-    if verdict["law"] != law_hash(law):
+    if verdict["law"] != law_hash(law) or verdict["c_source"] not in (None, hashes["c_source"]):
         raise KernelMpcError(
             f"the fit of round {verdict['round']} is not the one that was verified. "
             "Delete that round's folder, and run again."
@@ -131,7 +136,7 @@ def certificate(
         "notices": _notices(problem, spec, law, certified, radius),
         "failure": None if certified else _failure(spec, verdicts, audit),
         "jump": None,
-        "solver": {key: sum(part.get(key, 0) for part in counts) for key in ("solves", "fallback", "failed")},
+        "solver": {key: sum(part[key] for part in counts) for key in COUNTS},
         "audit": audit,
         "seed": spec.seed,
         "hashes": hashes,

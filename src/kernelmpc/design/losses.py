@@ -69,7 +69,9 @@ class Losses:
         for name, unit, part in self._parts(theta):
             value = unit * (np.exp(part) if name == "scale" else part.reshape(unit.shape))
             scheduled = name in ("gain", "offset")
-            fields[name] = np.r_[value[None], getattr(self.template, name)[1:]] if scheduled else value
+            fields[name] = (
+                np.r_[value[None], getattr(self.template, name)[1:]] if scheduled else value
+            )
         return replace(self.template, **fields)
 
     @cached_property
@@ -87,13 +89,24 @@ class Losses:
         bench, (theta, raw) = self.bench, self._law
         problem, model = bench.problem, bench.problem.model
         sums = cost, excess = ca.vertsplit(ca.SX.sym("sums", 2))
-        data = reference, tail, allowance, from_start, two_sided = ca.vertsplit(ca.SX.sym("data", 5))
+        data = reference, tail, allowance, from_start, two_sided = ca.vertsplit(
+            ca.SX.sym("data", 5)
+        )
         used = ca.SX(0)
-        for limit, room, on_inputs in zip(model.limits, bench.judge.room, bench.judge.on_inputs, strict=True):
+        for limit, room, on_inputs in zip(
+            model.limits, bench.judge.room, bench.judge.on_inputs, strict=True
+        ):
             if not (on_inputs and bench.spec.design.clip):
-                g = ca.substitute(limit.g, model.z, model.next) if limit.kind == "state" else limit.g
+                g = (
+                    ca.substitute(limit.g, model.z, model.next)
+                    if limit.kind == "state"
+                    else limit.g
+                )
                 used += (1 if on_inputs else from_start) * _price(1 + g / room)
-        centre, cage = problem.terminal.origin[0], _CAGE * np.maximum(bench.reach, problem.terminal.z_scale)
+        centre, cage = (
+            problem.terminal.origin[0],
+            _CAGE * np.maximum(bench.reach, problem.terminal.z_scale),
+        )
         caged = ca.fmin(ca.fmax(model.next, centre - cage), centre + cage)
         after = ca.vertcat(caged, cost + problem.stage_cost, excess + used)
         after = ca.substitute(after, model.u, self.template.clip_expression(model.z, raw))
@@ -122,7 +135,9 @@ class Losses:
         """The arrays that `closed_loop` takes, one row for each case."""
         bench, local = self.bench, cases.kind == LOCAL
         tail = dense_function("tail", [bench.problem.model.z], [bench.problem.terminal_cost])
-        allowance = np.where(local, _LOCAL_ALLOWANCE * cases.mpc_cost, bench.judge.allowance(cases.mpc_cost))
+        allowance = np.where(
+            local, _LOCAL_ALLOWANCE * cases.mpc_cost, bench.judge.allowance(cases.mpc_cost)
+        )
         data = np.c_[
             cases.mpc_cost,
             BatchFunction(tail, compiled=False)(cases.mpc_end)[0],
@@ -132,7 +147,9 @@ class Losses:
         ]
         return [np.c_[cases.start, np.zeros((len(cases), 2))], cases.unknowns, data]
 
-    def closed_loop(self, theta: Array, arrays: list[Array], *, gradient: bool) -> tuple[Array, Array]:
+    def closed_loop(
+        self, theta: Array, arrays: list[Array], *, gradient: bool
+    ) -> tuple[Array, Array]:
         """Each run's loss, which is small while it keeps the allowance and the margins."""
         losses, slope = self._closed_loop(*arrays, theta, gradient=gradient)
         return np.fmin(losses, _LARGEST), slope

@@ -44,7 +44,9 @@ def _clipping(bench: Bench) -> tuple[Array, Array]:
         np.abs(model.input_bounds).max(1), np.abs(terminal.offset[0]) + 100 * terminal.u_scale
     )
     guard = 4 * float(np.finfo(precision).eps) * largest[model.remembered]
-    return _inward(model.tight_inputs, np.zeros(model.nu), precision), _inward(model.rates, guard, precision)
+    return _inward(model.tight_inputs, np.zeros(model.nu), precision), _inward(
+        model.rates, guard, precision
+    )
 
 
 def prior_law(bench: Bench) -> Law:

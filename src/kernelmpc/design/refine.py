@@ -51,7 +51,10 @@ class Refiner:
         """Fit the labels, and some of the candidates'. This gets a diverging loop back on track."""
         losses, candidates = self._for(law), self.bench.candidates
         rows = self.rng.permutation(len(candidates))[:_LABELS]
-        states, labels = np.r_[states, candidates.start[rows]], np.r_[labels, candidates.mpc_input[rows]]
+        states, labels = (
+            np.r_[states, candidates.start[rows]],
+            np.r_[labels, candidates.mpc_input[rows]],
+        )
 
         def objective(theta: Array) -> tuple[float, Array]:
             return self._objective(*losses.imitation(theta, states, labels), theta, 1e-6)
@@ -67,13 +70,17 @@ class Refiner:
         hard = np.flatnonzero(self.cases.kind == LOCAL)[:16]
         local, random = len(hard), self.rng.permutation(len(each))[:_RANDOM]
         for _ in range(passes):
-            worst = np.argsort(-each, kind="stable")[: _WORST if len(hard) == local else _WORST // 3]
+            worst = np.argsort(-each, kind="stable")[
+                : _WORST if len(hard) == local else _WORST // 3
+            ]
             hard = np.r_[hard[:local], worst, hard[local:][~np.isin(hard[local:], worst)]]
             hard = hard[: local + _WORST + len(theta)]
             arrays = [array[np.r_[hard, random]] for array in self._arrays]
 
             def objective(theta: Array, arrays: list[Array] = arrays) -> tuple[float, Array]:
-                return self._objective(*losses.closed_loop(theta, arrays, gradient=True), theta, _ENOUGH)
+                return self._objective(
+                    *losses.closed_loop(theta, arrays, gradient=True), theta, _ENOUGH
+                )
 
             theta, inverse = minimise(objective, theta, _ITERATIONS_PER_PASS, inverse)
             each = self._each(losses, theta)

@@ -29,17 +29,24 @@ class _Interpolating:
         if self.bench.spec.design.scales != "tuned" or not fit.law.points:
             return fit
         laws = [replace(fit.law, scale=fit.law.scale * factor) for factor in _SCALE_FACTORS]
-        return self._best([fit] + [interpolate(self.bench, law, fit.states, fit.labels) for law in laws])
+        return self._best(
+            [fit] + [interpolate(self.bench, law, fit.states, fit.labels) for law in laws]
+        )
 
     def grow(self, fit: Fit, states: Array, labels: Array, trials: list[int]) -> Fit:
         grown = [
-            interpolate(self.bench, fit.law, np.r_[fit.states, states[[i]]], np.r_[fit.labels, labels[[i]]])
+            interpolate(
+                self.bench, fit.law, np.r_[fit.states, states[[i]]], np.r_[fit.labels, labels[[i]]]
+            )
             for i in trials
         ]
         return self.polish(self._best(grown))
 
     def shrink(self, fit: Fit) -> Fit:
-        rests = [(np.delete(fit.states, i, 0), np.delete(fit.labels, i, 0)) for i in range(fit.law.points)]
+        rests = [
+            (np.delete(fit.states, i, 0), np.delete(fit.labels, i, 0))
+            for i in range(fit.law.points)
+        ]
         return self.polish(self._best([interpolate(self.bench, fit.law, *rest) for rest in rests]))
 
 
@@ -47,7 +54,9 @@ class _Refining:
     """Laws that start from labels, and are then tuned in closed loop."""
 
     def __init__(self, bench: Bench, round_: int) -> None:
-        self.refiner = Refiner(bench, Stream(bench.spec.seed).child("refine").child(round_).generator())
+        self.refiner = Refiner(
+            bench, Stream(bench.spec.seed).child("refine").child(round_).generator()
+        )
 
     def _best(self, laws: list[Law]) -> Fit:
         refiner = self.refiner
@@ -90,7 +99,9 @@ def _trials(bench: Bench, law: Law, selection: Selection, labels: Array) -> list
     return scored[: count - len(failed)] + failed
 
 
-def refit(bench: Bench, fit: Fit, selection: Selection, labels: Array, round_: int, attempts: int) -> Fit:
+def refit(
+    bench: Bench, fit: Fit, selection: Selection, labels: Array, round_: int, attempts: int
+) -> Fit:
     """Add the point that does best, then drop those that are no longer needed.
 
     Args:
@@ -110,7 +121,9 @@ def refit(bench: Bench, fit: Fit, selection: Selection, labels: Array, round_: i
         return fit
     if design.refine and attempts and suffices(polished := method.polish(fit)):
         return polished
-    if fit.law.points >= design.max_points or not (trials := _trials(bench, fit.law, selection, labels)):
+    if fit.law.points >= design.max_points or not (
+        trials := _trials(bench, fit.law, selection, labels)
+    ):
         return method.polish(fit)
     fit = method.grow(fit, selection.states, labels, trials)
     if design.prune and suffices(fit):

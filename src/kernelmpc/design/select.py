@@ -42,7 +42,9 @@ def _failed_runs(bench: Bench, law: Law) -> Array:
     cases = bench.cases[bench.cases.kind == START]
     runs = bench.run(law, cases)
     verdict = bench.judge(runs, cases)
-    rows = spread(cases.start, np.where(verdict.failed, verdict.severity, -np.inf), _FAILED_RUNS, bench.reach)
+    rows = spread(
+        cases.start, np.where(verdict.failed, verdict.severity, -np.inf), _FAILED_RUNS, bench.reach
+    )
     states, seen = runs.states[:-1, rows], bench.candidates.start
     near = (states > seen.min(0) - 0.2 * bench.reach) & (states < seen.max(0) + 0.2 * bench.reach)
     return states[np.logical_and.accumulate(near.all(2))]
@@ -51,6 +53,9 @@ def _failed_runs(bench: Bench, law: Law) -> Array:
 def select(bench: Bench, law: Law, round_: int) -> Selection:
     """The best-scoring candidates, and with `counterexamples` the states on failed runs."""
     design, candidates = bench.spec.design, bench.candidates
+    if (round_ == 0 and design.prior != "none") or design.max_points == 0:
+        # The prior may be enough, so it is tried alone first.
+        return Selection(candidates.start[:0], np.zeros(0))
     z, distance = candidates.start, np.full(len(candidates), np.inf)
     for point in law.centre_states():
         distance = np.minimum(distance, np.linalg.norm((z - point) / bench.reach, axis=1))

@@ -5,6 +5,7 @@ from typing import Any
 
 from kernelmpc.design.bench import Screening
 from kernelmpc.law import Law
+from kernelmpc.mpc.solver import COUNTS
 from kernelmpc.problem.spec import DesignSpec
 from kernelmpc.store.controllers import law_hash
 from kernelmpc.verify.attempt import Attempt, claims
@@ -26,7 +27,7 @@ def _claim(name: str, seen: Statistics) -> dict[str, Any]:
         "state_range": seen.boxes.extent(),
         "final_error": seen.final_error,
         "infeasible_states_redrawn": seen.redrawn,
-        "solver": {key: seen.counts[key] for key in ("solves", "fallback", "failed")},
+        "solver": {key: seen.counts[key] for key in COUNTS},
     }
 
 
@@ -35,7 +36,9 @@ def _passed_claims(attempt: Attempt | None, tallies: list[Tally]) -> list[dict[s
     if attempt is None:
         return []
     names = claims(attempt.spec.verify)
-    seen = [tally.statistics for tally in tallies if tally.statistics and not tally.failures.reasons]
+    seen = [
+        tally.statistics for tally in tallies if tally.statistics and not tally.failures.reasons
+    ]
     if [part.samples for part in seen] != [attempt.samples] * len(names):
         return []
     return [_claim(name, part) for name, part in zip(names, seen, strict=True)]
@@ -72,7 +75,9 @@ def decide(
     elif design.patience and stalled >= design.patience:
         reason = f"design.patience ({design.patience}) rounds brought no progress"
     elif round_ >= 2 * design.max_points + 10:
-        reason = f"{round_ + 1} rounds were not enough within design.max_points ({design.max_points})"
+        reason = (
+            f"{round_ + 1} rounds were not enough within design.max_points ({design.max_points})"
+        )
     return {
         "round": round_,
         "status": PASSED if passed else GAVE_UP if reason else FAILED,

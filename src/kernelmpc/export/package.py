@@ -11,7 +11,7 @@ from kernelmpc.export.source import CSource
 from kernelmpc.kernels import KERNELS
 from kernelmpc.law import Law
 from kernelmpc.problem.problem import Problem
-from kernelmpc.problem.spec import Spec
+from kernelmpc.problem.spec import DesignSpec
 from kernelmpc.store.files import sha256
 
 _WIDENING, _VECTORS = 0.02, 16
@@ -20,7 +20,9 @@ _WIDENING, _VECTORS = 0.02, 16
 def _box(problem: Problem, certificate: dict[str, Any]) -> Array:
     """The states that the runs from the initial set reached, slightly widened."""
     seen = np.array(certificate["claims"][0]["state_range"])
-    room = _WIDENING * np.ptp(seen, axis=1) + 1e-6 * (np.abs(seen).max(1) + problem.terminal.z_scale)
+    room = _WIDENING * np.ptp(seen, axis=1) + 1e-6 * (
+        np.abs(seen).max(1) + problem.terminal.z_scale
+    )
     return seen + room[:, None] * [-1, 1]
 
 
@@ -36,7 +38,14 @@ def _tolerance(law: Law, z: Array, real: np.dtype[Any]) -> Array:
     return 16 * float(np.finfo(real).eps) * (size + sensitivity * np.abs(law.weights).sum(0))
 
 
-def export_files(problem: Problem, spec: Spec, law: Law, certificate: dict[str, Any], states: Array) -> dict[str, str]:
+def export_files(
+    problem: Problem,
+    spec: DesignSpec,
+    units: dict[str, str],
+    law: Law,
+    certificate: dict[str, Any],
+    states: Array,
+) -> dict[str, str]:
     """The text of the `code`, `header`, `selftest` and `vectors`.
 
     Args:
@@ -54,7 +63,14 @@ def export_files(problem: Problem, spec: Spec, law: Law, certificate: dict[str, 
     rows = [[*x, *y, status] for x, y, status in zip(z.tolist(), u.tolist(), codes, strict=True)]
     return {
         "code": code,
-        "header": source.header(box, spec.units, claim),
-        "selftest": source.render("selftest.c", z=z, u=u, codes=codes, tolerance=tolerance, target=problem.terminal.offset[0]),
+        "header": source.header(box, units, claim),
+        "selftest": source.render(
+            "selftest.c",
+            z=z,
+            u=u,
+            codes=codes,
+            tolerance=tolerance,
+            target=problem.terminal.offset[0],
+        ),
         "vectors": csv_text([*model.arguments, *model.inputs, "return_code"], rows),
     }

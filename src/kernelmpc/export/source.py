@@ -98,5 +98,10 @@ class CSource:
         """`box` (n, 2) is where the control function returns 0."""
         model = self._problem.model
         return self.render(
-            "controller.h", box=box, units=units, claim=claim, arguments=model.arguments, inputs=model.inputs
+            "controller.h",
+            box=box,
+            units=units,
+            claim=claim,
+            arguments=model.arguments,
+            inputs=model.inputs,
         )

@@ -72,7 +72,9 @@ def summarise(mpc: Mpc, records: list[dict[str, Any]]) -> dict[str, Any]:
             f"{'warm' if first['warm'] else 'cold'} one at {mpc.problem.model.show(first['state'])}"
         )
     elif 2 * counts["unchecked"] >= len(records):
-        failure = f"IPOPT could check only {len(records) - counts['unchecked']} of {len(records)} solves"
+        failure = (
+            f"IPOPT could check only {len(records) - counts['unchecked']} of {len(records)} solves"
+        )
     return {
         "passed": failure is None,
         "solver": mpc.solver,

@@ -74,7 +74,10 @@ class LaneBatch:
         """The first scaled input of each wanted row, or NaN where it did not converge."""
         solver = self._solver
         u = np.empty((self._rows, solver.ocp.nu))
-        arrays = [np.ascontiguousarray(wanted, bool), *(np.ascontiguousarray(a, float) for a in (x, p))]
+        arrays = [
+            np.ascontiguousarray(wanted, bool),
+            *(np.ascontiguousarray(a, float) for a in (x, p)),
+        ]
         arrays += [self._memory, solver.work, u, solver.iterations]
         solver.library.solve(self._rows, _WARM if warm else _COLD, *[a.ctypes.data for a in arrays])
         return u

@@ -36,7 +36,10 @@ class Ocp:
         self.problem = problem
         model, terminal = problem.model, problem.terminal
         self.horizon, self.nx, self.nu = model.spec.mpc.horizon, len(model.moving), model.nu
-        self.x_centre, self.x_scale = terminal.origin[0][model.moving], terminal.z_scale[model.moving]
+        self.x_centre, self.x_scale = (
+            terminal.origin[0][model.moving],
+            terminal.z_scale[model.moving],
+        )
         self.u_centre, self.u_scale = terminal.offset[0], terminal.u_scale
         self.x, self.u, self.p = ca.SX.sym("x", self.nx), ca.SX.sym("u", self.nu), model.p
         self.input_box = (model.tight_inputs - self.u_centre[:, None]) / self.u_scale[:, None]
@@ -72,7 +75,9 @@ class Ocp:
         return ca.substitute(
             ca.SX(value),
             ca.vertcat(model.z[model.moving.tolist()], model.u),
-            ca.vertcat(self.x_centre + self.x_scale * self.x, self.u_centre + self.u_scale * self.u),
+            ca.vertcat(
+                self.x_centre + self.x_scale * self.x, self.u_centre + self.u_scale * self.u
+            ),
         )
 
     def _tightened(self, kind: str) -> Any:

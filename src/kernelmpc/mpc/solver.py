@@ -14,6 +14,8 @@ from kernelmpc.mpc.worker import Worker, WorkerBatch
 from kernelmpc.native import compiler
 from kernelmpc.problem.problem import Problem
 
+COUNTS = ("solves", "fallback", "failed")
+
 
 def _cheaper(cost: Array, best: Array) -> Array:
     """Where a plan beats the best so far by more than the solver's tolerance."""
@@ -27,13 +29,13 @@ class Mpc:
         counts: `solves`, those handed to the `fallback`, and those that `failed` there too.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, compiled: bool = True) -> None:
         self.problem = problem
         self.ocp = ocp = Ocp(problem)
-        self.lanes = LaneSolver(ocp) if compiler.available() else None
+        self.lanes = LaneSolver(ocp) if compiled and compiler.available() else None
         self.ipopt = Worker(partial(PlanSolver, ocp, "ipopt"))
         self._fatrop = Worker(partial(PlanSolver, ocp, "fatrop"))
-        self.counts = Counter(solves=0, fallback=0, failed=0)
+        self.counts = Counter[str]()
 
     @property
     def solver(self) -> str:
@@ -59,7 +61,7 @@ class Mpc:
             plans[better], best[better] = found[better], cost[better]
         return plans
 
-    def solve_cold(self, z: Array, batch: Any, rows: Array) -> Array:
+    def solve_cold(self, z: Array, batch: Any, rows: Array, *, persist: bool = True) -> Array:
         """Solve from every guess, and leave the cheapest plan in these rows of `batch`."""
         ocp = self.ocp
         (x, p), guesses = ocp.split(z), ocp.guesses(z)
@@ -74,21 +76,22 @@ class Mpc:
             better = np.isfinite(u).all(1) & _cheaper(cost, best[tried])
             plans[tried[better]], best[tried[better]] = found[better], cost[better]
             batch.copy_from(rows[tried[better]], trial, order[better])
-        if len(left := np.flatnonzero(best == np.inf)):
+        if persist and len(left := np.flatnonzero(best == np.inf)):
             plans[left] = self.by_ipopt(z[left], [guess[left] for guess in guesses])
             batch.set_plans(rows[left], plans[left])
             self.counts["fallback"] += len(left)
             self.counts["failed"] += int(np.isnan(plans[left, 0, 0]).sum())
         return plans
 
-    def start(self, *, give_up_infeasible: bool = False) -> "MpcRun":
+    def start(self, *, give_up_infeasible: bool = False, persist: bool = True) -> "MpcRun":
         """A controller for one batch of closed-loop runs.
 
         Args:
             give_up_infeasible: after its first input, return NaN for a run whose first plan breaks
                 a tightened constraint.
+            persist: hand failed solves to IPOPT. A picture can do without them.
         """
-        return MpcRun(self, give_up_infeasible)
+        return MpcRun(self, give_up_infeasible, persist)
 
     def __call__(self, z: Array) -> Array:
         """κ(z), each row from a cold start. NaN where no solver succeeded."""
@@ -102,8 +105,8 @@ class MpcRun:
         slack: of the first plans, as `Ocp.assess` gives it.
     """
 
-    def __init__(self, mpc: Mpc, give_up_infeasible: bool) -> None:
-        self.mpc, self._give_up = mpc, give_up_infeasible
+    def __init__(self, mpc: Mpc, give_up_infeasible: bool, persist: bool) -> None:
+        self.mpc, self._give_up, self._persist = mpc, give_up_infeasible, persist
         self._ended: Array | bool = False
         self.batch: Any = None
         self.slack = np.zeros((0, 0, 0))
@@ -125,11 +128,9 @@ class MpcRun:
         else:
             u = self.batch.solve(x, p, alive, warm=True)
         if len(rows := np.flatnonzero(alive & np.isnan(u[:, 0]))):
-            plans = mpc.solve_cold(z[rows], self.batch, rows)
+            plans = mpc.solve_cold(z[rows], self.batch, rows, persist=self._persist)
             u[rows] = plans[:, 0, ocp.nx :]
             if first:
                 self.slack[rows] = ocp.assess(plans, p[rows])[1]
                 self._ended = self.infeasible & self._give_up
         return ocp.inputs(u)
-
-

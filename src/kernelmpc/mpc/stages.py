@@ -65,7 +65,9 @@ class _Stage:
         dt = self.t_aim - self.t + self.t * self.over_nu * dz_soft
         return ca.vertcat(dv, ds_hard, ds, dt, dz, -dz_soft), ca.vertcat(
             _largest(-ds_hard * self.over_s, -ds / self.s, -dt / self.t, worst[0]),
-            _largest(-dz_hard / self.z_hard, -dz_soft * self.over_z, dz_soft * self.over_nu, worst[1]),
+            _largest(
+                -dz_hard / self.z_hard, -dz_soft * self.over_z, dz_soft * self.over_nu, worst[1]
+            ),
             _largest(ca.fabs(dv), worst[2]),
         )
 
@@ -193,7 +195,9 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
             "backward", [stage.iterate, x_next, ca.vertcat(*carried), *common], [carry, stored]
         ),
         dense_function(
-            "forward", [stage.iterate, cached, dx, worst, *common], [*stage.step(dv, worst), dx_next]
+            "forward",
+            [stage.iterate, cached, dx, worst, *common],
+            [*stage.step(dv, worst), dx_next],
         ),
         dense_function("forward_last", [last.iterate, dx, worst, *common], [*last.step(dx, worst)]),
     ]

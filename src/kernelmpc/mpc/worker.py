@@ -6,16 +6,19 @@ import signal
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
+from typing import Any
 
 import numpy as np
 
 from kernelmpc.arrays import Array
 
-Solve = Callable[[Array, Array, Array, bool], Array]
+Solve = Callable[..., Any]
 SECONDS_PER_SOLVE = 120.0
 
 
-def _serve(pipe: Connection, parents_end: Connection, make: Callable[[], Solve], seconds: float) -> None:
+def _serve(
+    pipe: Connection, parents_end: Connection, make: Callable[[], Solve], seconds: float
+) -> None:
     parents_end.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
@@ -63,22 +66,29 @@ class Worker:
     def __del__(self) -> None:
         self.close()
 
-    def solve(self, guesses: Array, x: Array, p: Array, *, near: bool) -> Array:
-        """The optimal plan of each row. It is NaN where the solver failed, hung or died."""
-        plans = np.full_like(guesses, np.nan)
-        # Fatrop has hung on values that are not finite.
-        usable = np.isfinite(guesses).all((1, 2)) & np.isfinite(np.c_[x, p]).all(1)
-        pending = np.flatnonzero(usable).tolist()
-        while pending:
+    def map(self, tasks: list[tuple[Any, ...]]) -> list[Any]:
+        """The solver's result for each tuple of arguments, or None where it hung or died."""
+        results: list[Any] = []
+        while len(results) < len(tasks):
             try:
                 pipe = self._pipe()
-                pipe.send([(guesses[i], x[i], p[i], near) for i in pending])
-                while pending:
-                    plans[pending[0]] = pipe.recv()
-                    pending.pop(0)
+                pipe.send(tasks[len(results) :])
+                while len(results) < len(tasks):
+                    results.append(pipe.recv())
             except (EOFError, OSError):
                 self.close()
-                pending.pop(0)
+                results.append(None)
+        return results
+
+    def solve(self, guesses: Array, x: Array, p: Array, *, near: bool) -> Array:
+        """A `PlanSolver`'s plan for each row. It is NaN where the solver failed, hung or died."""
+        plans = np.full_like(guesses, np.nan)
+        # Fatrop has hung on values that are not finite.
+        rows = np.flatnonzero(np.isfinite(guesses).all((1, 2)) & np.isfinite(np.c_[x, p]).all(1))
+        for i, plan in zip(
+            rows, self.map([(guesses[i], x[i], p[i], near) for i in rows]), strict=True
+        ):
+            plans[i] = np.nan if plan is None else plan
         plans[~np.isfinite(plans).all((1, 2))] = np.nan
         return plans
 
@@ -86,7 +96,9 @@ class Worker:
 class WorkerBatch:
     """The interface of `LaneBatch` over a worker, for machines without a compiler."""
 
-    def __init__(self, worker: Worker, plans: Array, shift: Callable[[Array, Array], Array]) -> None:
+    def __init__(
+        self, worker: Worker, plans: Array, shift: Callable[[Array, Array], Array]
+    ) -> None:
         self._worker, self._plans, self._shift = worker, plans, shift
 
     def plans(self, rows: Array) -> Array:

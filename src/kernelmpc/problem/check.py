@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.problem.integrators import implicit
 from kernelmpc.problem.model import Model
-from kernelmpc.problem.problem import Problem
+from kernelmpc.problem.problem import Problem, corners
 from kernelmpc.problem.reader import ProblemFile
 from kernelmpc.problem.spec import Spec
 from kernelmpc.problem.terminal import compute_terminal
@@ -44,13 +43,6 @@ def check(path: Path, overrides: Mapping[str, Any] | None = None) -> Checked:
         problem = Problem(model, compute_terminal(model, file.notices))
         file.notices += _integrator_warning(problem, probes)
     return Checked(file, spec, problem)
-
-
-def corners(dimensions: int, most: int) -> Array:
-    """The corners of the unit cube, or `most` of them where it has more."""
-    if 2**dimensions <= most:
-        return np.array(list(product((0.0, 1.0), repeat=dimensions)))
-    return np.random.default_rng(0).integers(2, size=(most, dimensions)).astype(float)
 
 
 def _evaluate(model: Model, value: Any, probes: list[Array]) -> Array:
@@ -86,7 +78,9 @@ def _check_initial_set(model: Model, probes: list[Array]) -> None:
     results = _evaluate(model, ca.vertcat(*(value for _, value in values)), probes)
     for (key, _), column in zip(values, results.T, strict=True):
         if len(bad := np.flatnonzero(~np.isfinite(column))):
-            inputs = ", ".join(f"{n} = {v:.6g}" for n, v in zip(model.inputs, u[bad[0]], strict=True))
+            inputs = ", ".join(
+                f"{n} = {v:.6g}" for n, v in zip(model.inputs, u[bad[0]], strict=True)
+            )
             found = "NaN" if np.isnan(column[bad[0]]) else "infinite"
             cause = f"it is {found} on the initial set, at {model.show(z[bad[0]])} with {inputs}"
             raise ProblemError(key, cause)

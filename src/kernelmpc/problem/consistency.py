@@ -57,7 +57,9 @@ def _check_equations(spec: ModelSpec) -> None:
         return
     for name in equations:
         if name not in spec.states:
-            raise ProblemError(("plant", kind, name), f"no such state. {suggest(name, spec.states)}")
+            raise ProblemError(
+                ("plant", kind, name), f"no such state. {suggest(name, spec.states)}"
+            )
     for name in spec.states:
         if name not in equations:
             raise ProblemError(("plant", kind), f"the state '{name}' has no equation")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import casadi as ca
@@ -34,6 +35,13 @@ class Terminal:
     z_scale: Array
     u_scale: Array
     no_lqr: str
+
+
+def corners(dimensions: int, most: int) -> Array:
+    """The corners of the unit cube, or `most` of them where it has more."""
+    if 2**dimensions <= most:
+        return np.array(list(product((0.0, 1.0), repeat=dimensions)))
+    return np.random.default_rng(0).integers(2, size=(most, dimensions)).astype(float)
 
 
 def stage_cost(model: Model, origin: Any, offset: Any) -> Any:

@@ -66,7 +66,9 @@ def equations(reference: str, states: list[str], symbols: Mapping[str, Any]) -> 
             raise ProblemError(KEY, cause)
         rows = [rows[name] for name in states]
     try:
-        vector = ca.densify(ca.vec(ca.SX(ca.vcat(rows) if isinstance(rows, list | tuple) else rows)))
+        vector = ca.densify(
+            ca.vec(ca.SX(ca.vcat(rows) if isinstance(rows, list | tuple) else rows))
+        )
     except (NotImplementedError, TypeError, RuntimeError):
         raise ProblemError(KEY, "build the equations from the SX symbols that are passed") from None
     if vector.numel() != len(states):

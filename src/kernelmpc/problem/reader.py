@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, get_args
@@ -48,6 +48,11 @@ class ProblemFile:
                 raise _explain(faults[0]) from None
             check_consistency(spec)
             return spec
+
+    def find_lines(self) -> None:
+        """Learn the lines of the keys, if the file can still be read."""
+        with suppress(ProblemError):
+            self.document = text.parse(text.decode(self._bytes(), []))
 
     def _bytes(self) -> bytes:
         try:

@@ -50,7 +50,9 @@ def terminal_level(problem: Problem, parameters: Array) -> float:
         for limit, value, slope in zip(model.limits, values.ravel(), slopes, strict=True):
             if not value < 0:
                 inputs = problem.target(target[None])[1][0]
-                needs = ", ".join(f"{n} = {v:.6g}" for n, v in zip(model.inputs, inputs, strict=True))
+                needs = ", ".join(
+                    f"{n} = {v:.6g}" for n, v in zip(model.inputs, inputs, strict=True)
+                )
                 raise ProblemError(
                     limit.key,
                     f"the target ({model.show(target)}; {needs}) must keep {limit.label} by more "

@@ -41,6 +41,7 @@ class Section(BaseModel):
 
 class Plant(Section):
     dt: Positive
+    time_unit: Label = "s"
     ode: dict[str, str] | None = None
     next: dict[str, str] | None = None
     python: str | None = None
@@ -251,6 +252,10 @@ class Spec(ModelSpec, DesignSpec):
 
     @property
     def units(self) -> dict[str, str]:
-        """The unit of each argument and input."""
+        """The unit of each argument and input, and under the empty name that of time."""
         units = {n: v.unit for n, v in (self.states | self.parameters | self.inputs).items()}
-        return {previous_name(name): units[name] for name in self.inputs} | units
+        return (
+            {previous_name(name): units[name] for name in self.inputs}
+            | units
+            | {"": self.plant.time_unit}
+        )

@@ -42,7 +42,10 @@ class TargetFinder:
 
         bounded = np.isfinite(model.input_bounds).all(1)
         self.input_middle = np.array(
-            [b.mean() if ok else np.clip(0, *b) for b, ok in zip(model.tight_inputs, bounded, strict=True)]
+            [
+                b.mean() if ok else np.clip(0, *b)
+                for b, ok in zip(model.tight_inputs, bounded, strict=True)
+            ]
         )
         self.input_size = np.where(bounded, np.diff(model.input_bounds)[:, 0] / 2, 1)
         guesses = np.r_[model.initial_states.mean(1), np.clip(0, *model.tight_inputs.T)]
@@ -78,7 +81,9 @@ class TargetFinder:
         model = self.model
         states = np.abs(model.initial_states - v[: model.nx, None]).max(1)
         fallback = np.where(v[: model.nx] != 0, 0.1 * np.abs(v[: model.nx]), 1)
-        return np.r_[np.where(states > 1e-6 * np.abs(v[: model.nx]), states, fallback), self.input_size]
+        return np.r_[
+            np.where(states > 1e-6 * np.abs(v[: model.nx]), states, fallback), self.input_size
+        ]
 
     def __call__(self, p: Array) -> Target:
         model = self.model
@@ -93,7 +98,9 @@ class TargetFinder:
         room = np.maximum(_ROUNDING_OF_REACH * reach, _ROUNDING_OF_VALUE * np.abs(wanted))
         room = np.where(self.given, room, 1e4 * reach)
         middle = np.where(self.given, wanted, np.r_[wanted[: model.nx], self.input_middle])
-        found = [v for start in (wanted, middle) if (v := self._nearest(start, room, p)) is not None]
+        found = [
+            v for start in (wanted, middle) if (v := self._nearest(start, room, p)) is not None
+        ]
         near = [v for v in found if np.all(np.abs(v - wanted) <= room)]
         if not near:
             if model.spec.mpc.terminal == "none":
@@ -119,7 +126,9 @@ class TargetFinder:
             rows = np.linalg.norm(jacobian * reach, axis=1)
             rows = np.where(rows > 0, rows, reach[: len(rows)])
             right = (jacobian @ (v - start) - drift[:, 0]) / rows
-            step = start + room * np.linalg.lstsq(jacobian * room / rows[:, None], right, 1e-13)[0] - v
+            step = (
+                start + room * np.linalg.lstsq(jacobian * room / rows[:, None], right, 1e-13)[0] - v
+            )
             size = np.abs(step / np.maximum(reach, np.abs(v))).max()
             if size < 1e-10:
                 return v + step if np.abs(drift[:, 0] / rows).max() < 1e-8 else None
@@ -163,7 +172,10 @@ class TargetFinder:
         nx, rows = self.model.nx, self.optimiser.numel_in("lbg")
         guess = np.where(self.given, guess, np.r_[guess[:nx], self.input_middle])
         lower = np.r_[np.zeros(nx), np.full(rows - nx, -np.inf)]
-        fixed = {"lbx": np.where(self.given, guess, -np.inf), "ubx": np.where(self.given, guess, np.inf)}
+        fixed = {
+            "lbx": np.where(self.given, guess, -np.inf),
+            "ubx": np.where(self.given, guess, np.inf),
+        }
         v = self.optimiser(x0=guess, p=p, lbg=lower, ubg=0, **fixed)["x"].full().ravel()
         if self.optimiser.stats()["success"] and np.isfinite(v).all():
             return Target(v, True)

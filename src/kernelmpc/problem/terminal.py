@@ -33,9 +33,13 @@ def _nodes(ranges: Array) -> Array:
     return ranges.mean(1) + unit * np.ptp(ranges, axis=1) / 2
 
 
-def _fit(model: Model, nodes: Array, values: list[Array], sizes: list[Array]) -> tuple[Schedule, list[Array], float]:
+def _fit(
+    model: Model, nodes: Array, values: list[Array], sizes: list[Array]
+) -> tuple[Schedule, list[Array], float]:
     """The schedule of lowest degree that follows all `values`, its coefficients and its error."""
-    scaled = np.hstack([(v / s).reshape(len(nodes), -1) for v, s in zip(values, sizes, strict=True)])
+    scaled = np.hstack(
+        [(v / s).reshape(len(nodes), -1) for v, s in zip(values, sizes, strict=True)]
+    )
     schedule = Schedule.of_degree(model.parameter_ranges, 0)
     coefficients, error = scaled[:1], float(np.abs(scaled - scaled[:1]).max())
     for degree in range(1, _MAX_DEGREE + 1):
@@ -53,7 +57,9 @@ def _fit(model: Model, nodes: Array, values: list[Array], sizes: list[Array]) ->
     return schedule, [part.reshape(-1, *v.shape[1:]) * s for part, v, s in shaped], error
 
 
-def _local_laws(model: Model, z: Array, u: Array, z_scale: Array, u_scale: Array) -> tuple[Array, Array, Array]:
+def _local_laws(
+    model: Model, z: Array, u: Array, z_scale: Array, u_scale: Array
+) -> tuple[Array, Array, Array]:
     """K, P and A + BK at each target (z, u), on the moving part of z and in the user's units."""
     origin, offset = ca.SX.sym("origin", model.nz), ca.SX.sym("offset", model.nu)
     moving = model.moving.tolist()
@@ -166,7 +172,9 @@ def compute_terminal(model: Model, notices: list[str]) -> Terminal:
             f"polynomial (error {error:.1%}). Narrow the ranges.",
         )
     gain, matrix = fitted[2:] or (None, None)
-    terminal = Terminal(schedule, fitted[0], fitted[1], gain, matrix, None, at_rest, z_scale, u_scale, no_lqr)
+    terminal = Terminal(
+        schedule, fitted[0], fitted[1], gain, matrix, None, at_rest, z_scale, u_scale, no_lqr
+    )
     if not wants_set:
         return terminal
     return replace(terminal, alpha=terminal_level(Problem(model, terminal), nodes))

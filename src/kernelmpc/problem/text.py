@@ -56,7 +56,9 @@ class Document:
 
     def line(self, key: Key) -> int | None:
         """The line of a key, or of its closest parent that the file has."""
-        return next((self.lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.lines), None)
+        return next(
+            (self.lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.lines), None
+        )
 
 
 class _Builder:

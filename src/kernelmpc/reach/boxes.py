@@ -20,7 +20,9 @@ class Boxes:
     def around(cls, states: Array) -> "Boxes":
         """The hulls of runs (steps + 1, batch, n). States that are NaN are left out."""
         by_run = np.ascontiguousarray(states.transpose(0, 2, 1))
-        return cls(np.fmin.reduce(by_run, 2, initial=np.inf), np.fmax.reduce(by_run, 2, initial=-np.inf))
+        return cls(
+            np.fmin.reduce(by_run, 2, initial=np.inf), np.fmax.reduce(by_run, 2, initial=-np.inf)
+        )
 
     @classmethod
     def merged(cls, parts: Iterable["Boxes"]) -> "Boxes":

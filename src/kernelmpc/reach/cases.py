@@ -53,14 +53,18 @@ class Cases:
 
 
 class Reference:
-    """The MPC in closed loop with the true plant."""
+    """The MPC in closed loop with the true plant.
 
-    def __init__(self, problem: Problem, steps: int) -> None:
-        self.problem, self.steps = problem, steps
+    Args:
+        compiled: use the batch solver. For a handful of solves, compiling it is not worth the wait.
+    """
+
+    def __init__(self, problem: Problem, steps: int, *, compiled: bool = True) -> None:
+        self.problem, self.steps, self._compiled = problem, steps, compiled
 
     @cached_property
     def mpc(self) -> Mpc:
-        return Mpc(self.problem)
+        return Mpc(self.problem, compiled=self._compiled)
 
     @cached_property
     def plant(self) -> Plant:
@@ -89,7 +93,11 @@ class Reference:
         if kind == START and infeasible.any():
             self._refuse(starts[infeasible], policy.slack[infeasible])
         kinds = np.full(len(starts), kind)
-        return Cases(starts, unknowns, kinds, runs.inputs[0], runs.cost, runs.states[-1]), runs, infeasible
+        return (
+            Cases(starts, unknowns, kinds, runs.inputs[0], runs.cost, runs.states[-1]),
+            runs,
+            infeasible,
+        )
 
     def in_boxes(self, boxes: Boxes, stream: Stream, samples: range) -> tuple[Cases, int]:
         """Cases uniform in the union of boxes, and the number of states that were drawn again.
@@ -118,7 +126,9 @@ class Reference:
         step, index = np.unravel_index(slack[worst].argmax(), slack[worst].shape)
         start = f"the MPC is infeasible from the start {problem.model.show(starts[worst])}"
         if index == len(labels):
-            others = [a for a, b in zip(labels, slack[worst].max(0), strict=False) if b > SLACK_TOLERANCE]
+            others = [
+                a for a, b in zip(labels, slack[worst].max(0), strict=False) if b > SLACK_TOLERANCE
+            ]
             also = f", and breaks {' and '.join(others)}" if others else ""
             raise ProblemError(
                 ("mpc", "horizon"),

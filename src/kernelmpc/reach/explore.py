@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernelmpc.arrays import Array
-from kernelmpc.problem.check import corners
+from kernelmpc.problem.problem import Problem, corners
 from kernelmpc.progress import chunks
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import BOX, LOCAL, START, Cases, Reference
@@ -48,6 +48,15 @@ def design_starts(reference: Reference, seed: int, count: int) -> Array:
     return np.r_[reference.starts(Stream(seed).child("design"), range(count)), extremes]
 
 
+def check_feasible(problem: Problem) -> None:
+    """Solve at the centre and some corners of the initial set. A run goes on to many more starts."""
+    model = problem.model
+    starts = problem.starts(np.r_[np.full((1, model.nz), 0.5), corners(model.nz, 8)])
+    Reference(problem, 1, compiled=False).run(
+        starts, nominal_unknowns(model, 1, len(starts)), START
+    )
+
+
 def explore(reference: Reference, seed: int, starts: Array, samples: range) -> Exploration:
     """Simulate the MPC from `starts[samples]`."""
     problem, steps, stream = reference.problem, reference.steps, Stream(seed).child("design")
@@ -56,9 +65,13 @@ def explore(reference: Reference, seed: int, starts: Array, samples: range) -> E
         z, unknowns = starts[chunk.start : chunk.stop], reference.unknowns(stream, chunk)
         cases, quiet, _ = reference.run(z, unknowns, START)
         noise = stream.child("noise").uniform(chunk, steps * problem.model.nu)
-        policy = Explorer(problem, reference.mpc.start(), noise.reshape(len(z), steps, problem.model.nu))
+        policy = Explorer(
+            problem, reference.mpc.start(), noise.reshape(len(z), steps, problem.model.nu)
+        )
         noisy = reference.plant.run(policy, z, unknowns)
-        parts.append(Exploration(cases, Boxes.around(quiet.states), noisy.states, np.array(policy.intended)))
+        parts.append(
+            Exploration(cases, Boxes.around(quiet.states), noisy.states, np.array(policy.intended))
+        )
     return Exploration.join(parts)
 
 
@@ -74,7 +87,9 @@ def candidates_on_runs(reference: Reference, seed: int, states: Array, samples: 
     stream, parts = Stream(seed).child("runs"), []
     for chunk in chunks(samples, "Solving candidates"):
         step = (stream.uniform(chunk, 1)[:, 0] ** 2 * reference.steps).astype(int)
-        cases = reference.run(states[step, np.array(chunk, int)], reference.unknowns(stream, chunk), BOX)[0]
+        cases = reference.run(
+            states[step, np.array(chunk, int)], reference.unknowns(stream, chunk), BOX
+        )[0]
         parts.append(cases[np.isfinite(cases.mpc_input).all(1)])
     return Cases.join(parts)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kernelmpc.arrays import Array
+from kernelmpc.mpc.solver import COUNTS
 from kernelmpc.problem.model import Model
 from kernelmpc.problem.problem import Terminal
 from kernelmpc.reach.boxes import Boxes
@@ -57,13 +58,17 @@ def _write(path: Path, model: Model, groups: dict[str, Group], **notes: Any) -> 
     write_table(path, groups, names, **notes)
 
 
-def write_states(path: Path, model: Model, states: Array, inputs: Array | None = None, **columns: Array) -> None:
+def write_states(
+    path: Path, model: Model, states: Array, inputs: Array | None = None, **columns: Array
+) -> None:
     """States, their inputs if they have any, and further columns. `read_table` reads them."""
     labelled = {} if inputs is None else {"inputs": (model.inputs, inputs)}
     _write(path, model, {"states": (model.arguments, states), **labelled, **columns})
 
 
-def write_cases(path: Path, model: Model, cases: Cases, *, sample: Array | None = None, **notes: Any) -> None:
+def write_cases(
+    path: Path, model: Model, cases: Cases, *, sample: Array | None = None, **notes: Any
+) -> None:
     groups: dict[str, Group] = {
         "start": (model.arguments, cases.start),
         "mpc_input": (model.inputs, cases.mpc_input),
@@ -86,11 +91,13 @@ def read_cases(paths: Iterable[Path]) -> Cases:
 
 def read_counts(paths: Iterable[Path]) -> dict[str, int]:
     """The sum of the solver counts that some tables carry."""
-    total: dict[str, int] = {}
-    for path in paths:
-        for name, count in read_table(path)[1]["counts"].items():
-            total[name] = total.get(name, 0) + count
-    return total
+    counts = [read_table(path)[1]["counts"] for path in paths]
+    return {key: sum(part.get(key, 0) for part in counts) for key in COUNTS}
+
+
+def merge_cases(path: Path, model: Model, parts: list[Path], *more: Cases) -> None:
+    """Write the cases of several tables as one, with the sum of their solver counts."""
+    write_cases(path, model, Cases.join([read_cases(parts), *more]), counts=read_counts(parts))
 
 
 def write_runs(path: Path, model: Model, states: Array, inputs: Array, first: int = 0) -> None:

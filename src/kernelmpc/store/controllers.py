@@ -16,7 +16,17 @@ from kernelmpc.schedule import Schedule
 from kernelmpc.store.files import check_version, plain, read_json, sha256, write_json
 
 FORMAT_VERSION = 1
-_ARRAYS = ("origin", "offset", "gain", "scale", "centres", "weights", "limits", "remembered", "rates")
+_ARRAYS = (
+    "origin",
+    "offset",
+    "gain",
+    "scale",
+    "centres",
+    "weights",
+    "limits",
+    "remembered",
+    "rates",
+)
 
 
 def _checksum(document: dict[str, Any]) -> str:
@@ -89,7 +99,9 @@ def _parse(document: dict[str, Any]) -> Controller:
         remembered=array("remembered", held).astype(int),
         rates=array("rates", held, 2, unbounded=True),
     )
-    return Controller(document["name"], tuple(document["arguments"]), tuple(document["inputs"]), law)
+    return Controller(
+        document["name"], tuple(document["arguments"]), tuple(document["inputs"]), law
+    )
 
 
 def load(path: str | os.PathLike[str]) -> Controller:

@@ -4,13 +4,13 @@ from collections import Counter
 from dataclasses import asdict, fields
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from kernelmpc.controller import Controller
 from kernelmpc.design.bench import Screening
 from kernelmpc.design.interpolate import Fit
+from kernelmpc.errors import KernelMpcError
 from kernelmpc.law import Law
 from kernelmpc.problem.model import Model
 from kernelmpc.reach.boxes import Boxes
@@ -18,6 +18,7 @@ from kernelmpc.store.artifacts import cases_from, write_cases, write_states
 from kernelmpc.store.controllers import load, save
 from kernelmpc.store.files import read_json, write_json
 from kernelmpc.store.tables import read_table
+from kernelmpc.verify.attempt import Attempt
 from kernelmpc.verify.judge import Failure
 from kernelmpc.verify.tally import Failures, Statistics, Tally
 
@@ -36,8 +37,8 @@ def read_fit(path: Path, points: Path) -> Fit:
     return Fit(read_law(path), groups["states"], groups["inputs"])
 
 
-def write_screening(path: Path, screening: Screening, **notes: Any) -> None:
-    write_json(path, {"passed": screening.passed, **asdict(screening), **notes})
+def write_screening(path: Path, screening: Screening) -> None:
+    write_json(path, {"passed": screening.passed, **asdict(screening)})
 
 
 def read_screening(path: Path) -> Screening:
@@ -48,7 +49,7 @@ def read_screening(path: Path) -> Screening:
     return Screening(**values | {"failure": failure})
 
 
-def write_tally(path: Path, model: Model, tally: Tally, **notes: Any) -> None:
+def write_tally(path: Path, attempt: Attempt, tally: Tally) -> None:
     """The rows are the failed samples, and the rest is metadata."""
     statistics = tally.statistics and asdict(tally.statistics)
     if tally.statistics and statistics:
@@ -57,11 +58,26 @@ def write_tally(path: Path, model: Model, tally: Tally, **notes: Any) -> None:
         statistics["counts"] = dict(tally.statistics.counts)
     failures = tally.failures
     reasons = [asdict(reason) for reason in failures.reasons]
-    write_cases(path, model, failures.cases, sample=failures.samples, statistics=statistics, reasons=reasons, **notes)
+    write_cases(
+        path,
+        attempt.problem.model,
+        failures.cases,
+        sample=failures.samples,
+        statistics=statistics,
+        reasons=reasons,
+        attempt=attempt.identity,
+    )
 
 
-def read_tally(path: Path) -> tuple[Tally, dict[str, Any]]:
+def read_tallies(paths: list[Path], attempt: Attempt) -> Tally:
+    """The merged tally of the shards of one claim."""
+    return Tally.merged(_read_tally(path, attempt) for path in paths)
+
+
+def _read_tally(path: Path, attempt: Attempt) -> Tally:
     groups, notes = read_table(path)
+    if notes["attempt"] != attempt.identity:
+        raise KernelMpcError(f"{path} belongs to another attempt. Delete it, and run again.")
     reasons = [Failure(**reason) for reason in notes["reasons"]]
     if stored := notes["statistics"]:
         stored |= {key: Fraction(stored[key]) for key in ("gap_sum", "relative_sum")}
@@ -69,4 +85,4 @@ def read_tally(path: Path) -> tuple[Tally, dict[str, Any]]:
         stored["boxes"] = Boxes(*(np.array(stored["boxes"][side]) for side in ("low", "high")))
         stored["counts"] = Counter(stored["counts"])
     failures = Failures(groups["sample"], cases_from(groups), reasons)
-    return Tally(stored and Statistics(**stored), failures), notes
+    return Tally(stored and Statistics(**stored), failures)

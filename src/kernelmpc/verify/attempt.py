@@ -19,6 +19,7 @@ from kernelmpc.reach.cases import START, Cases, Reference
 from kernelmpc.reach.sampling import Stream, theorem_samples
 from kernelmpc.reach.simulate import Policy, Runs
 from kernelmpc.store.controllers import law_hash
+from kernelmpc.store.files import sha256
 from kernelmpc.verify.judge import Judge
 from kernelmpc.verify.tally import KEPT_FAILURES, Failures, Statistics, Tally, exact_sum
 
@@ -60,6 +61,11 @@ class Attempt:
         """Of the C source that the runs use."""
         return self.policy.source_hash if isinstance(self.policy, CompiledLaw) else None
 
+    @cached_property
+    def identity(self) -> str:
+        """The same on every machine that runs the same code on the same samples."""
+        return sha256(repr((self.stream, self.samples, self.spec.verify, self.source_hash)))
+
     def run(self, samples: range, earlier: Tally | None = None) -> Tally:
         """Test starts from the initial set or, given their whole tally, states in their boxes."""
         if earlier and not earlier.statistics:
@@ -96,10 +102,14 @@ class Attempt:
         rows = np.flatnonzero(verdict.failed)[:KEPT_FAILURES]
         reasons = [self.judge.explain(runs, cases, int(row)) for row in rows]
         counts = reference.mpc.counts - before
-        statistics = None if reasons else self._statistics(runs, cases, verdict.gap, redrawn, counts)
+        statistics = (
+            None if reasons else self._statistics(runs, cases, verdict.gap, redrawn, counts)
+        )
         return Tally(statistics, Failures(samples.start + rows, cases[rows], reasons))
 
-    def _statistics(self, runs: Runs, cases: Cases, gap: Array, redrawn: int, counts: Counter[str]) -> Statistics:
+    def _statistics(
+        self, runs: Runs, cases: Cases, gap: Array, redrawn: int, counts: Counter[str]
+    ) -> Statistics:
         relative = gap / np.maximum(np.abs(cases.mpc_cost), 1e-100)
         inputs = np.ascontiguousarray(runs.inputs.reshape(-1, runs.inputs.shape[2]).T)
         return Statistics(

@@ -54,7 +54,9 @@ class Judge:
         limits = problem.model.limits
         self.on_inputs = np.array([limit.kind in ("input", "rate") for limit in limits], bool)
         sizes = problem.size(ca.vertcat(ca.SX(0, 1), *(limit.g for limit in limits)))
-        self.room = np.array([a.margin or _LEAST_ROOM * b for a, b in zip(limits, sizes, strict=True)])
+        self.room = np.array(
+            [a.margin or _LEAST_ROOM * b for a, b in zip(limits, sizes, strict=True)]
+        )
 
     def allowance(self, mpc_cost: Array) -> Array:
         return self.verify.cost_gap.absolute + self.verify.cost_gap.relative * np.abs(mpc_cost)
@@ -97,4 +99,10 @@ class Judge:
         gap = abs(float(runs.cost[row] - cases.mpc_cost[row]))
         allowance = float(self.allowance(cases.mpc_cost[row]))
         text = f"the cost gap is {gap:.4g}, which is {gap - allowance:.4g} above the allowance"
-        return Failure("cost_gap", gap - allowance, start.tolist(), None, f"{text} of {allowance:.4g}, {origin}")
+        return Failure(
+            "cost_gap",
+            gap - allowance,
+            start.tolist(),
+            None,
+            f"{text} of {allowance:.4g}, {origin}",
+        )

@@ -93,4 +93,6 @@ class Tally:
         cases = Cases.join(part.failures.cases for part in parts)
         failures = Failures(samples[kept], cases[kept], [reasons[i] for i in kept])
         counted = [part.statistics for part in parts if part.statistics]
-        return cls(reduce(Statistics.__add__, counted) if counted and not reasons else None, failures)
+        return cls(
+            reduce(Statistics.__add__, counted) if counted and not reasons else None, failures
+        )

@@ -1,0 +1,15 @@
+"""A sample of the solves, repeated by IPOPT."""
+
+from kernelmpc.progress import say
+from kernelmpc.reach.cases import BOX
+from kernelmpc.store.artifacts import read_cases
+from kernelmpc.store.files import write_json
+from kernelmpc.verify.audit import audit
+from kernelmpc.workflow.job import job
+
+with job() as j:
+    cases = read_cases(j.input["cases"])
+    record = audit(j.reference, j.settings("reach")["seed"], cases.start[cases.kind == BOX])
+    write_json(j.output.audit, record)
+    solves = record["cold"] + record["warm"]
+    say(f"Audit against IPOPT: {record['failure'] or f'passed on {solves} solves'}")

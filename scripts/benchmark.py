@@ -1,0 +1,19 @@
+"""Every solver on every problem, one after the other."""
+
+from kernelmpc.benchmark.solvers import markdown, measure
+from kernelmpc.problem.check import check
+from kernelmpc.progress import say
+from kernelmpc.reach.cases import Reference
+from kernelmpc.store.files import plain, write_json, write_text
+from kernelmpc.workflow.job import job
+
+with job() as j:
+    results, folder = {}, j.output.folder
+    for path in j.input["problems"]:
+        checked = check(path)
+        say(f"Measuring {checked.spec.name}")
+        reference = Reference(checked.problem, checked.spec.verify.steps)
+        results[checked.spec.name] = plain(measure(reference, checked.spec.seed))
+    write_json(folder / "benchmark.json", results)
+    write_text(folder / "benchmark.md", markdown(results))
+    say(f"{markdown(results)}The table is in {folder / 'benchmark.md'}")

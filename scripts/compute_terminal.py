@@ -1,0 +1,8 @@
+"""The target, K, P and α."""
+
+from kernelmpc.problem.terminal import compute_terminal
+from kernelmpc.store.artifacts import write_terminal
+from kernelmpc.workflow.job import job
+
+with job() as j:
+    write_terminal(j.output.terminal, j.model, compute_terminal(j.model, []))

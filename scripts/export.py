@@ -1,0 +1,13 @@
+"""The C code of a certified controller."""
+
+from kernelmpc.export.package import export_files
+from kernelmpc.store.artifacts import read_cases
+from kernelmpc.store.files import read_json, write_text
+from kernelmpc.store.rounds import read_law
+from kernelmpc.workflow.job import job
+
+with job() as j:
+    law, certificate = read_law(j.input.controller), read_json(j.input.certificate)
+    states, units = read_cases(j.input["candidate_table"]).start, j.settings("labels")["units"]
+    for name, text in export_files(j.problem, j.spec, units, law, certificate, states).items():
+        write_text(getattr(j.output, name), text)

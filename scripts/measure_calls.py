@@ -1,0 +1,9 @@
+"""Time per call of the MPC and of the controller."""
+
+from kernelmpc.report.timing import time_calls
+from kernelmpc.store.controllers import load
+from kernelmpc.store.tables import write_table
+from kernelmpc.workflow.job import job
+
+with job() as j:
+    write_table(j.output.timing, {**time_calls(j.reference, j.spec, load(j.input.controller))}, [])

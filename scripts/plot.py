@@ -1,0 +1,23 @@
+"""One figure, as PDF and PNG."""
+
+from kernelmpc.report import style
+from kernelmpc.report.law_figure import law_figure
+from kernelmpc.report.progress_figures import rounds_figure
+from kernelmpc.report.time_figure import time_figure
+from kernelmpc.store.artifacts import read_boxes, read_cases
+from kernelmpc.store.files import read_json
+from kernelmpc.store.rounds import read_law
+from kernelmpc.workflow.job import job
+
+with job() as j:
+    look, units = j.settings("figures")["spec"], j.settings("labels")["units"]
+    law, width = read_law(j.input.controller), look["width"]
+    match j.wildcards["figure"]:
+        case "law":
+            boxes, candidates = read_boxes(j.input.hulls), read_cases(j.input["candidate_table"])
+            figure = law_figure(j.reference, law, boxes, candidates, units, width, look["axes"])
+        case "trajectories":
+            figure = time_figure(j.reference, law, j.settings("reach")["seed"], units, width)
+        case _:
+            figure = rounds_figure(j.model, list(map(read_json, j.input["verdicts"])), units, width)
+    style.save(figure, j.output["files"], look["dpi"])

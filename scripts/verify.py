@@ -1,0 +1,33 @@
+"""The round's verdict. An attempt that is too small to split runs here."""
+
+from kernelmpc.design.verdict import decide, round_in_words
+from kernelmpc.progress import say
+from kernelmpc.reach.cases import Cases
+from kernelmpc.store.artifacts import read_cases, write_cases
+from kernelmpc.store.files import read_json, write_json
+from kernelmpc.store.rounds import read_law, read_screening, read_tallies
+from kernelmpc.verify.attempt import claims
+from kernelmpc.verify.tally import Tally
+from kernelmpc.workflow.job import job
+from kernelmpc.workflow.rounds import due_attempt, last_verdict
+
+with job() as j:
+    tallies: list[Tally] = []
+    if attempt := due_attempt(j):
+        for claim in claims(j.spec.verify):
+            if j.input[claim]:
+                tallies.append(read_tallies(j.input[claim], attempt))
+            else:
+                tallies.append(attempt.run(range(attempt.samples), *tallies))
+    law, screening = read_law(j.input.fit), read_screening(j.input.screening)
+    verdict = decide(
+        j.spec, last_verdict(j), law, screening, read_json(j.input.audit), attempt, tallies
+    )
+
+    known = [read_cases([path]) for path in j.input["last_counterexamples"]]
+    found = [tally.failures.cases for tally in tallies]
+    write_cases(
+        j.output.counterexamples, j.model, Cases.join([j.reference.no_cases(), *known, *found])
+    )
+    write_json(j.output.verdict, {"key": j.settings("design")["key"], **verdict})
+    say(round_in_words(verdict))

@@ -1,0 +1,5 @@
+import sys
+
+from kernelmpc.cli import main
+
+sys.exit(main())

@@ -1,0 +1,106 @@
+"""The `kernelmpc` command."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from kernelmpc import __version__
+from kernelmpc.errors import KernelMpcError, suggest
+
+
+def workflow_folder() -> Path:
+    """Where the Snakefile is: in the installed package, or else in the checkout."""
+    package = Path(__file__).resolve().parent
+    return package / "bundle" if (package / "bundle").is_dir() else package.parent.parent
+
+
+def _examples() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((workflow_folder() / "examples").glob("*.yaml"))}
+
+
+def _init(name: str) -> None:
+    examples = _examples()
+    name = name.removesuffix(".yaml")
+    if name not in examples:
+        raise KernelMpcError(f"there is no example '{name}'. {suggest(name, examples)}")
+    sources = sorted(examples[name].parent.glob(f"{name}.*"))
+    for source in sources:
+        if os.path.lexists(source.name):
+            raise KernelMpcError(f"{source.name} exists already. Move it away first.")
+    for source in sources:
+        with Path(source.name).open("xb") as file:
+            file.write(source.read_bytes())
+        print(f"Wrote {source.name}")
+    print(f"Next: kernelmpc run {name}.yaml")
+
+
+def _check(path: Path) -> None:
+    from kernelmpc.problem.check import check
+    from kernelmpc.reach.explore import check_feasible
+    from kernelmpc.report.words import notices, problem_in_words
+
+    checked = check(path)
+    print(problem_in_words(checked.problem, checked.spec, checked.spec.units))
+    print(*notices(checked), sep="\n", flush=True)
+    with checked.file.locating():
+        check_feasible(checked.problem)
+    print("The file is valid.")
+
+
+def _run(arguments: list[str]) -> None:
+    """Become Snakemake. The problem's path goes round its YAML loader, which reads only UTF-8."""
+    folder, environment = workflow_folder(), os.environ.copy()
+    first = Path(arguments[0]) if arguments and not arguments[0].startswith("-") else None
+    if first and (
+        first.suffix.lower() in (".yaml", ".yml")
+        or (first.is_file() and first.parts[0] != "results")
+    ):
+        environment["KERNELMPC_PROBLEM"], arguments = str(first), arguments[1:]
+    elif Path("config.yaml").is_file():
+        environment["KERNELMPC_PROBLEM"] = "config.yaml"
+    command = [sys.executable, "-P", "-m", "snakemake", "--snakefile", str(folder / "Snakefile")]
+    os.execve(sys.executable, [*command, *arguments], environment)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="kernelmpc",
+        description="Replace a nonlinear MPC by a few kernel terms, with a certificate and C code.",
+    )
+    parser.add_argument("--version", action="version", version=f"kernelmpc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser(
+        "run",
+        help="design and certify a controller",
+        usage="kernelmpc run [PROBLEM.yaml] [Snakemake's targets and options]",
+        description="Design and certify a controller, and write it to ./results. Exits with 0 only "
+        "if it is certified. Without a file, runs ./config.yaml, or else the paper's pendulum.",
+        epilog="Targets: compare, benchmark. Common options: --cores N, --dry-run, --unlock, "
+        f"--config seed=1. On SLURM: --profile {workflow_folder() / 'profiles' / 'slurm'}".replace(
+            "%", "%%"
+        ),
+    )
+    check = commands.add_parser("check", help="validate a problem file, and show how it is read")
+    check.add_argument("problem", type=Path, help="the problem file")
+    init = commands.add_parser("init", help="write an example problem file to start from")
+    init.add_argument("example", help=", ".join(_examples()))
+    return parser
+
+
+def main() -> int:
+    arguments = sys.argv[1:]
+    try:
+        if arguments[:1] == ["run"] and not {"-h", "--help"} & set(arguments):
+            _run(arguments[1:])
+        options = _parser().parse_args(arguments)
+        if options.command == "init":
+            _init(options.example)
+        else:
+            _check(options.problem)
+    except (KernelMpcError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,1 @@
+"""Figures, tables, the HTML report, and what a run says at its end."""

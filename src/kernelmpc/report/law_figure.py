@@ -1,0 +1,176 @@
+"""The paper's Fig. 1: where the MPC goes, and how far the kernel law is from it."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from kernelmpc.arrays import Array
+from kernelmpc.law import Law
+from kernelmpc.problem.problem import Problem
+from kernelmpc.reach.boxes import Boxes
+from kernelmpc.reach.cases import Cases, Reference
+from kernelmpc.reach.sampling import nominal_unknowns
+from kernelmpc.report import style
+
+_COLOURS = "YlGnBu"
+
+
+def _error(problem: Problem, units: dict[str, str], difference: Array) -> tuple[Array, str]:
+    """|κ − κ̃| and its label. Several inputs have no common unit, so each is scaled."""
+    if problem.model.nu == 1:
+        name = "|κ − κ̃|"
+        return np.abs(difference[:, 0]), style.axis_label(
+            name, {name: units[problem.model.inputs[0]]}
+        )
+    return np.linalg.norm(difference / problem.terminal.u_scale, axis=1), "|κ − κ̃| / input scale"
+
+
+def _default_axes(problem: Problem, boxes: Boxes) -> list[int]:
+    """The two states that start furthest from the target, relative to how far they go."""
+    model = problem.model
+    if model.nx < 3:
+        return [0, 1]
+    start = np.abs(model.initial_states.mean(1) - problem.terminal.origin[0, : model.nx])
+    travel = np.maximum(np.ptp(boxes.extent(), axis=1)[: model.nx], 1e-300)
+    return sorted(np.argsort(-start / travel, kind="stable")[:2].tolist())
+
+
+def _ellipse(problem: Problem, axes: list[int]) -> Array | None:
+    """The shadow of the terminal set on two axes."""
+    terminal, moving = problem.terminal, problem.model.moving.tolist()
+    if terminal.alpha is None or terminal.P is None or not set(axes) <= set(moving):
+        return None
+    rows = [moving.index(axis) for axis in axes]
+    shape = np.linalg.inv(terminal.P[0][np.ix_(moving, moving)])[np.ix_(rows, rows)]
+    angle = np.linspace(0, 2 * np.pi, 200)
+    circle = np.c_[np.cos(angle), np.sin(angle)]
+    return terminal.origin[0, axes] + circle @ np.linalg.cholesky(terminal.alpha * shape).T
+
+
+def _contours(
+    ax: Any,
+    reference: Reference,
+    law: Law,
+    view: Array,
+    axes: list[int],
+    boxes: Boxes,
+    units: dict[str, str],
+) -> tuple[Any, str]:
+    size = 90 if reference.mpc.lanes else 40
+    grid = np.meshgrid(*(np.linspace(*ends, size) for ends in view))
+    z = np.column_stack([values.ravel() for values in grid])[:, np.argsort(axes)]
+    run = reference.mpc.start(persist=False)
+    error, label = _error(reference.problem, units, run(z) - law(z))
+    error[run.infeasible] = np.nan
+    # The scale is set by the boxes, since no run goes beyond them.
+    top = 2 * np.nanmax(error[boxes.holding(z) > 0], initial=0) or np.nanmax(error, initial=0)
+    levels = MaxNLocator(9).tick_values(0, top or 1)
+    shown = np.ma.masked_invalid(error.reshape(size, size))
+    return ax.contourf(
+        *grid, shown, np.maximum(levels, 0)[levels >= 0], cmap=_COLOURS, extend="max", alpha=0.75
+    ), label
+
+
+def _one_state(
+    figure: Figure, reference: Reference, law: Law, boxes: Boxes, units: dict[str, str]
+) -> Figure:
+    model, ax = reference.problem.model, figure.subplots()
+    z = np.linspace(*boxes.extent()[0], 200)[:, None]
+    ax.plot(z, reference.mpc(z)[:, 0], color=style.MPC, label="MPC")
+    ax.plot(z, law(z)[:, 0], "--", color=style.KERNEL, label="kernel controller")
+    points = law.centre_states()
+    ax.autoscale(False)
+    ax.plot(points, law(points)[:, 0], "ko", label="points")
+    ax.set(
+        xlabel=style.axis_label(model.arguments[0], units),
+        ylabel=style.axis_label(model.inputs[0], units),
+    )
+    style.legend(figure, [ax], 3)
+    return figure
+
+
+def law_figure(
+    reference: Reference,
+    law: Law,
+    boxes: Boxes,
+    candidates: Cases,
+    units: dict[str, str],
+    width: float,
+    names: list[str] | None,
+) -> Figure:
+    """Contours for two states. For more, the candidates are projected on two axes."""
+    problem, model = reference.problem, reference.problem.model
+    figure = style.new_figure(width, 0.95 * width)
+    if model.nz == 1:
+        return _one_state(figure, reference, law, boxes, units)
+    axes = (
+        [model.arguments.index(name) for name in names] if names else _default_axes(problem, boxes)
+    )
+    ax, extent, points = figure.subplots(), boxes.extent()[axes], law.centre_states()[:, axes]
+    span = np.maximum(np.ptp(extent, axis=1), 1e-3 * problem.terminal.z_scale[axes])[:, None]
+    # Refined centres can lie far out. The view follows them only so far.
+    near = (
+        (points > extent[:, 0] - span[:, 0] / 2) & (points < extent[:, 1] + span[:, 0] / 2)
+    ).all(1)
+    shown = np.r_[extent.T, points[near]]
+    view = np.c_[shown.min(0), shown.max(0)] + 0.1 * span * [-1, 1]
+
+    if model.nz == 2:
+        image, label = _contours(ax, reference, law, view, axes, boxes, units)
+    else:
+        error, label = _error(problem, units, candidates.mpc_input - law(candidates.start))
+        order = np.argsort(error)
+        image = ax.scatter(
+            *candidates.start[order][:, axes].T,
+            4,
+            error[order],
+            cmap=_COLOURS,
+            vmin=0,
+            linewidths=0,
+            rasterized=True,
+        )
+    figure.colorbar(image, ax=ax, label=label, pad=0.02, aspect=28)
+
+    (left, bottom), (right, top) = boxes.low[:, axes].T, boxes.high[:, axes].T
+    outlines = np.array([[left, bottom], [right, bottom], [right, top], [left, top]]).transpose(
+        2, 0, 1
+    )
+    dashed: dict[str, Any] = {"linewidth": 0.35, "linestyle": "--", "alpha": 0.7}
+    ax.add_collection(PolyCollection(outlines, facecolor="none", edgecolor=style.LIMIT, **dashed))
+    ax.plot([], [], color=style.LIMIT, label="MPC's boxes", **dashed | {"linewidth": 0.6})
+    if (ellipse := _ellipse(problem, axes)) is not None:
+        ax.plot(*ellipse.T, color="black", linewidth=0.8, label="terminal set")
+    centre, calm = (
+        problem.starts(np.full((1, model.nz), 0.5)),
+        nominal_unknowns(model, reference.steps, 1),
+    )
+    for policy, line, colour, name in (
+        (reference.mpc.start(), "-", style.MPC, "MPC"),
+        (law, "--", style.KERNEL, "kernel controller"),
+    ):
+        path = reference.plant.run(policy, centre, calm).states[:, 0, axes]
+        ax.plot(
+            *np.clip(path, *(view + span * [-9, 9]).T).T,
+            line,
+            color=colour,
+            linewidth=1.4,
+            label=name,
+        )
+    if law.points:
+        hidden = f" ({(~near).sum()} out of view)" * (not near.all())
+        ax.plot(
+            *points[near].T,
+            "o",
+            color="black",
+            markeredgecolor="white",
+            markeredgewidth=0.6,
+            markersize=5.5,
+            label=f"points{hidden}",
+        )
+    xlabel, ylabel = (style.axis_label(model.arguments[axis], units) for axis in axes)
+    ax.set(xlim=view[0], ylim=view[1], xlabel=xlabel, ylabel=ylabel)
+    style.legend(figure, [ax], 3 if near.all() else 2)
+    return figure

@@ -1,0 +1,81 @@
+"""How controllers improve with their points: over a run's rounds, and between methods."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from kernelmpc.arrays import Array
+from kernelmpc.problem.model import Model
+from kernelmpc.report import style
+
+METHOD_LABELS = {
+    "lqr": "clipped LQR",
+    "random": "random points",
+    "input_error": "input error (S₃)",
+    "paper": "paper's recipe",
+    "tuned": "tuned recipe",
+}
+# Gaps beyond this many allowances, and runs that diverged, are drawn at the top edge.
+_TOP = 1e6
+
+
+def _whole_numbers(ax: Any, most: int) -> None:
+    ax.set(xlabel="points", xlim=(-0.3, max(most, 1) + 0.3))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _gap_line(ax: Any, points: Array, gaps: Array, allowance: Array | float, **line: Any) -> None:
+    shown = np.clip(np.nan_to_num(gaps / allowance, nan=_TOP), 1e-3, _TOP) * allowance
+    ax.plot(points, shown, marker="o", **line)
+    ax.set_yscale("log")
+
+
+def rounds_figure(
+    model: Model, verdicts: list[dict[str, Any]], units: dict[str, str], width: float
+) -> Figure:
+    """The cost gap and each input's range on the design data, round by round."""
+    figure = style.new_figure(width, 0.7 + 0.33 * width * (1 + model.nu))
+    axes = figure.subplots(1 + model.nu, sharex=True)
+    points = np.array([verdict["points"] for verdict in verdicts])
+    gaps, allowances, ranges = (
+        np.array([verdict["screening"][key] for verdict in verdicts], float)
+        for key in ("gap", "allowance", "input_range")
+    )
+    _gap_line(axes[0], points, gaps, allowances, color=style.KERNEL, label="kernel controller")
+    limit: dict[str, Any] = {"color": style.LIMIT, "linestyle": ":", "label": "limit"}
+    # The allowance is that of the worst case, so it can differ between rounds.
+    axes[0].plot(np.c_[points - 0.5, points + 0.5].ravel(), np.repeat(allowances, 2), **limit)
+    axes[0].set_ylabel("worst cost gap")
+    for i, (ax, name) in enumerate(zip(axes[1:], model.inputs, strict=True)):
+        ends = model.input_bounds[i]
+        shown = np.clip(ranges[:, i], *(ends + np.diff(ends) * [-1, 1]))
+        ax.fill_between(points, *shown.T, color=style.KERNEL, alpha=0.2, linewidth=0)
+        ax.plot(points, shown, marker="o", color=style.KERNEL)
+        for end in ends[np.isfinite(ends)]:
+            ax.axhline(end, **limit)
+        ax.set_ylabel(style.axis_label(name, units))
+    _whole_numbers(axes[-1], points.max())
+    style.legend(figure, axes, 2)
+    return figure
+
+
+def compare_figure(traces: dict[str, dict[str, Array]], has_lqr: bool, width: float) -> Figure:
+    figure = style.new_figure(width, 1.1 * width)
+    gap, unsafe = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    most = max(int(trace["points"].max()) for trace in traces.values())
+    labels = METHOD_LABELS if has_lqr else METHOD_LABELS | {"lqr": "clipped linear fit"}
+    for (method, trace), colour in zip(traces.items(), style.COLOURS, strict=True):
+        line: dict[str, Any] = {"color": colour, "label": labels[method]}
+        if method == "lqr":
+            trace = {key: np.repeat(values, 2) for key, values in trace.items()}
+            trace["points"], line["linestyle"], line["markersize"] = np.array([0, most]), "--", 0
+        _gap_line(gap, trace["points"], trace["gap_over_allowance"], 1.0, **line)
+        unsafe.plot(trace["points"], 100 * trace["unsafe_share"], marker="o", **line)
+    gap.axhline(1, color=style.LIMIT, linestyle=":", label="limit")
+    gap.set_ylabel("worst cost gap / allowance")
+    unsafe.set(ylabel="unsafe runs [%]", ylim=(-5, 105))
+    _whole_numbers(unsafe, most)
+    style.legend(figure, [gap], 3)
+    return figure

@@ -1,0 +1,58 @@
+"""One look for every figure, at the width of a journal's column."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from kernelmpc.escaping import figure_text
+from kernelmpc.store.files import replacing
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+MPC, KERNEL, LIMIT = "#0072B2", "#D55E00", "#444444"
+COLOURS = ["#777777", "#CC79A7", "#009E73", MPC, KERNEL]
+
+mpl.rcdefaults()
+mpl.rcParams.update(
+    {
+        "font.size": 8,
+        "legend.fontsize": 7,
+        "xtick.labelsize": 7,
+        "ytick.labelsize": 7,
+        "legend.frameon": False,
+        "legend.columnspacing": 1.2,
+        "axes.linewidth": 0.6,
+        "axes.formatter.useoffset": False,
+        "lines.linewidth": 1.1,
+        "lines.markersize": 3.5,
+        "pdf.fonttype": 42,
+    }
+)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def axis_label(name: str, units: dict[str, str]) -> str:
+    return figure_text(f"{name} [{units[name]}]" if units.get(name) else name)
+
+
+def legend(figure: Figure, axes: Any, columns: int) -> None:
+    """One legend above all the axes, with each label once."""
+    entries = {}
+    for ax in axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+
+
+def save(figure: Figure, paths: list[Path], dpi: int) -> None:
+    """Write each format without a date, so that the same figure has the same bytes."""
+    for path in paths:
+        metadata = {"CreationDate": None} if path.suffix == ".pdf" else {}
+        with replacing(path) as temporary, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(temporary, format=path.suffix[1:], dpi=dpi, metadata=metadata)

@@ -1,0 +1,50 @@
+"""The paper's Table 1: time per call, on the states of the same closed loops."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from kernelmpc.arrays import Array
+from kernelmpc.controller import Controller
+from kernelmpc.export.compiled import CompiledLaw
+from kernelmpc.mpc.warm import WarmSolver
+from kernelmpc.mpc.worker import Worker
+from kernelmpc.native import compiler
+from kernelmpc.problem.spec import DesignSpec
+from kernelmpc.reach.cases import Reference
+from kernelmpc.reach.sampling import Stream
+
+_RUNS, _STEPS = 3, 60
+_PYTHON_CALLS, _C_CALLS = 100, 5000
+
+
+def _seconds(work: Callable[[], object], repeats: int) -> float:
+    began = time.perf_counter()
+    for _ in range(repeats):
+        work()
+    return (time.perf_counter() - began) / repeats
+
+
+def time_calls(reference: Reference, spec: DesignSpec, controller: Controller) -> dict[str, Array]:
+    """Seconds per call at each state, for warm IPOPT, Python and C. NaN where there is no figure."""
+    mpc, stream, samples = reference.mpc, Stream(spec.seed).child("design"), range(_RUNS)
+    starts = reference.starts(stream, samples)
+    runs = reference.plant.run(
+        mpc.start(), starts, reference.unknowns(stream, samples)[:, : _STEPS + 1]
+    )
+    plans = mpc.solve_cold(starts, mpc.batch(_RUNS), np.arange(_RUNS))
+    loops = runs.states[:-1].transpose(1, 0, 2)
+    worker = Worker(partial(WarmSolver, mpc.ocp, "ipopt"))
+    solved = worker.map([(plan, loop) for plan, loop in zip(plans, loops, strict=True)])
+    ipopt = [
+        np.full(loops.shape[1] - 1, np.nan) if result is None else result[1] for result in solved
+    ]
+    states = np.nan_to_num(loops[:, 1:].reshape(-1, loops.shape[2]))
+    python = [_seconds(partial(controller, z), _PYTHON_CALLS) for z in states]
+    c = [np.nan] * len(states)
+    if compiler.available():
+        compiled = CompiledLaw(reference.problem, spec, controller._law)
+        c = [_seconds(partial(compiled.chain, z, _C_CALLS), 1) / _C_CALLS for z in states]
+    return {"ipopt": np.concatenate(ipopt), "python": np.array(python), "c": np.array(c)}

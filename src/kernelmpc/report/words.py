@@ -1,0 +1,121 @@
+"""A problem and a certificate in plain words, for the terminal and the report."""
+
+from typing import Any
+
+import numpy as np
+
+from kernelmpc.design.prior import prior_notice
+from kernelmpc.problem.check import Checked
+from kernelmpc.problem.model import Model
+from kernelmpc.problem.problem import Problem
+from kernelmpc.problem.spec import DesignSpec
+from kernelmpc.verify.attempt import attempt_samples
+from kernelmpc.verify.claim import CAVEAT, allowance_in_words
+
+
+def _interval(ends: Any) -> str:
+    return "[{:.6g}, {:.6g}]".format(*(np.nan if end is None else end for end in ends))
+
+
+def _matrix(name: str, rows: Any) -> list[str]:
+    return [f"{name} ="] + ["  " + " ".join(f"{v + 0:11.6g}" for v in row) for row in rows]
+
+
+def _plant(model: Model) -> list[str]:
+    plant = model.spec.plant
+    stepping = (
+        f"{plant.integrator} in {plant.substeps} substep(s)" if model.continuous else "discrete"
+    )
+    lines = [f"Plant: step {plant.dt:g}, {stepping}"]
+    lines += [f"  d{name}/dt = {text}" for name, text in (plant.ode or {}).items()]
+    lines += [f"  next {name} = {text}" for name, text in (plant.next or {}).items()]
+    lines += [f"  from {plant.python.rpartition('/')[2]}"] if plant.python else []
+    lines += [f"  {name} = {text}" for name, text in plant.definitions.items()]
+    return lines + [f"  {name} = {value:.9g}" for name, value in plant.constants.items()]
+
+
+def _variables(problem: Problem, units: dict[str, str]) -> list[str]:
+    model, terminal, lines = problem.model, problem.terminal, []
+    spec = model.spec
+    targets = dict(
+        zip(model.arguments + model.inputs, [*terminal.origin[0], *terminal.offset[0]], strict=True)
+    )
+    for title in ("states", "inputs", "parameters", "disturbances", "uncertain"):
+        lines += [f"{title.capitalize()}:"] * bool(getattr(spec, title))
+        for name, item in getattr(spec, title).items():
+            keys = ("initial", "range", "bounds", "rate")
+            facts = [
+                f"{key} {_interval(ends)}" for key in keys if (ends := getattr(item, key, None))
+            ]
+            if title in ("states", "inputs"):
+                facts += [f"margin {item.tightening:g}", f"target {targets[name] + 0:.6g}"]
+                weighted = not (
+                    spec.mpc.stage_cost or (spec.mpc.Q if title == "states" else spec.mpc.R)
+                )
+                facts += [f"weight {item.weight:g}"] * weighted
+            if getattr(item, "rate_weight", None):
+                facts.append(f"rate weight {item.rate_weight:g}")
+            lines.append(
+                f"  {name}{f' [{units[name]}]' if units.get(name) else ''}: {', '.join(facts)}"
+            )
+    return lines + [f"Constraint: {c.expr}, margin {c.margin:g}" for c in spec.constraints]
+
+
+def problem_in_words(problem: Problem, spec: DesignSpec, units: dict[str, str]) -> str:
+    model, terminal, verify = problem.model, problem.terminal, spec.verify
+    mpc = model.spec.mpc
+    lines = [f"Problem {spec.name}", *_plant(model), *_variables(problem, units)]
+    lines.append(f"Controller's argument: {', '.join(model.arguments)}")
+    lines.append(f"MPC: horizon {mpc.horizon}" + ", no terminal set" * (terminal.alpha is None))
+    lines += [
+        f"  {key} = {getattr(mpc, key)}"
+        for key in ("Q", "R", "stage_cost", "terminal_cost")
+        if getattr(mpc, key)
+    ]
+    if model.spec.parameters:
+        lines.append("The targets, K and P follow the parameters, and are shown in mid-range.")
+    if terminal.K is not None and terminal.P is not None:
+        lines += _matrix("K", terminal.K[0]) + _matrix("P", terminal.P[0])
+    if terminal.alpha is not None:
+        lines.append(f"alpha = {terminal.alpha:.6g}")
+    lines.append(
+        f"Design: {spec.design.recipe} recipe, {spec.design.kernel} kernel, {spec.export.precision}, seed {spec.seed}"
+    )
+    lines.append(
+        f"Verify: {verify.steps} steps, scope {verify.scope}, risk {verify.risk:g}, confidence "
+        f"{verify.confidence:.12g}, cost gap {allowance_in_words(spec)}, "
+        f"{attempt_samples(verify, model.nz, 1)} samples for each claim"
+    )
+    return "\n".join(lines)
+
+
+def notices(checked: Checked) -> list[str]:
+    """What a user should know before a run."""
+    prior = prior_notice(checked.problem, checked.spec.design)
+    return checked.file.notices + [prior] * bool(prior)
+
+
+def verdict_in_words(certificate: dict[str, Any]) -> list[str]:
+    """A headline, then the details."""
+    points = f"{certificate['points']} point{'s' * (certificate['points'] != 1)}"
+    if failure := certificate["failure"]:
+        lines = [
+            f"Not certified: {failure['reason']}.",
+            f"With the best controller ({points}), {failure['text']}.",
+            certificate["jump"]["text"] if certificate["jump"] else failure["advice"],
+        ]
+        return lines + certificate["notices"]
+    gap = certificate["cost_gap"]
+    ranges = zip(certificate["inputs"], certificate["input_range"], strict=True)
+    return [
+        f"Certified: a controller of {points} fails in at most {100 * certificate['risk']:g} % of "
+        f"runs, with confidence {certificate['confidence']:.12g}.",
+        f"No run failed among {certificate['samples']} fresh samples for each claim. The cost gap was "
+        f"at most {gap['max']:.4g} (mean {gap['mean']:.4g}), with "
+        + ", ".join(f"{name} in {_interval(ends)}" for name, ends in ranges)
+        + ".",
+        *certificate["notices"],
+        *["There was no C compiler, so the compiled code was not what ran."]
+        * (not certificate["compiled_code_ran"]),
+        CAVEAT,
+    ]

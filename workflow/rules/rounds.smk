@@ -1,0 +1,133 @@
+"""Algorithm 2: select, label, refit and verify, until a verdict ends the loop."""
+
+from itertools import count
+
+from kernelmpc.design.verdict import FAILED
+from kernelmpc.verify.attempt import attempt_samples, claims
+from kernelmpc.workflow.results import current
+
+ROUND = f"{OUT}/rounds/{{round}}"
+ATTEMPT_RUNS = attempt_samples(SPEC.verify, MODEL.nz, 1)
+DESIGN_DATA = problem("design") | dict(rules.collect.output.items())
+ATTEMPT_DATA = problem("design") | {
+    "fit": f"{ROUND}/fit.json",
+    "screening": f"{ROUND}/screening.json",
+    "audit": rules.audit.output.audit,
+}
+
+
+def last_round(wildcards):
+    """Every file that a round takes from the one before it."""
+    if wildcards.round == "0":
+        return {}
+    folder = ROUND.format(round=int(wildcards.round) - 1)
+    names = ("fit.json", "points.parquet", "verdict.json", "counterexamples.parquet")
+    return {f"last_{name.partition('.')[0]}": f"{folder}/{name}" for name in names}
+
+
+def record(path):
+    """What a checkpoint wrote, if it belongs to the present settings."""
+    return current(Path(path), SETTINGS.key("design"))
+
+
+def fresh_record(checkpoint, round):
+    """Wait for a checkpoint, and read its first output."""
+    path = checkpoint.get(round=round).output[0]
+    if not (found := record(path)):
+        raise WorkflowError(f"{path} is damaged or stale. Delete it, and run again.")
+    return found
+
+
+def final_verdict():
+    """The verdict that ends the loop.
+
+    Failed rounds are skipped by reading them. Asking the checkpoint for each would make a run
+    with nothing to do slow, and lets Snakemake reuse the files of a killed job.
+    """
+    for round in count():
+        verdict = record(f"{ROUND.format(round=round)}/verdict.json")
+        if not verdict or verdict["status"] != FAILED:
+            verdict = fresh_record(checkpoints.verify, round)
+            if verdict["status"] != FAILED:
+                return verdict
+
+
+def tallies(wildcards, claim):
+    return shard_files(f"{ROUND.format(round=wildcards.round)}/{claim}", ATTEMPT_RUNS, "tally.parquet")
+
+
+def attempt_shards(wildcards):
+    """An attempt that is worth splitting gets its shards once it is known to be due."""
+    if shard_count(MODEL, SPEC, ATTEMPT_RUNS) == 1:
+        return {}
+    path = f"{ROUND.format(round=wildcards.round)}/plan.json"
+    plan = record(path) or fresh_record(checkpoints.plan_attempt, wildcards.round)
+    due = claims(SPEC.verify) if plan["due"] else []
+    return {"plan": path} | {claim: tallies(wildcards, claim) for claim in due}
+
+
+rule select:
+    input:
+        unpack(last_round),
+        **DESIGN_DATA,
+    output:
+        selection=f"{ROUND}/selection.parquet",
+    run:
+        launch(rule, input, output, wildcards)
+
+
+rule label:
+    input:
+        **problem("design"),
+        selection=rules.select.output.selection,
+    output:
+        labels=f"{ROUND}/labels.parquet",
+    run:
+        launch(rule, input, output, wildcards)
+
+
+rule refit:
+    input:
+        unpack(last_round),
+        **DESIGN_DATA,
+        labels=rules.label.output.labels,
+    output:
+        fit=f"{ROUND}/fit.json",
+        points=f"{ROUND}/points.parquet",
+        screening=f"{ROUND}/screening.json",
+    run:
+        launch(rule, input, output, wildcards)
+
+
+checkpoint plan_attempt:
+    input:
+        unpack(last_round),
+        **ATTEMPT_DATA,
+    output:
+        plan=f"{ROUND}/plan.json",
+    run:
+        launch(rule, input, output, wildcards)
+
+
+rule attempt:
+    input:
+        unpack(last_round),
+        **ATTEMPT_DATA,
+        plan=f"{ROUND}/plan.json",
+        trajectories=lambda w: tallies(w, "trajectories") if w.claim == "boxes" else [],
+    output:
+        tally=f"{ROUND}/{{claim,trajectories|boxes}}/{{shard}}-of-{{shards}}/tally.parquet",
+    run:
+        launch(rule, input, output, wildcards)
+
+
+checkpoint verify:
+    input:
+        unpack(last_round),
+        unpack(attempt_shards),
+        **ATTEMPT_DATA,
+    output:
+        verdict=f"{ROUND}/verdict.json",
+        counterexamples=f"{ROUND}/counterexamples.parquet",
+    run:
+        launch(rule, input, output, wildcards)
