@@ -12,11 +12,17 @@ enum { WARM, COLD };                        /* how a solve starts */
 enum { MU, ON, EXACT, DAMPING, DELTA };     /* the settings of stages.py */
 enum { PRIMAL_RATIO, DUAL_RATIO, STEP };    /* the maxima that the forward sweep keeps */
 
-double T[16];
 #define MAX_ITERATIONS 150
 #define LEAST_MU 1e-13
 /* Newton's method leaves an error of the order of its last step squared. */
-#define FINAL_STEP T[0]
+#define FINAL_STEP 1e-4
+
+/* These affect only the number of iterations, and were chosen to lower it over the examples. */
+#define COLD_DELTA 0.3    /* how far from the boundary a cold start begins */
+#define LEAST_DELTA 1e-9  /* the same for a warm start at the predicted state */
+#define JAMMED_DELTA 1e-3 /* and after a step shorter than JAMMED_STEP */
+#define JAMMED_STEP 0.05
+#define LONGEST_STEP 1.0  /* in scales; a longer one also keeps the Hessian Gauss-Newton's */
 
 typedef struct {
   vec sum;   /* of the products s z */
@@ -93,16 +99,14 @@ static mask newton(const vec *w, const vec *p, vec *settings, vec *cache, vec *d
 static mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec exact, vec *work,
                     int64_t *counts) {
   const double pairs = HORIZON * PAIRS + LAST_PAIRS + 1e-9;
-  vec *d = work, settings[5] = {[EXACT] = exact}, worst[3], last_step = splat(0);
-  vec cap = splat(T[1]), wait = splat(0);
+  vec *d = work, settings[5] = {[EXACT] = exact}, worst[3];
+  vec cap = splat(LONGEST_STEP), wait = splat(0);
   mask converged = {0};
   for (int iteration = 0; iteration < MAX_ITERATIONS && any(active); iteration++) {
     EACH_LANE counts[0] -= active[l];
     counts[1] += LANES;
     vec mean = sum / pairs;
-    vec mu = mean * smaller(v_sqrt(mean) * T[2], splat(T[3]));
-    /* Far from the solution, a barrier that falls too early jams the steps that remain. */
-    mu = larger(mu, smaller(mean, T[4] * last_step * last_step));
+    vec mu = mean * smaller(0.1 * v_sqrt(mean), splat(0.1));
     settings[MU] = larger(mu, splat(LEAST_MU));
     mask take = active & newton(w, p, settings, work + ITERATE, d, worst);
 
@@ -110,7 +114,7 @@ static mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec e
     vec primal = smaller(share / worst[PRIMAL_RATIO], splat(1));
     vec dual = smaller(share / worst[DUAL_RATIO], splat(1));
     /* A warm start hugs the boundary. If the active set changes it must back off first. */
-    mask jammed = take & (mask)(smaller(primal, dual) < T[5]) & (mask)(delta < T[6]);
+    mask jammed = take & (mask)(smaller(primal, dual) < JAMMED_STEP) & (mask)(delta < JAMMED_DELTA);
     primal = smaller(cap / worst[STEP], primal);
     Products products = {splat(0), splat(0)};
     for (int k = 0; k < HORIZON; k++)
@@ -125,7 +129,7 @@ static mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec e
     converged |= done;
     active &= ~done;
     if (any(jammed)) {
-      delta = pick(jammed, splat(T[6]), delta);
+      delta = pick(jammed, splat(JAMMED_DELTA), delta);
       sum = pick(jammed, recentre(w, p, jammed, delta, 0), sum);
     }
 
@@ -134,13 +138,12 @@ static mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec e
                       settings[DAMPING]);
     vec eased = pick((mask)(settings[DAMPING] > 1e-4), 0.2 * settings[DAMPING], splat(0));
     settings[DAMPING] = pick(take, eased, damped);
-    wait = pick(take, wait - 1, splat(T[7]));
+    wait = pick(take, wait - 1, splat(2));
     settings[EXACT] = truth(take & (mask)(wait <= 0) &
-                            ((mask)(settings[EXACT] == 1) | (mask)(worst[STEP] < T[8])));
+                            ((mask)(settings[EXACT] == 1) | (mask)(worst[STEP] < LONGEST_STEP)));
     active &= (mask)(settings[DAMPING] < 1e8);
-    last_step = pick(take, worst[STEP], last_step);
     /* Shorter and shorter steps break the cycles that Newton's method can fall into. */
-    if (iteration > T[9]) cap *= T[10];
+    if (iteration > 30) cap *= 0.95;
   }
   return converged;
 }
@@ -169,8 +172,8 @@ void solve(int64_t rows, int64_t mode, const uint8_t *wanted, const double *x, c
       surprise = larger(v_fabs(state[i] - w[ahead * STAGE + i]), surprise);
       w[ahead * STAGE + i] = state[i];
     }
-    vec delta = mode == WARM ? smaller(larger(T[11] * surprise, splat(T[12])), splat(T[13]))
-                             : splat(T[14]);
+    vec delta = smaller(larger(0.03 * surprise, splat(LEAST_DELTA)), splat(0.01));
+    if (mode == COLD) delta = splat(COLD_DELTA);
     vec sum = recentre(w, p, active, delta, ahead);
     mask converged = iterate(w, p, active, sum, delta, splat(mode == WARM), work, counts);
     EACH_LANE if (first + l < rows)

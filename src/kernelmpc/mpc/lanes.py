@@ -12,7 +12,6 @@ from kernelmpc.native.batch import aligned_zeros, build_on_lanes
 from kernelmpc.native.instructions import emit
 
 _WARM, _COLD = 0, 1
-TUNE = [1e-4, 1.0, 1, 0.2, 1e-3, 0.3, 1e-2, 2, 0.1, 30, 0.95, 1, 1e-8, 1e-2, 0.3, 0]
 
 
 class LaneSolver:
@@ -29,7 +28,6 @@ class LaneSolver:
         source += "".join(map(emit, functions))
         source += files("kernelmpc.mpc").joinpath("driver.c").read_text(encoding="utf-8")
         self.library = library = build_on_lanes(source)
-        (ctypes.c_double * 16).in_dll(library, "T")[:] = TUNE
         library.solve.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 7
         self.lanes, self.size = library.lane_count(), library.iterate_size()
         self.work = aligned_zeros(library.work_size(), self.lanes)
