@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from operator import mul, sub
 from typing import Any
 
 import numpy as np
@@ -110,15 +111,18 @@ def _fold(law: Law) -> Callable[[list[float]], Array]:
     else:
         rows = np.c_[(law.centres**2).sum(1), -2 * law.centres, np.ones(points)]
     matrix = np.r_[rows, np.c_[offset, law.gain[0] * law.scale, np.zeros(len(offset))]]
-    shifts = list(zip(law.origin[0].tolist(), law.scale.tolist(), strict=True))
-    weights, limits = law.weights, law.limits.tolist()
+    origin, inverse = law.origin[0].tolist(), (1 / law.scale).tolist()
+    dot, mix = matrix.dot, np.ascontiguousarray(np.c_[law.weights.T, np.eye(len(offset))]).dot
+    lows, highs = law.limits.T.tolist()
+    limited = np.isfinite(law.limits).any()
 
     def call(values: list[float]) -> Array:
-        features = [(v - o) / s for v, (o, s) in zip(values, shifts, strict=False)]
+        features = [*map(mul, map(sub, values, origin), inverse)]
         square = math.hypot(*features) ** 2
-        linear = matrix.dot([1.0, *features, square])
-        t = linear[:points] * (1.5 + square) ** -0.5 if angular else abs(linear[:points])
-        u = (profile(t, np).dot(weights) + linear[points:]).tolist()
-        return np.array([min(max(v, a), b) for v, (a, b) in zip(u, limits, strict=False)])
+        terms = dot(np.array([1.0, *features, square]))
+        t = terms[:points]
+        t[:] = profile(t * (1.5 + square) ** -0.5 if angular else abs(t), np)
+        u = mix(terms)
+        return np.array([*map(min, map(max, u.tolist(), lows), highs)]) if limited else u
 
     return call

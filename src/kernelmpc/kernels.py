@@ -6,6 +6,7 @@ To add a kernel, add an entry to `KERNELS`. Design, Python, CasADi and C all fol
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, Literal
 
 import numpy as np
@@ -20,13 +21,14 @@ class Kernel:
     Attributes:
         family: `radial` has t = |ξ − c|². `angular` has t = ê(ξ) · ê(c), see `embed`.
         profile: k from t, written with the functions of its second argument (numpy or casadi).
-        c_profile: k / c_factor as a C expression in `t`. `{f}` is the suffix of the precision.
+        c_body: C statements that return k / c_factor from `t`, in the type `real`. Its argument is
+            the suffix of literals and libm's functions: "f" or "".
         c_factor: a constant that the export folds into the weights.
     """
 
     family: Literal["radial", "angular"]
     profile: Callable[[Any, Any], Any]
-    c_profile: str
+    c_body: Callable[[str], list[str]]
     c_factor: float = 1.0
 
     def argument(self, features: Array, centres: Array) -> Array:
@@ -66,21 +68,44 @@ def _matern(t: Any, lib: Any) -> Any:
     return (1 + r + r * r / 3) * lib.exp(-r)
 
 
+def _arcsine_in_c(f: str) -> list[str]:
+    """asin t = ±(π/2 − √(2w) P(w)), with w = 1 − |t|. It has no branch, and is faster than libm."""
+    terms = 8 if f else 18
+    series = [Fraction(math.comb(2 * k, k), 8**k * (2 * k + 1)) for k in range(50)]
+    # Economise Taylor's series on [0, 1], exactly, so that every machine writes the same source.
+    for n in range(len(series) - 1, terms - 1, -1):
+        chebyshev = [(-4) ** k * Fraction(n, n + k) * math.comb(n + k, 2 * k) for k in range(n + 1)]
+        series = [
+            a - series[n] / chebyshev[n] * b for a, b in zip(series[:n], chebyshev, strict=False)
+        ]
+    # Estrin's scheme, whose products do not wait for one another.
+    parts, lines = (
+        [f"{float(a)!r}{f}" for a in series],
+        [f"const real w1 = fabs{f}(1 - fabs{f}(t));"],
+    )
+    power = 1
+    while len(parts) > 1:
+        if power > 1:
+            lines.append(f"const real w{power} = w{power // 2} * w{power // 2};")
+        pairs = [f" + w{power} * ".join(parts[i : i + 2]) for i in range(0, len(parts), 2)]
+        parts = [f"p{power}_{i}" for i in range(len(pairs))]
+        lines += [f"const real {name} = {pair};" for name, pair in zip(parts, pairs, strict=True)]
+        power *= 2
+    return [*lines, f"return copysign{f}({math.pi / 2!r}{f} - sqrt{f}(2 * w1) * {parts[0]}, t);"]
+
+
 KERNELS: dict[str, Kernel] = {
     # The paper's kernel, with Σ = I on the features.
     "neural_network": Kernel(
-        "angular",
-        lambda t, lib: 2 / math.pi * lib.asin(t),
-        "asin{f}(t)",
-        2 / math.pi,
+        "angular", lambda t, lib: lib.asin(t) * (2 / math.pi), _arcsine_in_c, 2 / math.pi
     ),
     # Smoothness ν = 5/2.
     "matern": Kernel(
         "radial",
         _matern,
-        "(1.0{f} + sqrt{f}(5.0{f} * t) + (5.0{f} / 3.0{f}) * t) * exp{f}(-sqrt{f}(5.0{f} * t))",
+        lambda f: [f"const real r = sqrt{f}(5 * t);", f"return (1 + r + r * r / 3) * exp{f}(-r);"],
     ),
     "squared_exponential": Kernel(
-        "radial", lambda t, lib: lib.exp(-0.5 * t), "exp{f}(-0.5{f} * t)"
+        "radial", lambda t, lib: lib.exp(-0.5 * t), lambda f: [f"return exp{f}(-0.5{f} * t);"]
     ),
 }

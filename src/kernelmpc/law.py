@@ -13,7 +13,7 @@ from kernelmpc.schedule import Schedule
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """u = clip(offset + gain e + Σ_i weights_i k(ξ, centres_i)), with e = z − origin, ξ = e / scale.
+    """u = clip(offset + gain e + Σ_i weights_i k(ξ, centres_i)); e = z − origin, ξ = e / scale.
 
     z holds the states, the parameters, and the previous value of each input in `remembered`.
     `origin`, `offset` and `gain` are scheduled over the parameters.

@@ -130,7 +130,7 @@ rule refuse:
 
 
 onsuccess:
-    if Path(OUT, "report.html").exists() and Path(CERTIFICATE).exists():
+    if not workflow.dag_settings.targets or "all" in workflow.dag_settings.targets:
         summarise()
 
 

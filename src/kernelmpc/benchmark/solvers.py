@@ -18,7 +18,7 @@ from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
 
 RIVALS = ("ipopt", "fatrop", "sqpmethod")
-_RIVAL_RUNS, _REPEATS, _COMPILE_SECONDS = 8, 3, 900
+_RIVAL_RUNS, _REPEATS, _SECONDS_PER_LOOP = 8, 3, 10
 
 
 def _processor() -> str:
@@ -61,7 +61,7 @@ def measure(reference: Reference, seed: int) -> dict[str, Any]:
     plans = mpc.solve_cold(starts[few], mpc.batch(_RIVAL_RUNS), few)
     tasks = [(plans[i], states[:, i]) for i in few]
     for name in RIVALS:
-        worker = Worker(partial(WarmSolver, mpc.ocp, name), _COMPILE_SECONDS)
+        worker = Worker(partial(WarmSolver, mpc.ocp, name), _SECONDS_PER_LOOP)
         solved = [each for each in worker.map(tasks) if each is not None]
         seconds = np.array([each[1] for each in solved]).ravel()
         # A failed solve is not charged to the rival.

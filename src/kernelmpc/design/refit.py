@@ -89,7 +89,7 @@ class _Refining:
 
 
 def _trials(bench: Bench, law: Law, selection: Selection, labels: Array) -> list[int]:
-    """The rows to try as the next point: the best-scoring ones, and the most wrong on failed runs."""
+    """The rows to try next: those that score best, and the most wrong ones on failed runs."""
     count, states = bench.spec.design.trials, selection.states
     scored = np.flatnonzero(~np.isnan(selection.scores)).tolist()
     wrong = np.where(np.isnan(selection.scores), input_error(bench, law, states, labels), -np.inf)

@@ -62,7 +62,7 @@ def decide(
 
     best, stalled = past["best_loss"], past["stalled"] + 1
     if attempt:
-        # The design data has grown, so losses start anew. A failed solve teaches the design nothing.
+        # The design data has grown, so losses start anew. A failed solve teaches nothing.
         best, stalled = None, stalled if failure and failure.requirement == "reference" else 0
     elif best is None or screening.loss < _PROGRESS * best:
         best, stalled = screening.loss, 0

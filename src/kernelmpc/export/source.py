@@ -82,7 +82,7 @@ class CSource:
         return self.render(
             "controller.c",
             angular=kernel.family == "angular",
-            profile=kernel.c_profile.format(f=self._suffix),
+            profile=kernel.c_body(self._suffix),
             centres=embed(law.centres) if kernel.family == "angular" else law.centres,
             weights=kernel.c_factor * law.weights,
             offset=offset,

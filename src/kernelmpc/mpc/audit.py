@@ -20,7 +20,7 @@ class AuditedRun:
     """
 
     def __init__(self, mpc: Mpc, steps: set[int], records: list[dict[str, Any]]) -> None:
-        self._mpc, self._run, self._steps, self._records = mpc, mpc.start(), steps, records
+        self._mpc, self._run, self._steps, self._records = mpc, mpc.start("insist"), steps, records
         self._step = 0
         self._plans = np.zeros(0)
 

@@ -111,7 +111,7 @@ class PlanSolver:
         return self.nlp.solver("fatrop", {"fatrop": fatrop})
 
     def __call__(self, plan: Array, x: Array, p: Array, near: bool) -> Array:
-        """The optimal plan, or NaN. `near` says that the guess is close, and so keeps its minimum."""
+        """The optimal plan, or NaN. `near` says that the guess is close to it."""
         if near not in self._solvers:
             self._solvers[near] = self._build(near)
         solver, nlp = self._solvers[near], self.nlp

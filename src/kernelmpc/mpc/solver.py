@@ -2,7 +2,7 @@
 
 from collections import Counter
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from kernelmpc.mpc.worker import Worker, WorkerBatch
 from kernelmpc.native import compiler
 from kernelmpc.problem.problem import Problem
 
+OnSlack = Literal["go_on", "give_up", "insist"]
 COUNTS = ("solves", "fallback", "failed")
 
 
@@ -83,15 +84,16 @@ class Mpc:
             self.counts["failed"] += int(np.isnan(plans[left, 0, 0]).sum())
         return plans
 
-    def start(self, *, give_up_infeasible: bool = False, persist: bool = True) -> "MpcRun":
+    def start(self, on_slack: OnSlack = "go_on", *, persist: bool = True) -> "MpcRun":
         """A controller for one batch of closed-loop runs.
 
         Args:
-            give_up_infeasible: after its first input, return NaN for a run whose first plan breaks
-                a tightened constraint.
+            on_slack: what follows a first plan that breaks a tightened constraint. `give_up`
+                returns NaN after the first input. `insist` asks IPOPT for a plan that breaks none,
+                start by start, until it finds none either.
             persist: hand failed solves to IPOPT. A picture can do without them.
         """
-        return MpcRun(self, give_up_infeasible, persist)
+        return MpcRun(self, on_slack, persist)
 
     def __call__(self, z: Array) -> Array:
         """κ(z), each row from a cold start. NaN where no solver succeeded."""
@@ -105,8 +107,8 @@ class MpcRun:
         slack: of the first plans, as `Ocp.assess` gives it.
     """
 
-    def __init__(self, mpc: Mpc, give_up_infeasible: bool, persist: bool) -> None:
-        self.mpc, self._give_up, self._persist = mpc, give_up_infeasible, persist
+    def __init__(self, mpc: Mpc, on_slack: OnSlack, persist: bool) -> None:
+        self.mpc, self._on_slack, self._persist = mpc, on_slack, persist
         self._ended: Array | bool = False
         self.batch: Any = None
         self.slack = np.zeros((0, 0, 0))
@@ -131,6 +133,21 @@ class MpcRun:
             plans = mpc.solve_cold(z[rows], self.batch, rows, persist=self._persist)
             u[rows] = plans[:, 0, ocp.nx :]
             if first:
-                self.slack[rows] = ocp.assess(plans, p[rows])[1]
-                self._ended = self.infeasible & self._give_up
+                self.slack[rows] = np.nan_to_num(ocp.assess(plans, p[rows])[1])
+                self._ended = self.infeasible & (self._on_slack == "give_up")
+                if self._on_slack == "insist":
+                    self._insist(z, u)
         return ocp.inputs(u)
+
+    def _insist(self, z: Array, u: Array) -> None:
+        """Slack may only be the mark of a poor local minimum. The worst start is tried first."""
+        mpc, ocp = self.mpc, self.mpc.ocp
+        while self.infeasible.any():
+            row = self.slack.max((1, 2)).argmax(keepdims=True)
+            plan = mpc.by_ipopt(z[row], ocp.guesses(z[row]))
+            cost, slack = ocp.assess(plan, ocp.split(z[row])[1])
+            if np.isnan(cost[0]) or slack.max() > SLACK_TOLERANCE:
+                return
+            mpc.counts["fallback"] += 1
+            self.batch.set_plans(row, plan)
+            u[row], self.slack[row] = plan[:, 0, ocp.nx :], slack

@@ -40,7 +40,7 @@ class Worker:
     """Runs the solver that `make` returns. The process starts at the first solve."""
 
     def __init__(self, make: Callable[[], Solve], seconds: float = SECONDS_PER_SOLVE) -> None:
-        self._make, self._seconds = make, seconds
+        self._make, self._seconds, self._owner = make, seconds, os.getpid()
         self._running: tuple[BaseProcess, Connection] | None = None
 
     def _pipe(self) -> Connection:
@@ -64,7 +64,8 @@ class Worker:
             self._running = None
 
     def __del__(self) -> None:
-        self.close()
+        if os.getpid() == self._owner:
+            self.close()
 
     def map(self, tasks: list[tuple[Any, ...]]) -> list[Any]:
         """The solver's result for each tuple of arguments, or None where it hung or died."""

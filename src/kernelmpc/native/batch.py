@@ -36,14 +36,15 @@ def _loop(function: ca.Function) -> str:
     results = [(f"out{i}", function.nnz_out(i)) for i in range(function.n_out())]
     names = [name for name, _ in arrays + results]
     loads = "".join(
-        f"    for (int i = 0; i < {size}; i++) EACH_LANE v{name}[i][l] = {name}[ROW * {size} + i];\n"
+        f"    EACH_ENTRY({size}) v{name}[i][l] = {name}[ROW * {size} + i];\n"
         for name, size in arrays
     )
     stores = "".join(
-        f"    for (int i = 0; i < {size}; i++) EACH_LANE {name}[ROW * {size} + i] = v{name}[i][l];\n"
+        f"    EACH_ENTRY({size}) {name}[ROW * {size} + i] = v{name}[i][l];\n"
         for name, size in results
     )
     return (
+        "#define EACH_ENTRY(size) for (int i = 0; i < size; i++) EACH_LANE\n"
         "/* Lanes beyond the batch repeat its last row. */\n"
         "#define ROW (first + l < rows ? first + l : rows - 1)\n"
         f"void run(int64_t rows, {', '.join(f'double *{name}' for name in names)}) {{\n"

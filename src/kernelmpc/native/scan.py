@@ -21,7 +21,7 @@ class Scan:
     """
 
     def __init__(self, symbols: list[Any], after: Any, loss: Any) -> None:
-        state, drive, data, shared = symbols
+        state, _, data, shared = symbols
         adjoint, total = ca.SX.sym("a", state.numel()), ca.SX.sym("g", shared.numel())
         pulled = ca.gradient(ca.dot(adjoint, after), ca.vertcat(state, shared))
         back = [pulled[: state.numel()], total + pulled[state.numel() :, 0]]

@@ -119,7 +119,7 @@ def _swings(model: Model, reach: Array, gain: Array, closed: Array) -> tuple[Arr
 
 
 def compute_terminal(model: Model, notices: list[str]) -> Terminal:
-    """Linearise at the target for K and P, then find α. Adds to `notices` what users should know."""
+    """Linearise at the target for K and P, then find α. Adds remarks to `notices`."""
     nodes, find, nx = _nodes(model.parameter_ranges), TargetFinder(model), model.nx
     targets = [find(p) for p in nodes]
     notices += [target.notice for target in targets if target.notice][:1]

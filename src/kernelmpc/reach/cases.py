@@ -87,7 +87,7 @@ class Reference:
         Raises:
             ProblemError: a start of the initial set is infeasible.
         """
-        policy = self.mpc.start(give_up_infeasible=kind != START)
+        policy = self.mpc.start("insist" if kind == START else "give_up")
         runs = self.plant.run(policy, starts, unknowns)
         infeasible = policy.infeasible
         if kind == START and infeasible.any():

@@ -49,7 +49,7 @@ def design_starts(reference: Reference, seed: int, count: int) -> Array:
 
 
 def check_feasible(problem: Problem) -> None:
-    """Solve at the centre and some corners of the initial set. A run goes on to many more starts."""
+    """Solve at the centre and some corners of the initial set. A run checks many more."""
     model = problem.model
     starts = problem.starts(np.r_[np.full((1, model.nz), 0.5), corners(model.nz, 8)])
     Reference(problem, 1, compiled=False).run(

@@ -112,9 +112,7 @@ def law_figure(
     ax, extent, points = figure.subplots(), boxes.extent()[axes], law.centre_states()[:, axes]
     span = np.maximum(np.ptp(extent, axis=1), 1e-3 * problem.terminal.z_scale[axes])[:, None]
     # Refined centres can lie far out. The view follows them only so far.
-    near = (
-        (points > extent[:, 0] - span[:, 0] / 2) & (points < extent[:, 1] + span[:, 0] / 2)
-    ).all(1)
+    near = ((points > extent[:, 0] - span[:, 0]) & (points < extent[:, 1] + span[:, 0])).all(1)
     shown = np.r_[extent.T, points[near]]
     view = np.c_[shown.min(0), shown.max(0)] + 0.1 * span * [-1, 1]
 
@@ -138,13 +136,16 @@ def law_figure(
     outlines = np.array([[left, bottom], [right, bottom], [right, top], [left, top]]).transpose(
         2, 0, 1
     )
+    # Boxes that have settled would only blacken one another.
+    cells = np.round(outlines / (0.04 * span[:, 0])).reshape(len(outlines), -1)
+    outlines = outlines[np.unique(cells, axis=0, return_index=True)[1]]
     dashed: dict[str, Any] = {"linewidth": 0.35, "linestyle": "--", "alpha": 0.7}
     ax.add_collection(PolyCollection(outlines, facecolor="none", edgecolor=style.LIMIT, **dashed))
     ax.plot([], [], color=style.LIMIT, label="MPC's boxes", **dashed | {"linewidth": 0.6})
     if (ellipse := _ellipse(problem, axes)) is not None:
         ax.plot(*ellipse.T, color="black", linewidth=0.8, label="terminal set")
     centre, calm = (
-        problem.starts(np.full((1, model.nz), 0.5)),
+        problem.shown_start(),
         nominal_unknowns(model, reference.steps, 1),
     )
     for policy, line, colour, name in (
@@ -159,7 +160,7 @@ def law_figure(
             linewidth=1.4,
             label=name,
         )
-    if law.points:
+    if near.any():
         hidden = f" ({(~near).sum()} out of view)" * (not near.all())
         ax.plot(
             *points[near].T,
@@ -172,5 +173,5 @@ def law_figure(
         )
     xlabel, ylabel = (style.axis_label(model.arguments[axis], units) for axis in axes)
     ax.set(xlim=view[0], ylim=view[1], xlabel=xlabel, ylabel=ylabel)
-    style.legend(figure, [ax], 3 if near.all() else 2)
+    style.legend(figure, [ax], 3 if near.all() or not near.any() else 2)
     return figure

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from kernelmpc.arrays import Array
 from kernelmpc.problem.model import Model
@@ -26,10 +26,12 @@ def _whole_numbers(ax: Any, most: int) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _gap_line(ax: Any, points: Array, gaps: Array, allowance: Array | float, **line: Any) -> None:
+def _gap_line(ax: Any, points: Array, gaps: Array, allowance: float, **line: Any) -> None:
     shown = np.clip(np.nan_to_num(gaps / allowance, nan=_TOP), 1e-3, _TOP) * allowance
     ax.plot(points, shown, marker="o", **line)
     ax.set_yscale("log")
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.update_datalim([(points[0], allowance / 10), (points[0], allowance * 10)])
 
 
 def rounds_figure(
@@ -43,11 +45,20 @@ def rounds_figure(
         np.array([verdict["screening"][key] for verdict in verdicts], float)
         for key in ("gap", "allowance", "input_range")
     )
-    _gap_line(axes[0], points, gaps, allowances, color=style.KERNEL, label="kernel controller")
+    # A relative allowance differs from start to start, so the gap is then shown in its units.
+    fixed = np.ptp(allowances) == 0 and len(allowances) > 1
+    unit = allowances[0] if fixed else 1.0
+    _gap_line(
+        axes[0],
+        points,
+        unit * gaps / allowances,
+        unit,
+        color=style.KERNEL,
+        label="kernel controller",
+    )
     limit: dict[str, Any] = {"color": style.LIMIT, "linestyle": ":", "label": "limit"}
-    # The allowance is that of the worst case, so it can differ between rounds.
-    axes[0].plot(np.c_[points - 0.5, points + 0.5].ravel(), np.repeat(allowances, 2), **limit)
-    axes[0].set_ylabel("worst cost gap")
+    axes[0].axhline(unit, **limit)
+    axes[0].set_ylabel("worst cost gap" if fixed else "gap / allowance")
     for i, (ax, name) in enumerate(zip(axes[1:], model.inputs, strict=True)):
         ends = model.input_bounds[i]
         shown = np.clip(ranges[:, i], *(ends + np.diff(ends) * [-1, 1]))

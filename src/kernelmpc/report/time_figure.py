@@ -14,13 +14,13 @@ _RUNS = 256
 def time_figure(
     reference: Reference, law: Law, seed: int, units: dict[str, str], width: float
 ) -> Figure:
-    """The lines start from the centre of the initial set, and the envelopes from all over it."""
+    """The lines start from `shown_start`, and the envelopes from all over the initial set."""
     problem, model, steps = reference.problem, reference.problem.model, reference.steps
     stream, samples = (
         Stream(seed).child("design"),
         range(_RUNS if reference.mpc.lanes else _RUNS // 4),
     )
-    starts = np.r_[problem.starts(np.full((1, model.nz), 0.5)), reference.starts(stream, samples)]
+    starts = np.r_[problem.shown_start(), reference.starts(stream, samples)]
     unknowns = np.r_[nominal_unknowns(model, steps, 1), reference.unknowns(stream, samples)]
     variables = model.spec.states | model.spec.inputs
     columns = 1 if len(variables) <= 4 else 2
@@ -46,17 +46,12 @@ def time_figure(
                 high[:, i],
                 step="post" if held else None,
                 color=colour,
-                alpha=0.2,
+                alpha=0.13,
                 linewidth=0,
             )
-            ax.plot(
-                time,
-                values[:, 0, i],
-                line,
-                color=colour,
-                label=label,
-                drawstyle="steps-post" if held else "default",
-            )
+            pen = {"color": colour, "drawstyle": "steps-post" if held else "default"}
+            ax.plot(time, np.c_[low[:, i], high[:, i]], line, linewidth=0.4, **pen)
+            ax.plot(time, values[:, 0, i], line, label=label, **pen)
     for i, (ax, (name, variable)) in enumerate(zip(axes, variables.items(), strict=True)):
         (low, high), span = views[0][i], float(np.ptp(views[0][i])) or 1.0
         # A run that diverges, or a bound that is never near, would flatten all else.

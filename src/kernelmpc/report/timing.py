@@ -28,7 +28,7 @@ def _seconds(work: Callable[[], object], repeats: int) -> float:
 
 
 def time_calls(reference: Reference, spec: DesignSpec, controller: Controller) -> dict[str, Array]:
-    """Seconds per call at each state, for warm IPOPT, Python and C. NaN where there is no figure."""
+    """Seconds per call at each state, for warm IPOPT, Python and C. NaN if not measured."""
     mpc, stream, samples = reference.mpc, Stream(spec.seed).child("design"), range(_RUNS)
     starts = reference.starts(stream, samples)
     runs = reference.plant.run(

@@ -79,7 +79,8 @@ def problem_in_words(problem: Problem, spec: DesignSpec, units: dict[str, str]) 
     if terminal.alpha is not None:
         lines.append(f"alpha = {terminal.alpha:.6g}")
     lines.append(
-        f"Design: {spec.design.recipe} recipe, {spec.design.kernel} kernel, {spec.export.precision}, seed {spec.seed}"
+        f"Design: {spec.design.recipe} recipe, {spec.design.kernel} kernel, "
+        f"{spec.export.precision}, seed {spec.seed}"
     )
     lines.append(
         f"Verify: {verify.steps} steps, scope {verify.scope}, risk {verify.risk:g}, confidence "
@@ -110,8 +111,8 @@ def verdict_in_words(certificate: dict[str, Any]) -> list[str]:
     return [
         f"Certified: a controller of {points} fails in at most {100 * certificate['risk']:g} % of "
         f"runs, with confidence {certificate['confidence']:.12g}.",
-        f"No run failed among {certificate['samples']} fresh samples for each claim. The cost gap was "
-        f"at most {gap['max']:.4g} (mean {gap['mean']:.4g}), with "
+        f"No run failed among {certificate['samples']} fresh samples for each claim. "
+        f"The cost gap was at most {gap['max']:.4g} (mean {gap['mean']:.4g}), with "
         + ", ".join(f"{name} in {_interval(ends)}" for name, ends in ranges)
         + ".",
         *certificate["notices"],

@@ -13,7 +13,7 @@ _RUNS, _LATER_STEPS = 12, 3
 
 
 def audit(reference: Reference, seed: int, box_states: Array) -> dict[str, Any]:
-    """Audit closed loops from the initial set and, under `scope: hull`, from states in the boxes."""
+    """Audit closed loops from the initial set and, under `scope: hull`, from the boxes."""
     stream, records = Stream(seed).child("audit"), list[dict[str, Any]]()
     starts = np.r_[reference.starts(stream, range(_RUNS)), box_states[:_RUNS]]
     # Constraints are mostly active early on.

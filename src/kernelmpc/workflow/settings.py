@@ -1,7 +1,7 @@
 """Each stage's slice of the problem file, and a key for all that the stage depends on.
 
 A job reads its settings from a file that is named by the key, and never from the problem file. So
-a changed setting reruns exactly the stages that see it, even where Snakemake's own records are lost.
+a changed setting reruns exactly the stages that see it, even if Snakemake's records are lost.
 """
 
 import json
