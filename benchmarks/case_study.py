@@ -45,4 +45,4 @@ for name, paper, values in (
     ("relative gap, max", 0.61, [claim["relative_gap"]["max"] for claim in boxes]),
     ("relative gap, mean", 0.006, [claim["relative_gap"]["mean"] for claim in boxes]),
 ):
-    row(name, paper, values[0], ", ".join(f"{f(values):.3g}" for f in (min, median, max)))  # type: ignore[operator]
+    row(name, paper, values[0], ", ".join(f"{f(values):.3g}" for f in (min, median, max)))

@@ -6,7 +6,6 @@ plant:
   dt: 0.005
   time_unit: h
   python: klatt_engell.py:reactor
-  substeps: 2
 
 states:
   a: {initial: [0.7, 0.9], bounds: [0.1, 2], margin: 0.02, unit: mol/l}

@@ -151,7 +151,8 @@ class Losses:
         self, theta: Array, arrays: list[Array], *, gradient: bool
     ) -> tuple[Array, Array]:
         """Each run's loss, which is small while it keeps the allowance and the margins."""
-        losses, slope = self._closed_loop(*arrays, theta, gradient=gradient)
+        starts, drives, data = arrays
+        losses, slope = self._closed_loop(starts, drives, data, theta, gradient=gradient)
         return np.fmin(losses, _LARGEST), slope
 
     def imitation(self, theta: Array, states: Array, labels: Array) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ def prior_law(bench: Bench) -> Law:
     pinned = design.pin and known
     origin, offset = terminal.origin.copy(), terminal.offset.copy()
     gain = np.zeros((len(origin), model.nu, model.nz))
-    if kind == "lqr":
+    if kind == "lqr" and terminal.K is not None:
         gain += terminal.K
     elif kind == "linear":
         z, u = bench.candidates.start, bench.candidates.mpc_input

@@ -26,7 +26,7 @@ class Selection:
 
 def spread(states: Array, merit: Array, count: int, reach: Array) -> list[int]:
     """The rows of highest merit that lie apart from one another."""
-    merit, chosen = merit.astype(float), []
+    merit, chosen = merit.astype(float), list[int]()
     while len(chosen) < count and merit.max(initial=-np.inf) > -np.inf:
         chosen.append(int(merit.argmax()))
         merit[np.linalg.norm((states - states[chosen[-1]]) / reach, axis=1) < _APART] = -np.inf

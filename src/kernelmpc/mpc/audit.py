@@ -43,9 +43,9 @@ class AuditedRun:
         def error(other: Array) -> Array:
             return np.abs(ocp.inputs(other[:, 0, ocp.nx :]) - u)
 
-        agrees = (error(theirs) <= TOLERANCE * ocp.u_scale).all(1)
+        agrees = np.all(error(theirs) <= TOLERANCE * ocp.u_scale, axis=1)
         again = mpc.ipopt.solve(np.where(agrees[:, None, None], np.nan, plans), x, p, near=True)
-        accepted = (error(again) <= _FLAT_TOLERANCE * ocp.u_scale).all(1)
+        accepted = np.all(error(again) <= _FLAT_TOLERANCE * ocp.u_scale, axis=1)
         cost, their_cost = ocp.assess(again, p)[0], ocp.assess(theirs, p)[0]
         dearer = cost > their_cost + _COST_TOLERANCE * (1 + np.abs(their_cost))
         for i in np.flatnonzero(np.isfinite(u).all(1)):

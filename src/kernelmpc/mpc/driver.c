@@ -34,7 +34,7 @@ INLINE vec smaller(vec a, vec b) { return pick((mask)(a < b), a, b); }
 
 INLINE void measure(Products *products, vec s, vec z) {
   products->sum += s * z;
-  products->error = larger(smaller(smaller(s, z) * 1e8, s * z * 1e12), products->error);
+  products->error = larger(smaller(smaller(s, z) * 1e9, s * z * 1e12), products->error);
 }
 
 INLINE void move(vec *w, const vec *d, int size, int pairs, mask lanes, vec primal, vec dual,

@@ -14,6 +14,8 @@ IPOPT = {
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-11,
+    # A constraint that is only just active leaves an error of the root of this.
+    "compl_inf_tol": 1e-15,
     "acceptable_tol": 1e-8,
     "bound_relax_factor": 0,
     "nlp_scaling_method": "none",

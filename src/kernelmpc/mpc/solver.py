@@ -116,7 +116,7 @@ class MpcRun:
     @property
     def infeasible(self) -> Array:
         """The runs whose first plan breaks a tightened constraint."""
-        return (self.slack > SLACK_TOLERANCE).any((1, 2))
+        return np.any(self.slack > SLACK_TOLERANCE, axis=(1, 2))
 
     def __call__(self, z: Array) -> Array:
         mpc, ocp = self.mpc, self.mpc.ocp

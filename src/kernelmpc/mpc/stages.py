@@ -14,7 +14,7 @@ from kernelmpc.mpc.ocp import PENALTY, Ocp
 from kernelmpc.native.instructions import dense_function
 
 # A soft constraint's slack stays above this, or Σ would swamp the Riccati sweep in rounding.
-_LEAST_SLACK = 1e-9
+_LEAST_SLACK = 1e-10
 
 
 def _symbols(*sizes: int) -> list[Any]:

@@ -102,7 +102,7 @@ class WarmSolver:
         buffer, solve = solver.buffer()
         for setter, arrays in ((buffer.set_arg, given), (buffer.set_res, found)):
             for i, array in enumerate(arrays.values()):
-                setter(i, memoryview(array))
+                setter(i, array.data)
         inputs, seconds = np.full((len(x), ocp.nu), np.nan), np.full(len(x), np.nan)
         for k in range(len(x)):
             plan[0, : ocp.nx] = x[k]

@@ -85,6 +85,6 @@ class BatchFunction:
             for setter, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):
                 for i, array in enumerate(arrays):
                     if array.size:
-                        setter(i, memoryview(array))
+                        setter(i, array.data)
             evaluate()
         return outputs

@@ -40,7 +40,7 @@ class TargetFinder:
             texts[: model.nx] = [text or "0" for text in texts[: model.nx]]
         self.given = np.array([text not in (None, FREE) for text in texts])
 
-        bounded = np.isfinite(model.input_bounds).all(1)
+        bounded = np.all(np.isfinite(model.input_bounds), axis=1)
         self.input_middle = np.array(
             [
                 b.mean() if ok else np.clip(0, *b)

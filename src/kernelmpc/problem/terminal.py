@@ -41,7 +41,8 @@ def _fit(
         [(v / s).reshape(len(nodes), -1) for v, s in zip(values, sizes, strict=True)]
     )
     schedule = Schedule.of_degree(model.parameter_ranges, 0)
-    coefficients, error = scaled[:1], float(np.abs(scaled - scaled[:1]).max())
+    coefficients: Array = scaled[:1]
+    error = float(np.abs(scaled - coefficients).max())
     for degree in range(1, _MAX_DEGREE + 1):
         if error <= _AIM:
             break
@@ -164,12 +165,12 @@ def compute_terminal(model: Model, notices: list[str]) -> Terminal:
         # K and P need not be followed as closely as the target, since α is found with the fit.
         root = np.sqrt(np.maximum(np.diag(values[3][0]), 1e-300))
         sizes += [1e3 * u_scale[:, None] / z_scale, 1e2 * np.outer(root, root)]
-    schedule, fitted, error = _fit(model, nodes, values, sizes)
-    if error > _ACCEPTED:
+    schedule, fitted, misfit = _fit(model, nodes, values, sizes)
+    if misfit > _ACCEPTED:
         raise ProblemError(
             ("parameters",),
             "the target or its LQR changes too sharply over these ranges to be followed by a "
-            f"polynomial (error {error:.1%}). Narrow the ranges.",
+            f"polynomial (error {misfit:.1%}). Narrow the ranges.",
         )
     gain, matrix = fitted[2:] or (None, None)
     terminal = Terminal(

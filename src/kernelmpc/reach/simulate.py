@@ -56,7 +56,9 @@ class Plant:
                 cost += stage[:, 0]
             limits[-1] = self._step(states[-1], inputs[-1], unknowns[:, -1])[2]
         limits[-1, :, self._on_inputs] = -np.inf
-        finite = np.isfinite(states).all(0).all(1) & np.isfinite(inputs).all(0).all(1)
+        finite = np.all(np.isfinite(states).all(0), axis=1) & np.all(
+            np.isfinite(inputs).all(0), axis=1
+        )
         cost[~(finite & np.isfinite(cost))] = np.nan
         return Runs(states, inputs, cost, limits)
 

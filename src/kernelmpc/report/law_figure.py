@@ -60,17 +60,17 @@ def _contours(
     units: dict[str, str],
 ) -> tuple[Any, str]:
     size = 90 if reference.mpc.lanes else 40
-    grid = np.meshgrid(*(np.linspace(*ends, size) for ends in view))
+    grid = np.meshgrid(*(np.linspace(low, high, size) for low, high in view))
     z = np.column_stack([values.ravel() for values in grid])[:, np.argsort(axes)]
     run = reference.mpc.start(persist=False)
     error, label = _error(reference.problem, units, run(z) - law(z))
     error[run.infeasible] = np.nan
     # The scale is set by the boxes, since no run goes beyond them.
     top = 2 * np.nanmax(error[boxes.holding(z) > 0], initial=0) or np.nanmax(error, initial=0)
-    levels = MaxNLocator(9).tick_values(0, top or 1)
+    levels = np.array(MaxNLocator(9).tick_values(0, top or 1))
     shown = np.ma.masked_invalid(error.reshape(size, size))
     return ax.contourf(
-        *grid, shown, np.maximum(levels, 0)[levels >= 0], cmap=_COLOURS, extend="max", alpha=0.75
+        *grid, shown, levels[levels >= 0], cmap=_COLOURS, extend="max", alpha=0.75
     ), label
 
 
@@ -78,7 +78,7 @@ def _one_state(
     figure: Figure, reference: Reference, law: Law, boxes: Boxes, units: dict[str, str]
 ) -> Figure:
     model, ax = reference.problem.model, figure.subplots()
-    z = np.linspace(*boxes.extent()[0], 200)[:, None]
+    z = np.linspace(boxes.low.min(), boxes.high.max(), 200)[:, None]
     ax.plot(z, reference.mpc(z)[:, 0], color=style.MPC, label="MPC")
     ax.plot(z, law(z)[:, 0], "--", color=style.KERNEL, label="kernel controller")
     points = law.centre_states()
@@ -121,10 +121,12 @@ def law_figure(
     else:
         error, label = _error(problem, units, candidates.mpc_input - law(candidates.start))
         order = np.argsort(error)
+        across, up = candidates.start[order][:, axes].T
         image = ax.scatter(
-            *candidates.start[order][:, axes].T,
-            4,
-            error[order],
+            across,
+            up,
+            s=4,
+            c=error[order],
             cmap=_COLOURS,
             vmin=0,
             linewidths=0,
@@ -140,8 +142,10 @@ def law_figure(
     cells = np.round(outlines / (0.04 * span[:, 0])).reshape(len(outlines), -1)
     outlines = outlines[np.unique(cells, axis=0, return_index=True)[1]]
     dashed: dict[str, Any] = {"linewidth": 0.35, "linestyle": "--", "alpha": 0.7}
-    ax.add_collection(PolyCollection(outlines, facecolor="none", edgecolor=style.LIMIT, **dashed))
-    ax.plot([], [], color=style.LIMIT, label="MPC's boxes", **dashed | {"linewidth": 0.6})
+    ax.add_collection(
+        PolyCollection(list(outlines), facecolor="none", edgecolor=style.LIMIT, **dashed)
+    )
+    ax.plot([], [], color=style.LIMIT, label="MPC's boxes", linewidth=0.6, linestyle="--")
     if (ellipse := _ellipse(problem, axes)) is not None:
         ax.plot(*ellipse.T, color="black", linewidth=0.8, label="terminal set")
     centre, calm = (

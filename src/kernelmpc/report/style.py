@@ -42,11 +42,11 @@ def axis_label(name: str, units: dict[str, str]) -> str:
 
 def legend(figure: Figure, axes: Any, columns: int) -> None:
     """One legend above all the axes, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+    figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns)
 
 
 def save(figure: Figure, paths: list[Path], dpi: int) -> None:

@@ -1,5 +1,7 @@
 """States and inputs over time: both controllers' envelopes, and the bounds."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -49,7 +51,10 @@ def time_figure(
                 alpha=0.13,
                 linewidth=0,
             )
-            pen = {"color": colour, "drawstyle": "steps-post" if held else "default"}
+            pen: dict[str, Any] = {
+                "color": colour,
+                "drawstyle": "steps-post" if held else "default",
+            }
             ax.plot(time, np.c_[low[:, i], high[:, i]], line, linewidth=0.4, **pen)
             ax.plot(time, values[:, 0, i], line, label=label, **pen)
     for i, (ax, (name, variable)) in enumerate(zip(axes, variables.items(), strict=True)):

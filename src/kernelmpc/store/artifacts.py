@@ -45,12 +45,9 @@ def read_terminal(path: Path, model: Model) -> Terminal:
     arrays: dict[str, Any] = {
         name: schedule[name] and np.array(schedule[name], float) for name in _SCHEDULED
     }
-    return Terminal(
-        schedule=Schedule(model.parameter_ranges, np.array(schedule["powers"], int)),
-        **arrays,
-        **{name: document[name] for name in ("alpha", "at_rest", "no_lqr")},
-        **{name: np.array(document[name]) for name in ("z_scale", "u_scale")},
-    )
+    arrays |= {name: np.array(document[name]) for name in ("z_scale", "u_scale")}
+    arrays |= {name: document[name] for name in ("alpha", "at_rest", "no_lqr")}
+    return Terminal(Schedule(model.parameter_ranges, np.array(schedule["powers"], int)), **arrays)
 
 
 def _write(path: Path, model: Model, groups: dict[str, Group], **notes: Any) -> None:

@@ -45,8 +45,8 @@ def read_screening(path: Path) -> Screening:
     document = read_json(path)
     values = {field.name: document[field.name] for field in fields(Screening)}
     values = {key: np.inf if value is None else value for key, value in values.items()}
-    failure = document["failure"] and Failure(**document["failure"])
-    return Screening(**values | {"failure": failure})
+    values["failure"] = document["failure"] and Failure(**document["failure"])
+    return Screening(**values)
 
 
 def write_tally(path: Path, attempt: Attempt, tally: Tally) -> None:

@@ -1,6 +1,7 @@
 """Whether a run fails. Design data and fresh samples are judged by this one rule."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -89,7 +90,7 @@ class Judge:
             text = f"{model.limits[index].label} is broken at step {step}, by up to {excess:.4g}"
             return Failure("constraint", excess, start.tolist(), step, f"{text}, {origin}")
         if np.isnan(runs.cost[row]) or np.isnan(limits).any():
-            finite = np.isfinite(runs.states[:, row]).all(1) & ~np.isnan(limits).any(1)
+            finite: Any = np.isfinite(runs.states[:, row]).all(1) & ~np.isnan(limits).any(1)
             step = int(np.r_[finite[:-1], False].argmin())
             text = f"the run goes non-finite by step {step}, {origin}"
             return Failure("finite", None, start.tolist(), step, text)

@@ -1,0 +1,21 @@
+name: kernelmpc
+channels: [conda-forge, nodefaults]
+dependencies:
+  - python>=3.11
+  - c-compiler
+  - make
+  - pip
+  - pip:
+      - casadi>=3.8
+      - jinja2>=3.1
+      - matplotlib>=3.9
+      - numpy>=2.1
+      - pandas>=2.2
+      - platformdirs>=4
+      - pyarrow>=17
+      - pydantic>=2.9
+      - pyyaml>=6
+      - scipy>=1.14
+      - snakemake>=9.27,<10
+      - tqdm>=4.66
+      - --editable .

@@ -1,0 +1,12 @@
+import os
+import tempfile
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+def pytest_configure(config):
+    # One cache for all workers, and none in the user's home.
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="kernelmpc-tests-")
+        os.environ["KERNELMPC_CACHE"] = folder.name
+        config.add_cleanup(folder.cleanup)

@@ -1,0 +1,129 @@
+"""Small problems, and ways to run them."""
+
+import copy
+import json
+import os
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+from kernelmpc.design.bench import Bench
+from kernelmpc.law import Law
+from kernelmpc.problem.check import check
+from kernelmpc.reach import explore
+from kernelmpc.reach.cases import Cases, Reference
+
+ROOT = Path(__file__).resolve().parent.parent
+EXAMPLES = ROOT / "examples"
+
+# A pendulum that is quick to certify, and that clipped LQR does not pass.
+SMALL = {
+    "name": "small",
+    "plant": {"dt": 0.2, "integrator": "euler", "ode": {"x": "v", "v": "sin(x) - u"}},
+    "states": {"x": {"initial": [-3.2, -2.8], "weight": 10}, "v": {"initial": [-0.1, 0.1]}},
+    "inputs": {"u": {"bounds": [-5, 5]}},
+    "mpc": {"horizon": 15},
+    "design": {"trials": 2},
+    "verify": {"steps": 20, "risk": 0.1, "confidence": 0.99, "cost_gap": {"relative": 0.002}},
+}
+
+
+def changed(base=SMALL, **changes):
+    """A problem with some keys changed: `a__b=1` sets a.b, and None removes it."""
+    data = copy.deepcopy(base)
+    for path, value in changes.items():
+        *parents, last = path.split("__")
+        section = data
+        for key in parents:
+            section = section.setdefault(key, {})
+        section[last] = value
+        if value is None:
+            del section[last]
+    return data
+
+
+def write(folder, data, name="problem.yaml"):
+    path = folder / name
+    path.write_text(yaml.safe_dump(data, sort_keys=False, allow_unicode=True), encoding="utf-8")
+    return path
+
+
+def checked(folder, base=SMALL, **changes):
+    return check(write(folder, changed(base, **changes)))
+
+
+@cache
+def example(name):
+    return check(EXAMPLES / f"{name}.yaml")
+
+
+@cache
+def reference_of(name):
+    return Reference(example(name).problem, example(name).spec.verify.steps)
+
+
+def bench_for(checked, count=128):
+    """The design data of a problem, and its reference."""
+    reference = Reference(checked.problem, checked.spec.verify.steps)
+    starts = explore.design_starts(reference, 0, count)
+    seen = explore.explore(reference, 0, starts, range(len(starts)))
+    candidates = explore.candidates_on_runs(reference, 0, seen.states, range(count))
+    cases = Cases.join([seen.cases, explore.local_cases(reference, 0)])
+    return Bench(checked.problem, checked.spec, cases, candidates), reference
+
+
+def random_law(problem, kernel, points, rng, pinned=True):
+    model, terminal = problem.model, problem.terminal
+    gain = np.zeros((len(terminal.origin), model.nu, model.nz))
+    return Law(
+        kernel=kernel,
+        schedule=terminal.schedule,
+        origin=terminal.origin,
+        offset=terminal.offset,
+        gain=gain if terminal.K is None else 0.1 * terminal.K,
+        scale=terminal.z_scale * rng.uniform(0.5, 2, model.nz),
+        centres=rng.normal(size=(points, model.nz)),
+        weights=0.3 * terminal.u_scale * rng.normal(size=(points, model.nu)),
+        pinned=pinned,
+        limits=model.tight_inputs,
+        remembered=model.remembered,
+        rates=model.rates,
+    )
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "kernelmpc", *map(str, arguments)]
+
+
+def kernelmpc(folder, *arguments, status=0, **environment):
+    """Run the command, and return what it said."""
+    done = subprocess.run(
+        command(*arguments),
+        cwd=folder,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == status, done.stdout
+    assert "Traceback" not in done.stdout, done.stdout
+    return done.stdout
+
+
+def record(path):
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def stamps(folder):
+    """When each file was last written."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.stat().st_mtime_ns for path in files}
+
+
+def rewritten(folder, before):
+    return {name for name, time in stamps(folder).items() if before.get(name) != time}

@@ -1,0 +1,78 @@
+import os
+import re
+import subprocess
+import sys
+import tomllib
+import zipfile
+
+import yaml
+from helpers import EXAMPLES, ROOT, changed, kernelmpc, write
+
+from kernelmpc import __version__
+from kernelmpc.problem import spec
+from kernelmpc.scores import SCORES
+
+DEPENDENCIES = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+
+
+def test_the_conda_environment_and_the_pins_follow_pyproject():
+    pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"][-1]["pip"]
+    assert pip == [*DEPENDENCIES, "--editable ."]
+    pins = (ROOT / "constraints.txt").read_text().lower()
+    assert all(f"\n{name.partition('>')[0]}==" in pins for name in DEPENDENCIES)
+
+
+def test_config_is_the_pendulum_example():
+    assert (ROOT / "config.yaml").read_bytes() == (EXAMPLES / "pendulum.yaml").read_bytes()
+
+
+def test_the_reference_documents_every_key():
+    words = set(
+        re.findall(
+            r"\w+",
+            " ".join(re.findall("`(.+?)`", (ROOT / "docs/problem-file.md").read_text("utf-8"))),
+        )
+    )
+    sections = [
+        v for v in vars(spec).values() if isinstance(v, type) and issubclass(v, spec.Section)
+    ]
+    assert {key for section in sections for key in section.model_fields} | set(SCORES) <= words
+
+
+def test_the_tutorials_problem_is_valid(tmp_path):
+    text = re.search(r"```yaml\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.S)[1]
+    (tmp_path / "p.yaml").write_text(text, encoding="utf-8")
+    assert "The file is valid" in kernelmpc(tmp_path, "check", "p.yaml")
+
+
+def test_init_and_check(tmp_path):
+    assert __version__ in kernelmpc(tmp_path, "--version")
+    assert "Snakemake" in kernelmpc(tmp_path, "run", "--help")
+    assert "Did you mean 'reactor'" in kernelmpc(tmp_path, "init", "reacter", status=1)
+    kernelmpc(tmp_path, "init", "klatt_engell")
+    assert "F_prev, Qd_prev" in kernelmpc(tmp_path, "check", "klatt_engell.yaml")
+    (tmp_path / "klatt_engell.yaml").write_text("mine")
+    assert "exists already" in kernelmpc(tmp_path, "init", "klatt_engell", status=1)
+    assert (tmp_path / "klatt_engell.yaml").read_text() == "mine"
+    for verb in ("check", "run"):
+        assert "absent.yaml: cannot be read" in kernelmpc(tmp_path, verb, "absent.yaml", status=1)
+
+
+def test_run_reads_a_utf16_file_as_check_does(tmp_path):
+    path = write(tmp_path, changed())
+    path.write_text(path.read_text(), encoding="utf-16")
+    assert "results/small/terminal.json" in kernelmpc(tmp_path, "run", path, "--dry-run")
+
+
+def test_the_wheel_carries_the_workflow_and_the_examples(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    site = tmp_path / "site packages"
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(site)
+    path = {"PYTHONPATH": os.fspath(site), "COLUMNS": "500"}
+    assert "site packages/kernelmpc/bundle" in kernelmpc(tmp_path, "run", "--help", **path)
+    kernelmpc(tmp_path, "init", "reactor", **path)
+    problem = write(tmp_path, changed(verify__cost_gap={"relative": 0.5}))
+    kernelmpc(tmp_path, "run", problem, "results/small/export/small.h", **path)
+    assert "small_control" in (tmp_path / "results/small/export/small.h").read_text()

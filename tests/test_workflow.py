@@ -1,0 +1,174 @@
+"""Runs of Snakemake: what a run leaves, and what a change reruns."""
+
+import hashlib
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, changed, kernelmpc, record, rewritten, stamps, write
+
+from kernelmpc import load
+
+CERTIFICATE = "results/small/certificate.json"
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run") / "with space"
+    folder.mkdir()
+    said = kernelmpc(folder, "run", write(folder, changed()).name)
+    return folder, said
+
+
+@pytest.fixture
+def again(finished, tmp_path):
+    """A copy of the finished run, and a function that runs it with changes."""
+    folder = shutil.copytree(finished[0], tmp_path / "copy")
+
+    def rerun(*arguments, status=0, **changes):
+        before = stamps(folder / "results/small")
+        said = kernelmpc(
+            folder, "run", write(folder, changed(**changes)).name, *arguments, status=status
+        )
+        return rewritten(folder / "results/small", before), said
+
+    return folder / "results/small", rerun
+
+
+def test_the_papers_case_study(tmp_path):
+    snakemake = [sys.executable, "-m", "snakemake", "--snakefile", ROOT / "Snakefile"]
+    subprocess.run(snakemake, cwd=tmp_path, check=True, capture_output=True)
+    results = tmp_path / "results/pendulum"
+    certificate = record(results / "certificate.json")
+    assert (certificate["certified"], certificate["samples"]) == (True, 2455)
+    assert certificate["points"] <= 10
+    assert certificate["cost_gap"]["max"] <= 3.78
+    assert np.abs(certificate["input_range"]).max() <= 5
+    assert record(results / "terminal.json")["alpha"] == pytest.approx(87.7, abs=0.05)
+
+    # The claim, checked on a plant written out here, against the reference costs on disk.
+    controller, starts = (
+        load(results / "controller.json"),
+        pd.read_parquet(results / "references.parquet"),
+    )
+    x, cost = starts[["theta", "omega"]].to_numpy(), 0
+    for _ in range(60):
+        u = controller(x)[:, 0]
+        cost += 10 * x[:, 0] ** 2 + x[:, 1] ** 2 + u**2
+        x = x + 0.1 * np.c_[x[:, 1], np.sin(x[:, 0]) - u]
+    assert np.abs(cost - starts["mpc_cost"]).max() <= 3.78
+
+
+def test_a_run_says_what_it_does_and_leaves_its_results(finished):
+    folder, said = finished
+    results = folder / "results/small"
+    certificate = record(results / "certificate.json")
+    for words in (
+        "Simulating",
+        "Audit against IPOPT: passed",
+        "Round 0",
+        "Certified",
+        "results/small/",
+    ):
+        assert words in said
+    for key, file in (("controller", "controller.json"), ("c_source", "export/small.c")):
+        assert (
+            certificate["hashes"][key] == hashlib.sha256((results / file).read_bytes()).hexdigest()
+        )
+    assert certificate["compiled_code_ran"]
+    assert certificate["points"] == load(results / "controller.json").points > 0
+    assert list(pd.read_parquet(results / "trajectories.parquet")) == ["run", "step", "x", "v", "u"]
+    timing = pd.read_csv(results / "tables/timing.csv", index_col=0)
+    assert timing.shape == (5, 3)
+    assert timing.notna().all(axis=None)
+    assert len(list((results / "figures").iterdir())) == 6
+    assert not re.search(r'(src|href)="(?!data:)', (results / "report.html").read_text("utf-8"))
+    build = "cc small.c small_selftest.c -lm -o ../t && ../t && rm ../t"
+    assert subprocess.run(build, shell=True, cwd=results / "export").returncode == 0
+
+
+def test_a_second_run_does_nothing_and_a_figure_setting_reruns_only_figures(again):
+    results, rerun = again
+    files, said = rerun()
+    assert not files
+    assert "Nothing to be done" in said
+    original = (results / "figures/law.pdf").read_bytes()
+    files, _ = rerun(figures={"width": 5})
+    assert "figures/law.pdf" in files
+    assert all(re.match("figures/|report.html|settings/figures", name) for name in files)
+    assert (results / "figures/law.pdf").read_bytes() != original
+    rerun("results/small/figures/law.pdf")
+    assert (results / "figures/law.pdf").read_bytes() == original
+
+
+def test_a_new_cost_gap_reruns_no_simulation_and_no_stale_round_counts(again):
+    results, rerun = again
+    # Without Snakemake's records, too.
+    shutil.rmtree(results.parent.parent / ".snakemake")
+    files, _ = rerun(CERTIFICATE, verify__cost_gap={"relative": 0.5})
+    assert all(re.match("rounds/0/|settings/design|controller|certificate", name) for name in files)
+    certificate = record(results / "certificate.json")
+    assert (certificate["round"], certificate["points"]) == (0, 0)
+    assert "clipped LQR already passes" in certificate["notices"][0]
+    assert not (results / "export").exists()
+
+
+def test_an_uncertified_run_fails_explains_itself_and_leaves_no_export(again):
+    results, rerun = again
+    for expected_files in (True, False):
+        files, said = rerun(status=1, design__max_points=0)
+        assert bool(files) == expected_files
+        assert re.search(
+            r"max_points \(0\) ran out.*cost gap is .* above the allowance", said, re.S
+        )
+    assert record(results / "certificate.json")["certified"] is False
+    assert load(results / "controller.json").points == 0
+    assert (results / "figures/law.png").exists()
+    assert not (results / "export").exists()
+
+
+def test_a_wrong_file_changes_nothing(again):
+    files, said = again[1](status=1, mpc__horizon="ten")
+    assert not files
+    assert re.search(r"line \d+: mpc.horizon: unknown symbol 'ten'", said)
+
+
+def test_an_infeasible_start_stops_the_run_before_the_design(again):
+    files, said = again[1](status=1, mpc__horizon=2)
+    assert re.search(r"line \d+: mpc.horizon: the MPC is infeasible from the start x = ", said)
+    assert not any(name.startswith("rounds") for name in files)
+    assert not (again[0] / "certificate.json").exists()
+
+
+def test_another_problem_shares_the_folder_and_its_text_stays_text(again):
+    results, rerun = again
+    odd = "=a*/<script>%_$"
+    files, _ = rerun(
+        name="<script>$x_%",
+        plant={"dt": 1, "next": {odd: f"0.9*`{odd}` + step"}},
+        states={odd: {"initial": [1, 2], "unit": "$\\frac{</pre>"}},
+        inputs={"step": {"bounds": [-0.2, 0.2]}},
+        verify__cost_gap={"relative": 0.02},
+    )
+    assert not files
+    other = results.parent / "<script>$x_%"
+    assert "<script" not in (other / "report.html").read_text("utf-8")
+    assert (other / "tables/points.csv").read_text("utf-8").startswith("'=a*/")
+    assert r"\%\_\$" in (other / "tables/points.tex").read_text("utf-8")
+    assert list(pd.read_parquet(other / "trajectories.parquet")) == ["run", "step_", odd, "step"]
+    build = "cc -Wall -Werror ./*.c -lm -o t && ./t"
+    assert subprocess.run(build, shell=True, cwd=other / "export").returncode == 0
+
+
+def test_compare(again):
+    results, rerun = again
+    rerun("compare", compare={"points": 2})
+    table = pd.read_csv(results / "tables/compare.csv").groupby("method", sort=False).last()
+    assert list(table.index) == ["lqr", "random", "input_error", "paper", "tuned"]
+    assert table["gap_max"].idxmin() == "tuned"
+    assert (results / "figures/compare.pdf").exists()
+    assert (results / "certificate.json").exists()
