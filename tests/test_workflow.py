@@ -97,6 +97,8 @@ def test_a_second_run_does_nothing_and_a_figure_setting_reruns_only_figures(agai
     assert not files
     assert "Nothing to be done" in said
     original = (results / "figures/law.pdf").read_bytes()
+    # Without Snakemake's records, too.
+    shutil.rmtree(results.parent.parent / ".snakemake")
     files, _ = rerun(figures={"width": 5})
     assert "figures/law.pdf" in files
     assert all(re.match("figures/|report.html|settings/figures", name) for name in files)
@@ -148,14 +150,14 @@ def test_another_problem_shares_the_folder_and_its_text_stays_text(again):
     results, rerun = again
     odd = "=a*/<script>%_$"
     files, _ = rerun(
-        name="<script>$x_%",
+        name="=$x_% &'y",
         plant={"dt": 1, "next": {odd: f"0.9*`{odd}` + step"}},
         states={odd: {"initial": [1, 2], "unit": "$\\frac{</pre>"}},
         inputs={"step": {"bounds": [-0.2, 0.2]}},
         verify__cost_gap={"relative": 0.02},
     )
     assert not files
-    other = results.parent / "<script>$x_%"
+    other = results.parent / "=$x_% &'y"
     assert "<script" not in (other / "report.html").read_text("utf-8")
     assert (other / "tables/points.csv").read_text("utf-8").startswith("'=a*/")
     assert r"\%\_\$" in (other / "tables/points.tex").read_text("utf-8")

@@ -5,6 +5,7 @@ import logging
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 from kernelmpc.errors import KernelMpcError
@@ -43,6 +44,9 @@ OUT = f"results/{SPEC.name}"
 # One thread for linear algebra, so that no result depends on the number of cores.
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 FAILED_RULES = []
+STARTED = f".snakemake/started/{SPEC.name}"
+if workflow.is_main_process:
+    write_text(Path(STARTED), time.ctime())
 
 
 wildcard_constraints:
@@ -101,8 +105,19 @@ def shard_files(folder, runs, name):
     return [f"{folder}/{shard}-of-{count}/{name}" for shard in range(count)]
 
 
+def start_mark(wildcards):
+    """An input that is newer than every result, and counts only while the settings file is missing.
+
+    Without its records, Snakemake would take that file for a deleted intermediate and do nothing.
+    """
+    written = Path(f"{OUT}/settings/{wildcards.stage}-{wildcards.key}.json").exists()
+    return ancient(STARTED) if written else STARTED
+
+
 rule write_settings:
     localrule: True
+    input:
+        start_mark,
     output:
         f"{OUT}/settings/{{stage}}-{{key}}.json",
     run:

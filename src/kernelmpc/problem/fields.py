@@ -62,10 +62,11 @@ def _label(text: str) -> str:
 
 
 def _folder(name: str) -> str:
-    if name.startswith(".") or name != name.strip() or any(c in name for c in "/\\{}"):
+    # In a path, Snakemake reads braces as wildcards and angle brackets as variables.
+    if name.startswith(".") or name != name.strip() or any(c in name for c in "/\\{}<>"):
         raise ValueError(
             f"'{name}' cannot name a folder under results/: it may not start with a dot, "
-            "nor hold a slash, a backslash or a brace"
+            "nor hold a slash, a backslash, a brace or an angle bracket"
         )
     return name
 
