@@ -94,6 +94,7 @@ def test_any_name_can_be_a_state(tmp_path, name):
         ("  steps: 10\n", "  risk: 0.1\n", 15, "verify.steps: this key is required"),
         ("name: cart", "name: ../cart", 1, "name: .*cannot name a folder"),
         ("name: cart", "name: /tmp/cart", 1, "name: .*cannot name a folder"),
+        ("name: cart", "name: <script>", 1, "name: .*cannot name a folder"),
         ("name: cart", "name: ..", 1, "name: .*cannot name a folder"),
         ("name: cart", "design: {kernel: matrn}", 1, "design.kernel: .*Did you mean 'matern'"),
         (
