@@ -23,7 +23,13 @@ def controller_for(name="pendulum", kernel="matern", points=3, pinned=True):
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize(
     ("name", "points", "pinned"),
-    [("pendulum", 0, True), ("pendulum", 3, False), ("quadcopter", 4, True), ("servo", 2, True)],
+    [
+        ("pendulum", 0, True),
+        ("pendulum", 3, False),
+        ("pendulum", 50, True),
+        ("quadcopter", 4, True),
+        ("servo", 2, True),
+    ],
 )
 def test_single_batch_and_casadi_agree_after_a_round_trip(tmp_path, kernel, name, points, pinned):
     original = controller_for(name, kernel, points, pinned)

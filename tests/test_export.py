@@ -11,8 +11,10 @@ from helpers import example, random_law
 
 from kernelmpc import KernelMpcError
 from kernelmpc.escaping import csv_text, latex
+from kernelmpc.export import compiled
 from kernelmpc.export.package import export_files
 from kernelmpc.export.source import CSource
+from kernelmpc.kernels import KERNELS
 from kernelmpc.problem.spec import Export
 from kernelmpc.store.files import sha256
 
@@ -66,6 +68,17 @@ def test_the_c_compiles_cleanly_and_passes_its_selftest(tmp_path, name, kernel, 
     assert selftest(tmp_path) == 0
     if precision == "float32":
         assert "double" not in (tmp_path / "c.c").read_text()
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_verified_build_has_the_bits_of_an_unoptimised_one(monkeypatch, kernel, precision):
+    problem, rng = example("quadcopter").problem, np.random.default_rng(0)
+    spec = example("quadcopter").spec.model_copy(update={"export": Export(precision=precision)})
+    law, z = random_law(problem, kernel, 16, rng), rng.normal(size=(500, 10))
+    verified = compiled.CompiledLaw(problem, spec, law)(z)
+    monkeypatch.setattr(compiled, "FLAGS", ["-std=c99", "-O0", "-ffp-contract=off"])
+    np.testing.assert_array_equal(compiled.CompiledLaw(problem, spec, law)(z), verified)
 
 
 def test_the_selftest_can_fail(tmp_path):

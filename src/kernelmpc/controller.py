@@ -79,9 +79,9 @@ class Controller:
     @cached_property
     def _single(self) -> Callable[[list[float]], Array]:
         law = self._law
-        if len(law.scale) > law.parameters.start or not law.points:
+        if len(law.scale) > law.parameters.start or law.points > _FEW_POINTS:
             return lambda values: law(np.array([values], dtype=float))[0]
-        return _fold(law)
+        return _in_floats(law)
 
     def to_casadi(self) -> Any:
         """The controller as a CasADi function from `x` to `u`."""
@@ -94,35 +94,36 @@ class Controller:
 
 # Squares of larger arguments overflow.
 _HUGE = 1e100
+# Beyond this, numpy is faster also for one argument.
+_FEW_POINTS = 40
 
 
-def _fold(law: Law) -> Callable[[list[float]], Array]:
-    """One call of a law of states alone, in as few numpy operations as possible.
-
-    Each costs about as much as all the arithmetic, so whatever is linear shares one product.
-    """
-    kernel, points = KERNELS[law.kernel], law.points
+def _in_floats(law: Law) -> Callable[[list[float]], Array]:
+    """One call of a law of states alone. A numpy operation costs as much as several points."""
+    kernel, offset = KERNELS[law.kernel], law.offset[0]
     angular, profile = kernel.family == "angular", kernel.profile
-    offset = law.offset[0]
     if law.pinned:
         offset = offset - kernel(np.zeros((1, len(law.scale))), law.centres)[0] @ law.weights
-    if angular:
-        rows = np.c_[embed(law.centres), np.zeros(points)]
-    else:
-        rows = np.c_[(law.centres**2).sum(1), -2 * law.centres, np.ones(points)]
-    matrix = np.r_[rows, np.c_[offset, law.gain[0] * law.scale, np.zeros(len(offset))]]
     origin, inverse = law.origin[0].tolist(), (1 / law.scale).tolist()
-    dot, mix = matrix.dot, np.ascontiguousarray(np.c_[law.weights.T, np.eye(len(offset))]).dot
-    lows, highs = law.limits.T.tolist()
-    limited = np.isfinite(law.limits).any()
+    centres = (embed(law.centres) if angular else law.centres).tolist()
+    halved = [(centre, math.hypot(*centre) ** 2 / 2) for centre in centres]
+    factors = np.c_[law.weights.T, law.gain[0] * law.scale].tolist()
+    rows = list(zip(offset.tolist(), factors, *law.limits.T.tolist(), strict=True))
 
     def call(values: list[float]) -> Array:
         features = [*map(mul, map(sub, values, origin), inverse)]
-        square = math.hypot(*features) ** 2
-        terms = dot(np.array([1.0, *features, square]))
-        t = terms[:points]
-        t[:] = profile(t * (1.5 + square) ** -0.5 if angular else abs(t), np)
-        u = mix(terms)
-        return np.array([*map(min, map(max, u.tolist(), lows), highs)]) if limited else u
+        if angular:
+            # The product of two vectors follows from their distance, which is one call.
+            norm = (1.5 + math.hypot(*features) ** 2) ** -0.5
+            own, half = [norm, *map(norm.__mul__, features)], 0.5 - 0.25 * norm * norm
+            terms = [profile(half + h - 0.5 * math.dist(own, c) ** 2, math) for c, h in halved]
+        else:
+            terms = [profile(math.dist(features, c) ** 2, math) for c in centres]
+        terms += features
+        inputs = []
+        for constant, row, low, high in rows:
+            u = sum(map(mul, row, terms), constant)
+            inputs.append(low if u < low else high if u > high else u)
+        return np.array(inputs)
 
     return call

@@ -20,7 +20,7 @@ class Kernel:
 
     Attributes:
         family: `radial` has t = |ξ − c|². `angular` has t = ê(ξ) · ê(c), see `embed`.
-        profile: k from t, written with the functions of its second argument (numpy or casadi).
+        profile: k from t, written with the functions of its second argument (math, numpy, casadi).
         c_body: C statements that return k / c_factor from `t`, in the type `real`. Its argument is
             the suffix of literals and libm's functions: "f" or "".
         c_factor: a constant that the export folds into the weights.

@@ -100,7 +100,8 @@ def round_in_words(verdict: dict[str, Any]) -> str:
     line = f"Round {verdict['round']}: {verdict['points']} point{'s' * (verdict['points'] != 1)}, "
     line += f"cost gap {screening['gap']:.3g} (allowed {screening['allowance']:.3g}), "
     if screening["failures"]:
-        return line + f"{screening['failures']} of {screening['cases']} design runs fail"
+        line += f"{screening['failures']} of {screening['cases']} design runs fail"
+        return line + f", {screening['unsafe']} of them unsafe" * bool(screening["unsafe"])
     line += "all design runs pass"
     if verdict["samples"]:
         outcome = "passed" if verdict["status"] == PASSED else "failed"

@@ -12,7 +12,8 @@ from kernelmpc.problem.problem import Problem
 from kernelmpc.problem.spec import DesignSpec
 from kernelmpc.store.files import sha256
 
-FLAGS = ["-std=c99", "-O2", "-ffp-contract=off"]
+# Without contraction, neither the optimiser nor the choice of CPU changes a bit of the result.
+FLAGS = ["-std=c99", "-O3", "-fno-math-errno", "-ffp-contract=off"]
 
 
 class CompiledLaw:
@@ -27,7 +28,7 @@ class CompiledLaw:
             f"{source.stem}.h": source.header(np.tile([-1, 1], (problem.model.nz, 1)), {}, ""),
             "harness.main.c": source.render("harness.c"),
         }
-        self._library = compiler.build(files, FLAGS, for_this_cpu=False)
+        self._library = compiler.build(files, FLAGS)
         for function in (self._library.run_batch, self._library.run_chain):
             function.argtypes = [ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p]
 

@@ -77,7 +77,7 @@ class WarmSolver:
                 *map(self._solver.get_function, self._solver.get_function()),
             ]:
                 code.add(function)
-            library = compiler.build({"nlp.c": code.dump()}, ["-O1", "-w"], for_this_cpu=True)
+            library = compiler.build({"nlp.c": code.dump()}, ["-O1", "-w"])
             structure = (
                 {"structure_detection": "auto", "equality": nlp.equality}
                 if name == "fatrop"

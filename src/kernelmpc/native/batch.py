@@ -20,7 +20,7 @@ def build_on_lanes(source: str) -> ctypes.CDLL:
     header = files("kernelmpc.native").joinpath("lanes.h").read_text(encoding="utf-8")
     level = "-O2" if source.count("\n") < _LONG_SOURCE else "-O1"
     flags = [level, "-ffp-contract=fast", "-fno-math-errno", "-w"]
-    return compiler.build({"lanes.c": header + source}, flags, for_this_cpu=True)
+    return compiler.build({"lanes.c": header + source}, flags)
 
 
 def aligned_zeros(*shape: int) -> Array:

@@ -60,7 +60,7 @@ def _cache_folder() -> Path:
         return folder
 
 
-def build(files: dict[str, str], flags: list[str], *, for_this_cpu: bool) -> ctypes.CDLL:
+def build(files: dict[str, str], flags: list[str]) -> ctypes.CDLL:
     """Compile the .c files among `files` (name to text) into a shared library, and load it.
 
     The cache key covers the predefined macros, which name the compiler and the CPU's features.
@@ -69,7 +69,7 @@ def build(files: dict[str, str], flags: list[str], *, for_this_cpu: bool) -> cty
     if probe is None:
         raise KernelMpcError("this step needs a C compiler, and there is none on the PATH")
     compiler, tuning, macros = probe
-    command = [*compiler, *(tuning if for_this_cpu else []), *flags, "-shared", "-fPIC"]
+    command = [*compiler, *tuning, *flags, "-shared", "-fPIC"]
     key = hashlib.sha256(repr((files, command, macros, platform.machine())).encode()).hexdigest()
     library = _cache_folder() / f"{key[:40]}.so"
     if not library.exists():

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
@@ -9,13 +10,15 @@ from matplotlib.ticker import MaxNLocator
 
 from kernelmpc.arrays import Array
 from kernelmpc.law import Law
+from kernelmpc.native.batch import BatchFunction
+from kernelmpc.native.instructions import dense_function
 from kernelmpc.problem.problem import Problem
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases, Reference
 from kernelmpc.reach.sampling import nominal_unknowns
 from kernelmpc.report import style
 
-_COLOURS = "YlGnBu"
+_COLOURS, _FORBIDDEN, _SHADING = "YlGnBu", "#CCCCCC", 150
 
 
 def _error(problem: Problem, units: dict[str, str], difference: Array) -> tuple[Array, str]:
@@ -38,16 +41,32 @@ def _default_axes(problem: Problem, boxes: Boxes) -> list[int]:
     return sorted(np.argsort(-start / travel, kind="stable")[:2].tolist())
 
 
-def _ellipse(problem: Problem, axes: list[int]) -> Array | None:
-    """The shadow of the terminal set on two axes."""
+def _ellipse(problem: Problem, axes: list[int], start: Array) -> Array | None:
+    """The shadow on two axes of the terminal set that goes with the start's parameters."""
     terminal, moving = problem.terminal, problem.model.moving.tolist()
     if terminal.alpha is None or terminal.P is None or not set(axes) <= set(moving):
         return None
     rows = [moving.index(axis) for axis in axes]
-    shape = np.linalg.inv(terminal.P[0][np.ix_(moving, moving)])[np.ix_(rows, rows)]
+    matrix = terminal.schedule.at(terminal.P, start[:, problem.model.parameters])[0]
+    shape = np.linalg.inv(matrix[np.ix_(moving, moving)])[np.ix_(rows, rows)]
     angle = np.linspace(0, 2 * np.pi, 200)
     circle = np.c_[np.cos(angle), np.sin(angle)]
-    return terminal.origin[0, axes] + circle @ np.linalg.cholesky(terminal.alpha * shape).T
+    return problem.target(start)[0][0, axes] + circle @ np.linalg.cholesky(terminal.alpha * shape).T
+
+
+def _forbidden(ax: Any, problem: Problem, view: Array, axes: list[int], start: Array) -> None:
+    """Shade what breaks a constraint on the two axes alone, with the start's parameters."""
+    model = problem.model
+    hidden = model.z[[i for i in model.moving.tolist() if i not in axes], 0]
+    shown = [limit.g for limit in problem.limits("state") if not ca.depends_on(limit.g, hidden)]
+    grid = np.meshgrid(*(np.linspace(low, high, _SHADING) for low, high in view))
+    z = np.repeat(start, _SHADING**2, 0)
+    z[:, axes] = np.column_stack([values.ravel() for values in grid])
+    function = dense_function("worst", [model.z], [ca.mmax(ca.vertcat(-1e30, *shown))])
+    worst = BatchFunction(function, compiled=False)(z)[0].reshape(_SHADING, _SHADING)
+    if (worst > 0).any():
+        ax.contourf(*grid, np.ma.masked_invalid(worst), [0, np.inf], colors=_FORBIDDEN)
+        ax.fill([], [], color=_FORBIDDEN, label="forbidden")
 
 
 def _contours(
@@ -116,6 +135,8 @@ def law_figure(
     shown = np.r_[extent.T, points[near]]
     view = np.c_[shown.min(0), shown.max(0)] + 0.1 * span * [-1, 1]
 
+    start = problem.shown_start()
+    _forbidden(ax, problem, view, axes, start)
     if model.nz == 2:
         image, label = _contours(ax, reference, law, view, axes, boxes, units)
     else:
@@ -146,17 +167,14 @@ def law_figure(
         PolyCollection(list(outlines), facecolor="none", edgecolor=style.LIMIT, **dashed)
     )
     ax.plot([], [], color=style.LIMIT, label="MPC's boxes", linewidth=0.6, linestyle="--")
-    if (ellipse := _ellipse(problem, axes)) is not None:
+    if (ellipse := _ellipse(problem, axes, start)) is not None:
         ax.plot(*ellipse.T, color="black", linewidth=0.8, label="terminal set")
-    centre, calm = (
-        problem.shown_start(),
-        nominal_unknowns(model, reference.steps, 1),
-    )
+    calm = nominal_unknowns(model, reference.steps, 1)
     for policy, line, colour, name in (
         (reference.mpc.start(), "-", style.MPC, "MPC"),
         (law, "--", style.KERNEL, "kernel controller"),
     ):
-        path = reference.plant.run(policy, centre, calm).states[:, 0, axes]
+        path = reference.plant.run(policy, start, calm).states[:, 0, axes]
         ax.plot(
             *np.clip(path, *(view + span * [-9, 9]).T).T,
             line,
@@ -164,18 +182,13 @@ def law_figure(
             linewidth=1.4,
             label=name,
         )
+    dots: dict[str, Any] = {"linestyle": "", "color": "black", "markersize": 5.5}
     if near.any():
-        hidden = f" ({(~near).sum()} out of view)" * (not near.all())
-        ax.plot(
-            *points[near].T,
-            "o",
-            color="black",
-            markeredgecolor="white",
-            markeredgewidth=0.6,
-            markersize=5.5,
-            label=f"points{hidden}",
-        )
+        ax.plot(*points[near].T, marker="o", mec="white", mew=0.6, label="points", **dots)
+    if not near.all():
+        edge = np.clip(points[~near], *view.T).T
+        ax.plot(*edge, marker="o", mfc="white", clip_on=False, label="points further out", **dots)
     xlabel, ylabel = (style.axis_label(model.arguments[axis], units) for axis in axes)
     ax.set(xlim=view[0], ylim=view[1], xlabel=xlabel, ylabel=ylabel)
-    style.legend(figure, [ax], 3 if near.all() or not near.any() else 2)
+    style.legend(figure, [ax], 3 if near.all() else 2)
     return figure

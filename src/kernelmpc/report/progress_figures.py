@@ -26,12 +26,14 @@ def _whole_numbers(ax: Any, most: int) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _gap_line(ax: Any, points: Array, gaps: Array, allowance: float, **line: Any) -> None:
+def _gap_line(ax: Any, points: Array, gaps: Array, allowance: float, **line: Any) -> Array:
+    """Returns the heights at which the gaps are drawn."""
     shown = np.clip(np.nan_to_num(gaps / allowance, nan=_TOP), 1e-3, _TOP) * allowance
     ax.plot(points, shown, marker="o", **line)
     ax.set_yscale("log")
     ax.yaxis.set_minor_formatter(NullFormatter())
     ax.update_datalim([(points[0], allowance / 10), (points[0], allowance * 10)])
+    return shown
 
 
 def rounds_figure(
@@ -48,14 +50,11 @@ def rounds_figure(
     # A relative allowance differs from start to start, so the gap is then shown in its units.
     fixed = np.ptp(allowances) == 0 and len(allowances) > 1
     unit = allowances[0] if fixed else 1.0
-    _gap_line(
-        axes[0],
-        points,
-        unit * gaps / allowances,
-        unit,
-        color=style.KERNEL,
-        label="kernel controller",
-    )
+    line = {"color": style.KERNEL, "label": "kernel controller"}
+    heights = _gap_line(axes[0], points, unit * gaps / allowances, unit, **line)
+    # A law can be cheap because it breaks a constraint.
+    if (unsafe := np.array([verdict["screening"]["unsafe"] > 0 for verdict in verdicts])).any():
+        axes[0].plot(points[unsafe], heights[unsafe], "kx", markersize=6, label="unsafe runs")
     limit: dict[str, Any] = {"color": style.LIMIT, "linestyle": ":", "label": "limit"}
     axes[0].axhline(unit, **limit)
     axes[0].set_ylabel("worst cost gap" if fixed else "gap / allowance")
@@ -68,7 +67,7 @@ def rounds_figure(
             ax.axhline(end, **limit)
         ax.set_ylabel(style.axis_label(name, units))
     _whole_numbers(axes[-1], points.max())
-    style.legend(figure, axes, 2)
+    style.legend(figure, axes, 3)
     return figure
 
 

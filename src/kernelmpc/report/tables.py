@@ -32,6 +32,7 @@ def _rounds(verdicts: list[dict[str, Any]]) -> pd.DataFrame:
             "allowance": verdict["screening"]["allowance"],
             "design runs": verdict["screening"]["cases"],
             "failed": verdict["screening"]["failures"],
+            "unsafe": verdict["screening"]["unsafe"],
             "fresh samples": verdict["samples"],
             "verdict": verdict["status"].replace("_", " "),
         }

@@ -66,10 +66,9 @@ def time_figure(
             ax.axhline(end, color=style.LIMIT, linestyle=":", label="bounds")
         ax.set_ylim(np.nanmin(ends) - 0.07 * span, np.nanmax(ends) + 0.07 * span)
         ax.set(xlim=(0, time[-1]), ylabel=style.axis_label(name, units))
-        if i >= len(axes) - columns:
+        if i >= (rows - 1) * columns:
             ax.set_xlabel(style.axis_label("time", {"time": units[""]}))
-        else:
-            ax.tick_params(labelbottom=False)
+        ax.tick_params(labelbottom=i >= len(axes) - columns)
         if columns > 1:
             ax.yaxis.label.set_fontsize(7)
     style.legend(figure, axes, 3)
