@@ -1,7 +1,8 @@
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import checked, example
+import yaml
+from helpers import EXAMPLES, checked, example
 from scipy.linalg import expm, solve_discrete_are
 
 from kernelmpc.problem.integrators import INTEGRATORS
@@ -75,6 +76,12 @@ def test_a_plant_without_an_lqr_has_no_terminal_set():
     terminal = example("unicycle").problem.terminal
     assert (terminal.K, terminal.alpha) == (None, None)
     assert "no input moves" in terminal.no_lqr
+
+
+def test_the_cheapest_steady_state_is_found_behind_an_obstacle(tmp_path):
+    unicycle = yaml.safe_load((EXAMPLES / "unicycle.yaml").read_text(encoding="utf-8"))
+    terminal = checked(tmp_path, unicycle, states__y__initial=[-0.5, 0.5]).problem.terminal
+    np.testing.assert_allclose(terminal.origin, 0, atol=1e-8)
 
 
 @pytest.mark.parametrize(("name", "order"), [("euler", 1), ("implicit", 3), ("rk4", 4)])

@@ -13,6 +13,7 @@ from kernelmpc.problem.model import Model
 FREE = "free"
 # A target counts as rounded if it moves by less than these shares of its reach or of its value.
 _ROUNDING_OF_REACH, _ROUNDING_OF_VALUE = 0.05, 0.002
+_RESTARTS = 4
 
 
 @dataclass(frozen=True)
@@ -176,9 +177,17 @@ class TargetFinder:
             "lbx": np.where(self.given, guess, -np.inf),
             "ubx": np.where(self.given, guess, np.inf),
         }
-        v = self.optimiser(x0=guess, p=p, lbg=lower, ubg=0, **fixed)["x"].full().ravel()
-        if self.optimiser.stats()["success"] and np.isfinite(v).all():
-            return Target(v, True)
+        # An obstacle between the starts and the goal makes a local minimum at its edge.
+        shifts = np.random.default_rng(0).uniform(-1, 1, (_RESTARTS, len(guess)))
+        best, least, reach = None, np.inf, self.reach(np.zeros_like(guess))
+        for start in [guess, *(guess + shifts * reach)]:
+            found = self.optimiser(x0=start, p=p, lbg=lower, ubg=0, **fixed)
+            v, cost = found["x"].full().ravel(), float(found["f"])
+            solved = self.optimiser.stats()["success"] and np.isfinite(v).all()
+            if solved and cost + 1e-4 * abs(cost) + 1e-9 < least:
+                best, least = v, cost
+        if best is not None:
+            return Target(np.where(np.abs(best) < 1e-9 * reach, 0, best), True)
         if self.model.spec.mpc.terminal != "none":
             cause = "no steady state minimises this cost. Give targets, or set mpc.terminal: none."
             raise ProblemError(("mpc", "stage_cost"), cause)

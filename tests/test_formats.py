@@ -1,0 +1,62 @@
+"""Files as each release stored them. Add a folder for a new format, and never edit an old one."""
+
+import hashlib
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, record
+
+import kernelmpc
+from kernelmpc.problem.check import check
+from kernelmpc.report.words import verdict_in_words
+from kernelmpc.store.artifacts import read_boxes, read_cases, read_runs, read_terminal
+from kernelmpc.store.tables import read_table
+
+pytestmark = pytest.mark.parametrize(
+    "folder", sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda folder: folder.name
+)
+ARGUMENTS = ["θ", "speed", "goal", "torque_prev"]
+
+
+def test_the_controller_gives_its_stored_inputs(folder):
+    controller, vectors = (
+        kernelmpc.load(folder / "controller.json"),
+        pd.read_csv(folder / "arm_vectors.csv"),
+    )
+    assert (list(controller.arguments), controller.points) == (ARGUMENTS, 1)
+    np.testing.assert_allclose(controller(vectors[ARGUMENTS]), vectors[["torque"]], atol=1e-12)
+
+
+def test_the_certificate_is_read_and_names_its_controller(folder):
+    certificate, stored = (
+        record(folder / "certificate.json"),
+        (folder / "controller.json").read_bytes(),
+    )
+    assert certificate["hashes"]["controller"] == hashlib.sha256(stored).hexdigest()
+    assert verdict_in_words(certificate)[0].startswith("Certified: a controller of 1 point")
+
+
+def test_the_problem_file_means_what_it_meant(folder):
+    problem = check(folder / "problem.yaml").problem
+    stored = read_terminal(folder / "terminal.json", problem.model)
+    assert problem.model.arguments == ARGUMENTS
+    for name in ("origin", "offset", "K", "P"):
+        np.testing.assert_allclose(
+            getattr(problem.terminal, name), getattr(stored, name), atol=1e-5
+        )
+    assert problem.terminal.alpha == pytest.approx(stored.alpha, rel=0.02)
+
+
+def test_the_tables_open_whole(folder):
+    starts, frame = (
+        read_table(folder / "starts.parquet")[0],
+        pd.read_parquet(folder / "cases.parquet"),
+    )
+    cases, boxes = read_cases([folder / "cases.parquet"]), read_boxes(folder / "hulls.parquet")
+    states, inputs = read_runs(folder / "trajectories.parquet")
+    np.testing.assert_array_equal(cases.start, frame[ARGUMENTS])
+    np.testing.assert_array_equal(cases.unknowns[..., 0], np.stack(frame["push"]))
+    np.testing.assert_array_equal(states[0], starts["states"])
+    np.testing.assert_array_equal([boxes.low, boxes.high], [states.min(1), states.max(1)])
+    assert inputs.shape == (10, len(states[0]), 1)
