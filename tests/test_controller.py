@@ -99,7 +99,8 @@ def test_loading_imports_only_numpy(tmp_path):
     script = (
         "import sys, numpy; before = set(sys.modules); import kernelmpc;"
         "kernelmpc.load('c.json')([0, 0]);"
-        "print({m.split('.')[0] for m in set(sys.modules) - before} - sys.stdlib_module_names - {'numpy'})"
+        "added = {m.split('.')[0] for m in set(sys.modules) - before};"
+        "print(added - sys.stdlib_module_names - {'numpy'})"
     )
     said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     assert said.strip() == "{'kernelmpc'}"
