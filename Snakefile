@@ -8,6 +8,20 @@ include: "workflow/rules/deliver.smk"
 include: "workflow/rules/studies.smk"
 
 
+# On a cluster, these would wait longer in the queue than they run.
+localrules:
+    compute_terminal,
+    sample,
+    build_hulls,
+    collect,
+    select,
+    label,
+    plan_attempt,
+    certify,
+    write_settings,
+    refuse,
+
+
 rule all:
     default_target: True
     input:

@@ -58,6 +58,11 @@ def test_init_and_check(tmp_path):
         assert "absent.yaml: cannot be read" in kernelmpc(tmp_path, verb, "absent.yaml", status=1)
 
 
+def test_a_terminal_without_unicode(tmp_path):
+    path = write(tmp_path, changed(states__x__unit="µm"))
+    assert r"x [\xb5m]" in kernelmpc(tmp_path, "check", path, PYTHONIOENCODING="ascii")
+
+
 def test_run_reads_a_utf16_file_as_check_does(tmp_path):
     path = write(tmp_path, changed())
     path.write_text(path.read_text(), encoding="utf-16")

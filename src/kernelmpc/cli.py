@@ -1,6 +1,7 @@
 """The `kernelmpc` command."""
 
 import argparse
+import io
 import os
 import sys
 from pathlib import Path
@@ -90,6 +91,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def main() -> int:
     arguments = sys.argv[1:]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name such as θ must not crash a terminal that cannot show it.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if arguments[:1] == ["run"] and not {"-h", "--help"} & set(arguments):
             _run(arguments[1:])

@@ -115,7 +115,6 @@ def start_mark(wildcards):
 
 
 rule write_settings:
-    localrule: True
     input:
         start_mark,
     output:

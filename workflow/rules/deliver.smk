@@ -117,7 +117,6 @@ PRESENTATION = [
 
 rule refuse:
     """Fails every run that ends uncertified, once all else is written."""
-    localrule: True
     input:
         CONTROLLER,
         CERTIFICATE,
