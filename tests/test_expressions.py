@@ -17,6 +17,7 @@ from kernelmpc.problem.expressions import number
         ("2^3^2", 512),
         ("8/2/2", 2),
         ("010", 10),
+        ("2 − 3·4 × –1", 14),
         ("max(1, 2) + abs(-3)", 5),
         ("lambda*E + θ + on + `a b`", 2 * 3 + 5 + 7 + 11),
     ],

@@ -25,6 +25,8 @@ FUNCTIONS: dict[str, tuple[Any, int]] = {
     "max": (ca.fmax, 2),
 }
 _BUILT_IN = {"pi": math.pi, "π": math.pi, "inf": math.inf}
+# Signs as they come when an equation is pasted from a paper.
+_TYPESET = {"−": "-", "–": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|\.(?:inf|Inf|INF)\b)"
     r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<sign>\*\*|[<>]=|\S)"
@@ -35,6 +37,7 @@ def _tokens(text: str) -> list[tuple[str, str]]:
     if len(text) > limits.EXPRESSION_LENGTH:
         raise ValueError(f"the expression is longer than {limits.EXPRESSION_LENGTH} characters")
     found = [(str(m.lastgroup), m[str(m.lastgroup)]) for m in _TOKEN.finditer(text)]
+    found = [(kind, _TYPESET.get(word, word) if kind == "sign" else word) for kind, word in found]
     return [("name" if kind == "quoted" else kind, word) for kind, word in found]
 
 
