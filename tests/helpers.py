@@ -56,6 +56,10 @@ def checked(folder, base=SMALL, **changes):
     return check(write(folder, changed(base, **changes)))
 
 
+def example_data(name):
+    return yaml.safe_load((EXAMPLES / f"{name}.yaml").read_text(encoding="utf-8"))
+
+
 @cache
 def example(name):
     return check(EXAMPLES / f"{name}.yaml")

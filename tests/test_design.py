@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import bench_for, checked, example, random_law
+from helpers import bench_for, checked, example, example_data, random_law
 from scipy.optimize import rosen, rosen_der
 from scipy.special import erf, gamma, kv
 
@@ -17,12 +17,12 @@ from kernelmpc.kernels import KERNELS
 from kernelmpc.scores import Evidence, total_score
 
 
-def design(bench, reference, rounds):
+def design(bench, reference, rounds, failures=0):
     fit = Fit.of(prior_law(bench))
     for round_ in range(1, rounds + 1):
         selection = select(bench, fit.law, round_)
         fit = refit(bench, fit, selection, reference.mpc(selection.states), round_, 0)
-        if bench.screen(fit.law).passed:
+        if bench.screen(fit.law).failures <= failures:
             break
     return fit
 
@@ -90,6 +90,15 @@ def test_the_tuned_recipe_passes_and_has_no_offset(tmp_path, choices):
     law = design(bench, reference, 6).law
     assert bench.screen(law).passed
     assert law(np.zeros((1, 2)))[0, 0] == pytest.approx(0, abs=1e-12)
+
+
+def test_runs_that_no_smooth_law_can_save_do_not_stall_the_rest(tmp_path):
+    # With starts on both sides of the obstacle, those in the middle keep failing.
+    both = checked(
+        tmp_path, example_data("unicycle"), states__y__initial=[-0.5, 0.5], design__trials=1
+    )
+    bench, reference = bench_for(both, 600)
+    assert bench.screen(design(bench, reference, 7, failures=120).law).failures <= 120
 
 
 def test_points_that_are_not_needed_are_pruned(tmp_path):

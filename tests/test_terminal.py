@@ -1,8 +1,7 @@
 import casadi as ca
 import numpy as np
 import pytest
-import yaml
-from helpers import EXAMPLES, checked, example
+from helpers import checked, example, example_data
 from scipy.linalg import expm, solve_discrete_are
 
 from kernelmpc.problem.integrators import INTEGRATORS
@@ -79,7 +78,7 @@ def test_a_plant_without_an_lqr_has_no_terminal_set():
 
 
 def test_the_cheapest_steady_state_is_found_behind_an_obstacle(tmp_path):
-    unicycle = yaml.safe_load((EXAMPLES / "unicycle.yaml").read_text(encoding="utf-8"))
+    unicycle = example_data("unicycle")
     terminal = checked(tmp_path, unicycle, states__y__initial=[-0.5, 0.5]).problem.terminal
     np.testing.assert_allclose(terminal.origin, 0, atol=1e-8)
 

@@ -11,6 +11,8 @@ from kernelmpc.reach.cases import LOCAL
 
 # Each pass works on the worst cases so far and on others at random.
 _WORST, _RANDOM, _LABELS = 48, 80, 768
+# Above this mean loss, a pass that gains nothing has overfitted, and the next gets more cases.
+_OVERFIT, _MOST_RANDOM = 0.1, 640
 _ITERATIONS_PER_PASS = 80
 # Keeps θ small, so that weights do not cancel and float32 is enough.
 _SHRINK = 1e-3
@@ -24,6 +26,7 @@ class Refiner:
         self.cases = bench.cases[np.isfinite(bench.cases.mpc_cost)]
         self._losses: dict[int, Losses] = {}
         self._arrays: list[Array] = []
+        self._random = _RANDOM
 
     def _for(self, law: Law) -> Losses:
         if law.points not in self._losses:
@@ -36,11 +39,7 @@ class Refiner:
 
     def loss(self, law: Law) -> float:
         losses = self._for(law)
-        return self._summary(self._each(losses, losses.encode(law)))
-
-    @staticmethod
-    def _summary(each: Array) -> float:
-        return float(each.mean() + 0.1 * each.max())
+        return float(self._each(losses, losses.encode(law)).mean())
 
     @staticmethod
     def _objective(each: Array, slope: Array, theta: Array, floor: float) -> tuple[float, Array]:
@@ -66,16 +65,16 @@ class Refiner:
         losses = self._for(law)
         theta, inverse = losses.encode(law), None
         each = self._each(losses, theta)
-        best, history = theta, [self._summary(each)]
+        best, history = theta, [each.mean()]
         hard = np.flatnonzero(self.cases.kind == LOCAL)[:16]
-        local, random = len(hard), self.rng.permutation(len(each))[:_RANDOM]
+        local, order = len(hard), self.rng.permutation(len(each))
         for _ in range(passes):
             worst = np.argsort(-each, kind="stable")[
                 : _WORST if len(hard) == local else _WORST // 3
             ]
             hard = np.r_[hard[:local], worst, hard[local:][~np.isin(hard[local:], worst)]]
             hard = hard[: local + _WORST + len(theta)]
-            arrays = [array[np.r_[hard, random]] for array in self._arrays]
+            arrays = [array[np.r_[hard, order[: self._random]]] for array in self._arrays]
 
             def objective(theta: Array, arrays: list[Array] = arrays) -> tuple[float, Array]:
                 return self._objective(
@@ -84,9 +83,12 @@ class Refiner:
 
             theta, inverse = minimise(objective, theta, _ITERATIONS_PER_PASS, inverse)
             each = self._each(losses, theta)
-            if self._summary(each) < history[-1]:
+            if each.mean() < history[-1]:
                 best = theta
-            history.append(min(self._summary(each), history[-1]))
-            if history[-1] < _ENOUGH or (len(history) > 4 and history[-1] > 0.95 * history[-5]):
+            elif history[-1] > _OVERFIT:
+                self._random = min(2 * self._random, _MOST_RANDOM)
+            history.append(min(each.mean(), history[-1]))
+            settled = history[-1] + 0.1 * each.max() < _ENOUGH
+            if settled or (len(history) > 4 and history[-1] > 0.95 * history[-5]):
                 break
         return losses.decode(best)

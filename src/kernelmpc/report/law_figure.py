@@ -101,7 +101,8 @@ def _one_state(
     ax.plot(z, reference.mpc(z)[:, 0], color=style.MPC, label="MPC")
     ax.plot(z, law(z)[:, 0], "--", color=style.KERNEL, label="kernel controller")
     points = law.centre_states()
-    ax.autoscale(False)
+    # A centre may lie far out, and must not widen the view.
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     ax.plot(points, law(points)[:, 0], "ko", label="points")
     ax.set(
         xlabel=style.axis_label(model.arguments[0], units),
