@@ -58,6 +58,16 @@ def test_a_controller_that_fails_at_three_times_the_risk_is_refused(tmp_path, se
     assert verdict["failure"]["start"][0] > 0.97
 
 
+def test_attempts_that_keep_failing_alike_end_the_run(tmp_path):
+    attempt, screening = attempt_with(tmp_path, 0.004, design__patience=2)
+    tallies, verdict, statuses = [attempt.run(range(attempt.samples))], None, []
+    for _ in range(3):
+        verdict = decide(attempt.spec, verdict, attempt.law, screening, AUDITED, attempt, tallies)
+        statuses.append(verdict["status"])
+    assert statuses == ["failed", "failed", "gave_up"]
+    assert "(2) attempts" in verdict["reason"]
+
+
 def test_a_safe_controller_passes_with_its_own_figures(tmp_path):
     verdict = verdict_of(*attempt_with(tmp_path, -1))
     (claim,) = verdict["claims"]

@@ -12,8 +12,15 @@ from kernelmpc.verify.attempt import Attempt, claims
 from kernelmpc.verify.tally import Statistics, Tally
 
 PASSED, FAILED, GAVE_UP = "passed", "failed", "gave_up"
-# A round is progress if it brings the loss below this share of the best so far.
+# A loss or a failure rate is progress if it is below this share of the best so far.
 _PROGRESS = 0.9
+
+
+def _record(past: dict[str, Any] | None, value: float) -> dict[str, Any]:
+    """The best value so far, and how many have come since."""
+    if past is None or value < _PROGRESS * past["best"]:
+        return {"best": value, "stalled": 0}
+    return past | {"stalled": past["stalled"] + 1}
 
 
 def _claim(name: str, seen: Statistics) -> dict[str, Any]:
@@ -55,25 +62,26 @@ def decide(
 ) -> dict[str, Any]:
     """The verdict on `law`. `attempt` is None if the screening or the audit failed."""
     design = spec.design
-    past = previous or {"round": -1, "attempts": 0, "stalled": 0, "best_loss": None}
+    past = previous or {"round": -1, "attempts": 0, "rounds_record": None, "attempts_record": None}
     passed = _passed_claims(attempt, tallies) if audit["passed"] else []
     reasons = [reason for tally in tallies for reason in tally.failures.reasons]
     failure = reasons[0] if reasons else screening.failure
 
-    best, stalled = past["best_loss"], past["stalled"] + 1
-    if attempt:
-        # The design data has grown, so losses start anew. A failed solve teaches nothing.
-        best, stalled = None, stalled if failure and failure.requirement == "reference" else 0
-    elif best is None or screening.loss < _PROGRESS * best:
-        best, stalled = screening.loss, 0
+    # An attempt adds to the design data, so the losses of rounds then start anew.
+    rounds = None if attempt else _record(past["rounds_record"], screening.loss)
+    attempts = past["attempts_record"]
+    if reasons:
+        attempts = _record(attempts, max(tally.failures.rate for tally in tallies))
 
     round_, reason = past["round"] + 1, None
     if not audit["passed"]:
         reason = "the MPC's solves failed the audit against IPOPT"
     elif law.points >= design.max_points and not (attempt and design.refine and law.points):
         reason = f"design.max_points ({design.max_points}) ran out"
-    elif design.patience and stalled >= design.patience:
+    elif rounds and 0 < design.patience <= rounds["stalled"]:
         reason = f"design.patience ({design.patience}) rounds brought no progress"
+    elif attempts and 0 < design.patience <= attempts["stalled"]:
+        reason = f"design.patience ({design.patience}) attempts failed as often as an earlier one"
     elif round_ >= 2 * design.max_points + 10:
         reason = (
             f"{round_ + 1} rounds were not enough within design.max_points ({design.max_points})"
@@ -90,8 +98,8 @@ def decide(
         "claims": passed,
         "failure": failure and asdict(failure),
         "screening": {key: value for key, value in asdict(screening).items() if key != "failure"},
-        "best_loss": best,
-        "stalled": stalled,
+        "rounds_record": rounds,
+        "attempts_record": attempts,
     }
 
 

@@ -71,6 +71,11 @@ class Failures:
     cases: Cases
     reasons: list[Failure]
 
+    @property
+    def rate(self) -> float:
+        """Roughly the share of samples that fail, from those up to the end of the last block."""
+        return len(self.samples) / (CHUNK * (int(self.samples[:1].sum()) // CHUNK + 1))
+
 
 @dataclass(frozen=True)
 class Tally:
