@@ -26,7 +26,7 @@ def controller_for(name="pendulum", kernel="matern", points=3, pinned=True):
     [
         ("pendulum", 0, True),
         ("pendulum", 3, False),
-        ("pendulum", 50, True),
+        ("pendulum", 51, True),
         ("quadcopter", 4, True),
         ("servo", 2, True),
     ],

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from operator import mul, sub
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from kernelmpc.arrays import Array
 from kernelmpc.errors import KernelMpcError
-from kernelmpc.kernels import KERNELS, embed
 from kernelmpc.law import Law
+from kernelmpc.unrolled import unrolled
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +80,7 @@ class Controller:
         law = self._law
         if len(law.scale) > law.parameters.start or law.points > _FEW_POINTS:
             return lambda values: law(np.array([values], dtype=float))[0]
-        return _in_floats(law)
+        return unrolled(law)
 
     def to_casadi(self) -> Any:
         """The controller as a CasADi function from `x` to `u`."""
@@ -95,35 +94,4 @@ class Controller:
 # Squares of larger arguments overflow.
 _HUGE = 1e100
 # Beyond this, numpy is faster also for one argument.
-_FEW_POINTS = 40
-
-
-def _in_floats(law: Law) -> Callable[[list[float]], Array]:
-    """One call of a law of states alone. A numpy operation costs as much as several points."""
-    kernel, offset = KERNELS[law.kernel], law.offset[0]
-    angular, profile = kernel.family == "angular", kernel.profile
-    if law.pinned:
-        offset = offset - kernel(np.zeros((1, len(law.scale))), law.centres)[0] @ law.weights
-    origin, inverse = law.origin[0].tolist(), (1 / law.scale).tolist()
-    centres = (embed(law.centres) if angular else law.centres).tolist()
-    halved = [(centre, math.hypot(*centre) ** 2 / 2) for centre in centres]
-    factors = np.c_[law.weights.T, law.gain[0] * law.scale].tolist()
-    rows = list(zip(offset.tolist(), factors, *law.limits.T.tolist(), strict=True))
-
-    def call(values: list[float]) -> Array:
-        features = [*map(mul, map(sub, values, origin), inverse)]
-        if angular:
-            # The product of two vectors follows from their distance, which is one call.
-            norm = (1.5 + math.hypot(*features) ** 2) ** -0.5
-            own, half = [norm, *map(norm.__mul__, features)], 0.5 - 0.25 * norm * norm
-            terms = [profile(half + h - 0.5 * math.dist(own, c) ** 2, math) for c, h in halved]
-        else:
-            terms = [profile(math.dist(features, c) ** 2, math) for c in centres]
-        terms += features
-        inputs = []
-        for constant, row, low, high in rows:
-            u = sum(map(mul, row, terms), constant)
-            inputs.append(low if u < low else high if u > high else u)
-        return np.array(inputs)
-
-    return call
+_FEW_POINTS = 50

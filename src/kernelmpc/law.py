@@ -72,6 +72,13 @@ class Law:
         matrix = kernel(features, self.centres)
         return matrix - kernel(self.at_target(features), self.centres) if self.pinned else matrix
 
+    def constant_offset(self) -> Array:
+        """`offset` with the pin folded in, where no parameter moves it."""
+        if not self.pinned or len(self.schedule.ranges):
+            return self.offset
+        at_target = KERNELS[self.kernel](np.zeros((1, len(self.scale))), self.centres)[0]
+        return self.offset - at_target @ self.weights
+
     def clip(self, z: Array, u: Array) -> Array:
         """Keep the rates, then the limits, so that the limits hold whatever z says."""
         if len(self.remembered):

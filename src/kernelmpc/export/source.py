@@ -76,16 +76,14 @@ class CSource:
 
     def code(self) -> str:
         law, kernel = self._law, KERNELS[self._law.kernel]
-        ranges, offset = law.schedule.ranges, law.offset.copy()
-        if law.pinned and not len(ranges):
-            offset[0] -= kernel(np.zeros((1, len(law.scale))), law.centres)[0] @ law.weights
+        ranges = law.schedule.ranges
         return self.render(
             "controller.c",
             angular=kernel.family == "angular",
             profile=kernel.c_body(self._suffix),
             centres=embed(law.centres) if kernel.family == "angular" else law.centres,
             weights=kernel.c_factor * law.weights,
-            offset=offset,
+            offset=law.constant_offset(),
             target=self._problem.terminal.offset,
             inverse_scale=1 / law.scale,
             ranges=ranges,
