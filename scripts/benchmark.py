@@ -10,7 +10,7 @@ from kernelmpc.workflow.job import job
 with job() as j:
     results, folder = {}, j.output.folder
     for path in j.input["problems"]:
-        checked = check(path)
+        checked = check(path, j.overrides)
         say(f"Measuring {checked.spec.name}")
         reference = Reference(checked.problem, checked.spec.verify.steps)
         results[checked.spec.name] = plain(measure(reference, checked.spec.seed))

@@ -166,6 +166,14 @@ def test_another_problem_shares_the_folder_and_its_text_stays_text(again):
     assert subprocess.run(build, shell=True, cwd=other / "export").returncode == 0
 
 
+def test_the_benchmark_measures_the_problem_as_the_command_line_changes_it(tmp_path):
+    path = write(tmp_path, changed(mpc__horizon=10, verify__steps=4))
+    kernelmpc(tmp_path, "run", path, "benchmark", "--config", "name=other")
+    measured = record(tmp_path / "results/other/benchmark.json")["other"]
+    assert measured["input_error"] < 1e-6
+    assert min(measured[key] for key in ("batch", "ipopt", "fatrop", "sqpmethod")) > 0
+
+
 def test_compare(again):
     results, rerun = again
     rerun("compare", compare={"points": 2})

@@ -79,7 +79,7 @@ def launch(rule, input, output, wildcards):
     """
     parts = {"input": input, "output": output, "wildcards": wildcards}
     job = {name: dict(part.items()) for name, part in parts.items()}
-    job["problem"] = str(CHECKED.file.path)
+    job |= {"problem": str(CHECKED.file.path), "overrides": workflow.config_settings.config}
     # -P keeps scripts/select.py from hiding Python's own `select`.
     command = [sys.executable, "-P", HOME / "scripts" / f"{rule}.py"]
     done = subprocess.run(command, input=json.dumps(job), text=True, env=os.environ | ONE_THREAD)
