@@ -9,6 +9,8 @@ from helpers import example, random_law
 
 import kernelmpc
 from kernelmpc.kernels import KERNELS
+from kernelmpc.law import Law
+from kernelmpc.schedule import Schedule
 from kernelmpc.store.controllers import save
 
 
@@ -26,7 +28,7 @@ def controller_for(name="pendulum", kernel="matern", points=3, pinned=True):
     [
         ("pendulum", 0, True),
         ("pendulum", 3, False),
-        ("pendulum", 51, True),
+        ("pendulum", 100, True),
         ("quadcopter", 4, True),
         ("servo", 2, True),
     ],
@@ -40,6 +42,34 @@ def test_single_batch_and_casadi_agree_after_a_round_trip(tmp_path, kernel, name
     np.testing.assert_allclose([controller(list(row)) for row in z], controller(z), atol=1e-11)
     np.testing.assert_allclose(controller.to_casadi()(z.T).full().T, controller(z), atol=1e-11)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(controller))(z), controller(z))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_single_calls_follow_any_mix_of_parameters_and_rates(seed):
+    rng = np.random.default_rng(seed)
+    states, inputs = rng.integers(1, 4, 2)
+    parameters, points = rng.integers(0, 4, 2)
+    remembered = np.flatnonzero(rng.random(inputs) < 0.5)
+    schedule = Schedule.of_degree(np.sort(rng.normal(size=(parameters, 2))), 2)
+    n, terms = states + parameters + len(remembered), len(schedule.powers)
+    law = Law(
+        kernel=list(KERNELS)[seed % len(KERNELS)],
+        schedule=schedule,
+        origin=rng.normal(size=(terms, n)) / terms,
+        offset=rng.normal(size=(terms, inputs)) / terms,
+        gain=rng.normal(size=(terms, inputs, n)) / terms,
+        scale=rng.uniform(1, 3, n),
+        centres=rng.normal(size=(points, n)),
+        weights=rng.normal(size=(points, inputs)),
+        pinned=bool(seed % 2),
+        limits=rng.choice([2, np.inf], (inputs, 2)) * [-1, 1],
+        remembered=remembered,
+        rates=rng.choice([1, np.inf], (len(remembered), 2)) * [-1, 1],
+    )
+    controller = kernelmpc.Controller("random", ("z",) * n, ("u",) * inputs, law)
+    z = rng.normal(size=(50, n))
+    np.testing.assert_allclose([controller(row) for row in z], controller(z), atol=1e-11)
+    np.testing.assert_allclose(controller.to_casadi()(z.T).full().T, controller(z), atol=1e-11)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from kernelmpc.arrays import Array
 from kernelmpc.errors import KernelMpcError
 from kernelmpc.law import Law
-from kernelmpc.unrolled import unrolled
+from kernelmpc.unrolled import single_call
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +77,7 @@ class Controller:
 
     @cached_property
     def _single(self) -> Callable[[list[float]], Array]:
-        law = self._law
-        if len(law.scale) > law.parameters.start or law.points > _FEW_POINTS:
-            return lambda values: law(np.array([values], dtype=float))[0]
-        return unrolled(law)
+        return single_call(self._law)
 
     def to_casadi(self) -> Any:
         """The controller as a CasADi function from `x` to `u`."""
@@ -93,5 +90,3 @@ class Controller:
 
 # Squares of larger arguments overflow.
 _HUGE = 1e100
-# Beyond this, numpy is faster also for one argument.
-_FEW_POINTS = 50
