@@ -11,7 +11,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
     "examples", nargs="*", default=[p.stem for p in sorted(EXAMPLES.glob("*.yaml"))]
 )
-options, others = parser.parse_known_args()
+parser.add_argument("--config", nargs="+", default=[], help="settings to change in every example")
+options = parser.parse_args()
 header(
     "example",
     "certified",
@@ -25,7 +26,7 @@ header(
     "folder",
 )
 for example in options.examples:
-    outcome = run(example, *others)
+    outcome = run(example, "--config", *options.config)
     record = outcome.certificate
     relative = max((claim["relative_gap"]["max"] for claim in record["claims"]), default=None)
     facts = [record[key] for key in ("certified", "points", "attempts", "samples")]
