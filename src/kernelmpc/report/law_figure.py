@@ -103,7 +103,8 @@ def _one_state(
     points = law.centre_states()
     # A centre may lie far out, and must not widen the view.
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
-    ax.plot(points, law(points)[:, 0], "ko", label="points")
+    if law.points:
+        ax.plot(points, law(points)[:, 0], "ko", label="points")
     ax.set(
         xlabel=style.axis_label(model.arguments[0], units),
         ylabel=style.axis_label(model.inputs[0], units),

@@ -1,11 +1,14 @@
 """One look for every figure, at the width of a journal's column."""
 
 import warnings
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from kernelmpc.escaping import figure_text
 from kernelmpc.store.files import replacing
@@ -49,10 +52,29 @@ def legend(figure: Figure, axes: Any, columns: int) -> None:
     figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns)
 
 
+def _crowded(ax: Axes) -> bool:
+    boxes = [label.get_window_extent().padded(2) for label in ax.get_xticklabels()]
+    return any(a.overlaps(b) for a, b in pairwise(boxes))
+
+
+def _thin_ticks(figure: Figure) -> None:
+    """Matplotlib spaces its ticks for labels of about four characters."""
+    figure.draw_without_rendering()
+    for ax in figure.axes:
+        locator = ax.xaxis.get_major_locator()
+        for bins in range(8, 2, -1):
+            if isinstance(locator, MaxNLocator) and _crowded(ax):
+                locator.set_params(nbins=bins)
+        if _crowded(ax):
+            ax.tick_params(axis="x", labelrotation=90)
+
+
 def save(figure: Figure, paths: list[Path], dpi: int) -> None:
     """Write each format without a date, so that the same figure has the same bytes."""
-    for path in paths:
-        metadata = {"CreationDate": None} if path.suffix == ".pdf" else {}
-        with replacing(path) as temporary, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure.savefig(temporary, format=path.suffix[1:], dpi=dpi, metadata=metadata)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        _thin_ticks(figure)
+        for path in paths:
+            metadata = {"CreationDate": None} if path.suffix == ".pdf" else {}
+            with replacing(path) as temporary:
+                figure.savefig(temporary, format=path.suffix[1:], dpi=dpi, metadata=metadata)
