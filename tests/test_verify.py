@@ -8,7 +8,7 @@ import pytest
 from helpers import bench_for, checked, example, reference_of
 
 from kernelmpc.design.prior import prior_law
-from kernelmpc.design.verdict import PASSED, decide
+from kernelmpc.design.verdict import PASSED, best_round, decide
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.mpc.solver import MpcRun
 from kernelmpc.problem.spec import Verify
@@ -186,3 +186,11 @@ def test_a_jump_is_found_where_starts_lie_on_both_sides_of_an_obstacle():
     jump = find_jump(mpc, both_sides, mpc(both_sides))
     assert np.abs(jump["states"][:, 1]).max() < 0.05
     assert jump["inputs"][0, 1] * jump["inputs"][1, 1] < 0
+
+
+@pytest.mark.parametrize(("severity", "best"), [(2, 0), (5000, 1), (None, 1)])
+def test_a_safe_law_is_the_best_only_if_it_comes_near_the_cost(severity, best):
+    safe = {"unsafe": 0, "failures": 9, "severity": severity, "loss": 8}
+    unsafe = {"unsafe": 3, "failures": 3, "severity": 1.3, "loss": 1}
+    rounds = enumerate([safe, unsafe])
+    assert best_round([{"round": n, "status": "failed", "screening": s} for n, s in rounds]) == best

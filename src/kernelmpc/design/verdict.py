@@ -14,6 +14,8 @@ from kernelmpc.verify.tally import Statistics, Tally
 PASSED, FAILED, GAVE_UP = "passed", "failed", "gave_up"
 # A loss or a failure rate is progress if it is below this share of the best so far.
 _PROGRESS = 0.9
+# A safe law goes before unsafe ones within this many allowances. Beyond, it may just be drifting.
+_NEAR_MISS = 10
 
 
 def _record(past: dict[str, Any] | None, value: float) -> dict[str, Any]:
@@ -124,6 +126,8 @@ def best_round(verdicts: list[dict[str, Any]]) -> int:
 
     def rank(verdict: dict[str, Any]) -> tuple[Any, ...]:
         screening = verdict["screening"]
-        return screening["unsafe"] > 0, screening["failures"] > 0, screening["loss"]
+        # JSON holds an infinite severity as null.
+        near = screening["severity"] is not None and screening["severity"] <= _NEAR_MISS
+        return screening["unsafe"] > 0 or not near, screening["failures"] > 0, screening["loss"]
 
     return int(min(verdicts, key=rank)["round"])
