@@ -7,6 +7,7 @@ from helpers import bench_for, checked, example_data, random_law
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.report import style
 from kernelmpc.report.law_figure import law_figure
+from kernelmpc.report.progress_figures import rounds_figure
 
 OVEN = {
     "plant": {"dt": 1, "next": {"T": "0.9*T + P"}},
@@ -46,3 +47,15 @@ def test_long_tick_labels_do_not_run_together(tmp_path, view, columns):
     labels = [t for t in ax.get_xticklabels() if view[0] <= t.get_position()[0] <= view[1]]
     assert len(labels) >= 2
     assert all(a.get_window_extent().x1 < b.get_window_extent().x0 for a, b in pairwise(labels))
+
+
+def test_a_gap_that_the_log_axis_cannot_show_is_marked(tmp_path):
+    result = checked(tmp_path, OVEN)
+    rest = {"allowance": 2, "input_range": [[0, 1]], "unsafe": 0}
+    verdicts = [
+        {"points": points, "screening": rest | {"gap": gap}}
+        for points, gap in enumerate([-13, 1, None, 1e30])
+    ]
+    ax = rounds_figure(result.problem.model, verdicts, result.spec.units, 3.5).axes[0]
+    marked = {line.get_label(): list(line.get_xdata()) for line in ax.lines}
+    assert (marked["lower or negative"], marked["higher"]) == ([0], [2, 3])

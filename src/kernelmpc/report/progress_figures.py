@@ -17,8 +17,8 @@ METHOD_LABELS = {
     "paper": "paper's recipe",
     "tuned": "tuned recipe",
 }
-# Gaps beyond this many allowances, and runs that diverged, are drawn at the top edge.
-_TOP = 1e6
+# In allowances. Gaps beyond, such as negative ones and runs that diverged, are marked at the edge.
+_BOTTOM, _TOP = 1e-3, 1e6
 
 
 def _whole_numbers(ax: Any, most: int) -> None:
@@ -28,8 +28,12 @@ def _whole_numbers(ax: Any, most: int) -> None:
 
 def _gap_line(ax: Any, points: Array, gaps: Array, allowance: float, **line: Any) -> Array:
     """Returns the heights at which the gaps are drawn."""
-    shown = np.clip(np.nan_to_num(gaps / allowance, nan=_TOP), 1e-3, _TOP) * allowance
+    shares = np.clip(np.nan_to_num(gaps / allowance, nan=_TOP), _BOTTOM, _TOP)
+    shown = shares * allowance
     ax.plot(points, shown, marker="o", **line)
+    for edge, marker, label in ((_BOTTOM, "kv", "lower or negative"), (_TOP, "k^", "higher")):
+        if (beyond := shares == edge).any():
+            ax.plot(points[beyond], shown[beyond], marker, mfc="none", markersize=9, label=label)
     ax.set_yscale("log")
     ax.yaxis.set_minor_formatter(NullFormatter())
     ax.update_datalim([(points[0], allowance / 10), (points[0], allowance * 10)])
@@ -67,7 +71,7 @@ def rounds_figure(
             ax.axhline(end, **limit)
         ax.set_ylabel(style.axis_label(name, units))
     _whole_numbers(axes[-1], points.max())
-    style.legend(figure, axes, 3)
+    style.legend(figure, axes, 3 if len(axes[0].lines) < 4 else 2)
     return figure
 
 
