@@ -1,8 +1,8 @@
 """One shard of one claim of an attempt."""
 
-from kernelmpc.errors import KernelMpcError
-from kernelmpc.store.rounds import read_tallies, write_tally
+from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.workflow.job import job
+from kernelmpc.workflow.round_files import read_tallies, write_tally
 from kernelmpc.workflow.rounds import due_attempt
 
 with job() as j:

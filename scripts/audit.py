@@ -1,10 +1,10 @@
 """A sample of the solves, repeated by IPOPT."""
 
-from kernelmpc.progress import say
+from kernelmpc.base.files import write_json
+from kernelmpc.base.progress import say
 from kernelmpc.reach.cases import BOX
-from kernelmpc.store.artifacts import read_cases
-from kernelmpc.store.files import write_json
 from kernelmpc.verify.audit import audit
+from kernelmpc.workflow.artifacts import read_cases
 from kernelmpc.workflow.job import job
 
 with job() as j:

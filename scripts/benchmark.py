@@ -1,10 +1,10 @@
 """Every solver on every problem, one after the other."""
 
-from kernelmpc.benchmark.solvers import markdown, measure
-from kernelmpc.problem.check import check
-from kernelmpc.progress import say
+from kernelmpc.base.files import plain, write_json, write_text
+from kernelmpc.base.progress import say
+from kernelmpc.mpc.check import check
 from kernelmpc.reach.cases import Reference
-from kernelmpc.store.files import plain, write_json, write_text
+from kernelmpc.studies.solvers import markdown, measure
 from kernelmpc.workflow.job import job
 
 with job() as j:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kernelmpc.progress import say
+from kernelmpc.base.progress import say
 from kernelmpc.reach.boxes import Boxes
-from kernelmpc.store.artifacts import merge_cases, read_boxes, read_runs, write_boxes, write_runs
+from kernelmpc.workflow.artifacts import merge_cases, read_boxes, read_runs, write_boxes, write_runs
 from kernelmpc.workflow.job import job
 
 with job() as j:

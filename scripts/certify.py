@@ -2,14 +2,14 @@
 
 import json
 
-from kernelmpc.design.certificate import certificate
-from kernelmpc.design.verdict import best_round
-from kernelmpc.errors import KernelMpcError
+from kernelmpc.base.errors import KernelMpcError
+from kernelmpc.base.files import read_json, sha256, write_json
+from kernelmpc.controller.file import load, save
+from kernelmpc.design.jumps import find_jump
 from kernelmpc.export.source import CSource
-from kernelmpc.store.artifacts import read_cases, read_counts
-from kernelmpc.store.controllers import load, save
-from kernelmpc.store.files import read_json, sha256, write_json
-from kernelmpc.verify.jumps import find_jump
+from kernelmpc.verify.certificate import certificate
+from kernelmpc.verify.verdict import best_round
+from kernelmpc.workflow.artifacts import read_cases, read_counts
 from kernelmpc.workflow.job import job
 from kernelmpc.workflow.results import retract
 
@@ -33,13 +33,13 @@ with job() as j:
     hashes = {
         "problem": sha256(json.dumps(specs)),
         "controller": sha256(j.output.controller.read_bytes()),
-        "c_source": sha256(CSource(j.problem, j.spec, controller._law).code()),
+        "c_source": sha256(CSource(j.problem, j.spec, controller.law).code()),
     }
     data = [j.input.cases, j.input.candidate_table]
     record = certificate(
         j.problem,
         j.spec,
-        controller._law,
+        controller.law,
         verdicts,
         read_json(j.input.audit),
         read_counts(data),

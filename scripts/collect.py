@@ -1,7 +1,7 @@
 """The design data: candidates for points, and cases to try each law on."""
 
 from kernelmpc.reach.explore import local_cases
-from kernelmpc.store.artifacts import merge_cases
+from kernelmpc.workflow.artifacts import merge_cases
 from kernelmpc.workflow.job import job
 
 with job() as j:

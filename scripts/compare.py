@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from kernelmpc.progress import say
+from kernelmpc.base.progress import say
+from kernelmpc.base.tables import read_table
 from kernelmpc.report import style
 from kernelmpc.report.progress_figures import compare_figure
 from kernelmpc.report.tables import write_both
-from kernelmpc.store.tables import read_table
 from kernelmpc.workflow.job import job
 
 with job() as j:

@@ -1,7 +1,7 @@
 """The target, K, P and α."""
 
-from kernelmpc.problem.terminal import compute_terminal
-from kernelmpc.store.artifacts import write_terminal
+from kernelmpc.mpc.terminal import compute_terminal
+from kernelmpc.workflow.artifacts import write_terminal
 from kernelmpc.workflow.job import job
 
 with job() as j:

@@ -1,7 +1,7 @@
 """One shard of the candidates and, under `scope: hull`, of the cases in the boxes."""
 
 from kernelmpc.reach.explore import candidates_in_boxes, candidates_on_runs
-from kernelmpc.store.artifacts import read_boxes, read_runs, write_cases
+from kernelmpc.workflow.artifacts import read_boxes, read_runs, write_cases
 from kernelmpc.workflow.job import job
 
 with job() as j:

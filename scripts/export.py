@@ -1,10 +1,10 @@
 """The C code of a certified controller."""
 
+from kernelmpc.base.files import read_json, write_text
 from kernelmpc.export.package import export_files
-from kernelmpc.store.artifacts import read_cases
-from kernelmpc.store.files import read_json, write_text
-from kernelmpc.store.rounds import read_law
+from kernelmpc.workflow.artifacts import read_cases
 from kernelmpc.workflow.job import job
+from kernelmpc.workflow.round_files import read_law
 
 with job() as j:
     law, certificate = read_law(j.input.controller), read_json(j.input.certificate)

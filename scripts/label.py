@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kernelmpc.store.artifacts import write_states
-from kernelmpc.store.tables import read_table
+from kernelmpc.base.tables import read_table
+from kernelmpc.workflow.artifacts import write_states
 from kernelmpc.workflow.job import job
 
 with job() as j:

@@ -1,8 +1,8 @@
 """Time per call of the MPC and of the controller."""
 
+from kernelmpc.base.tables import write_table
+from kernelmpc.controller.file import load
 from kernelmpc.report.timing import time_calls
-from kernelmpc.store.controllers import load
-from kernelmpc.store.tables import write_table
 from kernelmpc.workflow.job import job
 
 with job() as j:

@@ -1,7 +1,7 @@
 """Whether the round's shards are needed, and how long they will take."""
 
-from kernelmpc.progress import duration, say
-from kernelmpc.store.files import write_json
+from kernelmpc.base.files import write_json
+from kernelmpc.base.progress import duration, say
 from kernelmpc.workflow.job import job
 from kernelmpc.workflow.rounds import due_attempt
 

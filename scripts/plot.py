@@ -1,13 +1,13 @@
 """One figure, as PDF and PNG."""
 
+from kernelmpc.base.files import read_json
 from kernelmpc.report import style
 from kernelmpc.report.law_figure import law_figure
 from kernelmpc.report.progress_figures import rounds_figure
 from kernelmpc.report.time_figure import time_figure
-from kernelmpc.store.artifacts import read_boxes, read_cases
-from kernelmpc.store.files import read_json
-from kernelmpc.store.rounds import read_law
+from kernelmpc.workflow.artifacts import read_boxes, read_cases
 from kernelmpc.workflow.job import job
+from kernelmpc.workflow.round_files import read_law
 
 with job() as j:
     look, units = j.settings("figures")["spec"], j.settings("labels")["units"]

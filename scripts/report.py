@@ -1,12 +1,12 @@
 """report.html."""
 
+from kernelmpc.base.files import read_json, write_text
+from kernelmpc.base.tables import read_table
 from kernelmpc.report.page import report_page
 from kernelmpc.report.tables import run_tables
 from kernelmpc.report.words import problem_in_words
-from kernelmpc.store.files import read_json, write_text
-from kernelmpc.store.rounds import read_law
-from kernelmpc.store.tables import read_table
 from kernelmpc.workflow.job import job
+from kernelmpc.workflow.round_files import read_law
 
 with job() as j:
     units, verdicts = j.settings("labels")["units"], list(map(read_json, j.input["verdicts"]))

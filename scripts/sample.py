@@ -1,8 +1,8 @@
 """Initial states, as many as Theorem 1 asks for."""
 
-from kernelmpc.progress import say
+from kernelmpc.base.progress import say
 from kernelmpc.reach.explore import design_starts
-from kernelmpc.store.artifacts import write_states
+from kernelmpc.workflow.artifacts import write_states
 from kernelmpc.workflow.job import job
 
 with job() as j:

@@ -1,8 +1,8 @@
 """One shard of the MPC's runs, with and without input noise."""
 
+from kernelmpc.base.tables import read_table
 from kernelmpc.reach.explore import explore
-from kernelmpc.store.artifacts import write_boxes, write_cases, write_runs
-from kernelmpc.store.tables import read_table
+from kernelmpc.workflow.artifacts import write_boxes, write_cases, write_runs
 from kernelmpc.workflow.job import job
 
 with job() as j:

@@ -1,10 +1,10 @@
 """The tables, as CSV and LaTeX."""
 
+from kernelmpc.base.files import read_json
+from kernelmpc.base.tables import read_table
 from kernelmpc.report.tables import run_tables, write_both
-from kernelmpc.store.files import read_json
-from kernelmpc.store.rounds import read_law
-from kernelmpc.store.tables import read_table
 from kernelmpc.workflow.job import job
+from kernelmpc.workflow.round_files import read_law
 
 with job() as j:
     law, verdicts = read_law(j.input.controller), [read_json(path) for path in j.input["verdicts"]]

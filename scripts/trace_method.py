@@ -1,9 +1,9 @@
 """One method of the comparison, point by point."""
 
-from kernelmpc.design.compare import trace
-from kernelmpc.progress import say
-from kernelmpc.store.artifacts import read_cases, read_runs
-from kernelmpc.store.tables import write_table
+from kernelmpc.base.progress import say
+from kernelmpc.base.tables import write_table
+from kernelmpc.studies.recipes import trace
+from kernelmpc.workflow.artifacts import read_cases, read_runs
 from kernelmpc.workflow.job import job
 
 with job() as j:

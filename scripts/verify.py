@@ -1,14 +1,14 @@
 """The round's verdict. An attempt that is too small to split runs here."""
 
-from kernelmpc.design.verdict import decide, round_in_words
-from kernelmpc.progress import say
+from kernelmpc.base.files import read_json, write_json
+from kernelmpc.base.progress import say
 from kernelmpc.reach.cases import Cases
-from kernelmpc.store.artifacts import read_cases, write_cases
-from kernelmpc.store.files import read_json, write_json
-from kernelmpc.store.rounds import read_law, read_screening, read_tallies
 from kernelmpc.verify.attempt import claims
 from kernelmpc.verify.tally import Tally
+from kernelmpc.verify.verdict import decide, round_in_words
+from kernelmpc.workflow.artifacts import read_cases, write_cases
 from kernelmpc.workflow.job import job
+from kernelmpc.workflow.round_files import read_law, read_screening, read_tallies
 from kernelmpc.workflow.rounds import due_attempt, last_verdict
 
 with job() as j:

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from kernelmpc.design.bench import Bench
-from kernelmpc.law import Law
-from kernelmpc.problem.check import check
+from kernelmpc.controller.law import Law
+from kernelmpc.design.data import DesignData
+from kernelmpc.mpc.check import check
 from kernelmpc.reach import explore
 from kernelmpc.reach.cases import Cases, Reference
 
@@ -70,14 +70,14 @@ def reference_of(name):
     return Reference(example(name).problem, example(name).spec.verify.steps)
 
 
-def bench_for(checked, count=128):
+def data_for(checked, count=128):
     """The design data of a problem, and its reference."""
     reference = Reference(checked.problem, checked.spec.verify.steps)
     starts = explore.design_starts(reference, 0, count)
     seen = explore.explore(reference, 0, starts, range(len(starts)))
     candidates = explore.candidates_on_runs(reference, 0, seen.states, range(count))
     cases = Cases.join([seen.cases, explore.local_cases(reference, 0)])
-    return Bench(checked.problem, checked.spec, cases, candidates), reference
+    return DesignData(checked.problem, checked.spec, cases, candidates), reference
 
 
 def random_law(problem, kernel, points, rng, pinned=True):

@@ -8,10 +8,10 @@ import pytest
 from helpers import ROOT, record
 
 import kernelmpc
-from kernelmpc.problem.check import check
+from kernelmpc.base.tables import read_table
+from kernelmpc.mpc.check import check
 from kernelmpc.report.words import verdict_in_words
-from kernelmpc.store.artifacts import read_boxes, read_cases, read_runs, read_terminal
-from kernelmpc.store.tables import read_table
+from kernelmpc.workflow.artifacts import read_boxes, read_cases, read_runs, read_terminal
 
 pytestmark = pytest.mark.parametrize(
     "folder", sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda folder: folder.name

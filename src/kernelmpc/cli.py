@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from kernelmpc import __version__
-from kernelmpc.errors import KernelMpcError, suggest
+from kernelmpc.base.errors import KernelMpcError, suggest
 
 
 def workflow_folder() -> Path:
@@ -37,7 +37,7 @@ def _init(name: str) -> None:
 
 
 def _check(path: Path) -> None:
-    from kernelmpc.problem.check import check
+    from kernelmpc.mpc.check import check
     from kernelmpc.reach.explore import check_feasible
     from kernelmpc.report.words import notices, problem_in_words
 

@@ -8,12 +8,12 @@ import sys
 import time
 from pathlib import Path
 
-from kernelmpc.errors import KernelMpcError
+from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.native import compiler
-from kernelmpc.problem.check import check
-from kernelmpc.progress import say
+from kernelmpc.mpc.check import check
+from kernelmpc.base.progress import say
 from kernelmpc.report.words import notices
-from kernelmpc.store.files import write_text
+from kernelmpc.base.files import write_text
 from kernelmpc.workflow.results import retract
 from kernelmpc.workflow.settings import Settings, shard_count
 

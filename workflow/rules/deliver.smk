@@ -1,9 +1,9 @@
 """What the user gets: the controller with its certificate, C code, figures, tables and a report."""
 
-from kernelmpc.design.verdict import PASSED
+from kernelmpc.verify.verdict import PASSED
 from kernelmpc.export.source import file_stem
 from kernelmpc.report.words import verdict_in_words
-from kernelmpc.store.files import read_json
+from kernelmpc.base.files import read_json
 
 EXPORT = f"{OUT}/export/{file_stem(SPEC.name)}"
 FIGURES = ["law", "trajectories", "rounds"]

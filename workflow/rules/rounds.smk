@@ -2,7 +2,7 @@
 
 from itertools import count
 
-from kernelmpc.design.verdict import FAILED
+from kernelmpc.verify.verdict import FAILED
 from kernelmpc.verify.attempt import attempt_samples, claims
 from kernelmpc.workflow.results import current
 

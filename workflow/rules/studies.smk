@@ -1,6 +1,6 @@
 """`snakemake compare` and `snakemake benchmark`."""
 
-from kernelmpc.design.compare import METHODS
+from kernelmpc.studies.recipes import METHODS
 
 # A user's own problem is benchmarked alone. Without one, all the examples are.
 OWN_PROBLEM = CHECKED.file.path != HOME / "config.yaml"

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
 
 Objective = Callable[[Array], tuple[float, Array]]
 _FIRST_STEP, _LONGEST_STEP, _LINE_STEPS = 0.05, 2.0, 24

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.design.bench import Bench
-from kernelmpc.law import Law
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.law import Law
+from kernelmpc.design.data import DesignData
 
 # Rounding in the kernel sum may reach this share of an input's scale.
 ROUNDING = 2e-4
@@ -26,19 +26,19 @@ class Fit:
         return cls(law, states, law(states))
 
 
-def rounding(bench: Bench, weights: Array) -> float:
+def rounding(data: DesignData, weights: Array) -> float:
     """The error, relative to the inputs' scales, that cancelling weights cause in the export."""
-    spacing = float(np.finfo(bench.spec.export.precision).eps)
-    return 4 * spacing * float((np.abs(weights).sum(0) / bench.problem.terminal.u_scale).max())
+    spacing = float(np.finfo(data.spec.export.precision).eps)
+    return 4 * spacing * float((np.abs(weights).sum(0) / data.problem.terminal.u_scale).max())
 
 
-def interpolate(bench: Bench, law: Law, states: Array, labels: Array) -> Fit:
+def interpolate(data: DesignData, law: Law, states: Array, labels: Array) -> Fit:
     """Put `law`'s centres at the states. The jitter grows until the weights suit the precision."""
     features, prior = law.prior(states)
-    law, jitter = replace(law, centres=features), bench.spec.design.jitter
+    law, jitter = replace(law, centres=features), data.spec.design.jitter
     matrix = law.design_matrix(features)
     while True:
         weights = np.linalg.lstsq(matrix + jitter * np.eye(len(states)), labels - prior, 1e-17)[0]
-        if not rounding(bench, weights) > ROUNDING:
+        if not rounding(data, weights) > ROUNDING:
             return Fit(replace(law, weights=weights), states, labels)
         jitter *= 10

@@ -7,9 +7,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.design.bench import Bench
-from kernelmpc.law import Law
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.law import Law
+from kernelmpc.design.data import DesignData
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.native.scan import Scan
@@ -31,7 +31,7 @@ def _price(used: Any) -> Any:
 class Losses:
     """For laws with the structure and the number of points of `template`."""
 
-    def __init__(self, bench: Bench, template: Law) -> None:
+    def __init__(self, bench: DesignData, template: Law) -> None:
         self.bench, self.template = bench, template
         design, u_scale = bench.spec.design, bench.problem.terminal.u_scale
         nu, nz = template.gain.shape[1:]

@@ -2,25 +2,10 @@
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.design.bench import Bench
-from kernelmpc.law import Law
-from kernelmpc.problem.problem import Problem
-from kernelmpc.problem.spec import Design
-
-
-def prior_kind(problem: Problem, design: Design) -> str:
-    return "linear" if design.prior == "lqr" and problem.terminal.K is None else design.prior
-
-
-def prior_notice(problem: Problem, design: Design) -> str:
-    """What to tell a user who asked for an LQR prior and gets another."""
-    if prior_kind(problem, design) == design.prior:
-        return ""
-    return (
-        f"There is no LQR, since {problem.terminal.no_lqr}. "
-        "The prior is a linear least-squares fit to the MPC's inputs."
-    )
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.law import Law
+from kernelmpc.design.data import DesignData
+from kernelmpc.verify.notices import prior_kind
 
 
 def _inward(intervals: Array, by: Array, precision: str) -> Array:
@@ -33,12 +18,12 @@ def _inward(intervals: Array, by: Array, precision: str) -> Array:
     return np.where(outside, np.nextafter(rounded, toward), rounded).astype(float)
 
 
-def _clipping(bench: Bench) -> tuple[Array, Array]:
-    model, precision = bench.problem.model, bench.spec.export.precision
-    if not bench.spec.design.clip:
+def _clipping(data: DesignData) -> tuple[Array, Array]:
+    model, precision = data.problem.model, data.spec.export.precision
+    if not data.spec.design.clip:
         free = np.array([-np.inf, np.inf])
         return np.tile(free, (model.nu, 1)), np.tile(free, (len(model.rates), 1))
-    terminal = bench.problem.terminal
+    terminal = data.problem.terminal
     # previous + rate is rounded, and must keep the rate all the same.
     largest = np.minimum(
         np.abs(model.input_bounds).max(1), np.abs(terminal.offset[0]) + 100 * terminal.u_scale
@@ -49,8 +34,8 @@ def _clipping(bench: Bench) -> tuple[Array, Array]:
     )
 
 
-def prior_law(bench: Bench) -> Law:
-    problem, design = bench.problem, bench.spec.design
+def prior_law(data: DesignData) -> Law:
+    problem, design = data.problem, data.spec.design
     model, terminal, kind = problem.model, problem.terminal, prior_kind(problem, design)
     # A free-form cost can have many resting points, so only an LQR vouches for this one.
     known = terminal.K is not None or (terminal.at_rest and model.stage_cost is None)
@@ -60,25 +45,25 @@ def prior_law(bench: Bench) -> Law:
     if kind == "lqr" and terminal.K is not None:
         gain += terminal.K
     elif kind == "linear":
-        z, u = bench.candidates.start, bench.candidates.mpc_input
+        z, u = data.candidates.start, data.candidates.mpc_input
         p = z[:, model.parameters]
-        regressors = np.c_[(z - terminal.schedule.at(origin, p)) / bench.reach, np.ones(len(z))]
+        regressors = np.c_[(z - terminal.schedule.at(origin, p)) / data.reach, np.ones(len(z))]
         if pinned:
             regressors[:, model.parameters], regressors[:, -1] = 0, 0
         fit = np.linalg.lstsq(regressors, u - terminal.schedule.at(offset, p), 1e-6)[0]
-        gain[0] = fit[:-1].T / bench.reach
+        gain[0] = fit[:-1].T / data.reach
         offset[0] += fit[-1]
     elif not pinned:
         offset[:] = 0
         origin *= design.scales != "raw"
-    limits, rates = _clipping(bench)
+    limits, rates = _clipping(data)
     return Law(
         kernel=design.kernel,
         schedule=terminal.schedule,
         origin=origin,
         offset=offset,
         gain=gain,
-        scale=np.ones(model.nz) if design.scales == "raw" else bench.reach,
+        scale=np.ones(model.nz) if design.scales == "raw" else data.reach,
         centres=np.zeros((0, model.nz)),
         weights=np.zeros((0, model.nu)),
         pinned=pinned,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.design.bench import Bench
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.law import Law
 from kernelmpc.design.bfgs import minimise
+from kernelmpc.design.data import DesignData
 from kernelmpc.design.losses import Losses
-from kernelmpc.law import Law
 from kernelmpc.reach.cases import LOCAL
 
 # Each pass works on the worst cases so far and on others at random.
@@ -21,16 +21,16 @@ _ENOUGH = 1e-3
 
 
 class Refiner:
-    def __init__(self, bench: Bench, rng: np.random.Generator) -> None:
-        self.bench, self.rng = bench, rng
-        self.cases = bench.cases[np.isfinite(bench.cases.mpc_cost)]
+    def __init__(self, data: DesignData, rng: np.random.Generator) -> None:
+        self.data, self.rng = data, rng
+        self.cases = data.cases[np.isfinite(data.cases.mpc_cost)]
         self._losses: dict[int, Losses] = {}
         self._arrays: list[Array] = []
         self._random = _RANDOM
 
     def _for(self, law: Law) -> Losses:
         if law.points not in self._losses:
-            self._losses[law.points] = losses = Losses(self.bench, law)
+            self._losses[law.points] = losses = Losses(self.data, law)
             self._arrays = self._arrays or losses.case_data(self.cases)
         return self._losses[law.points]
 
@@ -48,7 +48,7 @@ class Refiner:
 
     def imitate(self, law: Law, states: Array, labels: Array, iterations: int) -> Law:
         """Fit the labels, and some of the candidates'. This gets a diverging loop back on track."""
-        losses, candidates = self._for(law), self.bench.candidates
+        losses, candidates = self._for(law), self.data.candidates
         rows = self.rng.permutation(len(candidates))[:_LABELS]
         states, labels = (
             np.r_[states, candidates.start[rows]],

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.design.bench import Bench
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.law import Law
+from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit, interpolate
 from kernelmpc.design.refine import Refiner
 from kernelmpc.design.select import Selection, input_error, spread
-from kernelmpc.law import Law
 from kernelmpc.reach.sampling import Stream
 
 _SCALE_FACTORS = (0.25, 0.5, 0.7, 1.4, 2, 4)
@@ -19,24 +19,24 @@ _LONG_PASSES, _FINALISTS, _IMITATION_ITERATIONS = 25, 2, 150
 class _Interpolating:
     """Laws that pass through their labels."""
 
-    def __init__(self, bench: Bench) -> None:
-        self.bench = bench
+    def __init__(self, data: DesignData) -> None:
+        self.data = data
 
     def _best(self, fits: list[Fit]) -> Fit:
-        return fits[0] if len(fits) == 1 else min(fits, key=lambda f: self.bench.screen(f.law).loss)
+        return fits[0] if len(fits) == 1 else min(fits, key=lambda f: self.data.screen(f.law).loss)
 
     def polish(self, fit: Fit) -> Fit:
-        if self.bench.spec.design.scales != "tuned" or not fit.law.points:
+        if self.data.spec.design.scales != "tuned" or not fit.law.points:
             return fit
         laws = [replace(fit.law, scale=fit.law.scale * factor) for factor in _SCALE_FACTORS]
         return self._best(
-            [fit] + [interpolate(self.bench, law, fit.states, fit.labels) for law in laws]
+            [fit] + [interpolate(self.data, law, fit.states, fit.labels) for law in laws]
         )
 
     def grow(self, fit: Fit, states: Array, labels: Array, trials: list[int]) -> Fit:
         grown = [
             interpolate(
-                self.bench, fit.law, np.r_[fit.states, states[[i]]], np.r_[fit.labels, labels[[i]]]
+                self.data, fit.law, np.r_[fit.states, states[[i]]], np.r_[fit.labels, labels[[i]]]
             )
             for i in trials
         ]
@@ -47,15 +47,15 @@ class _Interpolating:
             (np.delete(fit.states, i, 0), np.delete(fit.labels, i, 0))
             for i in range(fit.law.points)
         ]
-        return self.polish(self._best([interpolate(self.bench, fit.law, *rest) for rest in rests]))
+        return self.polish(self._best([interpolate(self.data, fit.law, *rest) for rest in rests]))
 
 
 class _Refining:
     """Laws that start from labels, and are then tuned in closed loop."""
 
-    def __init__(self, bench: Bench, round_: int) -> None:
+    def __init__(self, data: DesignData, round_: int) -> None:
         self.refiner = Refiner(
-            bench, Stream(bench.spec.seed).child("refine").child(round_).generator()
+            data, Stream(data.spec.seed).child("refine").child(round_).generator()
         )
 
     def _best(self, laws: list[Law]) -> Fit:
@@ -78,29 +78,29 @@ class _Refining:
 
     def shrink(self, fit: Fit) -> Fit:
         law, refiner = fit.law, self.refiner
-        z = refiner.bench.candidates.start
+        z = refiner.data.candidates.start
         laws = [
             replace(law, centres=np.delete(law.centres, i, 0), weights=np.delete(law.weights, i, 0))
             for i in range(law.points)
         ]
         # The points that remain first learn to stand in for the one that goes.
         laws = [refiner.imitate(less, z, law(z), _IMITATION_ITERATIONS) for less in laws]
-        return self._best(sorted(laws, key=refiner.loss)[: refiner.bench.spec.design.trials])
+        return self._best(sorted(laws, key=refiner.loss)[: refiner.data.spec.design.trials])
 
 
-def _trials(bench: Bench, law: Law, selection: Selection, labels: Array) -> list[int]:
+def _trials(data: DesignData, law: Law, selection: Selection, labels: Array) -> list[int]:
     """The rows to try next: those that score best, and the most wrong ones on failed runs."""
-    count, states = bench.spec.design.trials, selection.states
+    count, states = data.spec.design.trials, selection.states
     scored = np.flatnonzero(~np.isnan(selection.scores)).tolist()
-    wrong = np.where(np.isnan(selection.scores), input_error(bench, law, states, labels), -np.inf)
+    wrong = np.where(np.isnan(selection.scores), input_error(data, law, states, labels), -np.inf)
     for point in law.centre_states():
-        wrong[np.abs((states - point) / bench.reach).max(1) < 1e-6] = -np.inf
-    failed = spread(states, wrong, count // 2, bench.reach)
+        wrong[np.abs((states - point) / data.reach).max(1) < 1e-6] = -np.inf
+    failed = spread(states, wrong, count // 2, data.reach)
     return scored[: count - len(failed)] + failed
 
 
 def refit(
-    bench: Bench, fit: Fit, selection: Selection, labels: Array, round_: int, attempts: int
+    data: DesignData, fit: Fit, selection: Selection, labels: Array, round_: int, attempts: int
 ) -> Fit:
     """Add the point that does best, then drop those that are no longer needed.
 
@@ -108,13 +108,13 @@ def refit(
         labels: κ at the selection's states, NaN where a solve failed.
         attempts: how many have failed so far. Each one asks for more headroom on the design data.
     """
-    design = bench.spec.design
+    design = data.spec.design
     known = np.isfinite(labels).all(1)
     selection, labels = Selection(selection.states[known], selection.scores[known]), labels[known]
-    method = _Refining(bench, round_) if design.refine else _Interpolating(bench)
+    method = _Refining(data, round_) if design.refine else _Interpolating(data)
 
     def suffices(fit: Fit) -> bool:
-        screening = bench.screen(fit.law)
+        screening = data.screen(fit.law)
         return screening.passed and screening.severity <= max(1 - 0.05 * attempts, 0.7)
 
     if not len(labels):
@@ -122,7 +122,7 @@ def refit(
     if design.refine and attempts and suffices(polished := method.polish(fit)):
         return polished
     if fit.law.points >= design.max_points or not (
-        trials := _trials(bench, fit.law, selection, labels)
+        trials := _trials(data, fit.law, selection, labels)
     ):
         return method.polish(fit)
     fit = method.grow(fit, selection.states, labels, trials)

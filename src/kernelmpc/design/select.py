@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.design.bench import Bench
-from kernelmpc.law import Law
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.law import Law
+from kernelmpc.design.data import DesignData
 from kernelmpc.reach.cases import START
 from kernelmpc.reach.sampling import Stream
-from kernelmpc.scores import Evidence, total_score
+from kernelmpc.spec.scores import Evidence, total_score
 
 _FAILED_RUNS = 2
 # States closer than this, in units of reach, are not both worth a trial.
@@ -33,42 +33,42 @@ def spread(states: Array, merit: Array, count: int, reach: Array) -> list[int]:
     return chosen
 
 
-def input_error(bench: Bench, law: Law, states: Array, labels: Array) -> Array:
-    return np.linalg.norm((law(states) - labels) / bench.problem.terminal.u_scale, axis=1)
+def input_error(data: DesignData, law: Law, states: Array, labels: Array) -> Array:
+    return np.linalg.norm((law(states) - labels) / data.problem.terminal.u_scale, axis=1)
 
 
-def _failed_runs(bench: Bench, law: Law) -> Array:
+def _failed_runs(data: DesignData, law: Law) -> Array:
     """The states on the worst failed runs, up to where they leave the MPC's reach."""
-    cases = bench.cases[bench.cases.kind == START]
-    runs = bench.run(law, cases)
-    verdict = bench.judge(runs, cases)
+    cases = data.cases[data.cases.kind == START]
+    runs = data.run(law, cases)
+    verdict = data.judge(runs, cases)
     rows = spread(
-        cases.start, np.where(verdict.failed, verdict.severity, -np.inf), _FAILED_RUNS, bench.reach
+        cases.start, np.where(verdict.failed, verdict.severity, -np.inf), _FAILED_RUNS, data.reach
     )
-    states, seen = runs.states[:-1, rows], bench.candidates.start
-    near = (states > seen.min(0) - 0.2 * bench.reach) & (states < seen.max(0) + 0.2 * bench.reach)
+    states, seen = runs.states[:-1, rows], data.candidates.start
+    near = (states > seen.min(0) - 0.2 * data.reach) & (states < seen.max(0) + 0.2 * data.reach)
     return states[np.logical_and.accumulate(near.all(2))]
 
 
-def select(bench: Bench, law: Law, round_: int) -> Selection:
+def select(data: DesignData, law: Law, round_: int) -> Selection:
     """The best-scoring candidates, and with `counterexamples` the states on failed runs."""
-    design, candidates = bench.spec.design, bench.candidates
+    design, candidates = data.spec.design, data.candidates
     if (round_ == 0 and design.prior != "none") or design.max_points == 0:
         # The prior may be enough, so it is tried alone first.
         return Selection(candidates.start[:0], np.zeros(0))
     z, distance = candidates.start, np.full(len(candidates), np.inf)
     for point in law.centre_states():
-        distance = np.minimum(distance, np.linalg.norm((z - point) / bench.reach, axis=1))
+        distance = np.minimum(distance, np.linalg.norm((z - point) / data.reach, axis=1))
     evidence = Evidence(
-        cost=bench.run(law, candidates).cost,
+        cost=data.run(law, candidates).cost,
         mpc_cost=np.nan_to_num(candidates.mpc_cost),
-        input_error=input_error(bench, law, z, candidates.mpc_input),
+        input_error=input_error(data, law, z, candidates.mpc_input),
         distance=distance,
-        chance=Stream(bench.spec.seed).child("select").child(round_).generator().random(len(z)),
+        chance=Stream(data.spec.seed).child("select").child(round_).generator().random(len(z)),
     )
     # Where the MPC is infeasible there is a label, but no cost to compare with.
     evidence.cost[np.isnan(candidates.mpc_cost)] = 0
     scores = np.where(distance > 1e-9, total_score(evidence, design.scores), -np.inf)
-    rows = spread(z, scores, design.trials, bench.reach)
-    extra = _failed_runs(bench, law) if design.counterexamples else z[:0]
+    rows = spread(z, scores, design.trials, data.reach)
+    extra = _failed_runs(data, law) if design.counterexamples else z[:0]
     return Selection(np.r_[z[rows], extra], np.r_[scores[rows], np.full(len(extra), np.nan)])

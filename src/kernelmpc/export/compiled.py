@@ -4,13 +4,13 @@ import ctypes
 
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.files import sha256
+from kernelmpc.controller.law import Law
 from kernelmpc.export.source import CSource
-from kernelmpc.law import Law
+from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
-from kernelmpc.problem.problem import Problem
-from kernelmpc.problem.spec import DesignSpec
-from kernelmpc.store.files import sha256
+from kernelmpc.spec.schema import DesignSpec
 
 # Without contraction, neither the optimiser nor the choice of CPU changes a bit of the result.
 FLAGS = ["-std=c99", "-O3", "-fno-math-errno", "-ffp-contract=off"]

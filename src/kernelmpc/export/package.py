@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.errors import KernelMpcError
-from kernelmpc.escaping import csv_text
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.errors import KernelMpcError
+from kernelmpc.base.escaping import csv_text
+from kernelmpc.base.files import sha256
+from kernelmpc.controller.kernels import KERNELS
+from kernelmpc.controller.law import Law
 from kernelmpc.export.source import CSource
-from kernelmpc.kernels import KERNELS
-from kernelmpc.law import Law
-from kernelmpc.problem.problem import Problem
-from kernelmpc.problem.spec import DesignSpec
-from kernelmpc.store.files import sha256
+from kernelmpc.mpc.problem import Problem
+from kernelmpc.spec.schema import DesignSpec
 
 _WIDENING, _VECTORS = 0.02, 16
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from kernelmpc.arrays import Array
-from kernelmpc.kernels import KERNELS, embed
-from kernelmpc.law import Law
-from kernelmpc.problem.problem import Problem
-from kernelmpc.problem.spec import DesignSpec
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.kernels import KERNELS, embed
+from kernelmpc.controller.law import Law
+from kernelmpc.mpc.problem import Problem
+from kernelmpc.spec.schema import DesignSpec
 
 
 def file_stem(name: str) -> str:

@@ -1,1 +1,1 @@
-"""The MPC law κ: its optimal control problem, the solvers, and their audit."""
+"""The MPC law κ: its target, terminal ingredients, optimal control problem and solvers."""

@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.mpc.stages import stage_functions
 from kernelmpc.native.batch import aligned_zeros, build_on_lanes

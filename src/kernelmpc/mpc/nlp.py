@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.ocp import PENALTY, Ocp
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}

@@ -10,10 +10,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
+from kernelmpc.mpc.problem import Problem
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
-from kernelmpc.problem.problem import Problem
 
 # The price of one unit of scaled slack. The penalty is exact while no multiplier exceeds it.
 PENALTY = 1e4

@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.lanes import LaneSolver
 from kernelmpc.mpc.nlp import PlanSolver
 from kernelmpc.mpc.ocp import SLACK_TOLERANCE, Ocp
+from kernelmpc.mpc.problem import Problem
 from kernelmpc.mpc.worker import Worker, WorkerBatch
 from kernelmpc.native import compiler
-from kernelmpc.problem.problem import Problem
 
 OnSlack = Literal["go_on", "give_up", "insist"]
 COUNTS = ("solves", "fallback", "failed")

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.nlp import QUIET, Nlp
 from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.native import compiler

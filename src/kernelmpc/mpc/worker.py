@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
 
 Solve = Callable[..., Any]
 SECONDS_PER_SOLVE = 120.0

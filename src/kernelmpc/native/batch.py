@@ -7,7 +7,7 @@ from importlib.resources import files
 import casadi as ca
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
 from kernelmpc.native import compiler
 from kernelmpc.native.instructions import emit
 

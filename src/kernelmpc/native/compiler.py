@@ -13,7 +13,7 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
-from kernelmpc.errors import KernelMpcError
+from kernelmpc.base.errors import KernelMpcError
 
 _SECONDS = 1800
 

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
 from kernelmpc.native import compiler
 from kernelmpc.native.batch import BatchFunction, aligned_zeros, build_on_lanes
 from kernelmpc.native.instructions import dense_function, emit

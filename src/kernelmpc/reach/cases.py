@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.errors import ProblemError
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.errors import ProblemError
 from kernelmpc.mpc.ocp import SLACK_TOLERANCE
+from kernelmpc.mpc.problem import Problem
 from kernelmpc.mpc.solver import Mpc
-from kernelmpc.problem.problem import Problem
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.sampling import Stream, draw_unknowns
 from kernelmpc.reach.simulate import Plant, Runs

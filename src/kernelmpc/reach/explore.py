@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.problem.problem import Problem, corners
-from kernelmpc.progress import chunks
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.progress import chunks
+from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import BOX, LOCAL, START, Cases, Reference
 from kernelmpc.reach.sampling import Stream, nominal_unknowns

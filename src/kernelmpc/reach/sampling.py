@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.problem.model import Model
+from kernelmpc.base.arrays import Array
+from kernelmpc.plant.model import Model
 
 # Design data carries no claim, so it does not grow when the risk falls below this.
 DESIGN_RISK = 1e-2

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
+from kernelmpc.mpc.problem import Problem
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
-from kernelmpc.problem.problem import Problem
 
 Policy = Callable[[Array], Array]
 

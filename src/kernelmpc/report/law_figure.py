@@ -8,11 +8,11 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from kernelmpc.arrays import Array
-from kernelmpc.law import Law
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.law import Law
+from kernelmpc.mpc.problem import Problem
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
-from kernelmpc.problem.problem import Problem
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases, Reference
 from kernelmpc.reach.sampling import nominal_unknowns

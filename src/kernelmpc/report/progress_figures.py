@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from kernelmpc.arrays import Array
-from kernelmpc.problem.model import Model
+from kernelmpc.base.arrays import Array
+from kernelmpc.plant.model import Model
 from kernelmpc.report import style
 
 METHOD_LABELS = {

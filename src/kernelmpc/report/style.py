@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from kernelmpc.escaping import figure_text
-from kernelmpc.store.files import replacing
+from kernelmpc.base.escaping import figure_text
+from kernelmpc.base.files import replacing
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 MPC, KERNEL, LIMIT = "#0072B2", "#D55E00", "#444444"

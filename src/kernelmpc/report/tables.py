@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernelmpc.arrays import Array
-from kernelmpc.escaping import csv_text, latex
-from kernelmpc.law import Law
-from kernelmpc.problem.model import Model
-from kernelmpc.store.files import write_text
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.escaping import csv_text, latex
+from kernelmpc.base.files import write_text
+from kernelmpc.controller.law import Law
+from kernelmpc.plant.model import Model
 
 
 def _timing(seconds: dict[str, Array]) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from kernelmpc.law import Law
+from kernelmpc.controller.law import Law
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream, nominal_unknowns
 from kernelmpc.report import style

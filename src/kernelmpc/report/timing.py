@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.controller import Controller
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.api import Controller
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.mpc.warm import WarmSolver
 from kernelmpc.mpc.worker import Worker
 from kernelmpc.native import compiler
-from kernelmpc.problem.spec import DesignSpec
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
+from kernelmpc.spec.schema import DesignSpec
 
 _RUNS, _STEPS = 3, 60
 _PYTHON_CALLS, _C_CALLS = 100, 5000
@@ -45,6 +45,6 @@ def time_calls(reference: Reference, spec: DesignSpec, controller: Controller) -
     python = [_seconds(partial(controller, z), _PYTHON_CALLS) for z in states]
     c = [np.nan] * len(states)
     if compiler.available():
-        compiled = CompiledLaw(reference.problem, spec, controller._law)
+        compiled = CompiledLaw(reference.problem, spec, controller.law)
         c = [_seconds(partial(compiled.chain, z, _C_CALLS), 1) / _C_CALLS for z in states]
     return {"ipopt": np.concatenate(ipopt), "python": np.array(python), "c": np.array(c)}

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from kernelmpc.design.prior import prior_notice
-from kernelmpc.problem.check import Checked
-from kernelmpc.problem.model import Model
-from kernelmpc.problem.problem import Problem
-from kernelmpc.problem.spec import DesignSpec
+from kernelmpc.mpc.check import Checked
+from kernelmpc.mpc.problem import Problem
+from kernelmpc.plant.model import Model
+from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify.attempt import attempt_samples
 from kernelmpc.verify.claim import CAVEAT, allowance_in_words
+from kernelmpc.verify.notices import prior_notice
 
 
 def _interval(ends: Any) -> str:

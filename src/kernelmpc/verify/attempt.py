@@ -7,19 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from kernelmpc.arrays import Array
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.files import sha256
+from kernelmpc.base.progress import chunks
+from kernelmpc.controller.file import law_hash
+from kernelmpc.controller.law import Law
 from kernelmpc.export.compiled import CompiledLaw
-from kernelmpc.law import Law
+from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
-from kernelmpc.problem.problem import Problem
-from kernelmpc.problem.spec import DesignSpec, Verify
-from kernelmpc.progress import chunks
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import START, Cases, Reference
 from kernelmpc.reach.sampling import Stream, theorem_samples
 from kernelmpc.reach.simulate import Policy, Runs
-from kernelmpc.store.controllers import law_hash
-from kernelmpc.store.files import sha256
+from kernelmpc.spec.schema import DesignSpec, Verify
 from kernelmpc.verify.judge import Judge
 from kernelmpc.verify.tally import KEPT_FAILURES, Failures, Statistics, Tally, exact_sum
 

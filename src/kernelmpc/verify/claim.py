@@ -1,7 +1,7 @@
 """The certificate's claim in words."""
 
-from kernelmpc.problem.model import Model
-from kernelmpc.problem.spec import DesignSpec
+from kernelmpc.plant.model import Model
+from kernelmpc.spec.schema import DesignSpec
 
 CAVEAT = (
     "The claim is statistical. It holds for the stated model, initial set and number of steps, "

@@ -6,11 +6,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.problem.problem import Problem
-from kernelmpc.problem.spec import Verify
+from kernelmpc.base.arrays import Array
+from kernelmpc.mpc.problem import Problem
 from kernelmpc.reach.cases import START, Cases
 from kernelmpc.reach.simulate import Runs
+from kernelmpc.spec.schema import Verify
 
 # A constraint without a margin is given this share of its size as a yardstick.
 _LEAST_ROOM = 0.01

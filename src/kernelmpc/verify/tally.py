@@ -8,8 +8,8 @@ from functools import reduce
 
 import numpy as np
 
-from kernelmpc.arrays import Array
-from kernelmpc.progress import CHUNK
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.progress import CHUNK
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases
 from kernelmpc.verify.judge import Failure

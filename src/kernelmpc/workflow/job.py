@@ -9,16 +9,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from kernelmpc.errors import KernelMpcError, ProblemError
-from kernelmpc.problem.model import Model
-from kernelmpc.problem.problem import Problem
-from kernelmpc.problem.reader import ProblemFile
-from kernelmpc.problem.spec import DesignSpec, ModelSpec
-from kernelmpc.progress import say
+from kernelmpc.base.errors import KernelMpcError, ProblemError
+from kernelmpc.base.files import read_json
+from kernelmpc.base.progress import say
+from kernelmpc.mpc.problem import Problem
+from kernelmpc.plant.model import Model
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import shard_range
-from kernelmpc.store.artifacts import read_terminal
-from kernelmpc.store.files import read_json
+from kernelmpc.spec.reader import ProblemFile
+from kernelmpc.spec.schema import DesignSpec, ModelSpec
+from kernelmpc.workflow.artifacts import read_terminal
 from kernelmpc.workflow.settings import fingerprint
 
 

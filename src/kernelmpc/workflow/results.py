@@ -4,8 +4,8 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from kernelmpc.errors import KernelMpcError
-from kernelmpc.store.files import read_json
+from kernelmpc.base.errors import KernelMpcError
+from kernelmpc.base.files import read_json
 
 
 def retract(folder: Path) -> None:

@@ -2,25 +2,25 @@
 
 from typing import Any
 
-from kernelmpc.design.bench import Bench
+from kernelmpc.base.files import read_json
+from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
 from kernelmpc.design.prior import prior_law
-from kernelmpc.store.artifacts import read_cases
-from kernelmpc.store.files import read_json
-from kernelmpc.store.rounds import read_fit, read_law
 from kernelmpc.verify.attempt import Attempt
+from kernelmpc.workflow.artifacts import read_cases
 from kernelmpc.workflow.job import Job
+from kernelmpc.workflow.round_files import read_fit, read_law
 
 
-def bench_of(job: Job) -> Bench:
+def design_data(job: Job) -> DesignData:
     cases = read_cases(job.input["cases"] + job.input["last_counterexamples"])
-    return Bench(job.problem, job.spec, cases, read_cases(job.input["candidate_table"]))
+    return DesignData(job.problem, job.spec, cases, read_cases(job.input["candidate_table"]))
 
 
-def last_fit(job: Job, bench: Bench) -> Fit:
+def last_fit(job: Job, data: DesignData) -> Fit:
     if job.input["last_fit"]:
         return read_fit(job.input.last_fit, job.input.last_points)
-    return Fit.of(prior_law(bench))
+    return Fit.of(prior_law(data))
 
 
 def last_verdict(job: Job) -> dict[str, Any] | None:

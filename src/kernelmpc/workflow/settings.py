@@ -11,19 +11,19 @@ from typing import Any
 
 import casadi as ca
 
+from kernelmpc.base.files import sha256
 from kernelmpc.native import compiler
 from kernelmpc.native.instructions import dense_function, emit
-from kernelmpc.problem.model import Model
-from kernelmpc.problem.python_model import locate
-from kernelmpc.problem.spec import DesignSpec, ModelSpec, Spec
+from kernelmpc.plant.model import Model
+from kernelmpc.plant.python_model import locate
 from kernelmpc.reach.sampling import design_samples
-from kernelmpc.store.files import sha256
+from kernelmpc.spec.schema import DesignSpec, ModelSpec, Spec
 
 _LIBRARY = Path(__file__).parent.parent
 # For each stage: the stage before it, and the parts of the library and the scripts that it adds.
 STAGES: dict[str, tuple[str | None, str, str]] = {
-    "model": (None, "*.py native problem store workflow", "compute_terminal"),
-    "reach": ("model", "mpc reach", "sample simulate build_hulls"),
+    "model": (None, "*.py base controller native spec plant mpc workflow", "compute_terminal"),
+    "reach": ("model", "reach", "sample simulate build_hulls"),
     "candidates": ("reach", "verify", "draw collect audit"),
     "design": (
         "candidates",
@@ -32,7 +32,7 @@ STAGES: dict[str, tuple[str | None, str, str]] = {
     ),
     "labels": ("design", "report", "export measure_calls tabulate"),
     "figures": ("labels", "", "plot report compare"),
-    "compare": ("design", "", "trace_method"),
+    "compare": ("design", "studies", "trace_method"),
 }
 # Roughly the operations that one shard should have: some seconds' worth.
 _SHARD_WORK, _MOST_SHARDS = 8e9, 64

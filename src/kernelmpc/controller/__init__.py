@@ -1,0 +1,1 @@
+"""The law, its kernels and schedule, and controller.json. It needs numpy alone."""

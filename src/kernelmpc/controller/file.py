@@ -1,0 +1,126 @@
+"""controller.json. docs/results.md describes the format."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.errors import KernelMpcError
+from kernelmpc.base.files import check_version, plain, read_json, sha256, write_json
+from kernelmpc.controller.api import Controller
+from kernelmpc.controller.kernels import KERNELS
+from kernelmpc.controller.law import Law
+from kernelmpc.controller.schedule import Schedule
+
+FORMAT_VERSION = 1
+_ARRAYS = (
+    "origin",
+    "offset",
+    "gain",
+    "scale",
+    "centres",
+    "weights",
+    "limits",
+    "remembered",
+    "rates",
+)
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    """Of the values and not the bytes, so that line endings and layout may change."""
+
+    def canonical(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: canonical(item) for key, item in value.items() if key != "checksum"}
+        if isinstance(value, list):
+            return [canonical(item) for item in value]
+        return float(value) + 0.0 if type(value) in (int, float) else value
+
+    return sha256(json.dumps(canonical(document), sort_keys=True))
+
+
+def _law_document(law: Law) -> dict[str, Any]:
+    return plain(
+        {
+            "kernel": law.kernel,
+            "pinned": law.pinned,
+            "parameter_ranges": law.schedule.ranges,
+            "powers": law.schedule.powers,
+            **{name: getattr(law, name) for name in _ARRAYS},
+        }
+    )
+
+
+def law_hash(law: Law) -> str:
+    return _checksum(_law_document(law))
+
+
+def save(path: Path, controller: Controller) -> None:
+    document = {
+        "format_version": FORMAT_VERSION,
+        "name": controller.name,
+        "arguments": list(controller.arguments),
+        "inputs": list(controller.inputs),
+        **_law_document(controller.law),
+    }
+    write_json(path, document | {"checksum": _checksum(document)})
+
+
+def _parse(document: dict[str, Any]) -> Controller:
+    n, nu = len(document["arguments"]), len(document["inputs"])
+    terms, points, held = (len(document[key]) for key in ("powers", "centres", "remembered"))
+    parameters = len(document["parameter_ranges"])
+
+    def array(key: str, *shape: int, unbounded: bool = False) -> Array:
+        values = np.array(document[key], dtype=float).reshape(shape)
+        if unbounded:
+            return np.where(np.isnan(values), [-np.inf, np.inf], values)
+        if not np.isfinite(values).all():
+            raise ValueError(f"{key} holds a value that is not finite")
+        return values
+
+    if document["kernel"] not in KERNELS:
+        raise ValueError(f"the kernel '{document['kernel']}' is unknown to this kernelmpc")
+    powers = array("powers", terms, parameters).astype(int)
+    law = Law(
+        kernel=document["kernel"],
+        schedule=Schedule(array("parameter_ranges", parameters, 2), powers),
+        origin=array("origin", terms, n),
+        offset=array("offset", terms, nu),
+        gain=array("gain", terms, nu, n),
+        scale=array("scale", n),
+        centres=array("centres", points, n),
+        weights=array("weights", points, nu),
+        pinned=bool(document["pinned"]),
+        limits=array("limits", nu, 2, unbounded=True),
+        remembered=array("remembered", held).astype(int),
+        rates=array("rates", held, 2, unbounded=True),
+    )
+    return Controller(
+        document["name"], tuple(document["arguments"]), tuple(document["inputs"]), law
+    )
+
+
+def load(path: str | os.PathLike[str]) -> Controller:
+    """Load a controller.json.
+
+    An uncertified run writes one too: the certificate.json beside it says which it is.
+
+    Raises:
+        KernelMpcError: the file is missing, cut short, altered, or of a newer format.
+    """
+    file = Path(path)
+    document = read_json(file)
+    check_version(file, document, FORMAT_VERSION)
+    if "centres" not in document:
+        raise KernelMpcError(f"{file} is not a controller file: it has no centres")
+    try:
+        if document.get("checksum") != _checksum(document):
+            raise ValueError("it has been altered, since its checksum does not match")
+        return _parse(document)
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise KernelMpcError(f"{file} cannot be used: {cause}") from None

@@ -1,0 +1,123 @@
+"""Everything that is checked before a run starts. `kernelmpc check` and the workflow share it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.errors import ProblemError
+from kernelmpc.mpc.problem import Problem, corners
+from kernelmpc.mpc.terminal import compute_terminal
+from kernelmpc.native.batch import BatchFunction
+from kernelmpc.native.instructions import dense_function
+from kernelmpc.plant.integrators import implicit
+from kernelmpc.plant.model import Model
+from kernelmpc.spec.reader import ProblemFile
+from kernelmpc.spec.schema import Spec
+
+_PROBES = 256
+_REFERENCE_SUBSTEPS = 64
+# An integrator is far off if it errs by this share of a state's scale in one step.
+_STEP_ERROR = 0.02
+
+
+@dataclass(frozen=True)
+class Checked:
+    file: ProblemFile
+    spec: Spec
+    problem: Problem
+
+
+def check(path: Path, overrides: Mapping[str, Any] | None = None) -> Checked:
+    """Read a problem file and build its problem. Raises `KernelMpcError` for any fault in it."""
+    file = ProblemFile(path)
+    spec = file.read(overrides)
+    with file.locating():
+        model = Model(spec)
+        probes = _probes(model)
+        _check_initial_set(model, probes)
+        problem = Problem(model, compute_terminal(model, file.notices))
+        file.notices += _integrator_warning(problem, probes)
+    return Checked(file, spec, problem)
+
+
+def _evaluate(model: Model, value: Any, probes: list[Array]) -> Array:
+    function = dense_function("probe", [model.z, model.u, model.w], [value])
+    return BatchFunction(function, compiled=False)(*probes)[0]
+
+
+def _probes(model: Model) -> list[Array]:
+    """z, u and w at the middle, the corners and random points of their ranges."""
+    low, high = model.tight_inputs.T
+    rest = np.clip(0, low, high)
+    inputs = np.c_[np.where(np.isfinite(low), low, rest), np.where(np.isfinite(high), high, rest)]
+    ranges = np.r_[
+        model.initial_states,
+        model.parameter_ranges,
+        inputs[model.remembered],
+        inputs,
+        model.unknown_ranges,
+    ]
+    n = len(ranges)
+    random = np.random.default_rng(0).random((_PROBES, n))
+    unit = np.r_[np.full((1, n), 0.5), corners(n, _PROBES), random]
+    points = np.clip(ranges[:, 0] + unit * np.ptp(ranges, axis=1), *ranges.T)
+    return np.split(points, [model.nz, model.nz + model.nu], axis=1)
+
+
+def _check_initial_set(model: Model, probes: list[Array]) -> None:
+    z, u, _ = probes
+    values = [(model.equation_key(i), model.equations[i]) for i in range(model.nx)]
+    values += [(limit.key, limit.g) for limit in model.limits]
+    values += [(("mpc", key), getattr(model, key)) for key in ("stage_cost", "terminal_cost")]
+    values = [(key, value) for key, value in values if value is not None]
+    results = _evaluate(model, ca.vertcat(*(value for _, value in values)), probes)
+    for (key, _), column in zip(values, results.T, strict=True):
+        if len(bad := np.flatnonzero(~np.isfinite(column))):
+            inputs = ", ".join(
+                f"{n} = {v:.6g}" for n, v in zip(model.inputs, u[bad[0]], strict=True)
+            )
+            found = "NaN" if np.isnan(column[bad[0]]) else "infinite"
+            cause = f"it is {found} on the initial set, at {model.show(z[bad[0]])} with {inputs}"
+            raise ProblemError(key, cause)
+    if not np.isfinite(after := _evaluate(model, model.next, probes)[0]).all():
+        state = model.arguments[int(np.argmin(np.isfinite(after)))]
+        cause = f"one step from the middle of the initial set makes {state} NaN or infinite"
+        raise ProblemError(("plant", "integrator"), f"{cause}. Try more substeps, or 'implicit'.")
+    previous = model.z[model.parameters.stop :, 0]
+    for limit, column in zip(model.limits, results.T[model.nx :], strict=False):
+        fixed_by_start = limit.kind == "state" and not ca.depends_on(limit.g, previous)
+        if fixed_by_start and column.max() > 0:
+            start = model.show(z[column.argmax(), : model.parameters.stop])
+            raise ProblemError(limit.key, f"the initial set breaks {limit.label}, at {start}")
+
+
+def _integrator_warning(problem: Problem, probes: list[Array]) -> list[str]:
+    """Compare one step with many small ones of the implicit integrator."""
+    model, plant = problem.model, problem.model.spec.plant
+    if not model.continuous:
+        return []
+    # Inputs at their limits would blame the integrator for steps that no controller takes.
+    z, u, w = (probe[::8].copy() for probe in probes)
+    u = (u + problem.target(z)[1]) / 2
+    h = plant.dt / max(_REFERENCE_SUBSTEPS, 4 * plant.substeps)
+    small = implicit(lambda at: ca.substitute(model.equations, model.x, at), model.x, h)
+    function = ca.Function("small", [model.z, model.u, model.w], [small]).map(len(z))
+    accurate = z.copy()
+    for _ in range(round(plant.dt / h)):
+        accurate[:, : model.nx] = function(accurate.T, u.T, w.T).full().T
+    step = _evaluate(model, model.next, [z, u, w])
+    error = (np.abs(step - accurate) / problem.terminal.z_scale)[:, : model.nx]
+    error = np.nan_to_num(error[np.isfinite(accurate).all(1)], nan=np.inf).max(0, initial=0)
+    if error.max() <= _STEP_ERROR:
+        return []
+    advice = "" if plant.integrator == "implicit" else ", or for a stiff plant use 'implicit'"
+    return [
+        f"Warning: one step of plant.integrator '{plant.integrator}' is far from an accurate one: "
+        f"{model.arguments[int(error.argmax())]} is off by {100 * error.max():.3g} % of its scale. "
+        f"The certificate holds for the discrete model. Raise plant.substeps{advice}."
+    ]

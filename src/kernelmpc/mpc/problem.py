@@ -1,0 +1,141 @@
+"""A model together with its target and terminal ingredients: all that the MPC is made from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.schedule import Schedule
+from kernelmpc.plant.model import Limit, Model
+
+
+@dataclass(frozen=True)
+class Terminal:
+    """The target, the local law u = offset + K (z − origin), and V = (z − origin)ᵀ P (z − origin).
+
+    Attributes:
+        origin, offset, K, P: scheduled over the parameters. K and P are None without an LQR.
+        alpha: the terminal set is V ≤ alpha. None under `terminal: none`.
+        at_rest: whether the target is an equilibrium.
+        z_scale, u_scale: typical sizes, in the user's units.
+        no_lqr: why there is no LQR, if there is none.
+    """
+
+    schedule: Schedule
+    origin: Array
+    offset: Array
+    K: Array | None
+    P: Array | None
+    alpha: float | None
+    at_rest: bool
+    z_scale: Array
+    u_scale: Array
+    no_lqr: str
+
+
+def corners(dimensions: int, most: int) -> Array:
+    """The corners of the unit cube, or `most` of them where it has more."""
+    if 2**dimensions <= most:
+        return np.array(list(product((0.0, 1.0), repeat=dimensions)))
+    return np.random.default_rng(0).integers(2, size=(most, dimensions)).astype(float)
+
+
+def stage_cost(model: Model, origin: Any, offset: Any) -> Any:
+    """ℓ(z, u), for a target given as CasADi vectors."""
+    spec, cost = model.spec, model.stage_cost
+    if cost is None:
+        q = spec.mpc.Q or np.diag([state.weight for state in spec.states.values()])
+        r = spec.mpc.R or np.diag([item.weight for item in spec.inputs.values()])
+        dx, du = model.x - origin[: model.nx], model.u - offset
+        cost = ca.dot(dx, ca.sparsify(ca.DM(q)) @ dx) + ca.dot(du, ca.sparsify(ca.DM(r)) @ du)
+    for j, i in enumerate(model.remembered.tolist()):
+        move = model.u[i] - model.z[model.parameters.stop + j]
+        cost = cost + (spec.inputs[model.inputs[i]].rate_weight or 0) * move**2
+    return cost
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Expressions here are in the model's symbols and the user's units."""
+
+    model: Model
+    terminal: Terminal
+
+    def _scheduled(self, quantity: Array) -> Any:
+        return self.terminal.schedule.expression(quantity, self.model.p)
+
+    @cached_property
+    def error(self) -> Any:
+        return self.model.z - self._scheduled(self.terminal.origin)
+
+    @cached_property
+    def stage_cost(self) -> Any:
+        terminal = self.terminal
+        return stage_cost(self.model, *map(self._scheduled, (terminal.origin, terminal.offset)))
+
+    @cached_property
+    def local_law(self) -> Any:
+        """The LQR law, or the target input where there is none."""
+        offset, gain = self._scheduled(self.terminal.offset), self.terminal.K
+        return offset if gain is None else offset + self._scheduled(gain) @ self.error
+
+    @cached_property
+    def lyapunov(self) -> Any:
+        """V, or 0 where there is no LQR."""
+        if self.terminal.P is None:
+            return ca.SX(0)
+        return ca.dot(self.error, self._scheduled(self.terminal.P) @ self.error)
+
+    @cached_property
+    def terminal_cost(self) -> Any:
+        if self.model.terminal_cost is not None:
+            return self.model.terminal_cost
+        return ca.SX(0) if self.terminal.alpha is None else self.lyapunov
+
+    def limits(self, *kinds: str) -> list[Limit]:
+        return [limit for limit in self.model.limits if limit.kind in kinds]
+
+    def target(self, z: Array) -> tuple[Array, Array]:
+        """The target state and input that go with the parameters in each row of z."""
+        terminal, p = self.terminal, z[:, self.model.parameters]
+        state = terminal.schedule.at(terminal.origin, p)
+        state[:, self.model.parameters] = p
+        return state, terminal.schedule.at(terminal.offset, p)
+
+    def starts(self, unit: Array) -> Array:
+        """Map points (batch, nz) of the unit cube onto the initial set."""
+        model = self.model
+        stated = [model.spec.inputs[model.inputs[i]].initial for i in model.remembered]
+        ranges = np.array(
+            [*model.initial_states, *model.parameter_ranges, *(s or (0, 0) for s in stated)]
+        )
+        z = np.clip(ranges[:, 0] + unit * (ranges[:, 1] - ranges[:, 0]), *ranges.T)
+        for j, i in enumerate(model.remembered):
+            if stated[j] is None:
+                z[:, model.parameters.stop + j] = self.target(z)[1][:, i]
+        return z
+
+    def shown_start(self) -> Array:
+        """The centre of the initial set (1, nz) or, if that is at the target, a far corner."""
+        nz = self.model.nz
+        z = self.starts(np.r_[np.full((1, nz), 0.5), corners(nz, 64)])
+        distance = np.linalg.norm((z - self.target(z)[0]) / self.terminal.z_scale, axis=1)
+        return z[[0 if distance[0] > 0.2 * distance.max() else distance.argmax()]]
+
+    def size(self, value: Any) -> Array:
+        """How much each entry of an expression in z and u changes over their scales."""
+        model, terminal = self.model, self.terminal
+        function = ca.Function("size", [ca.vertcat(model.z, model.u)], [value])
+        scale = np.r_[terminal.z_scale, terminal.u_scale]
+        start = self.starts(np.full((1, model.nz), 0.5))[0]
+        changes = []
+        for z in (terminal.origin[0], start):
+            point = np.r_[z, terminal.offset[0]][:, None]
+            moved = function(point + np.c_[np.diag(scale), -np.diag(scale)]).full()
+            changes.append(np.abs(moved - function(point).full()))
+        size = np.nan_to_num(np.hstack(changes), nan=0, posinf=0).max(1, initial=0)
+        return np.where(size > 0, size, 1)

@@ -1,1 +1,0 @@
-"""From a problem file to a model with its target and terminal ingredients."""

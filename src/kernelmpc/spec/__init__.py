@@ -1,0 +1,1 @@
+"""The problem file: its text, keys, expressions and limits."""

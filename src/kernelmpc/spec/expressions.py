@@ -1,0 +1,182 @@
+"""Arithmetic from a problem file, parsed by a fixed grammar. Nothing here can run code.
+
+Python's own parser is not used: it reserves names such as `lambda`, and folds others together.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import casadi as ca
+
+from kernelmpc.base.errors import Key, ProblemError, suggest
+from kernelmpc.spec import limits
+from kernelmpc.spec.text import DECIMAL_COMMA
+
+_ONE_ARGUMENT = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt sign erf"
+FUNCTIONS: dict[str, tuple[Any, int]] = {
+    **{name: (getattr(ca, name), 1) for name in _ONE_ARGUMENT.split()},
+    "abs": (ca.fabs, 1),
+    "atan2": (ca.atan2, 2),
+    "hypot": (ca.hypot, 2),
+    "min": (ca.fmin, 2),
+    "max": (ca.fmax, 2),
+}
+_BUILT_IN = {"pi": math.pi, "π": math.pi, "inf": math.inf}
+# Signs as they come when an equation is pasted from a paper.
+_TYPESET = {"−": "-", "–": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|\.(?:inf|Inf|INF)\b)"
+    r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<sign>\*\*|[<>]=|\S)"
+)
+
+
+def _tokens(text: str) -> list[tuple[str, str]]:
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise ValueError(f"the expression is longer than {limits.EXPRESSION_LENGTH} characters")
+    found = [(str(m.lastgroup), m[str(m.lastgroup)]) for m in _TOKEN.finditer(text)]
+    found = [(kind, _TYPESET.get(word, word) if kind == "sign" else word) for kind, word in found]
+    return [("name" if kind == "quoted" else kind, word) for kind, word in found]
+
+
+class _Parser:
+    """Recursive descent that evaluates as it goes."""
+
+    def __init__(self, text: str, symbols: Mapping[str, Any]) -> None:
+        self.tokens = [("end", ""), *reversed(_tokens(text))]
+        self.symbols = symbols
+        self.depth = 0
+        self.hint = f" {DECIMAL_COMMA}" if re.search(r"\d,\d", text) else ""
+
+    def take(self, *signs: str) -> str:
+        kind, word = self.tokens[-1]
+        return self.tokens.pop()[1] if kind == "sign" and word in signs else ""
+
+    def unexpected(self) -> ValueError:
+        kind, word = self.tokens[-1]
+        if kind == "end":
+            return ValueError("the expression ends too early")
+        hint = " Write a product with *." if kind != "sign" or word == "(" else ""
+        return ValueError(f"unexpected '{word}'.{self.hint or hint}")
+
+    def finish(self) -> None:
+        if len(self.tokens) > 1:
+            raise self.unexpected()
+
+    def sum(self) -> Any:
+        value = self.product()
+        while sign := self.take("+", "-"):
+            value = value + self.product() if sign == "+" else value - self.product()
+        return value
+
+    def product(self) -> Any:
+        value = self.signed()
+        while sign := self.take("*", "/"):
+            other = self.signed()
+            if sign == "/" and other.is_zero():
+                raise ValueError("division by zero")
+            value = value * other if sign == "*" else value / other
+        return value
+
+    def signed(self) -> Any:
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_DEPTH:
+            raise ValueError(f"the expression is nested more than {limits.EXPRESSION_DEPTH} deep")
+        if sign := self.take("+", "-"):
+            value = self.signed() if sign == "+" else -self.signed()
+        else:
+            value = self.atom()
+            if self.take("^", "**"):
+                power = self.signed()
+                if power.is_constant() and not abs(float(power)) <= limits.POWER:
+                    raise ValueError(f"a power may be at most {limits.POWER} in size")
+                value = value**power
+        self.depth -= 1
+        return value
+
+    def closed(self, value: Any) -> Any:
+        if not self.take(")"):
+            raise self.unexpected()
+        return value
+
+    def atom(self) -> Any:
+        if self.take("("):
+            return self.closed(self.sum())
+        if self.tokens[-1][0] not in ("number", "name"):
+            raise self.unexpected()
+        kind, word = self.tokens.pop()
+        if kind == "number":
+            return ca.SX(math.inf if word.lower() == ".inf" else float(word))
+        if self.take("("):
+            return self.call(word)
+        if word in self.symbols or word in _BUILT_IN:
+            return ca.SX(self.symbols[word] if word in self.symbols else _BUILT_IN[word])
+        raise ValueError(f"unknown symbol '{word}'. {suggest(word, [*self.symbols, 'pi'])}")
+
+    def call(self, name: str) -> Any:
+        if name not in FUNCTIONS:
+            raise ValueError(f"unknown function '{name}'. {suggest(name, FUNCTIONS)}")
+        arguments = [self.sum()]
+        while self.take(","):
+            arguments.append(self.sum())
+        function, count = FUNCTIONS[name]
+        if len(arguments) != count:
+            raise ValueError(f"{name} takes {count} argument(s), not {len(arguments)}.{self.hint}")
+        return self.closed(function(*arguments))
+
+
+def _value(text: str, symbols: Mapping[str, Any]) -> Any:
+    parser = _Parser(text, symbols)
+    value = parser.sum()
+    parser.finish()
+    return value
+
+
+def number(text: str, constants: Mapping[str, Any]) -> float:
+    """A constant expression's value. Raises ValueError with the cause."""
+    value = float(_value(text, constants))
+    if math.isnan(value):
+        raise ValueError(f"'{text}' is not a number")
+    return value
+
+
+def expression(text: str, symbols: Mapping[str, Any], key: Key) -> Any:
+    """The SX value of `text`, with faults reported at `key`."""
+    try:
+        return _value(text, symbols)
+    except ValueError as error:
+        raise ProblemError(key, str(error)) from None
+
+
+def inequality(text: str, symbols: Mapping[str, Any], key: Key) -> Any:
+    """g such that `text` says g ≤ 0."""
+    try:
+        parser = _Parser(text, symbols)
+        left = parser.sum()
+        sign = parser.take("<=", ">=", "<", ">")
+        if not sign:
+            raise ValueError(f"a constraint needs one <= or >=, as in 'x + y <= 1'.{parser.hint}")
+        right = parser.sum()
+        parser.finish()
+    except ValueError as error:
+        raise ProblemError(key, str(error)) from None
+    return left - right if "<" in sign else right - left
+
+
+def define(texts: Mapping[str, str], symbols: Mapping[str, Any], key: Key) -> dict[str, Any]:
+    """Named expressions that may use one another, in any order."""
+    uses = {
+        name: {m["name"] or m["quoted"] for m in _TOKEN.finditer(text)} & set(texts)
+        for name, text in texts.items()
+    }
+    try:
+        order = list(TopologicalSorter({n: sorted(u) for n, u in uses.items()}).static_order())
+    except CycleError as error:
+        cycle = error.args[1]
+        raise ProblemError((*key, cycle[0]), f"defined by itself: {' -> '.join(cycle)}") from None
+    known = dict(symbols)
+    for name in order:
+        known[name] = expression(texts[name], known, (*key, name))
+    return {name: known[name] for name in texts}

@@ -1,0 +1,126 @@
+"""Reading a problem file into a `Spec`, with errors that name the key, the line and the cause."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from kernelmpc.base.errors import KernelMpcError, Key, ProblemError, suggest
+from kernelmpc.spec import limits, text
+from kernelmpc.spec.consistency import check_consistency
+from kernelmpc.spec.expressions import define
+from kernelmpc.spec.schema import Section, Spec
+
+
+@dataclass
+class ProblemFile:
+    """A problem file, and the notices that reading it has raised."""
+
+    path: Path
+    document: text.Document = field(default_factory=text.Document)
+    notices: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Put the file and the line before any `ProblemError` raised inside."""
+        try:
+            yield
+        except ProblemError as error:
+            line = error.line or self.document.line(error.key)
+            place = f"{self.path}, line {line}" if line else str(self.path)
+            raise KernelMpcError(f"{place}: {error}") from None
+
+    def read(self, overrides: Mapping[str, Any] | None = None) -> Spec:
+        """The validated problem. `overrides` are nested values that replace the file's."""
+        with self.locating():
+            self.document = text.parse(text.decode(self._bytes(), self.notices))
+            data = _merge({"name": self.path.stem} | self.document.data, overrides or {})
+            constants = _resolve_plant(data, self.path.parent)
+            try:
+                spec = Spec.model_validate(data, context=constants)
+            except ValidationError as error:
+                # A misspelt key is also a missing one, and the misspelling says more.
+                faults = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+                raise _explain(faults[0]) from None
+            check_consistency(spec)
+            return spec
+
+    def find_lines(self) -> None:
+        """Learn the lines of the keys, if the file can still be read."""
+        with suppress(ProblemError):
+            self.document = text.parse(text.decode(self._bytes(), []))
+
+    def _bytes(self) -> bytes:
+        try:
+            with self.path.open("rb") as file:
+                raw = file.read(limits.FILE_BYTES + 1)
+        except OSError as error:
+            raise ProblemError((), f"cannot be read: {error.strerror}") from None
+        if len(raw) > limits.FILE_BYTES:
+            raise ProblemError((), f"the file is larger than {limits.FILE_BYTES} bytes")
+        return raw
+
+
+def _merge(base: Any, override: Any) -> Any:
+    if isinstance(override, Mapping):
+        known = base if isinstance(base, dict) else {}
+        return known | {str(k): _merge(known.get(k), v) for k, v in override.items()}
+    if isinstance(override, list):
+        return [_merge(None, item) for item in override]
+    return None if override is None else str(override)
+
+
+def _resolve_plant(data: dict[str, Any], folder: Path) -> dict[str, float]:
+    """Evaluate the constants, which any other number may use, and locate the Python model."""
+    plant = data.get("plant")
+    if not isinstance(plant, dict):
+        return {}
+    if isinstance(plant.get("python"), str):
+        plant["python"] = str(folder.absolute() / plant["python"])
+    key = ("plant", "constants")
+    texts = plant.get("constants") or {}
+    if not isinstance(texts, dict):
+        raise ProblemError(key, "expected names with numbers, such as {g: 9.81}")
+    for name, value in texts.items():
+        if not isinstance(value, str):
+            raise ProblemError((*key, name), "expected a number")
+    plant["constants"] = {name: float(value) for name, value in define(texts, {}, key).items()}
+    for name, value in plant["constants"].items():
+        if not math.isfinite(value):
+            raise ProblemError((*key, name), f"its value is {value}, not a finite number")
+    return plant["constants"]
+
+
+def _keys_beside(key: Key) -> list[str]:
+    """The keys that the schema allows where `key` stands."""
+    kind: Any = Spec
+    for part in key[:-1]:
+        is_section = isinstance(kind, type) and issubclass(kind, Section)
+        kind = kind.model_fields[part].annotation if is_section else get_args(kind)[-1]
+    return list(kind.model_fields)
+
+
+def _explain(fault: Any) -> ProblemError:
+    key = tuple(part for part in fault["loc"] if part != "[key]")
+    kind, found, context = fault["type"], fault["input"], fault.get("ctx", {})
+    if kind == "extra_forbidden":
+        cause = f"unknown key. {suggest(str(key[-1]), _keys_beside(key))}"
+    elif kind == "missing":
+        cause = "this key is required"
+    elif kind == "value_error":
+        cause = str(context["error"])
+    elif kind == "too_long":
+        cause = f"at most {context['max_length']} entries are allowed"
+    elif kind in ("model_type", "dict_type"):
+        cause = "expected keys with values" + (f", not '{found}'" if isinstance(found, str) else "")
+    elif kind == "string_type":
+        cause = "it is empty" if found is None else "expected one piece of text; try quotes"
+    else:
+        cause = fault["msg"].replace("Input should", "must")
+        if isinstance(found, str | float | int):
+            cause += f"; got '{str(found)[:60]}'"
+    return ProblemError(key, cause)

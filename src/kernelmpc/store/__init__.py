@@ -1,1 +1,0 @@
-"""The JSON and Parquet formats. Nothing outside this package knows them."""

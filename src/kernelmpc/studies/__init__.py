@@ -1,0 +1,1 @@
+"""Comparisons of recipes and of solvers."""

@@ -1,0 +1,112 @@
+"""Time per solve, on the closed loops that an attempt at a certificate runs."""
+
+import platform
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.errors import KernelMpcError
+from kernelmpc.base.progress import CHUNK
+from kernelmpc.mpc.warm import WarmSolver
+from kernelmpc.mpc.worker import Worker
+from kernelmpc.native import compiler
+from kernelmpc.reach.cases import Reference
+from kernelmpc.reach.sampling import Stream
+
+RIVALS = ("ipopt", "fatrop", "sqpmethod")
+_RIVAL_RUNS, _REPEATS, _SECONDS_PER_LOOP = 8, 3, 10
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next(
+        (line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine()
+    )
+
+
+def measure(reference: Reference, seed: int) -> dict[str, Any]:
+    """Seconds per warm solve for each solver, and the batch solver's other figures."""
+    mpc, stream, samples = reference.mpc, Stream(seed).child("benchmark"), range(CHUNK)
+    if not mpc.lanes:
+        raise KernelMpcError("the benchmark needs a C compiler")
+    starts = reference.starts(stream, samples)
+    runs = reference.plant.run(mpc.start(), starts, reference.unknowns(stream, samples))
+    states, steps = runs.states[:-1], reference.steps
+    fallback = mpc.counts["fallback"] / mpc.counts["solves"]
+
+    def replay() -> Array:
+        policy, began = mpc.start(), time.perf_counter()
+        policy(states[0])
+        cold, before = time.perf_counter(), mpc.lanes.iterations.copy() if mpc.lanes else 0
+        for z in states[1:]:
+            policy(z)
+        needed, taken = mpc.lanes.iterations - before if mpc.lanes else (0, 0)
+        return np.array([cold - began, time.perf_counter() - cold, needed, taken]) / CHUNK
+
+    cold, warm, needed, taken = np.median([replay() for _ in range(_REPEATS)], axis=0)
+    result: dict[str, Any] = {
+        "batch": warm / (steps - 1),
+        "batch_cold": cold,
+        "iterations": needed / (steps - 1),
+        "idle_lanes": 1 - needed / taken,
+        "fallback": fallback,
+        "machine": f"{_processor()}, {mpc.lanes.lanes} lanes, {compiler.version()}",
+    }
+    few = np.arange(_RIVAL_RUNS)
+    plans = mpc.solve_cold(starts[few], mpc.batch(_RIVAL_RUNS), few)
+    tasks = [(plans[i], states[:, i]) for i in few]
+    for name in RIVALS:
+        worker = Worker(partial(WarmSolver, mpc.ocp, name), _SECONDS_PER_LOOP)
+        solved = [each for each in worker.map(tasks) if each is not None]
+        seconds = np.array([each[1] for each in solved]).ravel()
+        # A failed solve is not charged to the rival.
+        done = seconds[np.isfinite(seconds)]
+        result[name] = done.mean() if len(done) else np.nan
+        result[f"{name}_failed"] = 1 - len(done) / (len(few) * (steps - 1))
+
+    # Agreement is judged by IPOPT at its tightest, from the batch solver's own warm start.
+    policy, errors = mpc.start(), []
+    policy(states[0, few])
+    for z in states[1:, few]:
+        x, p = mpc.ocp.split(z)
+        theirs = mpc.ipopt.solve(mpc.ocp.shifted(policy.batch.plans(few), p), x, p, near=True)
+        errors.append(np.abs(policy(z) - mpc.ocp.inputs(theirs[:, 0, mpc.ocp.nx :])))
+    result["input_error"] = np.nanmax(errors)
+    result["scaled_input_error"] = np.nanmax(np.array(errors) / mpc.ocp.u_scale)
+    return result
+
+
+def markdown(results: dict[str, dict[str, Any]]) -> str:
+    """The benchmark's table. Times are µs per warm solve."""
+    head = ["example", "batch", "IPOPT", "Fatrop", "sqpmethod", "× IPOPT", "× fastest rival"]
+    head += ["cold start", "iterations", "idle lanes", "input error", "fallback"]
+    lines = [head, ["---"] * len(head)]
+    for name, r in results.items():
+        rivals = {key: r[key] for key in RIVALS if r[key] is not None}
+        shown = [
+            (f"{1e6 * rivals[key]:.0f}" if key in rivals else "-")
+            + f" ({r[f'{key}_failed']:.0%} fail)" * (r[f"{key}_failed"] >= 0.005)
+            for key in RIVALS
+        ]
+        factors = [rivals.get("ipopt", np.nan), min(rivals.values(), default=np.nan)]
+        lines.append(
+            [
+                name.replace("|", "\\|"),
+                f"{1e6 * r['batch']:.3g}",
+                *shown,
+                *(f"{seconds / r['batch']:.0f}" for seconds in factors),
+                f"{1e6 * r['batch_cold']:.0f}",
+                f"{r['iterations']:.2f}",
+                f"{r['idle_lanes']:.0%}",
+                f"{r['input_error']:.0e}",
+                f"{r['fallback']:.3%}",
+            ]
+        )
+    machines = "; ".join(sorted({r["machine"] for r in results.values()}))
+    table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return f"{table}\n\nTimes are µs per solve on one core. Machine: {machines}.\n"

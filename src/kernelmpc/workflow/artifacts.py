@@ -1,0 +1,132 @@
+"""The files that pass between rules, as the library's own types."""
+
+from collections.abc import Iterable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.files import check_version, read_json, write_json
+from kernelmpc.base.tables import Group, read_table, write_table
+from kernelmpc.controller.schedule import Schedule
+from kernelmpc.mpc.problem import Terminal
+from kernelmpc.mpc.solver import COUNTS
+from kernelmpc.plant.model import Model
+from kernelmpc.reach.boxes import Boxes
+from kernelmpc.reach.cases import Cases
+
+TERMINAL_VERSION = 1
+_SCHEDULED = ("origin", "offset", "K", "P")
+
+
+def write_terminal(path: Path, model: Model, terminal: Terminal) -> None:
+    scheduled = {name: getattr(terminal, name) for name in _SCHEDULED}
+    middle = {name: None if value is None else value[0] for name, value in scheduled.items()}
+    document = {
+        "format_version": TERMINAL_VERSION,
+        "arguments": model.arguments,
+        "inputs": model.inputs,
+        "K": middle["K"],
+        "P": middle["P"],
+        "alpha": terminal.alpha,
+        "target": {"state": middle["origin"], "input": middle["offset"]},
+        **{name: getattr(terminal, name) for name in ("at_rest", "no_lqr", "z_scale", "u_scale")},
+        "schedule": {"powers": terminal.schedule.powers, **scheduled},
+    }
+    write_json(path, document)
+
+
+def read_terminal(path: Path, model: Model) -> Terminal:
+    document = read_json(path)
+    check_version(path, document, TERMINAL_VERSION)
+    schedule = document["schedule"]
+    arrays: dict[str, Any] = {
+        name: schedule[name] and np.array(schedule[name], float) for name in _SCHEDULED
+    }
+    arrays |= {name: np.array(document[name]) for name in ("z_scale", "u_scale")}
+    arrays |= {name: document[name] for name in ("alpha", "at_rest", "no_lqr")}
+    return Terminal(Schedule(model.parameter_ranges, np.array(schedule["powers"], int)), **arrays)
+
+
+def _write(path: Path, model: Model, groups: dict[str, Group], **notes: Any) -> None:
+    names = [*model.arguments, *model.inputs, *model.spec.disturbances, *model.spec.uncertain]
+    write_table(path, groups, names, **notes)
+
+
+def write_states(
+    path: Path, model: Model, states: Array, inputs: Array | None = None, **columns: Array
+) -> None:
+    """States, their inputs if they have any, and further columns. `read_table` reads them."""
+    labelled = {} if inputs is None else {"inputs": (model.inputs, inputs)}
+    _write(path, model, {"states": (model.arguments, states), **labelled, **columns})
+
+
+def write_cases(
+    path: Path, model: Model, cases: Cases, *, sample: Array | None = None, **notes: Any
+) -> None:
+    groups: dict[str, Group] = {
+        "start": (model.arguments, cases.start),
+        "mpc_input": (model.inputs, cases.mpc_input),
+        "mpc_cost": cases.mpc_cost,
+        "kind": cases.kind,
+        "unknowns": ([*model.spec.disturbances, *model.spec.uncertain], cases.unknowns),
+        "mpc_end": ([f"{name}_end" for name in model.arguments], cases.mpc_end),
+    }
+    _write(path, model, groups if sample is None else groups | {"sample": sample}, **notes)
+
+
+def cases_from(groups: dict[str, Array]) -> Cases:
+    return Cases(*(groups[field.name] for field in fields(Cases)))
+
+
+def read_cases(paths: Iterable[Path]) -> Cases:
+    """The cases of several tables, one after the other."""
+    return Cases.join(cases_from(read_table(path)[0]) for path in paths)
+
+
+def read_counts(paths: Iterable[Path]) -> dict[str, int]:
+    """The sum of the solver counts that some tables carry."""
+    counts = [read_table(path)[1]["counts"] for path in paths]
+    return {key: sum(part.get(key, 0) for part in counts) for key in COUNTS}
+
+
+def merge_cases(path: Path, model: Model, parts: list[Path], *more: Cases) -> None:
+    """Write the cases of several tables as one, with the sum of their solver counts."""
+    write_cases(path, model, Cases.join([read_cases(parts), *more]), counts=read_counts(parts))
+
+
+def write_runs(path: Path, model: Model, states: Array, inputs: Array, first: int = 0) -> None:
+    """One row for each run and step. The last step of a run has no input."""
+    stages, runs = states.shape[:2]
+    inputs = np.r_[inputs, np.full((1, runs, model.nu), np.nan)]
+    groups: dict[str, Group] = {
+        "run": np.repeat(first + np.arange(runs), stages),
+        "step": np.tile(np.arange(stages), runs),
+        "states": (model.arguments, states.transpose(1, 0, 2).reshape(-1, model.nz)),
+        "inputs": (model.inputs, inputs.transpose(1, 0, 2).reshape(-1, model.nu)),
+    }
+    _write(path, model, groups, stages=stages)
+
+
+def read_runs(path: Path) -> tuple[Array, Array]:
+    """States (steps + 1, runs, nz) and inputs (steps, runs, nu)."""
+    groups, notes = read_table(path)
+    states, inputs = (
+        groups[key].reshape(-1, notes["stages"], groups[key].shape[1]).transpose(1, 0, 2)
+        for key in ("states", "inputs")
+    )
+    return states, inputs[:-1]
+
+
+def write_boxes(path: Path, model: Model, boxes: Boxes) -> None:
+    groups: dict[str, Group] = {"step": np.arange(len(boxes.low))}
+    for side in ("low", "high"):
+        groups[side] = [f"{name}_{side}" for name in model.arguments], getattr(boxes, side)
+    _write(path, model, groups)
+
+
+def read_boxes(path: Path) -> Boxes:
+    groups = read_table(path)[0]
+    return Boxes(groups["low"], groups["high"])

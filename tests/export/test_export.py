@@ -1,0 +1,133 @@
+import csv
+import ctypes
+import io
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import example, random_law
+
+from kernelmpc import KernelMpcError
+from kernelmpc.base.escaping import csv_text, latex
+from kernelmpc.base.files import sha256
+from kernelmpc.controller.kernels import KERNELS
+from kernelmpc.export import compiled
+from kernelmpc.export.package import export_files
+from kernelmpc.export.source import CSource
+from kernelmpc.spec.schema import Export
+
+STRICT = "-std=c99 -O2 -Wall -Wextra -Wdouble-promotion -Wconversion -pedantic -Werror"
+HOSTILE = "*/ int bad; /* ??/ \\"
+
+
+def export(folder, name, kernel="matern", points=3, precision="float32", title="c", edit=None):
+    problem, rng = example(name).problem, np.random.default_rng(0)
+    spec = example(name).spec.model_copy(
+        update={"name": title, "export": Export(precision=precision)}
+    )
+    law = random_law(problem, kernel, points, rng)
+    source, scale = CSource(problem, spec, law), problem.terminal.z_scale
+    box = problem.terminal.origin[0][:, None] + scale[:, None] * [-1, 1]
+    certificate = {
+        "certified": True,
+        "claim": HOSTILE,
+        "claims": [{"state_range": box}],
+        "hashes": {"c_source": sha256(source.code())},
+    }
+    units = dict.fromkeys(problem.model.arguments, HOSTILE)
+    states = rng.uniform(*box.T, (16, len(box)))
+    files = export_files(problem, spec, units, edit(law) if edit else law, certificate, states)
+    for key, suffix in (("code", ".c"), ("header", ".h"), ("selftest", "_selftest.c")):
+        (folder / f"{source.stem}{suffix}").write_text(files[key], encoding="utf-8")
+    return law, box
+
+
+def selftest(folder):
+    subprocess.run(
+        ["cc", *STRICT.split(), *folder.glob("*.c"), "-lm", "-o", folder / "t"], check=True
+    )
+    return subprocess.run([folder / "t"], capture_output=True).returncode
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize(
+    ("name", "kernel", "points"),
+    [
+        ("pendulum", "neural_network", 6),
+        ("pendulum", "matern", 0),
+        ("quadcopter", "matern", 3),
+        ("servo", "squared_exponential", 2),
+        ("servo", "neural_network", 2),
+        ("klatt_engell", "squared_exponential", 2),
+    ],
+)
+def test_the_c_compiles_cleanly_and_passes_its_selftest(tmp_path, name, kernel, points, precision):
+    export(tmp_path, name, kernel, points, precision)
+    assert selftest(tmp_path) == 0
+    if precision == "float32":
+        assert "double" not in (tmp_path / "c.c").read_text()
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_verified_build_has_the_bits_of_an_unoptimised_one(monkeypatch, kernel, precision):
+    problem, rng = example("quadcopter").problem, np.random.default_rng(0)
+    spec = example("quadcopter").spec.model_copy(update={"export": Export(precision=precision)})
+    law, z = random_law(problem, kernel, 16, rng), rng.normal(size=(500, 10))
+    verified = compiled.CompiledLaw(problem, spec, law)(z)
+    monkeypatch.setattr(compiled, "FLAGS", ["-std=c99", "-O0", "-ffp-contract=off"])
+    np.testing.assert_array_equal(compiled.CompiledLaw(problem, spec, law)(z), verified)
+
+
+def test_the_selftest_can_fail(tmp_path):
+    export(tmp_path, "pendulum")
+    code = tmp_path / "c.c"
+    code.write_text(code.read_text().replace("add_kernels(error, 1,", "add_kernels(error, 1.001f,"))
+    assert selftest(tmp_path) == 1
+
+
+@pytest.mark.parametrize("title", ["my plant", "3-tank", "θ$%<script>", 'a"b', "-o", "int", "math"])
+def test_any_name_makes_valid_c(tmp_path, title):
+    export(tmp_path, "pendulum", title=title)
+    assert selftest(tmp_path) == 0
+
+
+def test_return_codes(tmp_path):
+    law, box = export(tmp_path, "reactor", precision="float64")
+    subprocess.run(["cc", "-shared", "-fPIC", "c.c", "-lm", "-o", "c.so"], cwd=tmp_path, check=True)
+    control = ctypes.CDLL(str(tmp_path / "c.so")).c_control
+
+    def call(*x):
+        u = (ctypes.c_double * 1)()
+        return control((ctypes.c_double * 2)(*x), u), u[0]
+
+    assert call(*box[:, 1]) == (0, pytest.approx(law(box.T)[1, 0]))
+    assert call(1, 1) == (1, pytest.approx(law(np.ones((1, 2)))[0, 0]))
+    assert call(0.3, np.nan) == call(np.inf, 0.6) == (2, pytest.approx(0.7583, abs=1e-4))
+    code, u = call(1e308, -1e308)
+    assert code == 1
+    assert 0 <= u <= 2
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+def test_it_links_from_cpp(tmp_path):
+    export(tmp_path, "pendulum")
+    main = '#include "c.h"\nint main() { c_real x[2] = {0, 0}, u[1]; return c_control(x, u); }\n'
+    (tmp_path / "main.cpp").write_text(main)
+    done = subprocess.run(
+        "cc -c c.c && c++ -Wall -Werror main.cpp c.o && ./a.out", shell=True, cwd=tmp_path
+    )
+    assert done.returncode == 0
+
+
+def test_only_the_certified_source_is_exported(tmp_path):
+    with pytest.raises(KernelMpcError, match="not the one that the certificate names"):
+        export(tmp_path, "pendulum", edit=lambda law: replace(law, weights=1.01 * law.weights))
+
+
+def test_text_stays_text_in_csv_and_latex():
+    rows = list(csv.reader(io.StringIO(csv_text(["=1+1", 'a,"b', "@x"], [[-1.5, "-a", "b"]]))))
+    assert rows == [["'=1+1", 'a,"b', "'@x"], ["-1.5", "'-a", "b"]]
+    assert latex(r"5% $a_b$ \x θ") == r"5\% \$a\_b\$ \textbackslash{}x \ensuremath{\theta}"
