@@ -88,11 +88,11 @@ def _check_initial_set(model: Model, probes: list[Array]) -> None:
         state = model.arguments[int(np.argmin(np.isfinite(after)))]
         cause = f"one step from the middle of the initial set makes {state} NaN or infinite"
         raise ProblemError(("plant", "integrator"), f"{cause}. Try more substeps, or 'implicit'.")
-    previous = model.z[model.parameters.stop :, 0]
+    previous = model.z[model.previous.tolist(), 0]
     for limit, column in zip(model.limits, results.T[model.nx :], strict=False):
         fixed_by_start = limit.kind == "state" and not ca.depends_on(limit.g, previous)
         if fixed_by_start and column.max() > 0:
-            start = model.show(z[column.argmax(), : model.parameters.stop])
+            start = model.show(z[column.argmax(), : model.nz - len(model.previous)])
             raise ProblemError(limit.key, f"the initial set breaks {limit.label}, at {start}")
 
 

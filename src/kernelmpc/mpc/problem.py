@@ -53,7 +53,7 @@ def stage_cost(model: Model, origin: Any, offset: Any) -> Any:
         dx, du = model.x - origin[: model.nx], model.u - offset
         cost = ca.dot(dx, ca.sparsify(ca.DM(q)) @ dx) + ca.dot(du, ca.sparsify(ca.DM(r)) @ du)
     for j, i in enumerate(model.remembered.tolist()):
-        move = model.u[i] - model.z[model.parameters.stop + j]
+        move = model.u[i] - model.z[model.previous[j]]
         cost = cost + (spec.inputs[model.inputs[i]].rate_weight or 0) * move**2
     return cost
 
@@ -116,7 +116,7 @@ class Problem:
         z = np.clip(ranges[:, 0] + unit * (ranges[:, 1] - ranges[:, 0]), *ranges.T)
         for j, i in enumerate(model.remembered):
             if stated[j] is None:
-                z[:, model.parameters.stop + j] = self.target(z)[1][:, i]
+                z[:, model.previous[j]] = self.target(z)[1][:, i]
         return z
 
     def shown_start(self) -> Array:

@@ -74,7 +74,7 @@ class TargetFinder:
         """An expression with each previous input equal to the present one."""
         model = self.model
         for j, i in enumerate(model.remembered.tolist()):
-            value = ca.substitute(value, model.z[model.parameters.stop + j], model.u[i])
+            value = ca.substitute(value, model.z[model.previous[j]], model.u[i])
         return value
 
     def reach(self, v: Array) -> Array:

@@ -155,7 +155,7 @@ def compute_terminal(model: Model, notices: list[str]) -> Terminal:
         inputs = np.where(inputs > 0, inputs, u_scale)
         bounded = np.isfinite(model.input_bounds).all(1)
         u_scale = np.where(bounded, np.minimum(u_scale, 10 * inputs), inputs)
-        z_scale[model.parameters.stop :] = u_scale[model.remembered]
+        z_scale[model.previous] = u_scale[model.remembered]
         values += [np.zeros((len(z), model.nu, model.nz)), np.zeros((len(z), model.nz, model.nz))]
         values[2][:, :, moving] = gains
         values[3][:, moving[:, None], moving] = matrices

@@ -13,6 +13,7 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import Key, ProblemError
+from kernelmpc.controller.wrapping import wrapped
 from kernelmpc.plant import python_model
 from kernelmpc.plant.integrators import INTEGRATORS
 from kernelmpc.spec import limits
@@ -44,7 +45,16 @@ def _column(items: Iterable[Any]) -> Any:
 
 
 class Model:
-    """z⁺ = next(z, u, w), where w holds the disturbances and then the uncertain constants."""
+    """z⁺ = next(z, u, w), where w holds what the controller does not know.
+
+    Attributes:
+        parameters, previous, moving: where z holds the parameters, the last value of each input
+            in `remembered`, and all that the inputs can move.
+        periods: of each entry of z, or 0.
+        unknowns, unknown_ranges: the entries of w, each uniform in its range.
+        held, shifting: the entries of w that are drawn once for a run, and that move a parameter.
+        calm: the w with which the MPC predicts.
+    """
 
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec
@@ -55,12 +65,17 @@ class Model:
         previous = [previous_name(self.inputs[i]) for i in self.remembered]
         self.arguments = [*spec.states, *spec.parameters, *previous]
         self.nx, self.nu, self.nz = len(spec.states), len(inputs), len(self.arguments)
-        self.parameters = slice(self.nx, self.nx + len(spec.parameters))
-        self.moving = np.r_[0 : self.nx, self.parameters.stop : self.nz]
+        self.parameters = self.nx + np.arange(len(spec.parameters))
+        self.previous = np.arange(self.nz - len(previous), self.nz)
+        self.moving = np.r_[0 : self.nx, self.previous]
+        self.periods = np.zeros(self.nz)
 
         self.initial_states = _intervals(state.initial for state in spec.states.values())
         self.parameter_ranges = _intervals(p.range for p in spec.parameters.values())
         self.unknown_ranges = _intervals(item.range for item in unknown.values())
+        self.unknowns, self.calm = list(unknown), self.unknown_ranges.mean(1)
+        self.held = np.array([name in spec.uncertain for name in unknown], bool)
+        self.shifting = np.zeros(len(unknown), bool)
         self.input_bounds = _intervals(item.bounds for item in inputs)
         self.tight_inputs = _intervals(item.tightened for item in inputs)
         self.input_margins = np.array([item.tightening for item in inputs], dtype=float)
@@ -72,7 +87,7 @@ class Model:
             _column(self.symbols[name] for name in group)
             for group in (self.arguments, self.inputs, unknown)
         )
-        self.x, self.p = self.z[: self.nx, 0], self.z[self.parameters, 0]
+        self.x, self.p = self.z[: self.nx, 0], self.z[self.parameters.tolist(), 0]
         self.symbols |= spec.plant.constants
         self.symbols |= define(spec.plant.definitions, self.symbols, ("plant", "definitions"))
 
@@ -89,7 +104,11 @@ class Model:
         """An expression with each unknown at the middle of its range."""
         if not self.w.numel():
             return value
-        return ca.substitute(value, self.w, ca.SX(ca.DM(self.unknown_ranges.mean(1))))
+        return ca.substitute(value, self.w, ca.SX(ca.DM(self.calm)))
+
+    def wrap(self, error: Array) -> Array:
+        """Differences in z (..., nz), with each periodic one taken the short way round."""
+        return wrapped(error, self.periods)
 
     def equation_key(self, state: int | None = None) -> Key:
         """Where the file gives the dynamics, or those of one state."""

@@ -57,14 +57,14 @@ class Stream:
 
 def draw_unknowns(model: Model, steps: int, stream: Stream, samples: range) -> Array:
     """w for each sample and step: disturbances drawn anew, uncertain constants held."""
-    changing, held = len(model.spec.disturbances), len(model.spec.uncertain)
+    changing, held = int((~model.held).sum()), int(model.held.sum())
     unit = np.empty((len(samples), steps, changing + held))
     if changing + held:
         numbers = stream.child("unknowns").uniform(samples, held + steps * changing)
-        unit[..., :changing] = numbers[:, held:].reshape(len(samples), steps, changing)
-        unit[..., changing:] = numbers[:, None, :held]
+        unit[..., ~model.held] = numbers[:, held:].reshape(len(samples), steps, changing)
+        unit[..., model.held] = numbers[:, None, :held]
     return model.unknown_ranges[:, 0] + unit * np.ptp(model.unknown_ranges, axis=1)
 
 
 def nominal_unknowns(model: Model, steps: int, rows: int) -> Array:
-    return np.tile(model.unknown_ranges.mean(1), (rows, steps, 1))
+    return np.tile(model.calm, (rows, steps, 1))

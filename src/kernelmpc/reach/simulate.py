@@ -79,7 +79,7 @@ class Explorer:
         self.intended.append(self._policy(z))
         u = self.intended[-1] + (2 * unit - 1) * model.input_margins
         # A previous input beyond its rate or tightened bounds could leave the MPC no solution.
-        previous, rows = z[:, model.parameters.stop :], model.remembered
+        previous, rows = z[:, model.previous], model.remembered
         moved = np.clip(u[:, rows], previous + model.rates[:, 0], previous + model.rates[:, 1])
         u[:, rows] = np.clip(moved, *model.tight_inputs[rows].T)
         return u

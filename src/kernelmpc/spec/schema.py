@@ -201,6 +201,8 @@ class CostGap(Section):
 class Verify(Section):
     steps: Annotated[Whole, Field(ge=1, le=limits.STEPS)]
     scope: Literal["trajectories", "hull"] = "trajectories"
+    starts: Literal["all", "feasible"] = "all"
+    proof: Literal["try", "required", "off"] = "try"
     risk: Annotated[Number, Field(ge=limits.SMALLEST_RISK, lt=1)] = 1e-2
     confidence: Annotated[Number, Field(gt=0, lt=1)] = 1 - 1e-5
     cost_gap: CostGap = Field(default_factory=lambda: CostGap(relative=0.02))

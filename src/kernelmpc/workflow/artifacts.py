@@ -51,7 +51,7 @@ def read_terminal(path: Path, model: Model) -> Terminal:
 
 
 def _write(path: Path, model: Model, groups: dict[str, Group], **notes: Any) -> None:
-    names = [*model.arguments, *model.inputs, *model.spec.disturbances, *model.spec.uncertain]
+    names = [*model.arguments, *model.inputs, *model.unknowns]
     write_table(path, groups, names, **notes)
 
 
@@ -71,7 +71,7 @@ def write_cases(
         "mpc_input": (model.inputs, cases.mpc_input),
         "mpc_cost": cases.mpc_cost,
         "kind": cases.kind,
-        "unknowns": ([*model.spec.disturbances, *model.spec.uncertain], cases.unknowns),
+        "unknowns": (model.unknowns, cases.unknowns),
         "mpc_end": ([f"{name}_end" for name in model.arguments], cases.mpc_end),
     }
     _write(path, model, groups if sample is None else groups | {"sample": sample}, **notes)
