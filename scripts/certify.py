@@ -1,14 +1,15 @@
 """controller.json and certificate.json. The certificate goes first and comes last."""
 
 import json
+from dataclasses import replace
 
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import read_json, sha256, write_json
-from kernelmpc.controller.file import load, save
+from kernelmpc.controller.file import read_controller, save
 from kernelmpc.design.jumps import find_jump
 from kernelmpc.export.source import CSource
 from kernelmpc.verify.certificate import certificate
-from kernelmpc.verify.verdict import best_round
+from kernelmpc.verify.verdict import PASSED, best_round
 from kernelmpc.workflow.artifacts import read_cases, read_counts
 from kernelmpc.workflow.job import job
 from kernelmpc.workflow.results import retract
@@ -20,8 +21,8 @@ with job() as j:
         raise KernelMpcError(
             "some rounds are left from other settings. Delete rounds/, and run again."
         )
-    controller = load(j.input["fits"][best_round(verdicts)])
-    save(j.output.controller, controller)
+    controller = read_controller(j.input["fits"][best_round(verdicts)])
+    save(j.output.controller, replace(controller, certified=verdicts[-1]["status"] == PASSED))
     specs = [
         j.settings("model")["spec"],
         j.settings("model")["fingerprint"],

@@ -80,7 +80,7 @@ def data_for(checked, count=128):
     return DesignData(checked.problem, checked.spec, cases, candidates), reference
 
 
-def random_law(problem, kernel, points, rng, pinned=True):
+def random_law(problem, kernel, points, rng, pinned=True, **extras):
     model, terminal = problem.model, problem.terminal
     gain = np.zeros((len(terminal.origin), model.nu, model.nz))
     return Law(
@@ -96,6 +96,10 @@ def random_law(problem, kernel, points, rng, pinned=True):
         limits=model.tight_inputs,
         remembered=model.remembered,
         rates=model.rates,
+        parameters=model.parameters,
+        previous=model.previous,
+        periods=model.periods,
+        **extras,
     )
 
 

@@ -65,6 +65,12 @@ def test_single_calls_follow_any_mix_of_parameters_and_rates(seed):
         limits=rng.choice([2, np.inf], (inputs, 2)) * [-1, 1],
         remembered=remembered,
         rates=rng.choice([1, np.inf], (len(remembered), 2)) * [-1, 1],
+        parameters=states + np.arange(parameters),
+        previous=np.arange(n - len(remembered), n),
+        periods=np.r_[2.0 * (seed % 5 == 0), np.zeros(n - 1)],
+        widths=rng.uniform(0, 2, (points, n)) if seed % 4 else None,
+        switch=rng.normal(size=n + 1) if seed % 7 == 1 else None,
+        split=points // 2,
     )
     controller = kernelmpc.Controller("random", ("z",) * n, ("u",) * inputs, law)
     z = rng.normal(size=(50, n))
@@ -105,7 +111,7 @@ def test_an_empty_batch():
         (lambda text: "[]", "no valid format_version"),
         (lambda text: text.replace("4.5", "5.5"), "altered"),
         (lambda text: text.replace('"pinned": true', '"pinned": false'), "altered"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "Upgrade"),
         (lambda text: '{"format_version": 1, "certified": true}', "not a controller"),
     ],
 )

@@ -81,6 +81,20 @@ def test_the_verified_build_has_the_bits_of_an_unoptimised_one(monkeypatch, kern
     np.testing.assert_array_equal(compiled.CompiledLaw(problem, spec, law)(z), verified)
 
 
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("name", ["servo", "unicycle"])
+def test_widths_a_switch_and_a_period_are_the_same_in_c(name, kernel):
+    result, rng = example(name), np.random.default_rng(0)
+    n = result.problem.model.nz
+    extras = {"widths": rng.uniform(0, 2, (5, n)), "switch": rng.normal(size=n + 1), "split": 2}
+    law = random_law(result.problem, kernel, 5, rng, **extras)
+    law, z = replace(law, periods=2.0 * np.eye(n)[0]), rng.normal(size=(300, n))
+    in_c = compiled.CompiledLaw(result.problem, result.spec, law)
+    np.testing.assert_allclose(in_c(z), law(z), atol=1e-12)
+    np.testing.assert_allclose(in_c(z + 3 * law.periods), law(z), atol=1e-12)
+    assert 0 < law.side(law.prior(z)[0]).mean() < 1
+
+
 def test_the_selftest_can_fail(tmp_path):
     export(tmp_path, "pendulum")
     code = tmp_path / "c.c"

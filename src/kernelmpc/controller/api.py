@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.controller.law import Law
+from kernelmpc.controller.loop import Loop
 from kernelmpc.controller.unrolled import single_call
 
 
@@ -23,13 +24,16 @@ class Controller:
         name: the problem's name.
         arguments: names of the entries of x: states, parameters, then previous inputs.
         inputs: names of the entries of u.
-        law: its numbers, for kernelmpc's own use. This is no public API.
+        law, loop: its numbers, for kernelmpc's own use. This is no public API.
+        certified: whether its run earned a certificate. None for a file too old to tell.
     """
 
     name: str
     arguments: tuple[str, ...]
     inputs: tuple[str, ...]
     law: Law
+    certified: bool | None = None
+    loop: Loop | None = None
 
     @property
     def points(self) -> int:
@@ -80,6 +84,10 @@ class Controller:
     def _single(self) -> Callable[[list[float]], Array]:
         return single_call(self.law)
 
+    def start(self) -> "Running":
+        """A running controller, which is called with the readings y once at each step."""
+        return Running(self.law, self.loop or Loop.around(self.law, self.arguments))
+
     def to_casadi(self) -> Any:
         """The controller as a CasADi function from `x` to `u`."""
         import casadi as ca
@@ -87,6 +95,33 @@ class Controller:
         z = ca.SX.sym("x", len(self.arguments))
         u = self.law.clip_expression(z, self.law.expression(z))
         return ca.Function("controller", [z], [u], ["x"], ["u"])
+
+
+class Running:
+    """A controller with its memory: past inputs and, with sensors, the estimate of the state.
+
+    Attributes:
+        readings: names of the entries of y: the sensors, or else the states, then the parameters.
+        argument: what the law was last called with.
+        status: of the last step. 2 if a reading was not finite and so was not used, else 0.
+    """
+
+    def __init__(self, law: Law, loop: Loop) -> None:
+        self._law, self._loop, self._memory = law, loop, loop.memory[None]
+        self.readings, self.status = loop.readings, 0
+        self.argument: Array | None = None
+
+    def __call__(self, y: ArrayLike) -> Array:
+        """The input to apply now, (nu,), from the readings (len(readings),)."""
+        try:
+            values = np.asarray(y, dtype=float).reshape(1, len(self.readings))
+        except (TypeError, ValueError):
+            names = ", ".join(self.readings)
+            raise KernelMpcError(f"y must hold {len(self.readings)} numbers: {names}") from None
+        values = np.where(np.abs(values) < _HUGE, values, np.nan)
+        z, u, self._memory = self._loop.tick(self._law, self._memory, values)
+        self.argument, self.status = z[0], 0 if np.isfinite(values).all() else 2
+        return u[0]
 
 
 # Squares of larger arguments overflow.

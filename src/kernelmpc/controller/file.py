@@ -2,6 +2,8 @@
 
 import json
 import os
+import warnings
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,11 @@ from kernelmpc.base.files import check_version, plain, read_json, sha256, write_
 from kernelmpc.controller.api import Controller
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.controller.law import Law
+from kernelmpc.controller.loop import Loop
 from kernelmpc.controller.schedule import Schedule
+from kernelmpc.controller.tape import OPERATIONS, Tape
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARRAYS = (
     "origin",
     "offset",
@@ -42,7 +46,23 @@ def _checksum(document: dict[str, Any]) -> str:
     return sha256(json.dumps(canonical(document), sort_keys=True))
 
 
+def _usual_places(n: int, parameters: int, held: int) -> dict[str, list[int]]:
+    """The layout of an argument without previews and delays."""
+    first = n - held
+    return {"parameters": [*range(first - parameters, first)], "previous": [*range(first, n)]}
+
+
 def _law_document(law: Law) -> dict[str, Any]:
+    """What format 1 lacks is left out where it has no effect, so a law's hash has no version."""
+    n = len(law.scale)
+    unsaid = _usual_places(n, len(law.parameters), len(law.previous)) | {"periods": [0] * n}
+    extras = plain(
+        {
+            **{name: getattr(law, name) for name in (*unsaid, "widths", "switch")},
+            "split": None if law.switch is None else law.split,
+            "confine": law.confine and asdict(law.confine),
+        }
+    )
     return plain(
         {
             "kernel": law.kernel,
@@ -50,6 +70,7 @@ def _law_document(law: Law) -> dict[str, Any]:
             "parameter_ranges": law.schedule.ranges,
             "powers": law.schedule.powers,
             **{name: getattr(law, name) for name in _ARRAYS},
+            **{key: value for key, value in extras.items() if value != unsaid.get(key)},
         }
     )
 
@@ -64,15 +85,29 @@ def save(path: Path, controller: Controller) -> None:
         "name": controller.name,
         "arguments": list(controller.arguments),
         "inputs": list(controller.inputs),
+        "certified": controller.certified,
         **_law_document(controller.law),
+        "loop": controller.loop and plain(asdict(controller.loop)),
     }
     write_json(path, document | {"checksum": _checksum(document)})
+
+
+def _tape(document: dict[str, Any]) -> Tape:
+    if unknown := {step[0] for step in document["steps"]} - {"const", *OPERATIONS}:
+        raise ValueError(f"the operation '{min(unknown)}' is unknown to this kernelmpc")
+    return Tape(**document)
+
+
+def _loop(document: dict[str, Any]) -> Loop:
+    tapes = (_tape(document[key]) for key in ("observe", "coast", "remember"))
+    return Loop(tuple(document["readings"]), np.array(document["memory"], float), *tapes)
 
 
 def _parse(document: dict[str, Any]) -> Controller:
     n, nu = len(document["arguments"]), len(document["inputs"])
     terms, points, held = (len(document[key]) for key in ("powers", "centres", "remembered"))
     parameters = len(document["parameter_ranges"])
+    document = _usual_places(n, parameters, held) | {"periods": [0] * n} | document
 
     def array(key: str, *shape: int, unbounded: bool = False) -> Array:
         values = np.array(document[key], dtype=float).reshape(shape)
@@ -98,21 +133,33 @@ def _parse(document: dict[str, Any]) -> Controller:
         limits=array("limits", nu, 2, unbounded=True),
         remembered=array("remembered", held).astype(int),
         rates=array("rates", held, 2, unbounded=True),
+        parameters=array("parameters", parameters).astype(int),
+        previous=array("previous", held).astype(int),
+        periods=array("periods", n),
+        widths=array("widths", points, n) if "widths" in document else None,
+        switch=array("switch", n + 1) if "switch" in document else None,
+        split=int(document.get("split", 0)),
+        confine=_tape(document["confine"]) if "confine" in document else None,
     )
-    return Controller(
-        document["name"], tuple(document["arguments"]), tuple(document["inputs"]), law
-    )
+    names = tuple(document["arguments"]), tuple(document["inputs"])
+    loop = _loop(document["loop"]) if document.get("loop") else None
+    return Controller(document["name"], *names, law, document.get("certified"), loop)
 
 
 def load(path: str | os.PathLike[str]) -> Controller:
-    """Load a controller.json.
-
-    An uncertified run writes one too: the certificate.json beside it says which it is.
+    """Load a controller.json. An uncertified run writes one too, and loading that warns.
 
     Raises:
         KernelMpcError: the file is missing, cut short, altered, or of a newer format.
     """
-    file = Path(path)
+    controller = read_controller(Path(path))
+    if controller.certified is False:
+        warnings.warn(f"{path} is not certified: it may break its constraints", stacklevel=2)
+    return controller
+
+
+def read_controller(file: Path) -> Controller:
+    """`load` without the warning."""
     document = read_json(file)
     check_version(file, document, FORMAT_VERSION)
     if "centres" not in document:

@@ -40,9 +40,16 @@ class Kernel:
         t += np.einsum("pi,pi->p", centres, centres)
         return np.maximum(t, 0, out=t)
 
-    def __call__(self, features: Array, centres: Array) -> Array:
-        """The matrix k(ξ_i, c_j), as (batch, points)."""
-        return self.profile(self.argument(features, centres), np)
+    def __call__(self, features: Array, centres: Array, widths: Array | None = None) -> Array:
+        """The matrix k(widths_j ξ_i, widths_j c_j), as (batch, points)."""
+        if widths is None or not len(centres):
+            return self.profile(self.argument(features, centres), np)
+        scaled = widths * centres
+        cross, own = features @ (widths * scaled).T, features**2 @ (widths**2).T
+        squares = (scaled**2).sum(1)
+        if self.family == "angular":
+            return self.profile((1 + cross) / np.sqrt((1.5 + own) * (1.5 + squares)), np)
+        return self.profile(np.maximum(own - 2 * cross + squares, 0), np)
 
     def expression(self, features: Any, centre: Any) -> Any:
         """k for two CasADi vectors."""

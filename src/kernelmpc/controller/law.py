@@ -1,7 +1,6 @@
 """The kernel law κ̃: the paper's sum of kernels, on top of an affine prior."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,22 +8,30 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.controller.schedule import Schedule
+from kernelmpc.controller.tape import Tape
+from kernelmpc.controller.wrapping import wrapped, wrapped_expression
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
     """u = clip(offset + gain e + Σ_i weights_i k(ξ, centres_i)); e = z − origin, ξ = e / scale.
 
-    z holds the states, the parameters, and the previous value of each input in `remembered`.
-    `origin`, `offset` and `gain` are scheduled over the parameters.
+    z holds the states, the parameters and past inputs. `origin`, `offset` and `gain` are
+    scheduled over the parameters.
 
     Attributes:
         origin, offset, gain: (terms, n), (terms, inputs) and (terms, inputs, n).
         scale, centres, weights: (n,), (points, n) and (points, inputs). Centres are features ξ.
         pinned: subtract the kernel sum at the target, so that u is `offset` there.
         limits: (inputs, 2), what u is clipped to.
-        remembered: the inputs whose previous value ends z.
-        rates: (remembered, 2), what the change from the previous value is clipped to.
+        remembered, rates: the inputs whose previous value is in z, and (remembered, 2), what
+            their change is clipped to.
+        parameters, previous: where z holds the parameters, and those previous values.
+        periods: (n,). An entry of e with a period above 0 is wrapped.
+        widths: (points, n). Point i's kernel is k(widths_i ξ, widths_i centres_i). None means 1.
+        switch, split: the first `split` points count where switch · (1, ξ) ≥ 0, and the others
+            elsewhere. Without a switch, all do everywhere.
+        confine: (z, u) to u, after the clip. It keeps convex limits that couple the inputs.
     """
 
     kernel: str
@@ -39,54 +46,83 @@ class Law:
     limits: Array
     remembered: Array
     rates: Array
+    parameters: Array
+    previous: Array
+    periods: Array
+    widths: Array | None = None
+    switch: Array | None = None
+    split: int = 0
+    confine: Tape | None = None
 
     @property
     def points(self) -> int:
         return len(self.centres)
 
-    @cached_property
-    def parameters(self) -> slice:
-        """Where the parameters lie in z. The previous inputs follow them."""
-        end = len(self.scale) - len(self.remembered)
-        return slice(end - len(self.schedule.ranges), end)
+    @property
+    def numbers(self) -> int:
+        """How many real numbers the law stores."""
+        arrays = [self.origin, self.offset, self.gain, self.limits, self.rates, self.switch]
+        arrays += [self.scale, self.centres, self.widths, self.weights] * bool(self.points)
+        return sum(int(np.isfinite(array).sum()) for array in arrays if array is not None)
+
+    @property
+    def stretches(self) -> Array:
+        """`widths`, also where there are none."""
+        return np.ones_like(self.centres) if self.widths is None else self.widths
+
+    @property
+    def pin_moves(self) -> bool:
+        """Whether what the pin subtracts depends on z."""
+        return self.pinned and (len(self.parameters) > 0 or self.switch is not None)
 
     def prior(self, z: Array) -> tuple[Array, Array]:
         """The features ξ (batch, n) and the affine part of u (batch, inputs)."""
         if len(self.origin) == 1:
-            error = z - self.origin[0]
+            error = wrapped(z - self.origin[0], self.periods)
             return error / self.scale, self.offset[0] + error @ self.gain[0].T
         basis = self.schedule.basis(z[:, self.parameters])
-        error = z - basis @ self.origin
+        error = wrapped(z - basis @ self.origin, self.periods)
         linear = np.einsum("bij,bj->bi", np.tensordot(basis, self.gain, 1), error)
         return error / self.scale, basis @ self.offset + linear
 
     def at_target(self, features: Array) -> Array:
         """The features of the target that goes with each row's parameters."""
-        target = np.zeros_like(features[: None if len(self.schedule.ranges) else 1])
+        target = np.zeros_like(features[: None if len(self.parameters) else 1])
         target[:, self.parameters] = features[: len(target), self.parameters]
         return target
 
+    def side(self, features: Array) -> Array:
+        """Whether each row takes the first kernel sum."""
+        assert self.switch is not None
+        return self.switch[0] + features @ self.switch[1:] >= 0
+
+    def _kernels(self, features: Array) -> Array:
+        return KERNELS[self.kernel](features, self.centres, self.widths)
+
     def design_matrix(self, features: Array) -> Array:
         """What multiplies the weights, as (batch, points)."""
-        kernel = KERNELS[self.kernel]
-        matrix = kernel(features, self.centres)
-        return matrix - kernel(self.at_target(features), self.centres) if self.pinned else matrix
+        matrix = self._kernels(features)
+        if self.pinned:
+            matrix = matrix - self._kernels(self.at_target(features))
+        if self.switch is not None:
+            matrix *= self.side(features)[:, None] == (np.arange(self.points) < self.split)
+        return matrix
 
     def constant_offset(self) -> Array:
-        """`offset` with the pin folded in, where no parameter moves it."""
-        if not self.pinned or len(self.schedule.ranges):
+        """`offset` with the pin folded in, where nothing moves it."""
+        if not self.pinned or self.pin_moves:
             return self.offset
-        at_target = KERNELS[self.kernel](np.zeros((1, len(self.scale))), self.centres)[0]
-        return self.offset - at_target @ self.weights
+        return self.offset - self._kernels(np.zeros((1, len(self.scale))))[0] @ self.weights
 
     def clip(self, z: Array, u: Array) -> Array:
         """Keep the rates, then the limits, so that the limits hold whatever z says."""
         if len(self.remembered):
-            previous = z[:, self.parameters.stop :]
+            previous = z[:, self.previous]
             u = u.copy()
             moved = np.maximum(u[:, self.remembered], previous + self.rates[:, 0])
             u[:, self.remembered] = np.minimum(moved, previous + self.rates[:, 1])
-        return np.minimum(np.maximum(u, self.limits[:, 0]), self.limits[:, 1])
+        u = np.minimum(np.maximum(u, self.limits[:, 0]), self.limits[:, 1])
+        return self.confine(z, u) if self.confine else u
 
     def __call__(self, z: Array) -> Array:
         """(batch, n) to (batch, inputs)."""
@@ -99,35 +135,39 @@ class Law:
         parameters = (self.origin[0] + error)[:, self.parameters]
         return error + self.schedule.at(self.origin, parameters)
 
-    def expression(self, z: Any, **symbolic: Any) -> Any:
-        """u for a CasADi vector z, before clipping.
+    def prior_expression(self, z: Any) -> tuple[Any, Any]:
+        """`prior` for a CasADi vector z."""
+        p = z[self.parameters.tolist(), 0]
+        origin, offset, gain = (
+            self.schedule.expression(part, p) for part in (self.origin, self.offset, self.gain)
+        )
+        error = wrapped_expression(z - origin, self.periods)
+        return error * (1 / self.scale), offset + gain @ error
 
-        `offset`, `gain`, `scale`, `centres` and `weights` may be given as CasADi matrices. They
-        replace the law's own, the first two in mid-range only.
-        """
+    def term_expression(self, features: Any, centre: Any, widths: Any) -> Any:
+        """What multiplies one point's weights, on its own side of the switch."""
+        kernel = KERNELS[self.kernel]
+        value = kernel.expression(widths * features, widths * centre)
+        if not self.pinned:
+            return value
+        target = features * self.at_target(np.ones((1, len(self.scale))))[0]
+        return value - kernel.expression(widths * target, widths * centre)
+
+    def expression(self, z: Any) -> Any:
+        """u for a CasADi vector z, before clipping."""
         import casadi as ca
 
-        def scheduled(name: str) -> Any:
-            quantity = getattr(self, name).copy()
-            middle = symbolic.get(name, ca.DM(quantity[0]))
-            quantity[0] = 0
-            return middle + self.schedule.expression(quantity, z[self.parameters, 0])
-
-        scale, centres, weights = (
-            symbolic.get(name, ca.DM(getattr(self, name)))
-            for name in ("scale", "centres", "weights")
-        )
-        error = z - scheduled("origin")
-        u = scheduled("offset") + scheduled("gain") @ error
-        features = error * (1 / scale)
-        target = features * ca.DM(self.at_target(np.ones((1, len(self.scale))))[0])
-        kernel = KERNELS[self.kernel]
-        for i in range(self.points):
-            value = kernel.expression(features, centres[i, :].T)
-            if self.pinned:
-                value -= kernel.expression(target, centres[i, :].T)
-            u += value * weights[i, :].T
-        return u
+        features, u = self.prior_expression(z)
+        terms = [
+            self.term_expression(features, ca.DM(centre), ca.DM(widths)) * ca.DM(weights)
+            for centre, widths, weights in zip(
+                self.centres, self.stretches, self.weights, strict=True
+            )
+        ]
+        if self.switch is None:
+            return sum(terms, u)
+        first = self.switch[0] + ca.dot(ca.SX(ca.DM(self.switch[1:])), features) >= 0
+        return u + ca.if_else(first, sum(terms[: self.split]), sum(terms[self.split :]))
 
     def clip_expression(self, z: Any, u: Any) -> Any:
         """`clip` for CasADi vectors."""
@@ -139,6 +179,7 @@ class Law:
             return ca.fmin(value, base + high) if high < np.inf else value
 
         rows = ca.vertsplit(u)
-        for j, i in enumerate(self.remembered):
-            rows[i] = within(rows[i], self.rates[j], z[self.parameters.stop + j])
-        return ca.vertcat(*map(within, rows, self.limits))
+        for i, rate, previous in zip(self.remembered, self.rates, self.previous, strict=True):
+            rows[i] = within(rows[i], rate, z[int(previous)])
+        u = ca.vertcat(*map(within, rows, self.limits))
+        return self.confine.expression(z, u) if self.confine else u

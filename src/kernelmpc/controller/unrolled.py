@@ -28,7 +28,7 @@ def _clipped(name: str, low: object, high: object) -> str:
 def _monomials(law: Law, z: list[str]) -> list[str]:
     """Lines that set m1, m2 and so on to the schedule's basis."""
     lines = []
-    ranges = zip(z[law.parameters], law.schedule.ranges.tolist(), strict=True)
+    ranges = zip([z[i] for i in law.parameters], law.schedule.ranges.tolist(), strict=True)
     for i, (name, (low, high)) in enumerate(ranges):
         lines.append(f"p{i} = ({name} - {(low + high) / 2}) / {(high - low) / 2}")
         lines.append(_clipped(f"p{i}", -1.0, 1.0))
@@ -37,9 +37,25 @@ def _monomials(law: Law, z: list[str]) -> list[str]:
     return lines
 
 
+def _stretched(features: list[str], widths: list[float], centre: list[float]) -> str:
+    """The argument of a radial kernel with widths of its own."""
+    parts = [f"{w!r} * {f} - {c!r}" for f, w, c in zip(features, widths, centre, strict=True)]
+    return f"math.hypot({', '.join(parts)}) ** 2"
+
+
+def _is_plain(law: Law) -> bool:
+    """Whether the law is small, and has none of the rarer parts."""
+    stretched_angles = law.widths is not None and KERNELS[law.kernel].family == "angular"
+    rare = stretched_angles or law.switch is not None or law.confine or law.periods.any()
+    return not rare and law.numbers + 10 * law.points <= _MOST_NUMBERS
+
+
 def _kernels(law: Law, features: list[str]) -> tuple[str, list[str]]:
     """A line to run first, and then the kernel at each centre."""
     point = f"({', '.join(features)},)"
+    if law.widths is not None:
+        points = zip(law.widths.tolist(), (law.widths * law.centres).tolist(), strict=True)
+        return "pass", [f"profile({_stretched(features, *pair)}, math)" for pair in points]
     if KERNELS[law.kernel].family == "angular":
         first = f"norm = (1.5 + math.hypot{point} ** 2) ** -0.5"
         arguments = [f"norm * {_sum(centre, features)}" for centre in embed(law.centres)]
@@ -51,7 +67,7 @@ def _kernels(law: Law, features: list[str]) -> tuple[str, list[str]]:
 
 def single_call(law: Law) -> Callable[[list[float]], Array]:
     """The law for one argument. The code that is built holds numbers, and no text from a file."""
-    if law.gain.size + law.centres.size + law.weights.size + 10 * law.points > _MOST_NUMBERS:
+    if not _is_plain(law):
         return lambda values: law(np.array([values], dtype=float))[0]
 
     def numbered(letter: str, *span: int) -> list[str]:
@@ -64,12 +80,12 @@ def single_call(law: Law) -> Callable[[list[float]], Array]:
         lines.append(f"f{i} = (z{i} - {_sum(law.origin[:, i], basis)}) / {scale}")
     first, values = _kernels(law, features)
     lines += [first, *map("{} = {}".format, terms, values)]
-    if law.pinned and len(law.schedule.ranges):
-        target = [f if f in features[law.parameters] else "0.0" for f in features]
+    if law.pin_moves:
+        target = [f if i in law.parameters else "0.0" for i, f in enumerate(features)]
         first, values = _kernels(law, target)
         lines += [first, *map("{} -= {}".format, terms, values)]
 
-    previous = zip(z[law.parameters.stop :], law.rates.tolist(), strict=True)
+    previous = zip([z[i] for i in law.previous], law.rates.tolist(), strict=True)
     rates = dict(zip(law.remembered.tolist(), previous, strict=True))
     for i, limits in enumerate(law.limits.tolist()):
         rows = np.c_[law.constant_offset()[:, i], law.gain[:, i] * law.scale]

@@ -82,7 +82,15 @@ class Losses:
             if unit.size:
                 shaped = ca.reshape(part, *unit.shape[::-1]).T if unit.ndim == 2 else part
                 fields[name] = ca.DM(unit) * (ca.exp(shaped) if name == "scale" else shaped)
-        return theta, self.template.expression(self.bench.problem.model.z, **fields)
+        law = self.template
+        features, u = law.prior_expression(self.bench.problem.model.z)
+        error = features * law.scale
+        u += (fields["gain"] - law.gain[0]) @ error if "gain" in fields else 0
+        u += fields["offset"] - law.offset[0] if "offset" in fields else 0
+        for i in range(law.points):
+            at = error / fields.get("scale", law.scale), fields["centres"][i, :].T
+            u += law.term_expression(*at, 1) * fields["weights"][i, :].T
+        return theta, u
 
     @cached_property
     def _closed_loop(self) -> Scan:

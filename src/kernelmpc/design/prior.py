@@ -70,4 +70,7 @@ def prior_law(data: DesignData) -> Law:
         limits=limits,
         remembered=model.remembered,
         rates=rates,
+        parameters=model.parameters,
+        previous=model.previous,
+        periods=model.periods,
     )

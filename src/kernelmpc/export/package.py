@@ -30,10 +30,10 @@ def _tolerance(law: Law, z: Array, real: np.dtype[Any]) -> Array:
     """For each input, a bound on what rounding and another libm can change."""
     features = law.prior(z)[0]
     blur = (np.abs(z) + np.abs(z - features * law.scale)).max(0)
-    sensitivity = 1 + (blur / law.scale).sum()
+    sensitivity = 1 + (blur / law.scale * law.stretches.max(0, initial=1)).sum()
     if KERNELS[law.kernel].family == "angular":
         # The arcsine is steep where a state and a centre are both far out.
-        sensitivity += np.abs(law.centres).max(initial=0)
+        sensitivity += np.abs(law.stretches * law.centres).max(initial=0)
     size = np.abs(law.offset).sum(0) + np.abs(law.gain).sum(0) @ blur
     return 16 * float(np.finfo(real).eps) * (size + sensitivity * np.abs(law.weights).sum(0))
 

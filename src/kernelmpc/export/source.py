@@ -14,6 +14,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.kernels import KERNELS, embed
 from kernelmpc.controller.law import Law
+from kernelmpc.controller.tape import Tape
+from kernelmpc.export.scalar import c_function
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.spec.schema import DesignSpec
 
@@ -49,6 +51,10 @@ class CSource:
             keep_trailing_newline=True,
         )
         self._templates.filters |= {"c": self._literal, "comment": comment, "wrap": textwrap.wrap}
+        self._templates.globals["function"] = self._function
+
+    def _function(self, name: str, tape: Tape, **parts: int) -> str:
+        return c_function(name, tape, parts, self._literal, self._suffix)
 
     def _literal(self, value: Any) -> str:
         """A number or an array as C, in the export's precision."""
@@ -76,12 +82,12 @@ class CSource:
 
     def code(self) -> str:
         law, kernel = self._law, KERNELS[self._law.kernel]
-        ranges = law.schedule.ranges
+        ranges, centres = law.schedule.ranges, law.stretches * law.centres
         return self.render(
             "controller.c",
             angular=kernel.family == "angular",
             profile=kernel.c_body(self._suffix),
-            centres=embed(law.centres) if kernel.family == "angular" else law.centres,
+            centres=embed(centres) if kernel.family == "angular" else centres,
             weights=kernel.c_factor * law.weights,
             offset=law.constant_offset(),
             target=self._problem.terminal.offset,

@@ -6,6 +6,8 @@ from typing import Any
 
 import casadi as ca
 
+from kernelmpc.controller.tape import Tape
+
 _UNARY = (
     "sqrt exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh "
     "erf floor ceil fabs sign"
@@ -34,6 +36,7 @@ OPERATIONS: dict[int, str] = {
     **{getattr(ca, f"OP_{f.upper()}"): f"v_{f}({{0}}, {{1}})" for f in _BINARY.split()},
 }
 _PLUMBING = (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT)
+_NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 
 Instruction = tuple[int, list[int], list[int], float]
 
@@ -56,7 +59,7 @@ def unsupported(function: ca.Function) -> list[str]:
     """The names of the function's operations that have no entry in `OPERATIONS`."""
     used = {function.instruction_id(k) for k in range(function.n_instructions())}
     foreign = used - {*OPERATIONS, *_PLUMBING}
-    return [n[3:].lower() for n in dir(ca) if n.startswith("OP_") and getattr(ca, n) in foreign]
+    return sorted(_NAMES[operation] for operation in foreign)
 
 
 def _literal(value: float) -> str:
@@ -93,3 +96,23 @@ def emit(function: ca.Function) -> str:
     arguments += [f"vec *out{i}" for i in range(function.n_out())]
     body = "\n  ".join(line for group in lines for line in group)
     return f"static inline void {function.name()}({', '.join(arguments)}) {{\n  {body}\n}}\n"
+
+
+def record(inputs: list[Any], outputs: Any) -> Tape:
+    """An SX vector as a tape, whose inputs are the entries of these symbols."""
+    function = dense_function("tape", [ca.vertcat(ca.SX(0, 1), *inputs)], [outputs])
+    count, results = function.nnz_in(0), [0] * function.nnz_out(0)
+    steps: list[tuple[Any, ...]] = []
+    numbers: dict[int, int] = {}
+    for operation, sources, destinations, constant in _walk(function):
+        if operation == ca.OP_OUTPUT:
+            results[destinations[1]] = numbers[sources[0]]
+        elif operation == ca.OP_INPUT:
+            numbers[destinations[0]] = sources[1]
+        else:
+            # JSON has no infinity, and Python reads it from text.
+            value = constant if math.isfinite(constant) else str(constant)
+            operands = [value] if operation == ca.OP_CONST else [numbers[s] for s in sources]
+            steps.append((_NAMES[operation], *operands))
+            numbers[destinations[0]] = count + len(steps) - 1
+    return Tape(count, steps, results)

@@ -11,7 +11,7 @@ from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import read_json, write_json
 from kernelmpc.base.tables import read_table
 from kernelmpc.controller.api import Controller
-from kernelmpc.controller.file import load, save
+from kernelmpc.controller.file import read_controller, save
 from kernelmpc.controller.law import Law
 from kernelmpc.design.interpolate import Fit
 from kernelmpc.plant.model import Model
@@ -24,12 +24,12 @@ from kernelmpc.workflow.artifacts import cases_from, write_cases, write_states
 
 
 def read_law(path: Path) -> Law:
-    return load(path).law
+    return read_controller(path).law
 
 
 def write_fit(path: Path, points: Path, name: str, model: Model, fit: Fit) -> None:
     write_states(points, model, fit.states, fit.labels)
-    save(path, Controller(name, tuple(model.arguments), tuple(model.inputs), fit.law))
+    save(path, Controller(name, tuple(model.arguments), tuple(model.inputs), fit.law, False))
 
 
 def read_fit(path: Path, points: Path) -> Fit:
