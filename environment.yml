@@ -14,6 +14,7 @@ dependencies:
       - platformdirs>=4
       - pyarrow>=17
       - pydantic>=2.9
+      - pygments>=2.18
       - pyyaml>=6
       - scipy>=1.14
       - snakemake>=9.27,<10

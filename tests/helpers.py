@@ -30,6 +30,15 @@ SMALL = {
     "design": {"trials": 2},
     "verify": {"steps": 20, "risk": 0.1, "confidence": 0.99, "cost_gap": {"relative": 0.002}},
 }
+# The quickest problem to certify: clipped LQR passes.
+TINY = {
+    "name": "tiny",
+    "plant": {"dt": 1, "next": {"x": "0.9*x + u"}},
+    "states": {"x": {"initial": [1, 2]}},
+    "inputs": {"u": {"bounds": [-0.2, 0.2]}},
+    "mpc": {"horizon": 12},
+    "verify": {"steps": 20, "risk": 0.1, "confidence": 0.9},
+}
 
 
 def changed(base=SMALL, **changes):

@@ -3,6 +3,7 @@
 executor: slurm
 jobs: 64
 latency-wait: 60
+# Rules that can use every core get this many.
+max-threads: 8
 default-resources:
-  mem_mb: 2000
   runtime: 120

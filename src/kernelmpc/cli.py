@@ -8,12 +8,7 @@ from pathlib import Path
 
 from kernelmpc import __version__
 from kernelmpc.base.errors import KernelMpcError, suggest
-
-
-def workflow_folder() -> Path:
-    """Where the Snakefile is: in the installed package, or else in the checkout."""
-    package = Path(__file__).resolve().parent
-    return package / "bundle" if (package / "bundle").is_dir() else package.parent.parent
+from kernelmpc.workflow.command import snakemake_command, split_arguments, workflow_folder
 
 
 def _examples() -> dict[str, Path]:
@@ -37,31 +32,27 @@ def _init(name: str) -> None:
 
 
 def _check(path: Path) -> None:
+    from kernelmpc.base.progress import working
     from kernelmpc.mpc.check import check
     from kernelmpc.reach.explore import check_feasible
     from kernelmpc.report.words import notices, problem_in_words
+    from kernelmpc.workflow.results import left_from_before
 
-    checked = check(path)
-    print(problem_in_words(checked.problem, checked.spec, checked.spec.units))
-    print(*notices(checked), sep="\n", flush=True)
-    with checked.file.locating():
-        check_feasible(checked.problem)
+    try:
+        with working("reading the problem"):
+            checked = check(path)
+        print(problem_in_words(checked.problem, checked.spec, checked.spec.units))
+        print(*notices(checked), sep="\n", flush=True)
+        with checked.file.locating(), working("trying the MPC"):
+            check_feasible(checked.problem)
+    except KernelMpcError as error:
+        raise KernelMpcError(f"{error}{left_from_before(Path('results'), path)}") from None
     print("The file is valid.")
 
 
 def _run(arguments: list[str]) -> None:
-    """Become Snakemake. The problem's path goes round its YAML loader, which reads only UTF-8."""
-    folder, environment = workflow_folder(), os.environ.copy()
-    first = Path(arguments[0]) if arguments and not arguments[0].startswith("-") else None
-    if first and (
-        first.suffix.lower() in (".yaml", ".yml")
-        or (first.is_file() and first.parts[0] != "results")
-    ):
-        environment["KERNELMPC_PROBLEM"], arguments = str(first), arguments[1:]
-    elif Path("config.yaml").is_file():
-        environment["KERNELMPC_PROBLEM"] = "config.yaml"
-    command = [sys.executable, "-P", "-m", "snakemake", "--snakefile", str(folder / "Snakefile")]
-    os.execve(sys.executable, [*command, *arguments], environment)
+    """Become Snakemake."""
+    os.execve(sys.executable, *snakemake_command(*split_arguments(arguments)))
 
 
 def _parser() -> argparse.ArgumentParser:

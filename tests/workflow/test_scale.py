@@ -3,6 +3,7 @@
 import contextlib
 import os
 import random
+import shlex
 import signal
 import subprocess
 import time
@@ -27,17 +28,28 @@ def undisturbed(tmp_path_factory):
     return outcome(folder)
 
 
-def test_the_same_seed_gives_the_same_bits_on_a_cluster_with_shards(tmp_path, undisturbed):
-    cluster = [
-        "--executor",
-        "cluster-generic",
-        "--cluster-generic-submit-cmd",
-        "bash",
-        "--jobs",
-        "4",
+def cluster(folder, *variables):
+    """Options for a scheduler that gives its jobs only what they need to find the library."""
+    kept = [f"{n}={os.environ.get(n, '')}" for n in ("PATH", "PYTHONPATH", "KERNELMPC_CACHE")]
+    job = shlex.join(["env", "-i", *kept, *variables, "bash"])
+    (folder / "submit.sh").write_text(f'{job} "$1" > /dev/null 2>&1\necho 1\n')
+    return [
+        *("--executor", "cluster-generic", "--cluster-generic-submit-cmd", "bash submit.sh"),
+        *("--jobs", "4", "--seconds-between-status-checks", "1"),
     ]
-    path = write(tmp_path, changed(PROBLEM, shards=2))
-    kernelmpc(tmp_path, "run", path, CERTIFICATE, *cluster, "--seconds-between-status-checks", "1")
+
+
+def test_a_node_without_a_compiler_says_so_and_deletes_nothing(tmp_path):
+    arguments = ["run", write(tmp_path, PROBLEM), CERTIFICATE, *cluster(tmp_path, "CC=none")]
+    said = kernelmpc(tmp_path, *arguments, status=1)
+    assert "this node has no C compiler" in said
+    assert "latency" not in said
+    assert len(list(tmp_path.glob("results/small/settings/reach-*.json"))) == 1
+
+
+def test_the_same_seed_gives_the_same_bits_on_a_cluster_with_shards(tmp_path, undisturbed):
+    path = write(tmp_path, changed(PROBLEM, shards=2), "it's $mine.yaml")
+    kernelmpc(tmp_path, "run", path, CERTIFICATE, *cluster(tmp_path))
     assert outcome(tmp_path) == undisturbed
     assert len(list(tmp_path.glob("results/small/rounds/*/boxes/*/tally.parquet"))) >= 2
 

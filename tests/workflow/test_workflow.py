@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -79,6 +80,8 @@ def test_a_run_says_what_it_does_and_leaves_its_results(finished):
         assert (
             certificate["hashes"][key] == hashlib.sha256((results / file).read_bytes()).hexdigest()
         )
+    assert "Job stats" not in said
+    assert "Round 0" in (results / "logs/rounds/0/verify.log").read_text("utf-8")
     assert certificate["compiled_code_ran"]
     assert certificate["points"] == load(results / "controller.json").points > 0
     assert list(pd.read_parquet(results / "trajectories.parquet")) == ["run", "step", "x", "v", "u"]
@@ -101,7 +104,7 @@ def test_a_second_run_does_nothing_and_a_figure_setting_reruns_only_figures(agai
     shutil.rmtree(results.parent.parent / ".snakemake")
     files, _ = rerun(figures={"width": 5})
     assert "figures/law.pdf" in files
-    assert all(re.match("figures/|report.html|settings/figures", name) for name in files)
+    assert all(re.match("figures/|report.html|settings/figures|logs/", name) for name in files)
     assert (results / "figures/law.pdf").read_bytes() != original
     rerun("results/small/figures/law.pdf")
     assert (results / "figures/law.pdf").read_bytes() == original
@@ -112,7 +115,8 @@ def test_a_new_cost_gap_reruns_no_simulation_and_no_stale_round_counts(again):
     # Without Snakemake's records, too.
     shutil.rmtree(results.parent.parent / ".snakemake")
     files, _ = rerun(CERTIFICATE, verify__cost_gap={"relative": 0.5})
-    assert all(re.match("rounds/0/|settings/design|controller|certificate", name) for name in files)
+    expected = "rounds/0/|settings/design|controller|certificate|logs/"
+    assert all(re.match(expected, name) for name in files)
     certificate = record(results / "certificate.json")
     assert (certificate["round"], certificate["points"]) == (0, 0)
     assert "clipped LQR already passes" in certificate["notices"][0]
@@ -123,7 +127,7 @@ def test_an_uncertified_run_fails_explains_itself_and_leaves_no_export(again):
     results, rerun = again
     for expected_files in (True, False):
         files, said = rerun(status=1, design__max_points=0)
-        assert bool(files) == expected_files
+        assert bool(files - {"logs/refuse.log"}) == expected_files
         assert re.search(
             r"max_points \(0\) ran out.*cost gap is .* above the allowance", said, re.S
         )
@@ -137,6 +141,22 @@ def test_a_wrong_file_changes_nothing(again):
     files, said = again[1](status=1, mpc__horizon="ten")
     assert not files
     assert re.search(r"line \d+: mpc.horizon: unknown symbol 'ten'", said)
+    assert "The results in results/small/ are the old file's" in said
+
+
+def test_a_target_that_no_change_reaches_warns_of_the_old_certificate(again):
+    files, said = again[1]("results/small/terminal.json", seed=1)
+    assert not files
+    assert "is an earlier one" in said
+
+
+def test_snakemakes_own_report_holds_the_figures_and_its_lint_finds_nothing(again):
+    results, rerun = again
+    assert "in a good condition" in rerun("--lint")[1]
+    rerun("--report", "all.zip")
+    with zipfile.ZipFile(results.parent.parent / "all.zip") as report:
+        names = {name.rpartition("/")[2] for name in report.namelist()}
+    assert {"law.png", "trajectories.png", "certificate.json"} <= names
 
 
 def test_an_infeasible_start_stops_the_run_before_the_design(again):
@@ -169,6 +189,9 @@ def test_another_problem_shares_the_folder_and_its_text_stays_text(again):
 def test_the_benchmark_measures_the_problem_as_the_command_line_changes_it(tmp_path):
     path = write(tmp_path, changed(mpc__horizon=10, verify__steps=4))
     kernelmpc(tmp_path, "run", path, "benchmark", "--config", "name=other")
+    assert "Nothing to be done" not in kernelmpc(
+        tmp_path, "run", path, "--config", "name=other", "benchmark", "--dry-run"
+    )
     measured = record(tmp_path / "results/other/benchmark.json")["other"]
     assert measured["input_error"] < 1e-6
     assert min(measured[key] for key in ("batch", "ipopt", "fatrop", "sqpmethod")) > 0

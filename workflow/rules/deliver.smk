@@ -1,9 +1,6 @@
 """What the user gets: the controller with its certificate, C code, figures, tables and a report."""
 
-from kernelmpc.verify.verdict import PASSED
 from kernelmpc.export.source import file_stem
-from kernelmpc.report.words import verdict_in_words
-from kernelmpc.base.files import read_json
 
 EXPORT = f"{OUT}/export/{file_stem(SPEC.name)}"
 FIGURES = ["law", "trajectories", "rounds"]
@@ -11,21 +8,6 @@ TABLES = ["timing", "rounds", "points"]
 CONTROLLER = f"{OUT}/controller.json"
 CERTIFICATE = f"{OUT}/certificate.json"
 REFUSAL = f"{OUT}/not-certified"
-
-
-def every_round(name):
-    return lambda _: expand(f"{ROUND}/{name}", round=range(final_verdict()["round"] + 1))
-
-
-def deliverables(_):
-    if final_verdict()["status"] == PASSED:
-        return [CONTROLLER, CERTIFICATE, *rules.export.output, *PRESENTATION]
-    return REFUSAL
-
-
-def summarise():
-    say("\n".join(["", *verdict_in_words(read_json(Path(CERTIFICATE)))]))
-    say(f"The results are in {OUT}/. Start with report.html.")
 
 
 rule certify:
@@ -36,10 +18,16 @@ rule certify:
         fits=every_round("fit.json"),
     output:
         # Snakemake removes old outputs in this order.
-        certificate=CERTIFICATE,
+        certificate=report(CERTIFICATE, category="Verdict"),
         controller=CONTROLLER,
+    log:
+        f"{OUT}/logs/certify.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
+    localrule: True
     run:
-        launch(rule, input, output, wildcards)
+        launch("certify", input, output, wildcards, log, threads)
 
 
 rule export:
@@ -53,20 +41,29 @@ rule export:
         header=f"{EXPORT}.h",
         selftest=f"{EXPORT}_selftest.c",
         vectors=f"{EXPORT}_vectors.csv",
+    log:
+        f"{OUT}/logs/export.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("export", input, output, wildcards, log, threads)
 
 
 rule measure_calls:
+    """It takes every core, so that other jobs do not disturb the clock."""
     input:
         **problem("design", "labels"),
         controller=CONTROLLER,
     output:
         timing=f"{OUT}/timing.parquet",
-    # Alone on the machine, so that other jobs do not disturb the clock.
-    threads: min(workflow.cores or 1, 8)
+    log:
+        f"{OUT}/logs/measure_calls.log",
+    threads: ALL_CORES
+    resources:
+        mem_mb=MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("measure_calls", input, output, wildcards, log, threads)
 
 
 rule tabulate:
@@ -76,9 +73,14 @@ rule tabulate:
         timing=rules.measure_calls.output.timing,
         verdicts=every_round("verdict.json"),
     output:
-        **{name: [f"{OUT}/tables/{name}.csv", f"{OUT}/tables/{name}.tex"] for name in TABLES},
+        **{name: table_files(name) for name in TABLES},
+    log:
+        f"{OUT}/logs/tabulate.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("tabulate", input, output, wildcards, log, threads)
 
 
 rule plot:
@@ -89,9 +91,16 @@ rule plot:
         candidate_table=rules.collect.output.candidate_table,
         verdicts=every_round("verdict.json"),
     output:
-        files=multiext(f"{OUT}/figures/{{figure,{'|'.join(FIGURES)}}}", ".pdf", ".png"),
+        files=figure_files("{figure}"),
+    wildcard_constraints:
+        figure="|".join(FIGURES),
+    log:
+        f"{OUT}/logs/plot/{{figure}}.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("plot", input, output, wildcards, log, threads)
 
 
 rule report:
@@ -103,9 +112,14 @@ rule report:
         verdicts=every_round("verdict.json"),
         pictures=[f"{OUT}/figures/{name}.png" for name in FIGURES],
     output:
-        page=f"{OUT}/report.html",
+        page=report(f"{OUT}/report.html", category="Verdict"),
+    log:
+        f"{OUT}/logs/report.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("report", input, output, wildcards, log, threads)
 
 
 PRESENTATION = [
@@ -123,16 +137,8 @@ rule refuse:
         PRESENTATION,
     output:
         REFUSAL,
+    log:
+        f"{OUT}/logs/refuse.log",
+    localrule: True
     run:
-        FAILED_RULES.append(rule)
-        raise WorkflowError("no controller was certified")
-
-
-onsuccess:
-    if not workflow.dag_settings.targets or "all" in workflow.dag_settings.targets:
-        summarise()
-
-
-onerror:
-    if "refuse" in FAILED_RULES:
-        summarise()
+        refuse(log)

@@ -9,8 +9,14 @@ rule compute_terminal:
         **settings("model"),
     output:
         terminal=f"{OUT}/terminal.json",
+    log:
+        f"{OUT}/logs/compute_terminal.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
+    localrule: True
     run:
-        launch(rule, input, output, wildcards)
+        launch("compute_terminal", input, output, wildcards, log, threads)
 
 
 rule sample:
@@ -18,8 +24,14 @@ rule sample:
         **problem(),
     output:
         starts=f"{OUT}/starts.parquet",
+    log:
+        f"{OUT}/logs/sample.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
+    localrule: True
     run:
-        launch(rule, input, output, wildcards)
+        launch("sample", input, output, wildcards, log, threads)
 
 
 rule simulate:
@@ -30,8 +42,13 @@ rule simulate:
         runs=f"{SIMULATED}/{{shard}}-of-{{shards}}/trajectories.parquet",
         cases=f"{SIMULATED}/{{shard}}-of-{{shards}}/cases.parquet",
         quiet=f"{SIMULATED}/{{shard}}-of-{{shards}}/quiet_hulls.parquet",
+    log:
+        f"{OUT}/logs/simulate/{{shard}}-of-{{shards}}.log",
+    threads: 1
+    resources:
+        mem_mb=DATA_MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("simulate", input, output, wildcards, log, threads)
 
 
 rule build_hulls:
@@ -45,8 +62,14 @@ rule build_hulls:
         cases=f"{OUT}/references.parquet",
         hulls=f"{OUT}/hulls.parquet",
         quiet=f"{OUT}/quiet_hulls.parquet",
+    log:
+        f"{OUT}/logs/build_hulls.log",
+    threads: 1
+    resources:
+        mem_mb=DATA_MEMORY,
+    localrule: True
     run:
-        launch(rule, input, output, wildcards)
+        launch("build_hulls", input, output, wildcards, log, threads)
 
 
 rule draw:
@@ -58,8 +81,13 @@ rule draw:
     output:
         drawn=f"{DRAWN}/{{shard}}-of-{{shards}}/candidates.parquet",
         cases=f"{DRAWN}/{{shard}}-of-{{shards}}/cases.parquet",
+    log:
+        f"{OUT}/logs/draw/{{shard}}-of-{{shards}}.log",
+    threads: 1
+    resources:
+        mem_mb=DATA_MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("draw", input, output, wildcards, log, threads)
 
 
 rule collect:
@@ -71,8 +99,14 @@ rule collect:
     output:
         candidate_table=f"{OUT}/candidates.parquet",
         cases=f"{OUT}/cases.parquet",
+    log:
+        f"{OUT}/logs/collect.log",
+    threads: 1
+    resources:
+        mem_mb=DATA_MEMORY,
+    localrule: True
     run:
-        launch(rule, input, output, wildcards)
+        launch("collect", input, output, wildcards, log, threads)
 
 
 rule audit:
@@ -81,5 +115,10 @@ rule audit:
         cases=rules.collect.output.cases,
     output:
         audit=f"{OUT}/audit.json",
+    log:
+        f"{OUT}/logs/audit.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("audit", input, output, wildcards, log, threads)

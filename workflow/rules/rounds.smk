@@ -1,70 +1,5 @@
 """Algorithm 2: select, label, refit and verify, until a verdict ends the loop."""
 
-from itertools import count
-
-from kernelmpc.verify.verdict import FAILED
-from kernelmpc.verify.attempt import attempt_samples, claims
-from kernelmpc.workflow.results import current
-
-ROUND = f"{OUT}/rounds/{{round}}"
-ATTEMPT_RUNS = attempt_samples(SPEC.verify, MODEL.nz, 1)
-DESIGN_DATA = problem("design") | dict(rules.collect.output.items())
-ATTEMPT_DATA = problem("design") | {
-    "fit": f"{ROUND}/fit.json",
-    "screening": f"{ROUND}/screening.json",
-    "audit": rules.audit.output.audit,
-}
-
-
-def last_round(wildcards):
-    """Every file that a round takes from the one before it."""
-    if wildcards.round == "0":
-        return {}
-    folder = ROUND.format(round=int(wildcards.round) - 1)
-    names = ("fit.json", "points.parquet", "verdict.json", "counterexamples.parquet")
-    return {f"last_{name.partition('.')[0]}": f"{folder}/{name}" for name in names}
-
-
-def record(path):
-    """What a checkpoint wrote, if it belongs to the present settings."""
-    return current(Path(path), SETTINGS.key("design"))
-
-
-def fresh_record(checkpoint, round):
-    """Wait for a checkpoint, and read its first output."""
-    path = checkpoint.get(round=round).output[0]
-    if not (found := record(path)):
-        raise WorkflowError(f"{path} is damaged or stale. Delete it, and run again.")
-    return found
-
-
-def final_verdict():
-    """The verdict that ends the loop.
-
-    Failed rounds are skipped by reading them. Asking the checkpoint for each would make a run
-    with nothing to do slow, and lets Snakemake reuse the files of a killed job.
-    """
-    for round in count():
-        verdict = record(f"{ROUND.format(round=round)}/verdict.json")
-        if not verdict or verdict["status"] != FAILED:
-            verdict = fresh_record(checkpoints.verify, round)
-            if verdict["status"] != FAILED:
-                return verdict
-
-
-def tallies(wildcards, claim):
-    return shard_files(f"{ROUND.format(round=wildcards.round)}/{claim}", ATTEMPT_RUNS, "tally.parquet")
-
-
-def attempt_shards(wildcards):
-    """An attempt that is worth splitting gets its shards once it is known to be due."""
-    if shard_count(MODEL, SPEC, ATTEMPT_RUNS) == 1:
-        return {}
-    path = f"{ROUND.format(round=wildcards.round)}/plan.json"
-    plan = record(path) or fresh_record(checkpoints.plan_attempt, wildcards.round)
-    due = claims(SPEC.verify) if plan["due"] else []
-    return {"plan": path} | {claim: tallies(wildcards, claim) for claim in due}
-
 
 rule select:
     input:
@@ -72,8 +7,14 @@ rule select:
         **DESIGN_DATA,
     output:
         selection=f"{ROUND}/selection.parquet",
+    log:
+        f"{OUT}/logs/rounds/{{round}}/select.log",
+    threads: 1
+    resources:
+        mem_mb=DATA_MEMORY,
+    localrule: True
     run:
-        launch(rule, input, output, wildcards)
+        launch("select", input, output, wildcards, log, threads)
 
 
 rule label:
@@ -82,8 +23,14 @@ rule label:
         selection=rules.select.output.selection,
     output:
         labels=f"{ROUND}/labels.parquet",
+    log:
+        f"{OUT}/logs/rounds/{{round}}/label.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
+    localrule: True
     run:
-        launch(rule, input, output, wildcards)
+        launch("label", input, output, wildcards, log, threads)
 
 
 rule refit:
@@ -95,8 +42,13 @@ rule refit:
         fit=f"{ROUND}/fit.json",
         points=f"{ROUND}/points.parquet",
         screening=f"{ROUND}/screening.json",
+    log:
+        f"{OUT}/logs/rounds/{{round}}/refit.log",
+    threads: ALL_CORES
+    resources:
+        mem_mb=DATA_MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("refit", input, output, wildcards, log, threads)
 
 
 checkpoint plan_attempt:
@@ -105,8 +57,14 @@ checkpoint plan_attempt:
         **ATTEMPT_DATA,
     output:
         plan=f"{ROUND}/plan.json",
+    log:
+        f"{OUT}/logs/rounds/{{round}}/plan_attempt.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
+    localrule: True
     run:
-        launch(rule, input, output, wildcards)
+        launch("plan_attempt", input, output, wildcards, log, threads)
 
 
 rule attempt:
@@ -117,8 +75,13 @@ rule attempt:
         trajectories=lambda w: tallies(w, "trajectories") if w.claim == "boxes" else [],
     output:
         tally=f"{ROUND}/{{claim,trajectories|boxes}}/{{shard}}-of-{{shards}}/tally.parquet",
+    log:
+        f"{OUT}/logs/rounds/{{round}}/{{claim}}-{{shard}}-of-{{shards}}.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("attempt", input, output, wildcards, log, threads)
 
 
 checkpoint verify:
@@ -129,5 +92,10 @@ checkpoint verify:
     output:
         verdict=f"{ROUND}/verdict.json",
         counterexamples=f"{ROUND}/counterexamples.parquet",
+    log:
+        f"{OUT}/logs/rounds/{{round}}/verify.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("verify", input, output, wildcards, log, threads)

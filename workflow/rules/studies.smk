@@ -3,8 +3,9 @@
 from kernelmpc.studies.recipes import METHODS
 
 # A user's own problem is benchmarked alone. Without one, all the examples are.
-OWN_PROBLEM = CHECKED.file.path != HOME / "config.yaml"
-BENCHMARKED = [CHECKED.file.path] if OWN_PROBLEM else sorted((HOME / "examples").glob("*.yaml"))
+OWN_PROBLEM = PROBLEM.resolve() != (HOME / "config.yaml").resolve()
+BENCHMARKED = [PROBLEM.absolute()] if OWN_PROBLEM else sorted((HOME / "examples").glob("*.yaml"))
+BENCHMARK_FOLDER = on_disk(OUT if OWN_PROBLEM else "results")
 
 
 rule trace_method:
@@ -14,8 +15,13 @@ rule trace_method:
         runs=rules.build_hulls.output.runs,
     output:
         trace=f"{OUT}/compare/{{method}}.parquet",
+    log:
+        f"{OUT}/logs/compare/{{method}}.log",
+    threads: 1
+    resources:
+        mem_mb=DATA_MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("trace_method", input, output, wildcards, log, threads)
 
 
 rule compare:
@@ -23,16 +29,25 @@ rule compare:
         **problem("figures"),
         traces=[f"{OUT}/compare/{method}.parquet" for method in METHODS],
     output:
-        files=multiext(f"{OUT}/figures/compare", ".pdf", ".png"),
-        table=multiext(f"{OUT}/tables/compare", ".csv", ".tex"),
+        files=figure_files("compare"),
+        table=table_files("compare"),
+    log:
+        f"{OUT}/logs/compare.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
     run:
-        launch(rule, input, output, wildcards)
+        launch("compare", input, output, wildcards, log, threads)
 
 
 rule benchmark:
     """It has no output file, so that it measures whenever it is asked to."""
     input:
         problems=BENCHMARKED,
-    threads: min(workflow.cores or 1, 8)
+    log:
+        f"{OUT}/logs/benchmark.log",
+    threads: ALL_CORES
+    resources:
+        mem_mb=MEMORY,
     run:
-        launch(rule, input, {"folder": OUT if OWN_PROBLEM else "results"}, wildcards)
+        launch("benchmark", input, {"folder": str(BENCHMARK_FOLDER)}, wildcards, log, threads)

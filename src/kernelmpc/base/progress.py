@@ -1,18 +1,80 @@
 """What a run says while it works."""
 
 import io
+import shutil
 import sys
+import threading
+import time
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 
 from tqdm import tqdm
 
 # Runs in one batch: enough to spread Python's overhead, and few enough to stay in the cache.
 CHUNK = 1024
+# The longest silence, in seconds. A terminal has a line that redraws itself instead.
+SILENCE = 8.0
+_CLEAR_LINE = "\r\x1b[K"
+
+
+class _Heartbeat:
+    """Says what is being worked on, whenever nothing else has been said for a while."""
+
+    def __init__(self) -> None:
+        self.tasks: list[tuple[str, float]] = []
+        self.last_said = time.monotonic()
+        self.drawn = False
+        self.thread = threading.Thread(target=self._beat, daemon=True)
+        self.starting = threading.Lock()
+
+    def erase(self) -> None:
+        if self.drawn:
+            self.drawn = False
+            print(_CLEAR_LINE, end="", file=sys.stderr, flush=True)
+
+    def _beat(self) -> None:
+        with suppress(OSError, ValueError):
+            while True:
+                time.sleep(SILENCE / 16)
+                if tasks := list(self.tasks):
+                    self._show(tasks)
+
+    def _show(self, tasks: list[tuple[str, float]]) -> None:
+        now = time.monotonic()
+        # The oldest task is the whole run, and speaks only when no other does.
+        shown = [f"{title}, {duration(now - start)}" for title, start in tasks[1:4] or tasks]
+        line = f"Working: {'; '.join(shown)}"
+        if sys.stderr.isatty():
+            self.drawn = True
+            line = line[: shutil.get_terminal_size().columns - 1]
+            print(f"{_CLEAR_LINE}{line}\r", end="", file=sys.stderr, flush=True)
+        elif now - self.last_said >= SILENCE:
+            say(line)
+
+
+_heartbeat = _Heartbeat()
 
 
 def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    _heartbeat.erase()
+    _heartbeat.last_said = time.monotonic()
+    print(f"{text}\n", end="", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def working(title: str) -> Iterator[None]:
+    """Within this, the process is never silent for much longer than `SILENCE`."""
+    task = title, time.monotonic()
+    with _heartbeat.starting:
+        if _heartbeat.thread.ident is None:
+            _heartbeat.thread.start()
+    _heartbeat.tasks.append(task)
+    try:
+        yield
+    finally:
+        _heartbeat.tasks.remove(task)
+        _heartbeat.erase()
 
 
 def duration(seconds: float) -> str:
@@ -41,7 +103,7 @@ def chunks(samples: range, label: str) -> Iterator[range]:
     """
     live = sys.stderr.isatty()
     # A log gets a line now and then, in place of a bar that redraws itself.
-    options = {"delay": 2} if live else {"delay": 10, "mininterval": 10, "file": _Lines()}
+    options = {"delay": 2} if live else {"delay": 6, "mininterval": 6, "file": _Lines()}
     with tqdm(total=len(samples), desc=label, unit=" runs", leave=False, **options) as bar:
         for chunk in _blocks(samples):
             yield chunk

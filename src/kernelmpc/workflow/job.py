@@ -1,6 +1,5 @@
 """A script's view of its job: named files, and the objects that most scripts make from them."""
 
-import gc
 import json
 import sys
 from collections.abc import Iterator
@@ -42,6 +41,7 @@ class Job:
         self.input, self.output = Files(description["input"]), Files(description["output"])
         self.wildcards: dict[str, str] = description["wildcards"]
         self.overrides: dict[str, Any] = description["overrides"]
+        self.threads: int = description["threads"]
 
     def settings(self, stage: str) -> dict[str, Any]:
         (path,) = self.input[stage]
@@ -75,8 +75,6 @@ class Job:
 def job() -> Iterator[Job]:
     """The job on standard input. A fault that is the user's ends it with a message alone."""
     description = json.load(sys.stdin)
-    # Sweeping the imported modules, as Python does at exit, would be a tenth of a short job.
-    gc.freeze()
     try:
         try:
             yield Job(description)

@@ -65,6 +65,11 @@ def shard_count(model: Model, spec: Spec, runs: int) -> int:
     return max(spec.shards, needed)
 
 
+def data_megabytes(model: Model, spec: Spec, runs: int) -> int:
+    """Memory for the MPC's runs, with room for the copies that a job makes of them."""
+    return 2 * runs * spec.verify.steps * (model.nz + model.nu) * 8 * 10 // 10**6
+
+
 class Settings:
     """`content[stage]` is what the stage's jobs read, and holds the stage's `key`."""
 

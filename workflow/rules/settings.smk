@@ -1,0 +1,14 @@
+"""The files through which every other job learns its settings."""
+
+
+rule write_settings:
+    input:
+        start_mark,
+    output:
+        f"{OUT}/settings/{{stage}}-{{key}}.json",
+    log:
+        f"{OUT}/logs/settings/{{stage}}-{{key}}.log",
+    localrule: True
+    run:
+        write_settings(on_disk(OUT), wildcards.stage, SETTINGS.content)
+        write_text(Path(log[0]), f"Done: wrote {output[0]}\n")
