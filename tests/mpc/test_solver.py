@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import checked, example, reference_of
 
+from kernelmpc.mpc.guesses import guesses
 from kernelmpc.mpc.problem import corners
 from kernelmpc.mpc.solver import Mpc
 from kernelmpc.mpc.worker import Worker
@@ -36,6 +37,7 @@ def textbook_mpc(terminal, start, horizon, fastest):
 
 def test_agrees_with_ipopt_under_active_state_and_terminal_constraints(tmp_path):
     changes = {"states__v": {"initial": [0.5, 1], "bounds": [-9, 1.6], "margin": 0.1}}
+    changes |= {'mpc__terminal': 'ellipsoid', 'inputs__u__margin': 0.5}
     problem = checked(tmp_path, mpc__horizon=8, states__x__initial=[-3, -2.9], **changes).problem
     starts, mpc = problem.starts(corners(2, 4)), Mpc(problem)
     inputs, ends, speeds = zip(
@@ -62,7 +64,7 @@ def test_the_audit_catches_a_solver_that_is_slightly_wrong():
     reference = Reference(example("pendulum").problem, 10)
     problem = example("pendulum").problem
     wrong = type(problem)(problem.model, problem.terminal)
-    wrong.__dict__["stage_cost"] = problem.stage_cost + 0.05 * problem.model.u**2
+    wrong.__dict__["smooth_cost"] = problem.smooth_cost + 0.05 * problem.model.u**2
     reference.mpc.lanes = Mpc(wrong).lanes
     record = audit(reference, 0, np.zeros((0, 2)))
     assert not record["passed"]
@@ -82,7 +84,7 @@ def test_soft_constraints_give_an_input_where_hard_ones_have_none(tmp_path):
     mpc = Mpc(checked(tmp_path, states__v__bounds=[-2, 2]).problem)
     run, z = mpc.start(), np.array([[-3, 3.5], [-3, 0]])
     ours = run(z)
-    theirs = mpc.ocp.inputs(mpc.by_ipopt(z, mpc.ocp.guesses(z))[:, 0, 2:])
+    theirs = mpc.ocp.inputs(mpc.by_ipopt(z, guesses(mpc.ocp, z))[:, 0, 2:])
     np.testing.assert_allclose(ours, theirs, atol=1e-6)
     assert run.infeasible.tolist() == [True, False]
 

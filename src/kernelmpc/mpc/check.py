@@ -9,11 +9,13 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.errors import ProblemError
+from kernelmpc.base.errors import Key, ProblemError
+from kernelmpc.controller.wrapping import wrapped
 from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.mpc.terminal import compute_terminal
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
+from kernelmpc.plant.equations import input_span
 from kernelmpc.plant.integrators import implicit
 from kernelmpc.plant.model import Model
 from kernelmpc.spec.reader import ProblemFile
@@ -40,6 +42,7 @@ def check(path: Path, overrides: Mapping[str, Any] | None = None) -> Checked:
         model = Model(spec)
         probes = _probes(model)
         _check_initial_set(model, probes)
+        _check_periods(model, probes)
         problem = Problem(model, compute_terminal(model, file.notices))
         file.notices += _integrator_warning(problem, probes)
     return Checked(file, spec, problem)
@@ -52,16 +55,9 @@ def _evaluate(model: Model, value: Any, probes: list[Array]) -> Array:
 
 def _probes(model: Model) -> list[Array]:
     """z, u and w at the middle, the corners and random points of their ranges."""
-    low, high = model.tight_inputs.T
-    rest = np.clip(0, low, high)
-    inputs = np.c_[np.where(np.isfinite(low), low, rest), np.where(np.isfinite(high), high, rest)]
-    ranges = np.r_[
-        model.initial_states,
-        model.parameter_ranges,
-        inputs[model.remembered],
-        inputs,
-        model.unknown_ranges,
-    ]
+    inputs = np.array([input_span(item) for item in model.spec.inputs.values()])
+    z = model.resting(model.initial_states.T, model.parameter_ranges.T, inputs.T).T
+    ranges = np.r_[z, inputs, model.unknown_ranges]
     n = len(ranges)
     random = np.random.default_rng(0).random((_PROBES, n))
     unit = np.r_[np.full((1, n), 0.5), corners(n, _PROBES), random]
@@ -69,12 +65,38 @@ def _probes(model: Model) -> list[Array]:
     return np.split(points, [model.nz, model.nz + model.nu], axis=1)
 
 
-def _check_initial_set(model: Model, probes: list[Array]) -> None:
-    z, u, _ = probes
+def _stated(model: Model) -> list[tuple[Key, Any]]:
+    """The file's expressions with their keys: the dynamics, the limits, then the others."""
     values = [(model.equation_key(i), model.equations[i]) for i in range(model.nx)]
     values += [(limit.key, limit.g) for limit in model.limits]
     values += [(("mpc", key), getattr(model, key)) for key in ("stage_cost", "terminal_cost")]
-    values = [(key, value) for key, value in values if value is not None]
+    return [(key, value) for key, value in values if value is not None]
+
+
+def _check_periods(model: Model, probes: list[Array]) -> None:
+    """The law cannot tell x from x plus a period, so nothing else may."""
+    keys, values = zip(*_stated(model), strict=True)
+    for i in np.flatnonzero(model.periods):
+        z, name, period = probes[0].copy(), model.arguments[i], model.periods[i]
+        z[:, i] += period
+        here, there = (_evaluate(model, ca.vcat(values), [at, *probes[1:]]) for at in (probes[0], z))
+        change = there - here
+        if not model.continuous:
+            change[:, : model.nx] = wrapped(change[:, : model.nx], model.periods[: model.nx])
+        # A probe may lie on a jump, as that of mod, where rounding decides.
+        differs = ~(np.abs(change) <= 1e-6 * np.abs(here).max(0) + 1e-12)[-_PROBES:]
+        if differs.any():
+            raise ProblemError(
+                keys[int(differs.any(0).argmax())],
+                f"it changes when {name} grows by its period, {period:.6g}. Use {name} through sin, "
+                f"cos or mod, or remove states.{name}.periodic",
+            )
+
+
+def _check_initial_set(model: Model, probes: list[Array]) -> None:
+    z, u, _ = probes
+    values = _stated(model)
+    values += [(("sensors", n, "expr"), model.sensors[i]) for i, n in enumerate(model.sensor_names)]
     results = _evaluate(model, ca.vertcat(*(value for _, value in values)), probes)
     for (key, _), column in zip(values, results.T, strict=True):
         if len(bad := np.flatnonzero(~np.isfinite(column))):
@@ -88,11 +110,11 @@ def _check_initial_set(model: Model, probes: list[Array]) -> None:
         state = model.arguments[int(np.argmin(np.isfinite(after)))]
         cause = f"one step from the middle of the initial set makes {state} NaN or infinite"
         raise ProblemError(("plant", "integrator"), f"{cause}. Try more substeps, or 'implicit'.")
-    previous = model.z[model.previous.tolist(), 0]
+    past = model.moving[model.nx :].tolist()
     for limit, column in zip(model.limits, results.T[model.nx :], strict=False):
-        fixed_by_start = limit.kind == "state" and not ca.depends_on(limit.g, previous)
+        fixed_by_start = limit.kind == "state" and not ca.depends_on(limit.g, model.z[past, 0])
         if fixed_by_start and column.max() > 0:
-            start = model.show(z[column.argmax(), : model.nz - len(model.previous)])
+            start = model.show(z[column.argmax(), : model.nz - len(past)])
             raise ProblemError(limit.key, f"the initial set breaks {limit.label}, at {start}")
 
 

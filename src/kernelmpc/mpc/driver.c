@@ -7,6 +7,8 @@
 #define STAGE (NV + 2 * PAIRS)
 #define ITERATE (HORIZON * STAGE + NX + 2 * LAST_PAIRS)
 #define LAST(w) ((w) + HORIZON * STAGE)
+/* The parameters of stage k: along their preview, and then held. */
+#define P(k) (p + ((k) < DEPTH ? (k) : DEPTH - 1) * NP)
 
 enum { WARM, COLD };                        /* how a solve starts */
 enum { MU, ON, EXACT, DAMPING, DELTA };     /* the settings of stages.py */
@@ -58,17 +60,17 @@ static vec recentre(vec *w, const vec *p, mask lanes, vec delta, int ahead) {
   Products products = {splat(0), splat(0)};
   for (int k = 0; k < HORIZON; k++) {
     settings[ON] = splat(k > 0);
-    centre(w + (k + ahead) * STAGE, settings, p, fresh);
+    centre(w + (k + ahead) * STAGE, settings, P(k), fresh);
     adopt(w + k * STAGE, fresh, NV, PAIRS, lanes, &products);
     if (ahead && k == HORIZON - 2) {
       vec *end = w + (HORIZON - 1) * STAGE;
       for (int i = 0; i < NX; i++) end[i] = LAST(w)[i];
-      extend(end, end + NX, p, fresh, LAST(w));
+      extend(end, end + NX, P(HORIZON - 1), fresh, LAST(w));
       for (int i = 0; i < NU; i++) end[NX + i] = fresh[i];
       ahead = 0;
     }
   }
-  centre_last(LAST(w), settings, p, fresh);
+  centre_last(LAST(w), settings, P(HORIZON), fresh);
   adopt(LAST(w), fresh, NX, LAST_PAIRS, lanes, &products);
   return products.sum;
 }
@@ -77,16 +79,18 @@ static vec recentre(vec *w, const vec *p, mask lanes, vec delta, int ahead) {
 static mask newton(const vec *w, const vec *p, vec *settings, vec *cache, vec *d, vec *worst) {
   vec carry[CARRY], dx[NX] = {0}, maxima[3] = {0};
   settings[ON] = splat(1);
-  backward_last(LAST(w), settings, p, carry);
+  backward_last(LAST(w), settings, P(HORIZON), carry);
   for (int k = HORIZON - 1; k >= 0; k--) {
     settings[ON] = splat(k > 0);
-    backward(w + k * STAGE, w + (k + 1) * STAGE, carry, settings, p, carry, cache + k * CACHE);
+    backward(w + k * STAGE, w + (k + 1) * STAGE, carry, settings, P(k), carry,
+             cache + k * CACHE);
   }
   for (int k = 0; k < HORIZON; k++) {
     settings[ON] = splat(k > 0);
-    forward(w + k * STAGE, cache + k * CACHE, dx, maxima, settings, p, d + k * STAGE, maxima, dx);
+    forward(w + k * STAGE, cache + k * CACHE, dx, maxima, settings, P(k), d + k * STAGE, maxima,
+            dx);
   }
-  forward_last(LAST(w), dx, maxima, settings, p, LAST(d), maxima);
+  forward_last(LAST(w), dx, maxima, settings, P(HORIZON), LAST(d), maxima);
   for (int i = 0; i < 3; i++) worst[i] = maxima[i];
   /* A NaN or an infinity anywhere reaches the first input or the last state. */
   vec probe = splat(0);
@@ -159,13 +163,13 @@ int64_t work_size(void) { return ITERATE + HORIZON * CACHE; }
 void solve(int64_t rows, int64_t mode, const uint8_t *wanted, const double *x, const double *params,
            vec *memory, vec *work, double *u, int64_t *counts) {
   for (int64_t first = 0; first < rows; first += LANES, memory += ITERATE) {
-    vec *w = memory, p[NP + 1], state[NX], surprise = splat(0);
+    vec *w = memory, p[DEPTH * NP + 1], state[NX], surprise = splat(0);
     mask active = {0};
     EACH_LANE {
       int64_t row = first + l < rows ? first + l : rows - 1;
       active[l] = -(int64_t)(first + l < rows && wanted[row]);
       for (int i = 0; i < NX; i++) state[i][l] = x[row * NX + i];
-      for (int i = 0; i < NP; i++) p[i][l] = params[row * NP + i];
+      for (int i = 0; i < DEPTH * NP; i++) p[i][l] = params[row * DEPTH * NP + i];
     }
     int ahead = mode == WARM && HORIZON > 1;
     for (int i = 0; i < NX; i++) {

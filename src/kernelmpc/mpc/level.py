@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.errors import ProblemError
-from kernelmpc.mpc.problem import Problem
+from kernelmpc.base.errors import Key, ProblemError
+from kernelmpc.mpc.problem import Problem, show_target
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
 
@@ -18,13 +18,23 @@ _RADII = np.geomspace(1e-4, 1, 40)
 _SAFETY = 0.98
 
 
+class NoTerminalSet(ProblemError):
+    """An error only if the file asks for the ellipsoid."""
+
+    def __init__(self, key: Key, reason: str, advice: str = "") -> None:
+        way_out = "remove mpc.terminal to keep the terminal cost without the set"
+        super().__init__(key, f"{reason}. {advice}{way_out}.")
+        self.reason = reason
+
+
 def terminal_level(problem: Problem, parameters: Array) -> float:
     """The largest α found to hold for every row of `parameters`."""
     model, terminal = problem.model, problem.terminal
     assert terminal.P is not None
-    limits = ca.vertcat(ca.SX(0, 1), *(limit.g + limit.margin for limit in model.limits))
+    stated = model.limits + model.soft_limits
+    limits = ca.vertcat(ca.SX(0, 1), *(limit.g + limit.margin for limit in stated))
     limits, after, cost = ca.substitute(
-        [limits, model.nominal_next, problem.stage_cost], [model.u], [problem.local_law]
+        [limits, model.nominal_next, problem.smooth_cost], [model.u], [problem.local_law]
     )
     z = np.zeros((len(parameters), model.nz))
     z[:, model.parameters] = parameters
@@ -36,27 +46,28 @@ def terminal_level(problem: Problem, parameters: Array) -> float:
     try:
         roots = np.linalg.cholesky(matrices * np.outer(scale, scale))
     except np.linalg.LinAlgError:
-        cause = "P is singular, so there is no terminal set. Raise the weights or delta_q."
-        raise ProblemError(("mpc", "delta_q"), cause) from None
+        advice = "Raise the weights or delta_q, or "
+        raise NoTerminalSet(("mpc", "delta_q"), "P is singular", advice) from None
     shapes[:, moving] = scale[:, None] * np.linalg.inv(roots).transpose(0, 2, 1)
 
     at_target = ca.Function("at", [model.z], [limits, ca.jacobian(limits, model.z), cost])
     # Without constraints any level would do; this one is far beyond the initial set.
     level = 1e4 * float(np.einsum("bii,i->b", matrices, scale**2).max())
+    for i in np.flatnonzero(model.periods):
+        # V jumps where an error wraps, so the set must end before that.
+        level = min(level, (0.49 * model.periods[i]) ** 2 / np.sum(shapes[:, i] ** 2, 1).max())
     resting_costs = np.zeros((len(z), 1))
     for row, (target, shape) in enumerate(zip(targets, shapes, strict=True)):
         values, slopes, resting = (part.full() for part in at_target(target))
         resting_costs[row] = resting[0]
-        for limit, value, slope in zip(model.limits, values.ravel(), slopes, strict=True):
+        for limit, value, slope in zip(stated, values.ravel(), slopes, strict=True):
             if not value < 0:
-                inputs = problem.target(target[None])[1][0]
-                needs = ", ".join(
-                    f"{n} = {v:.6g}" for n, v in zip(model.inputs, inputs, strict=True)
-                )
-                raise ProblemError(
+                place = show_target(model, target, problem.target(target[None])[1][0])
+                raise NoTerminalSet(
                     limit.key,
-                    f"the target ({model.show(target)}; {needs}) must keep {limit.label} by more "
-                    f"than the margin {limit.margin:g}, or there is no terminal set",
+                    f"the target ({place}) must keep {limit.label} by more than the margin "
+                    f"{limit.margin:g}, or there is no terminal set",
+                    "Move the target, or ",
                 )
             level = min(level, value**2 / max(np.sum((slope @ shape) ** 2), 1e-300))
 
@@ -65,7 +76,7 @@ def terminal_level(problem: Problem, parameters: Array) -> float:
     floor = 1e-10 * level / 1e4 if len(z) == 1 else 1e-6 * level
     growth = ca.substitute(v, model.z, after) - v + cost - rest - 1e-9 * v - floor
     sizes = problem.size(limits)
-    excess = ca.vertcat(growth, limits - 1e-9 * ca.DM(sizes) if model.limits else limits)
+    excess = ca.vertcat(growth, limits - 1e-9 * ca.DM(sizes) if stated else limits)
     violations = BatchFunction(dense_function("excess", [model.z, rest], [excess]), compiled=False)
 
     def first_violation(rows: Array, directions: Array) -> Array:
@@ -100,9 +111,9 @@ def terminal_level(problem: Problem, parameters: Array) -> float:
         jitter[::8] = 0
         rows, directions = rows[worst], directions[worst] + jitter
     if shares.min() == 0:
-        raise ProblemError(
+        raise NoTerminalSet(
             ("mpc", "terminal"),
-            "V does not fall by the stage cost in any neighbourhood of the target. The plant must "
-            "be smooth there, and the cost at its minimum. Raise delta_q, or set terminal: none.",
+            "V does not fall by the stage cost in any neighbourhood of the target",
+            "The plant must be smooth there, and the cost at its minimum. Raise delta_q, or ",
         )
     return float(_SAFETY * level * shares.min() ** 2)

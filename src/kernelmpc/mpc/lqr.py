@@ -1,21 +1,25 @@
 """The local law and its Lyapunov function, from the linearisation at the target."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from kernelmpc.base.arrays import Array
 
 
+@dataclass
 class NoLocalLaw(Exception):
     """There is no stabilising LQR.
 
     Attributes:
         state: the state that leads a mode which no input can move, if that is the reason.
+        diverges: that mode grows.
     """
 
-    def __init__(self, cause: str, state: int | None = None) -> None:
-        super().__init__(cause)
-        self.state = state
+    cause: str
+    state: int | None = None
+    diverges: bool = False
 
 
 def _check_stabilisable(a: Array, b: Array) -> None:
@@ -26,7 +30,7 @@ def _check_stabilisable(a: Array, b: Array) -> None:
             left, values, _ = np.linalg.svd(np.c_[a - mode * np.eye(len(a)), b])
             if values[-1] < 1e-10 * max(values[0], 1):
                 cause = f"no input moves a mode of size {abs(mode):.4g}"
-                raise NoLocalLaw(cause, int(np.argmax(np.abs(left[:, -1]))))
+                raise NoLocalLaw(cause, int(np.argmax(np.abs(left[:, -1]))), abs(mode) > 1 + 1e-4)
 
 
 def local_law(a: Array, b: Array, hessian: Array, delta_q: Array | None) -> tuple[Array, Array]:

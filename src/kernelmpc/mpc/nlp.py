@@ -27,12 +27,13 @@ class Nlp:
     """Variables and constraints in the order of the stages, as Fatrop needs them.
 
     Args:
-        soft: give the soft constraints their slacks. Without, they are hard.
+        soft: give the soft constraints their slacks. Without, all are hard but the soft bounds.
     """
 
     def __init__(self, ocp: Ocp, *, soft: bool = True) -> None:
         self.ocp = ocp
         nx, nu, start = ocp.nx, ocp.nu, ca.SX.sym("start", ocp.nx)
+        p = ca.SX.sym("p", 1, ocp.depth * ocp.p.numel())
         outputs = [ocp.next, ocp.stage_cost, ocp.rate, ocp.state, ocp.mixed]
         stage = ca.Function("stage", [ocp.x, ocp.u, ocp.p], outputs)
         end = ca.Function("end", [ocp.x, ocp.p], [ocp.terminal_cost, ocp.final])
@@ -62,22 +63,25 @@ class Nlp:
             if k < ocp.horizon:
                 u, following = ca.SX.sym("u", nu), ca.SX.sym("x", nx)
                 declare(u, ocp.input_box)
-                after, running, rate, state, mixed = stage(x, u, ocp.p)
+                after, running, rate, state, mixed = stage(x, u, ocp.at_stage(p, k))
                 require(following - after, equal=True)
                 if k == 0:
                     require(x - start, equal=True)
                 require(rate)
                 g, x = ca.vertcat(state, mixed) if k else mixed, following
             else:
-                running, g = end(x, ocp.p)
-            slack = ca.SX.sym("t", g.numel() if soft else 0)
+                running, g = end(x, ocp.at_stage(p, k))
+            states = ocp.state.numel() if k else 0
+            prices = ocp.prices_of(states, g.numel() - states)
+            loose = np.flatnonzero(soft | (prices != PENALTY)).tolist()
+            slack = ca.SX.sym("t", len(loose))
             declare(slack, (0, np.inf))
-            require(g - slack if soft else g)
-            cost += running + PENALTY * ca.sum1(slack)
+            require(g - ca.DM.eye(g.numel())[:, loose] @ slack if loose else g)
+            cost += running + ca.dot(ca.DM(prices[loose]), slack)
         self.equality = equality
         self.program = {
             "x": ca.vertcat(*variables),
-            "p": ca.vertcat(start, ocp.p),
+            "p": ca.vertcat(start, p.T),
             "f": cost,
             "g": ca.densify(ca.vertcat(*rows)),
         }

@@ -9,8 +9,16 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.base.errors import ProblemError
 from kernelmpc.controller.schedule import Schedule
+from kernelmpc.controller.wrapping import wrapped_expression
+from kernelmpc.mpc.noise import exploring_noise
+from kernelmpc.plant.equations import column
 from kernelmpc.plant.model import Limit, Model
+from kernelmpc.plant.motion import preview_path
+
+# A scheduled target breaks a constraint if by more than this share of the constraint's size.
+_BROKEN = 1e-5
 
 
 @dataclass(frozen=True)
@@ -19,8 +27,8 @@ class Terminal:
 
     Attributes:
         origin, offset, K, P: scheduled over the parameters. K and P are None without an LQR.
-        alpha: the terminal set is V ≤ alpha. None under `terminal: none`.
-        at_rest: whether the target is an equilibrium.
+        alpha: the terminal set is V ≤ alpha. None if there is no set.
+        at_rest: whether the target is an equilibrium at which the plant should end.
         z_scale, u_scale: typical sizes, in the user's units.
         no_lqr: why there is no LQR, if there is none.
     """
@@ -44,13 +52,33 @@ def corners(dimensions: int, most: int) -> Array:
     return np.random.default_rng(0).integers(2, size=(most, dimensions)).astype(float)
 
 
-def stage_cost(model: Model, origin: Any, offset: Any) -> Any:
-    """ℓ(z, u), for a target given as CasADi vectors."""
+def _within(ranges: Array, unit: Array) -> Array:
+    return np.clip(ranges[:, 0] + unit * (ranges[:, 1] - ranges[:, 0]), *ranges.T)
+
+
+def show_target(model: Model, z: Array, u: Array) -> str:
+    inputs = ", ".join(f"{name} = {v:.6g}" for name, v in zip(model.inputs, u, strict=True))
+    shown = [*range(model.nx), *model.parameters]
+    return ", ".join(f"{model.arguments[i]} = {z[i]:.6g}" for i in shown) + f"; {inputs}"
+
+
+def broken_target(model: Model, limit: Limit, z: Array, u: Array) -> ProblemError:
+    """The refusal of a target (z, u) that breaks a tightened constraint."""
+    margin = f" by the margin {limit.margin:g}" * bool(limit.margin)
+    ways = ["Move the target" + " or narrow the parameters' ranges" * bool(len(model.parameters))]
+    ways += ["lessen the margin"] * bool(limit.margin) + ["or widen that constraint"]
+    cause = f"the target ({show_target(model, z, u)}) must keep {limit.label}{margin}, and does not"
+    return ProblemError(limit.key, f"{cause}. {', '.join(ways)}.")
+
+
+def smooth_cost(model: Model, origin: Any, offset: Any) -> Any:
+    """ℓ(z, u) without the price of soft bounds, for a target given as CasADi vectors."""
     spec, cost = model.spec, model.stage_cost
     if cost is None:
         q = spec.mpc.Q or np.diag([state.weight for state in spec.states.values()])
         r = spec.mpc.R or np.diag([item.weight for item in spec.inputs.values()])
-        dx, du = model.x - origin[: model.nx], model.u - offset
+        dx = wrapped_expression(model.x - origin[: model.nx], model.periods[: model.nx])
+        du = model.u - offset
         cost = ca.dot(dx, ca.sparsify(ca.DM(q)) @ dx) + ca.dot(du, ca.sparsify(ca.DM(r)) @ du)
     for j, i in enumerate(model.remembered.tolist()):
         move = model.u[i] - model.z[model.previous[j]]
@@ -70,12 +98,24 @@ class Problem:
 
     @cached_property
     def error(self) -> Any:
-        return self.model.z - self._scheduled(self.terminal.origin)
+        error = self.model.z - self._scheduled(self.terminal.origin)
+        return wrapped_expression(error, self.model.periods)
+
+    @cached_property
+    def smooth_cost(self) -> Any:
+        terminal = self.terminal
+        return smooth_cost(self.model, *map(self._scheduled, (terminal.origin, terminal.offset)))
 
     @cached_property
     def stage_cost(self) -> Any:
-        terminal = self.terminal
-        return stage_cost(self.model, *map(self._scheduled, (terminal.origin, terminal.offset)))
+        """What a step of any controller costs, with the price of soft bounds."""
+        prices = (limit.price * ca.fmax(limit.g, 0) for limit in self.model.soft_limits)
+        return sum(prices, self.smooth_cost)
+
+    @cached_property
+    def noise(self) -> Array:
+        """The half-width (nu,) of the uniform noise with which the design explores."""
+        return exploring_noise(self)
 
     @cached_property
     def local_law(self) -> Any:
@@ -94,7 +134,7 @@ class Problem:
     def terminal_cost(self) -> Any:
         if self.model.terminal_cost is not None:
             return self.model.terminal_cost
-        return ca.SX(0) if self.terminal.alpha is None else self.lyapunov
+        return ca.SX(0) if self.model.spec.mpc.terminal == "none" else self.lyapunov
 
     def limits(self, *kinds: str) -> list[Limit]:
         return [limit for limit in self.model.limits if limit.kind in kinds]
@@ -103,27 +143,49 @@ class Problem:
         """The target state and input that go with the parameters in each row of z."""
         terminal, p = self.terminal, z[:, self.model.parameters]
         state = terminal.schedule.at(terminal.origin, p)
-        state[:, self.model.parameters] = p
+        for at, value in zip(self.model.previews, p.T, strict=True):
+            state[:, at] = value[:, None]
         return state, terminal.schedule.at(terminal.offset, p)
+
+    @cached_property
+    def _target_excess(self) -> ca.Function:
+        model = self.model
+        g = column(limit.g + limit.margin for limit in model.limits + model.soft_limits)
+        return ca.Function("excess", [model.z, model.u], [g / self.size(g)])
+
+    def broken_targets(self, z: Array) -> Array:
+        """For each row, which of `limits + soft_limits` its parameters' target breaks, or −1."""
+        model = self.model
+        possible = len(model.parameters) and (model.limits or model.soft_limits)
+        if not (possible and len(z) and self.terminal.at_rest):
+            return np.full(len(z), -1)
+        excess = self._target_excess.map(len(z))(*(part.T for part in self.target(z))).full()
+        return np.where(excess.max(0) > _BROKEN, excess.argmax(0), -1)
+
+    def target_refusal(self, z: Array) -> ProblemError:
+        """Why a start z (nz,), for which `broken_targets` is not −1, is infeasible."""
+        limit = (self.model.limits + self.model.soft_limits)[self.broken_targets(z[None])[0]]
+        return broken_target(self.model, limit, *(part[0] for part in self.target(z[None])))
 
     def starts(self, unit: Array) -> Array:
         """Map points (batch, nz) of the unit cube onto the initial set."""
-        model = self.model
-        stated = [model.spec.inputs[model.inputs[i]].initial for i in model.remembered]
-        ranges = np.array(
-            [*model.initial_states, *model.parameter_ranges, *(s or (0, 0) for s in stated)]
-        )
-        z = np.clip(ranges[:, 0] + unit * (ranges[:, 1] - ranges[:, 0]), *ranges.T)
-        for j, i in enumerate(model.remembered):
-            if stated[j] is None:
-                z[:, model.previous[j]] = self.target(z)[1][:, i]
+        model, z = self.model, np.zeros(unit.shape)
+        z[:, : model.nx] = _within(model.initial_states, unit[:, : model.nx])
+        for at, item in zip(model.previews, model.spec.all_parameters.values(), strict=True):
+            z[:, at] = preview_path(item, unit[:, at])
+        for at, i in zip(model.history, model.remembered, strict=True):
+            # Before step 0 an input has been steady.
+            if stated := model.spec.inputs[model.inputs[i]].initial:
+                z[:, at] = _within(np.array([stated]), unit[:, at[:1]])
+            else:
+                z[:, at] = np.clip(self.target(z)[1][:, [i]], *model.tight_inputs[i])
         return z
 
     def shown_start(self) -> Array:
         """The centre of the initial set (1, nz) or, if that is at the target, a far corner."""
         nz = self.model.nz
         z = self.starts(np.r_[np.full((1, nz), 0.5), corners(nz, 64)])
-        distance = np.linalg.norm((z - self.target(z)[0]) / self.terminal.z_scale, axis=1)
+        distance = np.linalg.norm(self.model.wrap(z - self.target(z)[0]) / self.terminal.z_scale, axis=1)
         return z[[0 if distance[0] > 0.2 * distance.max() else distance.argmax()]]
 
     def size(self, value: Any) -> Array:

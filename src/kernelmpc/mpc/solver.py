@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.mpc.guesses import guesses
 from kernelmpc.mpc.lanes import LaneSolver
 from kernelmpc.mpc.nlp import PlanSolver
 from kernelmpc.mpc.ocp import SLACK_TOLERANCE, Ocp
@@ -32,7 +33,7 @@ class Mpc:
 
     def __init__(self, problem: Problem, *, compiled: bool = True) -> None:
         self.problem = problem
-        self.ocp = ocp = Ocp(problem)
+        self.ocp = ocp = Ocp(problem, compiled=compiled)
         self.lanes = LaneSolver(ocp) if compiled and compiler.available() else None
         self.ipopt = Worker(partial(PlanSolver, ocp, "ipopt"))
         self._fatrop = Worker(partial(PlanSolver, ocp, "fatrop"))
@@ -51,11 +52,11 @@ class Mpc:
             return self.lanes.batch(rows)
         return WorkerBatch(self._fatrop, self._no_plans(rows), self.ocp.shifted)
 
-    def by_ipopt(self, z: Array, guesses: list[Array]) -> Array:
+    def by_ipopt(self, z: Array, starts: list[Array]) -> Array:
         """IPOPT's cheapest plan from the guesses, or NaN."""
         x, p = self.ocp.split(z)
         plans, best = self._no_plans(len(z)), np.full(len(z), np.inf)
-        for guess in guesses:
+        for guess in starts:
             found = self.ipopt.solve(guess, x, p, near=False)
             cost = self.ocp.assess(found, p)[0]
             better = _cheaper(cost, best)
@@ -65,9 +66,9 @@ class Mpc:
     def solve_cold(self, z: Array, batch: Any, rows: Array, *, persist: bool = True) -> Array:
         """Solve from every guess, and leave the cheapest plan in these rows of `batch`."""
         ocp = self.ocp
-        (x, p), guesses = ocp.split(z), ocp.guesses(z)
+        (x, p), starts = ocp.split(z), guesses(ocp, z)
         plans, best = self._no_plans(len(z)), np.full(len(z), np.inf)
-        for guess in guesses:
+        for guess in starts:
             tried = np.flatnonzero(np.isfinite(guess[:, 0, 0]))
             trial, order = self.batch(len(tried)), np.arange(len(tried))
             trial.set_plans(order, guess[tried])
@@ -78,11 +79,16 @@ class Mpc:
             plans[tried[better]], best[tried[better]] = found[better], cost[better]
             batch.copy_from(rows[tried[better]], trial, order[better])
         if persist and len(left := np.flatnonzero(best == np.inf)):
-            plans[left] = self.by_ipopt(z[left], [guess[left] for guess in guesses])
+            plans[left] = self.by_ipopt(z[left], [guess[left] for guess in starts])
             batch.set_plans(rows[left], plans[left])
             self.counts["fallback"] += len(left)
             self.counts["failed"] += int(np.isnan(plans[left, 0, 0]).sum())
         return plans
+
+    def keeps_constraints(self, z: Array) -> Array:
+        """Where a plan without slack is found."""
+        run = self.start()
+        return np.isfinite(run(z)).all(1) & ~run.infeasible
 
     def start(self, on_slack: OnSlack = "go_on", *, persist: bool = True) -> "MpcRun":
         """A controller for one batch of closed-loop runs.
@@ -105,18 +111,19 @@ class MpcRun:
 
     Attributes:
         slack: of the first plans, as `Ocp.assess` gives it.
+        broken_target: the runs whose parameters ask for a target that breaks a constraint.
     """
 
     def __init__(self, mpc: Mpc, on_slack: OnSlack, persist: bool) -> None:
         self.mpc, self._on_slack, self._persist = mpc, on_slack, persist
         self._ended: Array | bool = False
         self.batch: Any = None
-        self.slack = np.zeros((0, 0, 0))
+        self.slack, self.broken_target = np.zeros((0, 0, 0)), np.zeros(0, bool)
 
     @property
     def infeasible(self) -> Array:
-        """The runs whose first plan breaks a tightened constraint."""
-        return np.any(self.slack > SLACK_TOLERANCE, axis=(1, 2))
+        """The runs whose first plan, or whose target, breaks a tightened constraint."""
+        return np.any(self.slack > SLACK_TOLERANCE, axis=(1, 2)) | self.broken_target
 
     def __call__(self, z: Array) -> Array:
         mpc, ocp = self.mpc, self.mpc.ocp
@@ -127,6 +134,7 @@ class MpcRun:
         if first:
             self.batch, u = mpc.batch(len(z)), np.full((len(z), ocp.nu), np.nan)
             self.slack = np.zeros((len(z), *ocp.assess(mpc._no_plans(0), p[:0])[1].shape[1:]))
+            self.broken_target = mpc.problem.broken_targets(z) >= 0
         else:
             u = self.batch.solve(x, p, alive, warm=True)
         if len(rows := np.flatnonzero(alive & np.isnan(u[:, 0]))):
@@ -142,9 +150,9 @@ class MpcRun:
     def _insist(self, z: Array, u: Array) -> None:
         """Slack may only be the mark of a poor local minimum. The worst start is tried first."""
         mpc, ocp = self.mpc, self.mpc.ocp
-        while self.infeasible.any():
+        while self.infeasible.any() and not self.broken_target.any():
             row = self.slack.max((1, 2)).argmax(keepdims=True)
-            plan = mpc.by_ipopt(z[row], ocp.guesses(z[row]))
+            plan = mpc.by_ipopt(z[row], guesses(ocp, z[row]))
             cost, slack = ocp.assess(plan, ocp.split(z[row])[1])
             if np.isnan(cost[0]) or slack.max() > SLACK_TOLERANCE:
                 return

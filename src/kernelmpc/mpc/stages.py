@@ -10,7 +10,8 @@ from typing import Any
 
 import casadi as ca
 
-from kernelmpc.mpc.ocp import PENALTY, Ocp
+from kernelmpc.base.arrays import Array
+from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.native.instructions import dense_function
 
 # A soft constraint's slack stays above this, or Σ would swamp the Riccati sweep in rounding.
@@ -28,9 +29,9 @@ def _largest(*vectors: Any) -> Any:
 class _Stage:
     """The iterate of one stage, with its constraints eliminated."""
 
-    def __init__(self, x: Any, u: Any, hard: Any, soft: Any, mu: Any) -> None:
+    def __init__(self, x: Any, u: Any, hard: Any, soft: Any, prices: Array, mu: Any) -> None:
         self.v = ca.vertcat(x, u)
-        self.hard, self.soft = hard, soft
+        self.hard, self.soft, self.prices = hard, soft, ca.DM(prices)
         sizes = hard.numel(), soft.numel(), soft.numel()
         self.s_hard, self.s, self.t = _symbols(*sizes)
         self.z_hard, self.z, self.nu = _symbols(*sizes)
@@ -80,9 +81,10 @@ class _Stage:
         z_hard = ca.fmax(self.z_hard, delta**2 / s_hard)
         s = ca.fmax(-self.soft, delta)
         z = ca.fmax(keep * self.z, delta**2 / s)
-        z = ca.fmin(z, PENALTY - ca.fmin(delta**2 / ca.fmax(self.soft, delta), PENALTY / 2) - 1e-6)
-        t = ca.fmax(delta**2 / (PENALTY - z), ca.fmax(self.soft, 0))
-        return ca.vertcat(self.v, s_hard, s, t, z_hard, z, PENALTY - z)
+        price = self.prices
+        z = ca.fmin(z, (1 - 1e-10) * price - ca.fmin(delta**2 / ca.fmax(self.soft, delta), price / 2))
+        t = ca.fmax(delta**2 / (price - z), ca.fmax(self.soft, 0))
+        return ca.vertcat(self.v, s_hard, s, t, z_hard, z, price - z)
 
 
 def _eliminate(hessian: Any, gradient: Any, nx: int) -> tuple[Any, Any, Any, Any, Any]:
@@ -137,8 +139,10 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
     # `on` is 0 at stage 0, whose state is given. `exact` is 0 for a Gauss-Newton Hessian.
     mu, on, exact, damping, delta = ca.vertsplit(settings)
     soft = ca.vertcat(on * ocp.state + (on - 1), ocp.mixed)
-    stage = _Stage(x, u, ca.vertcat(ocp.box, ocp.rate), soft, mu)
-    last = _Stage(x, ca.SX(0, 1), ca.SX(0, 1), ocp.final, mu)
+    states = ocp.state.numel()
+    prices = [ocp.prices_of(states, g.numel() - states) for g in (soft, ocp.final)]
+    stage = _Stage(x, u, ca.vertcat(ocp.box, ocp.rate), soft, prices[0], mu)
+    last = _Stage(x, ca.SX(0, 1), ca.SX(0, 1), ocp.final, prices[1], mu)
     triangle = [(i, j) for i in range(nx) for j in range(i + 1)]
 
     # The backward sweep carries P, p, the costate λ and the least pivot so far.
@@ -184,7 +188,7 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
     stored, cached = cache.values_and_symbols()
 
     keep = ca.vertcat(on * ca.SX.ones(ocp.state.numel()), ca.SX.ones(ocp.mixed.numel()))
-    tail = u if ocp.problem.terminal.alpha is None else ocp.local_law
+    tail = ocp.local_law if ocp.ends_in_local_law else u
     common = [settings, p]
     functions = [
         dense_function("centre", [stage.iterate, *common], [stage.centred(delta, keep)]),
@@ -206,6 +210,7 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
         "NX": nx,
         "NU": ocp.nu,
         "NP": p.numel(),
+        "DEPTH": ocp.depth,
         "PAIRS": stage.slacks.numel(),
         "LAST_PAIRS": last.slacks.numel(),
         "CARRY": carry.numel(),

@@ -38,7 +38,11 @@ class TargetFinder:
         # A free-form cost says by itself where the plant should go.
         self.from_cost = model.stage_cost is not None and not any(texts[: model.nx])
         if not self.from_cost:
-            texts[: model.nx] = [text or "0" for text in texts[: model.nx]]
+            weights = np.diag(spec.mpc.Q) if spec.mpc.Q else [s.weight for s in spec.states.values()]
+            for i, weight in enumerate(weights):
+                # A state that costs nothing may rest anywhere.
+                texts[i] = texts[i] or ("0" if weight else None)
+        self.unweighted = np.array([text is None for text in texts[: model.nx]] + [False] * model.nu)
         self.given = np.array([text not in (None, FREE) for text in texts])
 
         bounded = np.all(np.isfinite(model.input_bounds), axis=1)
@@ -71,20 +75,27 @@ class TargetFinder:
         return value
 
     def _resting(self, value: ca.SX) -> ca.SX:
-        """An expression with each previous input equal to the present one."""
+        """An expression with each past input equal to the present one."""
         model = self.model
-        for j, i in enumerate(model.remembered.tolist()):
-            value = ca.substitute(value, model.z[model.previous[j]], model.u[i])
+        for at, i in zip(model.history, model.remembered.tolist(), strict=True):
+            value = ca.substitute(value, model.z[at.tolist()], ca.repmat(model.u[i], len(at)))
         return value
 
     def reach(self, v: Array) -> Array:
         """A rough size of each state and input, which follows the user's units."""
         model = self.model
         states = np.abs(model.initial_states - v[: model.nx, None]).max(1)
+        periods = model.periods[: model.nx]
+        states = np.where(periods > 0, np.minimum(states, periods / 2), states)
         fallback = np.where(v[: model.nx] != 0, 0.1 * np.abs(v[: model.nx]), 1)
         return np.r_[
             np.where(states > 1e-6 * np.abs(v[: model.nx]), states, fallback), self.input_size
         ]
+
+    def guess(self, p: Array) -> Array:
+        """The stated targets, and for the others the middle of their ranges."""
+        wanted = self.wanted(p).full().ravel()
+        return np.where(self.given, wanted, np.r_[wanted[: self.model.nx], self.input_middle])
 
     def __call__(self, p: Array) -> Target:
         model = self.model
@@ -94,28 +105,52 @@ class TargetFinder:
             if not np.isfinite(value):
                 raise ProblemError(key, f"the target is {value}{where}")
         if self.from_cost:
-            return self._cheapest(wanted, p)
+            return self._cheapest(p)
         reach = self.reach(wanted)
         room = np.maximum(_ROUNDING_OF_REACH * reach, _ROUNDING_OF_VALUE * np.abs(wanted))
         room = np.where(self.given, room, 1e4 * reach)
-        middle = np.where(self.given, wanted, np.r_[wanted[: model.nx], self.input_middle])
-        found = [
-            v for start in (wanted, middle) if (v := self._nearest(start, room, p)) is not None
-        ]
+        found = self._equilibria(wanted, room, p)
         near = [v for v in found if np.all(np.abs(v - wanted) <= room)]
         if not near:
             if model.spec.mpc.terminal == "none":
                 return Target(wanted, False, "The target is no equilibrium, so it is not pinned.")
             raise self._no_equilibrium(wanted, found, room, p, where)
-        low, high = model.tight_inputs.T
-        v = max(near, key=lambda v: bool(np.all((low < v[model.nx :]) & (v[model.nx :] < high))))
+        v = max(near, key=self._is_allowed)
         v = np.where(np.abs(v - wanted) < 1e-9 * reach, wanted, v)
+        for end in model.tight_inputs.T:
+            on = np.abs(v[model.nx :] - end) < 1e-9 * reach[model.nx :]
+            v[model.nx :][on] = end[on]
         moves = [
             f"{self.names[i]} from {wanted[i]:.9g} to {v[i]:.9g}"
             for i in np.flatnonzero(self.given & (np.abs(v - wanted) > 1e-7 * reach))
         ]
         notice = f"The target was moved to the nearby equilibrium: {', '.join(moves)}."
         return Target(v, True, notice if moves else "")
+
+    def _is_allowed(self, v: Array) -> bool:
+        """Whether the inputs keep their bounds. A terminal set or a margin asks for room too."""
+        model = self.model
+        low, high = model.tight_inputs.T
+        strict = (model.input_margins > 0) | (model.spec.mpc.terminal == "ellipsoid")
+        room = np.minimum(v[model.nx :] - low, high - v[model.nx :])
+        return bool(np.all(room > np.where(strict, 0, -1e-9 * self.input_size)))
+
+    def _equilibria(self, wanted: Array, room: Array, p: Array) -> list[Array]:
+        """Equilibria from several starts, the least inputs first, up to one that will do."""
+        nx, found = self.model.nx, []
+        starts = [np.where(self.unweighted, 0, wanted)] * bool(self.unweighted.any())
+        for start in [*starts, wanted, self.guess(p)]:
+            if (v := self._nearest(start, room, p)) is None:
+                continue
+            found.append(v)
+            clipped = np.r_[v[:nx], np.clip(v[nx:], *self.model.tight_inputs.T)]
+            # Of a heater and a cooler, one is off. Under parameters that choice would be a kink.
+            if not len(p) and (off := clipped != v).any():
+                held = self._nearest(np.where(off, clipped, start), np.where(off, 0, room), p)
+                found += [] if held is None else [held]
+            if self._is_allowed(found[-1]) and np.all(np.abs(found[-1] - wanted) <= room):
+                break
+        return found
 
     def _nearest(self, start: Array, room: Array, p: Array) -> Array | None:
         """The equilibrium closest to `start` in units of `room`, by damped Gauss-Newton steps."""
@@ -151,12 +186,12 @@ class TargetFinder:
         return ProblemError(
             self.keys[worst],
             f"the target is no equilibrium of the plant{where}. {hint}. Correct the targets "
-            f"(a state's default is 0), or write 'target: {FREE}' for those to be solved for.",
+            f"(a weighted state's default is 0), or write 'target: {FREE}' for those to be solved for.",
         )
 
     def _steady_state_program(self) -> ca.Function:
         model = self.model
-        soft = [c.g + c.margin for c in model.limits if c.kind != "rate"]
+        soft = [c.g + c.margin for c in model.limits + model.soft_limits if c.kind != "rate"]
         program = {
             "x": self.v,
             "p": model.p,
@@ -167,11 +202,11 @@ class TargetFinder:
         options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False}
         return ca.nlpsol("steady", "ipopt", program, options | {"inputs_check": False})
 
-    def _cheapest(self, guess: Array, p: Array) -> Target:
+    def _cheapest(self, p: Array) -> Target:
         """The steady state of least stage cost."""
         assert self.optimiser is not None
         nx, rows = self.model.nx, self.optimiser.numel_in("lbg")
-        guess = np.where(self.given, guess, np.r_[guess[:nx], self.input_middle])
+        guess = self.guess(p)
         lower = np.r_[np.zeros(nx), np.full(rows - nx, -np.inf)]
         fixed = {
             "lbx": np.where(self.given, guess, -np.inf),
@@ -188,7 +223,7 @@ class TargetFinder:
                 best, least = v, cost
         if best is not None:
             return Target(np.where(np.abs(best) < 1e-9 * reach, 0, best), True)
-        if self.model.spec.mpc.terminal != "none":
-            cause = "no steady state minimises this cost. Give targets, or set mpc.terminal: none."
+        if self.model.spec.mpc.terminal == "ellipsoid":
+            cause = "no steady state minimises this cost. Give targets, or remove mpc.terminal."
             raise ProblemError(("mpc", "stage_cost"), cause)
         return Target(guess, False, "No steady state minimises the stage cost, so none is pinned.")

@@ -1,67 +1,34 @@
 """Quasi-infinite-horizon ingredients: the target, K, P and α, over the parameters' ranges."""
 
-from dataclasses import replace
-from itertools import product
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
-from kernelmpc.controller.schedule import Schedule
-from kernelmpc.mpc.level import terminal_level
+from kernelmpc.mpc.fit import Quantity, fit, parameter_nodes
+from kernelmpc.mpc.level import NoTerminalSet, terminal_level
 from kernelmpc.mpc.lqr import NoLocalLaw, local_law
-from kernelmpc.mpc.problem import Problem, Terminal, stage_cost
-from kernelmpc.mpc.target import TargetFinder
+from kernelmpc.mpc.problem import Problem, Terminal, smooth_cost
+from kernelmpc.mpc.reachable import start_beyond_reach
+from kernelmpc.mpc.resting import Resting, find_resting
 from kernelmpc.plant.model import Model
 
-_MAX_DEGREE, _MAX_TERMS = 12, 100
-# Errors of the fit, relative to the scales: what is aimed for, and what is still accepted.
-_AIM, _ACCEPTED = 1e-6, 1e-3
+# K and P need not be followed as closely as the target, since α is found with the fit.
+_TARGET_AIMS, _GAIN_AIMS, _LYAPUNOV_AIMS = (1e-6, 1e-4, 1e-3), (1e-3, 3e-2, 1), (1e-4, 1e-2, 0.1)
 
 
-def _nodes(ranges: Array) -> Array:
-    """Parameter values to work at: the middle, the corners, and points that crowd to the ends."""
-    count = len(ranges)
-    if count == 0:
-        return np.zeros((1, 0))
-    if count == 1:
-        inner = np.cos(np.linspace(0, np.pi, 33))[1:-1, None]
-    else:
-        inner = np.cos(np.pi * np.random.default_rng(0).random((3 * _MAX_TERMS, count)))
-    unit = np.r_[np.zeros((1, count)), list(product((-1, 1), repeat=count)), inner]
-    return ranges.mean(1) + unit * np.ptp(ranges, axis=1) / 2
+@dataclass(frozen=True)
+class _Laws:
+    """K, P and A + BK at each target, on the moving part of z and in the user's units."""
+
+    gains: Array
+    matrices: Array
+    closed: Array
 
 
-def _fit(
-    model: Model, nodes: Array, values: list[Array], sizes: list[Array]
-) -> tuple[Schedule, list[Array], float]:
-    """The schedule of lowest degree that follows all `values`, its coefficients and its error."""
-    scaled = np.hstack(
-        [(v / s).reshape(len(nodes), -1) for v, s in zip(values, sizes, strict=True)]
-    )
-    schedule = Schedule.of_degree(model.parameter_ranges, 0)
-    coefficients: Array = scaled[:1]
-    error = float(np.abs(scaled - coefficients).max())
-    for degree in range(1, _MAX_DEGREE + 1):
-        if error <= _AIM:
-            break
-        finer = Schedule.of_degree(model.parameter_ranges, degree)
-        if len(finer.powers) > _MAX_TERMS:
-            break
-        schedule, basis = finer, finer.basis(nodes)
-        coefficients = np.linalg.lstsq(basis, scaled)[0]
-        coefficients[np.abs(coefficients) < 1e-11] = 0
-        error = float(np.abs(basis @ coefficients - scaled).max())
-    parts = np.split(coefficients, np.cumsum([v[0].size for v in values])[:-1], axis=1)
-    shaped = zip(parts, values, sizes, strict=True)
-    return schedule, [part.reshape(-1, *v.shape[1:]) * s for part, v, s in shaped], error
-
-
-def _local_laws(
-    model: Model, z: Array, u: Array, z_scale: Array, u_scale: Array
-) -> tuple[Array, Array, Array]:
-    """K, P and A + BK at each target (z, u), on the moving part of z and in the user's units."""
+def _local_laws(model: Model, resting: Resting) -> _Laws:
     origin, offset = ca.SX.sym("origin", model.nz), ca.SX.sym("offset", model.nu)
     moving = model.moving.tolist()
     v = ca.vertcat(model.z[moving], model.u)
@@ -70,42 +37,44 @@ def _local_laws(
         [model.z, model.u, origin, offset],
         [
             ca.jacobian(model.nominal_next[moving], v),
-            ca.hessian(stage_cost(model, origin, offset), v)[0] / 2,
+            ca.hessian(smooth_cost(model, origin, offset), v)[0] / 2,
         ],
     )
-    sx, n = z_scale[moving], len(moving)
+    sx, n, u_scale = resting.z_scale[moving], len(moving), resting.u_scale
     scale, delta_q = np.r_[sx, u_scale], model.spec.mpc.delta_q
     extra = None if delta_q is None else np.array(delta_q) * sx[: model.nx] ** 2
     results = []
-    for state, action in zip(z, u, strict=True):
+    for state, action in zip(resting.z[resting.kept], resting.u[resting.kept], strict=True):
         jacobian, hessian = (part.full() for part in derivatives(state, action, state, action))
         ab = jacobian * scale / sx[:, None]
         try:
             gain, matrix = local_law(ab[:, :n], ab[:, n:], hessian * np.outer(scale, scale), extra)
         except NoLocalLaw as error:
-            raise NoLocalLaw(f"{error} at the target {model.show(state)}", error.state) from None
+            raise replace(error, cause=f"{error.cause} at the target {model.show(state)}") from None
         gain = gain * u_scale[:, None] / sx
         results.append((gain, matrix / np.outer(sx, sx), jacobian @ np.r_[np.eye(n), gain]))
-    gains, matrices, closed = map(np.array, zip(*results, strict=True))
-    return gains, matrices, closed
-
-
-def _active_limit(model: Model, z: Array, u: Array) -> str | None:
-    """A tightened constraint that leaves the target no room, if there is one."""
-    for limit in model.limits:
-        g = ca.Function("g", [model.z, model.u], [limit.g])(z.T, u.T).full()
-        if g.max() + limit.margin * (1 + 1e-4) > -1e-7:
-            return limit.label
-    return None
+    return _Laws(*map(np.array, zip(*results, strict=True)))
 
 
 def _no_terminal_set(model: Model, error: NoLocalLaw) -> ProblemError:
     way_out = "For a plant without a local LQR, set mpc.terminal: none."
     if error.state is None:
-        return ProblemError(("mpc",), f"there is no LQR: {error}. {way_out}")
+        return ProblemError(("mpc",), f"there is no LQR: {error.cause}. {way_out}")
     state = min(error.state, model.nx - 1)
-    cause = f"the plant is not stabilisable: {error}, mainly in {model.arguments[state]}"
+    cause = f"the plant is not stabilisable: {error.cause}, mainly in {model.arguments[state]}"
     return ProblemError(model.equation_key(state), f"{cause}. {way_out}")
+
+
+def _laws_or_reason(model: Model, resting: Resting) -> _Laws | str:
+    choice = model.spec.mpc.terminal
+    if resting.no_lqr:
+        return resting.no_lqr
+    try:
+        return _local_laws(model, resting)
+    except NoLocalLaw as error:
+        if choice == "ellipsoid" or (choice is None and error.diverges):
+            raise _no_terminal_set(model, error) from None
+        return error.cause
 
 
 def _swings(model: Model, reach: Array, gain: Array, closed: Array) -> tuple[Array, Array]:
@@ -119,63 +88,94 @@ def _swings(model: Model, reach: Array, gain: Array, closed: Array) -> tuple[Arr
     return states, inputs
 
 
-def compute_terminal(model: Model, notices: list[str]) -> Terminal:
-    """Linearise at the target for K and P, then find α. Adds remarks to `notices`."""
-    nodes, find, nx = _nodes(model.parameter_ranges), TargetFinder(model), model.nx
-    targets = [find(p) for p in nodes]
-    notices += [target.notice for target in targets if target.notice][:1]
-    at_rest = all(target.at_rest for target in targets)
-    v = np.array([target.v for target in targets])
-    u = v[:, nx:]
-    z = np.c_[v[:, :nx], nodes, u[:, model.remembered]]
-    reach = np.max([find.reach(row) for row in v], axis=0)
-    u_scale, half_ranges = reach[nx:], np.ptp(model.parameter_ranges, axis=1) / 2
-    z_scale = np.r_[reach[:nx], half_ranges, u_scale[model.remembered]]
-    wants_set, moving = model.spec.mpc.terminal != "none", model.moving
-
-    values, no_lqr = [z.copy(), u], "" if at_rest else "the target is no equilibrium"
-    values[0][:, model.parameters] = nodes[0]
-    if not (no_lqr or wants_set) and (label := _active_limit(model, z, u)):
-        no_lqr = f"the target lies on the constraint {label}"
-    try:
-        if not no_lqr:
-            gains, matrices, closed = _local_laws(model, z, u, z_scale, u_scale)
-    except NoLocalLaw as error:
-        if wants_set:
-            raise _no_terminal_set(model, error) from None
-        no_lqr = str(error)
-    widths = np.diff([state.bounds for state in model.spec.states.values()])[:, 0]
-    if no_lqr:
+def _scales(model: Model, resting: Resting, laws: _Laws | str) -> tuple[Array, Array]:
+    """How far the states and inputs go from their targets."""
+    nx, z_scale, u_scale = model.nx, resting.z_scale.copy(), resting.u_scale
+    reach, widths = z_scale[:nx], np.diff([s.bounds for s in model.spec.states.values()])[:, 0]
+    if isinstance(laws, str):
         # Nothing tells how far a state that starts at its target will go, but for its bounds.
-        z_scale[:nx] = np.maximum(reach[:nx], np.where(widths < 1e3 * reach[:nx], widths / 10, 0))
+        z_scale[:nx] = np.maximum(reach, np.where(widths < 1e3 * reach, widths / 10, 0))
     else:
-        excited = np.r_[reach[:nx], np.zeros(len(model.remembered))]
-        states, inputs = _swings(model, excited, gains[0], closed[0])
-        z_scale[:nx] = np.minimum(states[:nx], np.maximum(widths, reach[:nx]))
+        excited = np.r_[reach, np.zeros(len(model.moving) - nx)]
+        states, inputs = _swings(model, excited, laws.gains[0], laws.closed[0])
+        z_scale[:nx] = np.minimum(states[:nx], np.maximum(widths, reach))
         inputs = np.where(inputs > 0, inputs, u_scale)
         bounded = np.isfinite(model.input_bounds).all(1)
         u_scale = np.where(bounded, np.minimum(u_scale, 10 * inputs), inputs)
-        z_scale[model.previous] = u_scale[model.remembered]
-        values += [np.zeros((len(z), model.nu, model.nz)), np.zeros((len(z), model.nz, model.nz))]
-        values[2][:, :, moving] = gains
-        values[3][:, moving[:, None], moving] = matrices
+        for at, index in zip(model.history, model.remembered, strict=True):
+            z_scale[at] = u_scale[index]
+    return np.where(model.periods > 0, np.minimum(z_scale, model.periods / 2), z_scale), u_scale
 
-    sizes = [z_scale, u_scale]
-    if not no_lqr:
-        # K and P need not be followed as closely as the target, since α is found with the fit.
-        root = np.sqrt(np.maximum(np.diag(values[3][0]), 1e-300))
-        sizes += [1e3 * u_scale[:, None] / z_scale, 1e2 * np.outer(root, root)]
-    schedule, fitted, misfit = _fit(model, nodes, values, sizes)
-    if misfit > _ACCEPTED:
-        raise ProblemError(
-            ("parameters",),
-            "the target or its LQR changes too sharply over these ranges to be followed by a "
-            f"polynomial (error {misfit:.1%}). Narrow the ranges.",
-        )
+
+def _ingredients(model: Model, nodes: Array, resting: Resting) -> Terminal:
+    """All but α."""
+    laws, moving, kept = _laws_or_reason(model, resting), model.moving, resting.kept
+    if isinstance(laws, str) and resting.economic:
+        resting = resting.given_up(model)
+    z_scale, u_scale = _scales(model, resting, laws)
+    origin = resting.z.copy()
+    origin[:, model.parameters] = nodes[0]
+    # Also where a target breaks a constraint, since the fit must tell where that is.
+    everywhere = np.ones(len(nodes), bool)
+    quantities = [
+        Quantity("the target", origin, z_scale, _TARGET_AIMS, everywhere),
+        Quantity("the target", resting.u, u_scale, _TARGET_AIMS, everywhere),
+    ]
+    if not isinstance(laws, str):
+        gains = np.zeros((len(nodes), model.nu, model.nz))
+        matrices = np.zeros((len(nodes), model.nz, model.nz))
+        gains[np.ix_(kept, range(model.nu), moving)] = laws.gains
+        matrices[np.ix_(kept, moving, moving)] = laws.matrices
+        root = np.sqrt(np.maximum(np.diag(matrices[kept][0]), 1e-300))
+        quantities += [
+            Quantity("the LQR", gains, u_scale[:, None] / z_scale, _GAIN_AIMS, kept),
+            Quantity("the LQR", matrices, np.outer(root, root), _aims_of(laws.matrices), kept),
+        ]
+    schedule, fitted = fit(model.parameter_ranges, nodes, quantities)
     gain, matrix = fitted[2:] or (None, None)
-    terminal = Terminal(
-        schedule, fitted[0], fitted[1], gain, matrix, None, at_rest, z_scale, u_scale, no_lqr
+    no_lqr = laws if isinstance(laws, str) else ""
+    return Terminal(
+        schedule, *fitted[:2], gain, matrix, None, resting.at_rest, z_scale, u_scale, no_lqr
     )
-    if not wants_set:
+
+
+def _aims_of(matrices: Array) -> tuple[float, float, float]:
+    """The error of P must stay well below its least eigenvalue, or the fit may be indefinite."""
+    root = np.sqrt(np.maximum(np.diag(matrices[0]), 1e-300))
+    least = max(float(np.linalg.eigvalsh(matrices / np.outer(root, root)).min()), 1e-6) / 10
+    fine, coarse, accepted = _LYAPUNOV_AIMS
+    return min(fine, least), min(coarse, least), accepted
+
+
+def _with_level(problem: Problem, nodes: Array, resting: Resting) -> Terminal:
+    """The terminal set, where it exists and the starts can reach it."""
+    model, terminal = problem.model, problem.terminal
+    if resting.touched:
+        where = " for some values of the parameters" * bool(len(model.parameters))
+        raise NoTerminalSet((), f"the target leaves {resting.touched} no room{where}")
+    terminal = replace(terminal, alpha=terminal_level(problem, nodes))
+    if (start := start_beyond_reach(Problem(model, terminal))) is not None:
+        cause = f"the MPC cannot reach it in {model.spec.mpc.horizon} steps from {model.show(start)}"
+        raise NoTerminalSet((), cause)
+    return terminal
+
+
+def compute_terminal(model: Model, notices: list[str]) -> Terminal:
+    """Linearise at the target for K and P, then find α. Adds remarks to `notices`."""
+    nodes, choice = parameter_nodes(model.parameter_ranges), model.spec.mpc.terminal
+    resting = find_resting(model, nodes, notices)
+    terminal = _ingredients(model, nodes, resting)
+    if resting.at_rest and not terminal.at_rest:
+        notices.append("The stage cost has no steady state worth holding, so none is pinned.")
+    if choice == "none":
         return terminal
-    return replace(terminal, alpha=terminal_level(Problem(model, terminal), nodes))
+    if choice == "ellipsoid":
+        return replace(terminal, alpha=terminal_level(Problem(model, terminal), nodes))
+    if terminal.P is None:
+        notices.append("The MPC has no terminal set, since there is no LQR.")
+        return terminal
+    try:
+        return _with_level(Problem(model, terminal), nodes, resting)
+    except NoTerminalSet as error:
+        notices.append(f"The MPC keeps its terminal cost but has no terminal set: {error.reason}.")
+        return terminal

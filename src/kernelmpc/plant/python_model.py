@@ -12,6 +12,8 @@ import casadi as ca
 
 from kernelmpc.base.errors import ProblemError, suggest
 from kernelmpc.native.instructions import unsupported
+from kernelmpc.plant.interpolants import plain_interpolants
+from kernelmpc.spec.expressions import DELAY
 
 KEY = ("plant", "python")
 
@@ -26,19 +28,32 @@ def locate(reference: str) -> tuple[Path, str]:
     return Path(file), function
 
 
+class _Symbols(dict[str, Any]):
+    """What the user's function is given: the file's names, and on request `delay`."""
+
+    def __init__(self, symbols: Mapping[str, Any]) -> None:
+        super().__init__(symbols)
+        self._delay = self.pop(DELAY)
+
+    def __missing__(self, name: str) -> Any:
+        if name == "delay":
+            return self._delay
+        raise LookupError(f"the problem file has no '{name}'. {suggest(str(name), self)}")
+
+
 def _call(file: Path, function: str, symbols: Mapping[str, Any]) -> Any:
     # The model may import modules and read data that lie beside it.
     sys.path.insert(0, str(file.parent))
     # Cached bytecode is dated by the second, and would hide a quick edit to such a module.
     caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        with contextlib.chdir(file.parent), contextlib.redirect_stdout(sys.stderr):
+        with contextlib.chdir(file.parent), contextlib.redirect_stdout(sys.stderr), plain_interpolants():
             names = runpy.run_path(str(file))
             if not callable(names.get(function)):
                 others = [n for n, v in names.items() if callable(v) and not n.startswith("_")]
                 cause = f"{file.name} has no function '{function}'. {suggest(function, others)}"
                 raise ProblemError(KEY, cause)
-            return names[function](dict(symbols))
+            return names[function](_Symbols(symbols))
     except ProblemError:
         raise
     except (Exception, SystemExit) as error:
@@ -50,33 +65,62 @@ def _call(file: Path, function: str, symbols: Mapping[str, Any]) -> Any:
         sys.dont_write_bytecode = caching
 
 
-def equations(reference: str, states: list[str], symbols: Mapping[str, Any]) -> tuple[str, Any]:
-    """Call the user's function with every named symbol and constant.
-
-    Returns:
-        `ode` or `next`, and the SX vector of right-hand sides in the order of the states.
-    """
-    result = _call(*locate(reference), symbols)
-    if not isinstance(result, Mapping) or list(result) not in (["ode"], ["next"]):
-        raise ProblemError(KEY, "the function must return {'ode': ...} or {'next': ...}")
-    ((kind, rows),) = result.items()
-    if isinstance(rows, Mapping):
-        if set(rows) != set(states):
-            cause = f"it gives equations for {list(rows)}, but the states are {states}"
-            raise ProblemError(KEY, cause)
-        rows = [rows[name] for name in states]
+def _vector(rows: Any, known: list[Any]) -> Any:
+    """What the user's code gave as a column, in known symbols and operations."""
     try:
         vector = ca.densify(
             ca.vec(ca.SX(ca.vcat(rows) if isinstance(rows, list | tuple) else rows))
         )
     except (NotImplementedError, TypeError, RuntimeError):
         raise ProblemError(KEY, "build the equations from the SX symbols that are passed") from None
-    if vector.numel() != len(states):
-        raise ProblemError(KEY, f"it gives {vector.numel()} equations for {len(states)} states")
-    known = [s for s in symbols.values() if isinstance(s, ca.SX) and s.is_symbolic()]
     for symbol in ca.symvar(vector):
         if not any(ca.is_equal(symbol, other) for other in known):
             raise ProblemError(KEY, f"the equations hold a symbol of their own, '{symbol}'")
     if foreign := unsupported(ca.Function("model", ca.symvar(vector), [vector])):
-        raise ProblemError(KEY, f"these CasADi operations are not supported: {', '.join(foreign)}")
-    return kind, vector
+        hint = (
+            ". For a table, call ca.interpolant while the model's file runs. Put equations that "
+            "need solving under plant.algebraic"
+        ) * ("call" in foreign)
+        cause = f"these CasADi operations are not supported: {', '.join(foreign)}{hint}"
+        raise ProblemError(KEY, cause)
+    return vector
+
+
+def _outputs(given: Any, symbols: Mapping[str, Any], known: list[Any]) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise ProblemError(KEY, "'outputs' must map names to expressions")
+    outputs = {str(name): _vector(value, known) for name, value in given.items()}
+    for name, value in outputs.items():
+        if name in symbols:
+            raise ProblemError(KEY, f"the output '{name}' has a name that the problem file uses")
+        if value.numel() != 1:
+            raise ProblemError(KEY, f"the output '{name}' has {value.numel()} entries, not one")
+    return outputs
+
+
+def equations(
+    reference: str, states: list[str], symbols: Mapping[str, Any], past: Mapping[str, list[Any]]
+) -> tuple[str, Any, dict[str, Any]]:
+    """Call the user's function with every named symbol and constant.
+
+    Returns:
+        `ode` or `next`, the SX vector of right-hand sides in the order of the states, and the
+        named outputs.
+    """
+    result = _call(*locate(reference), symbols)
+    kinds = [key for key in result if key != "outputs"] if isinstance(result, Mapping) else []
+    if kinds not in (["ode"], ["next"]):
+        cause = "the function must return {'ode': ...} or {'next': ...}, and may add 'outputs'"
+        raise ProblemError(KEY, cause)
+    rows = result[kinds[0]]
+    if isinstance(rows, Mapping):
+        if set(rows) != set(states):
+            cause = f"it gives equations for {list(rows)}, but the states are {states}"
+            raise ProblemError(KEY, cause)
+        rows = [rows[name] for name in states]
+    known = [s for s in symbols.values() if isinstance(s, ca.SX) and s.is_symbolic()]
+    known += [symbol for values in past.values() for symbol in values]
+    vector = _vector(rows, known)
+    if vector.numel() != len(states):
+        raise ProblemError(KEY, f"it gives {vector.numel()} equations for {len(states)} states")
+    return kinds[0], vector, _outputs(result.get("outputs", {}), symbols, known)

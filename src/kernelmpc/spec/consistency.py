@@ -6,20 +6,23 @@ from typing import Any
 import numpy as np
 
 from kernelmpc.base.errors import Key, ProblemError, suggest
-from kernelmpc.spec.schema import Input, Limited, ModelSpec, Spec, State, previous_name
+from kernelmpc.spec import limits
+from kernelmpc.spec.schema import UNBOUNDED, Input, Limited, ModelSpec, Spec, State
 
 
 def check_consistency(spec: Spec) -> None:
-    _check_names(spec)
     _check_equations(spec)
+    _check_matrices(spec)
+    _check_parameters(spec)
     for name, state in spec.states.items():
         _check_range(("states", name), state)
+        _check_state(("states", name), state)
     for name, item in spec.inputs.items():
         _check_range(("inputs", name), item)
         _check_rate(("inputs", name), item)
     _check_weights(spec)
     if axes := spec.figures.axes:
-        known = [*spec.states, *spec.parameters]
+        known = [*spec.states, *spec.all_parameters]
         for name in axes:
             if name not in known:
                 cause = f"'{name}' is no state or parameter. {suggest(name, known)}"
@@ -28,12 +31,9 @@ def check_consistency(spec: Spec) -> None:
             raise ProblemError(("figures", "axes"), "name two different axes")
 
 
-def _check_names(spec: ModelSpec) -> None:
-    taken = {
-        previous_name(name): f"the previous value of {name}"
-        for name, item in spec.inputs.items()
-        if item.remembered
-    }
+def check_names(spec: ModelSpec, derived: Mapping[str, str]) -> None:
+    """No name may stand for two things. `derived` says what each made-up name stands for."""
+    taken = dict(derived)
     groups: dict[Key, Mapping[str, Any]] = {
         ("states",): spec.states,
         ("inputs",): spec.inputs,
@@ -42,15 +42,27 @@ def _check_names(spec: ModelSpec) -> None:
         ("uncertain",): spec.uncertain,
         ("plant", "constants"): spec.plant.constants,
         ("plant", "definitions"): spec.plant.definitions,
+        ("plant", "algebraic"): spec.plant.algebraic,
     }
     for key, names in groups.items():
         for name in names:
             if name in taken:
                 raise ProblemError((*key, name), f"this name already stands for {taken[name]}")
             taken[name] = f"an entry of {'.'.join(map(str, key))}"
+    for name in spec.sensors:
+        # A sensor may bear its state's name, but the parameters stand beside it in the readings.
+        if name in spec.parameters or name in derived:
+            raise ProblemError(("sensors", name), f"this name already stands for {taken[name]}")
 
 
 def _check_equations(spec: ModelSpec) -> None:
+    plant = spec.plant
+    if plant.discrete and plant.A is None and plant.next is None:
+        cause = "it goes with A and B. Write discrete equations under plant.next"
+        raise ProblemError(("plant", "discrete"), cause)
+    for key in ("integrator", "substeps"):
+        if (plant.discrete or plant.next is not None) and key in plant.model_fields_set:
+            raise ProblemError(("plant", key), "the plant is already discrete; remove this key")
     kind = "ode" if spec.plant.ode is not None else "next"
     equations = getattr(spec.plant, kind)
     if equations is None:
@@ -63,9 +75,38 @@ def _check_equations(spec: ModelSpec) -> None:
     for name in spec.states:
         if name not in equations:
             raise ProblemError(("plant", kind), f"the state '{name}' has no equation")
-    for key in ("integrator", "substeps"):
-        if kind == "next" and key in spec.plant.model_fields_set:
-            raise ProblemError(("plant", key), "plant.next is already discrete; remove this key")
+
+
+def _check_matrices(spec: ModelSpec) -> None:
+    n = len(spec.states)
+    for letter, word, columns in (("A", "state", n), ("B", "input", len(spec.inputs))):
+        rows = getattr(spec.plant, letter)
+        if rows is None or [len(row) for row in rows] == [columns] * n:
+            continue
+        lengths = " or ".join(map(str, sorted({len(row) for row in rows}))) or "0"
+        raise ProblemError(
+            ("plant", letter),
+            f"expected {n} row(s) of {columns} number(s), a row for each state and a column for "
+            f"each {word}, but there are {len(rows)} of {lengths}",
+        )
+
+
+def _check_parameters(spec: ModelSpec) -> None:
+    for name, item in spec.parameters.items():
+        if item.preview > 1 and not (item.change or item.rate):
+            cause = f"{name} never moves, so there is nothing to see ahead. Give it change or rate"
+            raise ProblemError(("parameters", name, "preview"), cause)
+    if len(spec.all_parameters) > limits.PARAMETERS:
+        cause = f"parameters and estimated constants may be at most {limits.PARAMETERS} together"
+        raise ProblemError(("uncertain",), cause)
+
+
+def _check_state(key: Key, state: State) -> None:
+    if state.periodic and state.bounds != UNBOUNDED:
+        cause = "a periodic state has no bounds. Remove them, or if it has end stops, `periodic`"
+        raise ProblemError((*key, "bounds"), cause)
+    if state.soft and state.bounds == UNBOUNDED:
+        raise ProblemError((*key, "soft"), "it is the price of leaving the bounds; give bounds")
 
 
 def _show(interval: tuple[float, float]) -> str:
@@ -76,14 +117,15 @@ def _check_range(key: Key, item: State | Input) -> None:
     if item.tightened[0] >= item.tightened[1]:
         cause = f"a margin of {item.tightening:g} leaves nothing of the bounds {_show(item.bounds)}"
         raise ProblemError((*key, "margin"), cause)
+    if isinstance(item, State) and item.soft:
+        return
     if item.initial and (item.initial[0] < item.bounds[0] or item.initial[1] > item.bounds[1]):
         cause = f"{_show(item.initial)} reaches outside the bounds {_show(item.bounds)}"
-        raise ProblemError((*key, "initial"), cause)
+        hint = ". If they may be left at a price, give `soft`" * isinstance(item, State)
+        raise ProblemError((*key, "initial"), cause + hint)
 
 
 def _check_rate(key: Key, item: Input) -> None:
-    if item.initial and not item.remembered:
-        raise ProblemError((*key, "initial"), "it has an effect only beside rate or rate_weight")
     if not item.rate:
         return
     if not item.rate[0] < 0 < item.rate[1]:

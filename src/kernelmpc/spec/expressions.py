@@ -13,23 +13,18 @@ import casadi as ca
 
 from kernelmpc.base.errors import Key, ProblemError, suggest
 from kernelmpc.spec import limits
+from kernelmpc.spec.functions import FUNCTIONS
 from kernelmpc.spec.text import DECIMAL_COMMA
 
-_ONE_ARGUMENT = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt sign erf"
-FUNCTIONS: dict[str, tuple[Any, int]] = {
-    **{name: (getattr(ca, name), 1) for name in _ONE_ARGUMENT.split()},
-    "abs": (ca.fabs, 1),
-    "atan2": (ca.atan2, 2),
-    "hypot": (ca.hypot, 2),
-    "min": (ca.fmin, 2),
-    "max": (ca.fmax, 2),
-}
+# The entry of the symbols that holds the function `delay`. No expression can spell this name.
+DELAY = "`delay`"
+_COMPARISONS = {"<": ca.lt, "<=": ca.le, ">": ca.gt, ">=": ca.ge, "==": ca.eq, "!=": ca.ne}
 _BUILT_IN = {"pi": math.pi, "π": math.pi, "inf": math.inf}
 # Signs as they come when an equation is pasted from a paper.
 _TYPESET = {"−": "-", "–": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|\.(?:inf|Inf|INF)\b)"
-    r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<sign>\*\*|[<>]=|\S)"
+    r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<sign>\*\*|[<>=!]=|\S)"
 )
 
 
@@ -39,6 +34,10 @@ def _tokens(text: str) -> list[tuple[str, str]]:
     found = [(str(m.lastgroup), m[str(m.lastgroup)]) for m in _TOKEN.finditer(text)]
     found = [(kind, _TYPESET.get(word, word) if kind == "sign" else word) for kind, word in found]
     return [("name" if kind == "quoted" else kind, word) for kind, word in found]
+
+
+def _no_delay(*_: Any) -> Any:
+    raise ValueError("delay has no meaning here")
 
 
 class _Parser:
@@ -59,6 +58,8 @@ class _Parser:
         if kind == "end":
             return ValueError("the expression ends too early")
         hint = " Write a product with *." if kind != "sign" or word == "(" else ""
+        if word in _COMPARISONS:
+            hint = " A comparison belongs in where(condition, a, b)."
         return ValueError(f"unexpected '{word}'.{self.hint or hint}")
 
     def finish(self) -> None:
@@ -112,16 +113,47 @@ class _Parser:
         if self.take("("):
             return self.call(word)
         if word in self.symbols or word in _BUILT_IN:
-            return ca.SX(self.symbols[word] if word in self.symbols else _BUILT_IN[word])
-        raise ValueError(f"unknown symbol '{word}'. {suggest(word, [*self.symbols, 'pi'])}")
+            value = self.symbols[word] if word in self.symbols else _BUILT_IN[word]
+            if isinstance(value, list):
+                raise ValueError(f"'{word}' is a table's column; use it in interp(x, xs, ys)")
+            return ca.SX(value)
+        known = [name for name in self.symbols if name != DELAY]
+        raise ValueError(f"unknown symbol '{word}'. {suggest(word, [*known, 'pi'])}")
+
+    def condition(self) -> Any:
+        """A comparison, or a chain of them such as 0 < x <= 1. A plain value is true unless 0."""
+        left, holds = self.sum(), None
+        while sign := self.take(*_COMPARISONS):
+            right = self.sum()
+            test = _COMPARISONS[sign](left, right)
+            left, holds = right, test if holds is None else ca.logic_and(holds, test)
+        return left if holds is None else holds
+
+    def column(self) -> list[Any]:
+        kind, word = self.tokens[-1]
+        if kind != "name" or not isinstance(self.symbols.get(word), list):
+            columns = [name for name, value in self.symbols.items() if isinstance(value, list)]
+            raise ValueError(
+                "in interp(x, xs, ys), xs and ys must name lists in plant.constants. "
+                + suggest(word, columns)
+            )
+        return list(self.symbols[self.tokens.pop()[1]])
+
+    def argument(self, function: str, index: int) -> Any:
+        if function == "interp" and index > 0:
+            return self.column()
+        return self.condition() if function == "where" and index == 0 else self.sum()
 
     def call(self, name: str) -> Any:
-        if name not in FUNCTIONS:
-            raise ValueError(f"unknown function '{name}'. {suggest(name, FUNCTIONS)}")
-        arguments = [self.sum()]
+        functions = FUNCTIONS | {"delay": (self.symbols.get(DELAY, _no_delay), 2)}
+        if name not in functions:
+            raise ValueError(f"unknown function '{name}'. {suggest(name, functions)}")
+        arguments = [self.argument(name, 0)]
         while self.take(","):
-            arguments.append(self.sum())
-        function, count = FUNCTIONS[name]
+            arguments.append(self.argument(name, len(arguments)))
+        function, count = functions[name]
+        if self.tokens[-1][1] not in (")", ""):
+            raise self.unexpected()
         if len(arguments) != count:
             raise ValueError(f"{name} takes {count} argument(s), not {len(arguments)}.{self.hint}")
         return self.closed(function(*arguments))
@@ -150,19 +182,32 @@ def expression(text: str, symbols: Mapping[str, Any], key: Key) -> Any:
         raise ProblemError(key, str(error)) from None
 
 
-def inequality(text: str, symbols: Mapping[str, Any], key: Key) -> Any:
-    """g such that `text` says g ≤ 0."""
+def _relation(text: str, symbols: Mapping[str, Any], key: Key, signs: str, lack: str) -> Any:
+    """One side less the other, such that an inequality says that this is at most 0."""
     try:
         parser = _Parser(text, symbols)
         left = parser.sum()
-        sign = parser.take("<=", ">=", "<", ">")
+        sign = parser.take(*signs.split())
         if not sign:
-            raise ValueError(f"a constraint needs one <= or >=, as in 'x + y <= 1'.{parser.hint}")
+            raise ValueError(lack + parser.hint)
         right = parser.sum()
+        if parser.take(*signs.split()):
+            raise ValueError(f"{lack} Write each on its own.")
         parser.finish()
     except ValueError as error:
         raise ProblemError(key, str(error)) from None
-    return left - right if "<" in sign else right - left
+    return right - left if ">" in sign else left - right
+
+
+def inequality(text: str, symbols: Mapping[str, Any], key: Key) -> Any:
+    """g such that `text` says g ≤ 0."""
+    lack = "a constraint needs one <= or >=, as in 'x + y <= 1'."
+    return _relation(text, symbols, key, "<= >= < >", lack)
+
+
+def equation(text: str, symbols: Mapping[str, Any], key: Key) -> Any:
+    """r such that `text` says r = 0."""
+    return _relation(text, symbols, key, "= ==", "an equation needs one =, as in 'a + b = 1'.")
 
 
 def define(texts: Mapping[str, str], symbols: Mapping[str, Any], key: Key) -> dict[str, Any]:

@@ -41,6 +41,17 @@ def _span(value: Any, info: ValidationInfo) -> tuple[float, float]:
     return _interval([value, value] if single else value, info)
 
 
+def _period(value: Any, info: ValidationInfo) -> Any:
+    word = str(value).lower()
+    if word in ("true", "yes", "on"):
+        return 2 * math.pi
+    return 0 if word in ("false", "no", "off") else _number(value, info)
+
+
+def _row(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
 def _finite(interval: tuple[float, float]) -> tuple[float, float]:
     if not all(map(math.isfinite, interval)):
         raise ValueError("both ends must be finite, since it is sampled")
@@ -74,6 +85,9 @@ def _folder(name: str) -> str:
 Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
+Period = Annotated[float, BeforeValidator(_period), Field(ge=0, allow_inf_nan=False)]
+# The rows of a matrix with one column need no brackets.
+Matrix = list[Annotated[list[str], BeforeValidator(_row)]]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Interval = Annotated[tuple[float, float], BeforeValidator(_interval), AfterValidator(_wide)]
 Range = Annotated[Interval, AfterValidator(_finite)]

@@ -1,18 +1,18 @@
 """Reading a problem file into a `Spec`, with errors that name the key, the line and the cause."""
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, get_args
 
+import numpy as np
 from pydantic import ValidationError
 
 from kernelmpc.base.errors import KernelMpcError, Key, ProblemError, suggest
 from kernelmpc.spec import limits, text
 from kernelmpc.spec.consistency import check_consistency
-from kernelmpc.spec.expressions import define
+from kernelmpc.spec.expressions import define, number
 from kernelmpc.spec.schema import Section, Spec
 
 
@@ -46,6 +46,7 @@ class ProblemFile:
                 # A misspelt key is also a missing one, and the misspelling says more.
                 faults = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
                 raise _explain(faults[0]) from None
+            spec = _with_input_defaults(spec)
             check_consistency(spec)
             return spec
 
@@ -74,7 +75,36 @@ def _merge(base: Any, override: Any) -> Any:
     return None if override is None else str(override)
 
 
-def _resolve_plant(data: dict[str, Any], folder: Path) -> dict[str, float]:
+def _with_input_defaults(spec: Spec) -> Spec:
+    """The paper's margin and noise for a law that is not clipped. A clipped one needs no margin."""
+    if spec.design.clip and spec.design.recipe != "paper":
+        return spec
+    inputs = {}
+    for name, item in spec.inputs.items():
+        width = item.bounds[1] - item.bounds[0]
+        margin = item.margin
+        if margin is None and not spec.design.clip:
+            margin = 0.05 * width if np.isfinite(width) else 0.0
+        noise = margin if item.noise is None else item.noise
+        inputs[name] = item.model_copy(update={"margin": margin, "noise": noise})
+    return spec.model_copy(update={"inputs": inputs})
+
+
+def _column(texts: list[Any], constants: Mapping[str, Any], key: Key) -> list[float]:
+    if len(texts) > limits.TABLE_ROWS:
+        raise ProblemError(key, f"a table may have at most {limits.TABLE_ROWS} rows")
+    column = []
+    for row, entry in enumerate(texts):
+        if not isinstance(entry, str):
+            raise ProblemError((*key, row), "expected a number; a table's column is a flat list")
+        try:
+            column.append(number(entry, constants))
+        except ValueError as error:
+            raise ProblemError((*key, row), str(error)) from None
+    return column
+
+
+def _resolve_plant(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Evaluate the constants, which any other number may use, and locate the Python model."""
     plant = data.get("plant")
     if not isinstance(plant, dict):
@@ -86,12 +116,18 @@ def _resolve_plant(data: dict[str, Any], folder: Path) -> dict[str, float]:
     if not isinstance(texts, dict):
         raise ProblemError(key, "expected names with numbers, such as {g: 9.81}")
     for name, value in texts.items():
-        if not isinstance(value, str):
-            raise ProblemError((*key, name), "expected a number")
-    plant["constants"] = {name: float(value) for name, value in define(texts, {}, key).items()}
-    for name, value in plant["constants"].items():
-        if not math.isfinite(value):
+        if not isinstance(value, str | list):
+            raise ProblemError((*key, name), "expected a number, or a list of numbers")
+    lists = {name: value for name, value in texts.items() if isinstance(value, list)}
+    scalars = {name: value for name, value in texts.items() if name not in lists}
+    # A column may use the constants, so its values are not known yet.
+    found = define(scalars, {name: [] for name in lists}, key)
+    values: dict[str, Any] = {name: float(value) for name, value in found.items()}
+    values |= {name: _column(value, values, (*key, name)) for name, value in lists.items()}
+    for name, value in values.items():
+        if not np.isfinite(value).all():
             raise ProblemError((*key, name), f"its value is {value}, not a finite number")
+    plant["constants"] = {name: values[name] for name in texts}
     return plant["constants"]
 
 
@@ -117,6 +153,8 @@ def _explain(fault: Any) -> ProblemError:
         cause = f"at most {context['max_length']} entries are allowed"
     elif kind in ("model_type", "dict_type"):
         cause = "expected keys with values" + (f", not '{found}'" if isinstance(found, str) else "")
+    elif kind == "list_type":
+        cause = "expected a list, such as [1, 2]"
     elif kind == "string_type":
         cause = "it is empty" if found is None else "expected one piece of text; try quotes"
     else:

@@ -12,9 +12,11 @@ from kernelmpc.spec.fields import (
     Folder,
     Interval,
     Label,
+    Matrix,
     Name,
     NotNegative,
     Number,
+    Period,
     Positive,
     Range,
     Span,
@@ -25,9 +27,14 @@ from kernelmpc.spec.scores import SCORES
 UNBOUNDED = (-math.inf, math.inf)
 
 
-def previous_name(name: str) -> str:
-    """What the controller's argument calls an input's previous value."""
-    return f"{name}_prev"
+def previous_name(name: str, steps: int = 1) -> str:
+    """What the controller's argument calls an input's value that many steps ago."""
+    return f"{name}_prev{steps if steps > 1 else ''}"
+
+
+def preview_name(name: str, steps: int) -> str:
+    """What the controller's argument calls a parameter's value that many steps ahead."""
+    return f"{name}_{steps}" if steps else name
 
 
 class Section(BaseModel):
@@ -45,15 +52,21 @@ class Plant(Section):
     ode: dict[str, str] | None = None
     next: dict[str, str] | None = None
     python: str | None = None
+    A: Matrix | None = None
+    B: Matrix | None = None
+    discrete: bool = False
     integrator: Literal["rk4", "euler", "implicit"] = "rk4"
     substeps: Annotated[Whole, Field(ge=1, le=limits.SUBSTEPS)] = 1
-    constants: dict[Name, Number] = Field({}, max_length=limits.DEFINITIONS)
+    constants: dict[Name, float | list[float]] = Field({}, max_length=limits.DEFINITIONS)
     definitions: dict[Name, str] = Field({}, max_length=limits.DEFINITIONS)
+    algebraic: dict[Name, str] = Field({}, max_length=limits.ALGEBRAIC)
 
     @model_validator(mode="after")
     def _one_model(self) -> Self:
-        if sum(model is not None for model in (self.ode, self.next, self.python)) != 1:
-            raise ValueError("give exactly one of ode, next and python")
+        if (self.A is None) != (self.B is None):
+            raise ValueError("give both A and B")
+        if sum(model is not None for model in (self.ode, self.next, self.python, self.A)) != 1:
+            raise ValueError("give exactly one of ode, next, python, and A with B")
         return self
 
 
@@ -78,22 +91,19 @@ class Limited(Variable):
 
 class State(Limited):
     initial: Span
+    periodic: Period = 0
+    soft: Positive | None = None
 
 
 class Input(Limited):
     rate: Interval | None = None
     rate_weight: NotNegative | None = None
     initial: Span | None = None
-
-    @property
-    def tightening(self) -> float:
-        width = self.bounds[1] - self.bounds[0]
-        default = 0.05 * width if math.isfinite(width) else 0
-        return default if self.margin is None else self.margin
+    noise: NotNegative | None = None
 
     @property
     def remembered(self) -> bool:
-        """Whether the controller is told this input's previous value."""
+        """Whether its change is limited or priced, so that its previous value must be known."""
         return self.rate is not None or self.rate_weight is not None
 
     @field_validator("rate", mode="before")
@@ -104,6 +114,21 @@ class Input(Limited):
 
 class Ranged(Variable):
     range: Range
+
+
+class Parameter(Ranged):
+    change: Annotated[Number, Field(ge=0, le=1)] = 0
+    rate: NotNegative = 0
+    preview: Annotated[Whole, Field(ge=1, le=limits.PREVIEW)] = 1
+
+
+class Uncertain(Ranged):
+    estimate: bool = False
+
+
+class Sensor(Variable):
+    expr: str
+    noise: NotNegative = 0
 
 
 class Constraint(Section):
@@ -118,7 +143,7 @@ class Mpc(Section):
     delta_q: list[NotNegative] | None = None
     stage_cost: str | None = None
     terminal_cost: str | None = None
-    terminal: Literal["ellipsoid", "none"] = "ellipsoid"
+    terminal: Literal["ellipsoid", "none"] | None = None
 
 
 RECIPES: dict[str, dict[str, Any]] = {
@@ -228,11 +253,21 @@ class ModelSpec(Section):
     plant: Plant
     states: dict[Name, State] = Field(min_length=1, max_length=limits.STATES)
     inputs: dict[Name, Input] = Field(min_length=1, max_length=limits.INPUTS)
-    parameters: dict[Name, Ranged] = Field({}, max_length=limits.PARAMETERS)
+    parameters: dict[Name, Parameter] = Field({}, max_length=limits.PARAMETERS)
     disturbances: dict[Name, Ranged] = Field({}, max_length=limits.UNKNOWNS)
-    uncertain: dict[Name, Ranged] = Field({}, max_length=limits.UNKNOWNS)
+    uncertain: dict[Name, Uncertain] = Field({}, max_length=limits.UNKNOWNS)
+    sensors: dict[Name, Sensor] = Field({}, max_length=limits.SENSORS)
     constraints: list[Constraint] = Field([], max_length=limits.CONSTRAINTS)
     mpc: Mpc
+
+    @property
+    def all_parameters(self) -> dict[str, Parameter]:
+        """The file's parameters, then the uncertain constants that are estimated."""
+        return self.parameters | {
+            name: Parameter(range=item.range, unit=item.unit)
+            for name, item in self.uncertain.items()
+            if item.estimate
+        }
 
 
 class DesignSpec(Section):
@@ -254,10 +289,16 @@ class Spec(ModelSpec, DesignSpec):
 
     @property
     def units(self) -> dict[str, str]:
-        """The unit of each argument and input, and under the empty name that of time."""
-        units = {n: v.unit for n, v in (self.states | self.parameters | self.inputs).items()}
-        return (
-            {previous_name(name): units[name] for name in self.inputs}
-            | units
-            | {"": self.plant.time_unit}
-        )
+        """The unit of each argument, input and sensor, and under the empty name that of time."""
+        past = {
+            previous_name(name, steps + 1): item.unit
+            for name, item in self.inputs.items()
+            for steps in range(limits.DELAY)
+        }
+        ahead = {
+            preview_name(name, steps): item.unit
+            for name, item in self.all_parameters.items()
+            for steps in range(item.preview)
+        }
+        present = {n: v.unit for n, v in (self.sensors | self.states | self.inputs).items()}
+        return past | present | ahead | {"": self.plant.time_unit}

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.mpc.guesses import guesses
 from kernelmpc.mpc.solver import Mpc
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
@@ -41,7 +42,7 @@ class AuditedRun:
         if warm:
             theirs = mpc.ipopt.solve(ocp.shifted(self._plans, p), x, p, near=True)
         else:
-            theirs = mpc.by_ipopt(z, ocp.guesses(z))
+            theirs = mpc.by_ipopt(z, guesses(ocp, z))
 
         def error(other: Array) -> Array:
             return np.abs(ocp.inputs(other[:, 0, ocp.nx :]) - u)

@@ -1,0 +1,47 @@
+"""The functions that an expression may call, each with its number of arguments."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import casadi as ca
+
+
+def clip(x: Any, low: Any, high: Any) -> Any:
+    return ca.fmin(ca.fmax(x, low), high)
+
+
+def mod(x: Any, y: Any) -> Any:
+    """The remainder with the sign of y."""
+    if y.is_zero():
+        raise ValueError("division by zero")
+    return x - y * ca.floor(x / y)
+
+
+def interp(x: Any, xs: Sequence[float], ys: Sequence[Any]) -> Any:
+    """Linear between the rows of a table, and held at its ends."""
+    if len(xs) != len(ys) or len(xs) < 2:
+        sizes = f"but they have {len(xs)} and {len(ys)}"
+        raise ValueError(f"a table's columns need the same number of rows, at least 2, {sizes}")
+    value = ca.SX(ys[0])
+    for row, ((left, first), (right, second)) in enumerate(pairwise(zip(xs, ys, strict=True))):
+        if right <= left:
+            order = f"but row {row + 2} is {right:g} after {left:g}"
+            raise ValueError(f"a table's first column must rise, {order}")
+        value += (second - first) / (right - left) * (clip(x, left, right) - left)
+    return value
+
+
+_ONE_ARGUMENT = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt sign erf"
+FUNCTIONS: dict[str, tuple[Any, int]] = {
+    **{name: (getattr(ca, name), 1) for name in _ONE_ARGUMENT.split()},
+    "abs": (ca.fabs, 1),
+    "atan2": (ca.atan2, 2),
+    "hypot": (ca.hypot, 2),
+    "min": (ca.fmin, 2),
+    "max": (ca.fmax, 2),
+    "mod": (mod, 2),
+    "clip": (clip, 3),
+    "where": (ca.if_else, 3),
+    "interp": (interp, 3),
+}
