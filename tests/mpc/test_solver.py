@@ -37,7 +37,7 @@ def textbook_mpc(terminal, start, horizon, fastest):
 
 def test_agrees_with_ipopt_under_active_state_and_terminal_constraints(tmp_path):
     changes = {"states__v": {"initial": [0.5, 1], "bounds": [-9, 1.6], "margin": 0.1}}
-    changes |= {'mpc__terminal': 'ellipsoid', 'inputs__u__margin': 0.5}
+    changes |= {"mpc__terminal": "ellipsoid", "inputs__u__margin": 0.5}
     problem = checked(tmp_path, mpc__horizon=8, states__x__initial=[-3, -2.9], **changes).problem
     starts, mpc = problem.starts(corners(2, 4)), Mpc(problem)
     inputs, ends, speeds = zip(

@@ -63,7 +63,9 @@ def test_exploring_noise_fills_the_margin():
 
 
 def test_infeasible_states_in_the_boxes_are_counted_and_drawn_again(tmp_path):
-    reference = Reference(checked(tmp_path, states__v__bounds=[-2, 2]).problem, 5)
+    reference = Reference(
+        checked(tmp_path, states__v__bounds=[-2, 2], inputs__u__margin=0.5).problem, 5
+    )
     boxes = Boxes(np.array([[-3.0, 1.0]]), np.array([[-2.9, 4.0]]))
     cases, redrawn = reference.in_boxes(boxes, Stream(0), range(40))
     assert redrawn > 5

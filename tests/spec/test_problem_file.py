@@ -160,7 +160,10 @@ def test_the_name_defaults_to_the_stem(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"mpc__horizon": 2, "mpc__terminal": "ellipsoid"}, "mpc.horizon: .*from the start x = .*terminal set"),
+        (
+            {"mpc__horizon": 2, "mpc__terminal": "ellipsoid"},
+            "mpc.horizon: .*from the start x = .*terminal set",
+        ),
         (
             {
                 "mpc__horizon": 60,

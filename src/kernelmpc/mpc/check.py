@@ -79,7 +79,9 @@ def _check_periods(model: Model, probes: list[Array]) -> None:
     for i in np.flatnonzero(model.periods):
         z, name, period = probes[0].copy(), model.arguments[i], model.periods[i]
         z[:, i] += period
-        here, there = (_evaluate(model, ca.vcat(values), [at, *probes[1:]]) for at in (probes[0], z))
+        here, there = (
+            _evaluate(model, ca.vcat(values), [at, *probes[1:]]) for at in (probes[0], z)
+        )
         change = there - here
         if not model.continuous:
             change[:, : model.nx] = wrapped(change[:, : model.nx], model.periods[: model.nx])
@@ -88,8 +90,8 @@ def _check_periods(model: Model, probes: list[Array]) -> None:
         if differs.any():
             raise ProblemError(
                 keys[int(differs.any(0).argmax())],
-                f"it changes when {name} grows by its period, {period:.6g}. Use {name} through sin, "
-                f"cos or mod, or remove states.{name}.periodic",
+                f"it changes when {name} grows by its period, {period:.6g}. Use {name} through "
+                f"sin, cos or mod, or remove states.{name}.periodic",
             )
 
 

@@ -66,13 +66,13 @@ def _thinned(basis: Array, values: Array, aim: float) -> Array:
     return np.flatnonzero(kept)
 
 
-def _follow(ranges: Array, nodes: Array, quantity: Quantity) -> dict[tuple[int, ...], Array]:
-    """The coefficient of each monomial that the quantity needs."""
+def _needed(ranges: Array, nodes: Array, quantity: Quantity) -> list[tuple[int, ...]]:
+    """The powers of the monomials that the quantity needs."""
     nodes, values = nodes[quantity.counts], quantity.values[quantity.counts]
     scaled = (values / quantity.size).reshape(len(nodes), -1)
     fine, coarse, accepted = quantity.aims
     if np.abs(scaled - scaled[0]).max() <= fine:
-        return {(0,) * len(ranges): values[0]}
+        return [(0,) * len(ranges)]
 
     # Parameters on which the quantity does not depend would use up the terms.
     used, powers = np.ones(len(ranges), bool), np.zeros((1, len(ranges)), int)
@@ -98,16 +98,25 @@ def _follow(ranges: Array, nodes: Array, quantity: Quantity) -> dict[tuple[int, 
         )
 
     kept = _thinned(basis, scaled, max(aim, min(1.1 * error, accepted)))
-    coefficients = _solve(basis[:, kept], scaled)[0].reshape(-1, *values.shape[1:])
-    return dict(zip(map(tuple, powers[kept].tolist()), coefficients * quantity.size, strict=True))
+    return list(map(tuple, powers[kept].tolist()))
 
 
 def fit(ranges: Array, nodes: Array, quantities: list[Quantity]) -> tuple[Schedule, list[Array]]:
     """One schedule for all, and each quantity's coefficients: 0 where it has no use for a term."""
-    fits = [_follow(ranges, nodes, quantity) for quantity in quantities]
-    powers = sorted({power for terms in fits for power in terms}, key=lambda p: (sum(p), p))
-    coefficients = [
-        np.array([terms.get(power, np.zeros(quantity.values.shape[1:])) for power in powers])
-        for terms, quantity in zip(fits, quantities, strict=True)
-    ]
-    return Schedule(ranges, np.array(powers, dtype=int)), coefficients
+    needs = [_needed(ranges, nodes, quantity) for quantity in quantities]
+    powers = sorted({power for own in needs for power in own}, key=lambda p: (sum(p), p))
+    if len(ranges) == 1:
+        # One parameter has few terms, and each quantity may as well use them all.
+        powers = [(degree,) for degree in range(powers[-1][0] + 1)]
+        needs = [powers if len(own) > 1 else own for own in needs]
+    schedule, fitted = Schedule(ranges, np.array(powers, dtype=int)), []
+    for own, quantity in zip(needs, quantities, strict=True):
+        values, terms = quantity.values[quantity.counts], [powers.index(p) for p in own]
+        coefficients = np.zeros((len(powers), *values.shape[1:]))
+        coefficients[0] = values[0]
+        if len(terms) > 1:
+            basis = schedule.basis(nodes[quantity.counts])[:, terms]
+            scaled = _solve(basis, (values / quantity.size).reshape(len(values), -1))[0]
+            coefficients[terms] = scaled.reshape(-1, *values.shape[1:]) * quantity.size
+        fitted.append(coefficients)
+    return schedule, fitted

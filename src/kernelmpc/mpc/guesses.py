@@ -21,7 +21,9 @@ def _line(ocp: Ocp, z: Array) -> Array:
     rest = (action - ocp.u_centre) / ocp.u_scale
     line = np.empty((len(x), ocp.horizon + 1, ocp.nx + ocp.nu))
     line[..., : ocp.nx] = x[:, None] + np.linspace(0, 1, ocp.horizon + 1)[:, None] * way[:, None]
-    line[..., ocp.nx :] = np.clip(rest, low + 0.05 * (high - low), high - 0.05 * (high - low))[:, None]
+    line[..., ocp.nx :] = np.clip(rest, low + 0.05 * (high - low), high - 0.05 * (high - low))[
+        :, None
+    ]
     return line
 
 

@@ -43,8 +43,12 @@ def exploring_noise(problem: "Problem") -> Array:
     model = problem.model
     widths = np.diff(model.input_bounds)[:, 0]
     default = _OF_RANGE * np.where(np.isfinite(widths), widths, problem.terminal.u_scale)
-    noise = np.minimum(np.where(model.input_margins > 0, model.input_margins, default), _room(problem))
+    noise = np.minimum(
+        np.where(model.input_margins > 0, model.input_margins, default), _room(problem)
+    )
     rows = model.remembered
     noise[rows] = np.minimum(noise[rows], _OF_RATE * np.abs(model.rates).min(1))
     stated = [item.noise for item in model.spec.inputs.values()]
-    return np.array([own if given is None else given for own, given in zip(noise, stated, strict=True)])
+    return np.array(
+        [own if given is None else given for own, given in zip(noise, stated, strict=True)]
+    )

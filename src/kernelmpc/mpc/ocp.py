@@ -116,7 +116,9 @@ class Ocp:
         """(x, u, p) to x⁺, the local law, both costs, `final` and `mixed`."""
         outputs = [self.next, self.local_law, self.stage_cost, self.terminal_cost]
         outputs += [self.final, self.mixed]
-        return BatchFunction(dense_function("stage", [self.x, self.u, self.p], outputs), compiled=self._compiled)
+        return BatchFunction(
+            dense_function("stage", [self.x, self.u, self.p], outputs), compiled=self._compiled
+        )
 
     def assess(self, plans: Array, p: Array) -> tuple[Array, Array]:
         """Each plan's cost with the penalty, and its slacks (batch, horizon + 1, constraints).

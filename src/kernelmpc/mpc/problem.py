@@ -185,7 +185,9 @@ class Problem:
         """The centre of the initial set (1, nz) or, if that is at the target, a far corner."""
         nz = self.model.nz
         z = self.starts(np.r_[np.full((1, nz), 0.5), corners(nz, 64)])
-        distance = np.linalg.norm(self.model.wrap(z - self.target(z)[0]) / self.terminal.z_scale, axis=1)
+        distance = np.linalg.norm(
+            self.model.wrap(z - self.target(z)[0]) / self.terminal.z_scale, axis=1
+        )
         return z[[0 if distance[0] > 0.2 * distance.max() else distance.argmax()]]
 
     def size(self, value: Any) -> Array:

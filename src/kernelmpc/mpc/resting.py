@@ -86,7 +86,7 @@ def _against_limits(model: Model, resting: Resting, notices: list[str]) -> Resti
     if not touching.any():
         return resting
     index = int((broken if broken.any() else touching).any(0).argmax())
-    label, kept = limits[index].label, ~broken.any(1)
+    label, kept = limits[index].label, np.asarray(~broken.any(1))
     resting = replace(resting, touched=label)
     if not kept.any():
         index = int(broken[0].argmax())

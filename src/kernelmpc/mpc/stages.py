@@ -82,7 +82,9 @@ class _Stage:
         s = ca.fmax(-self.soft, delta)
         z = ca.fmax(keep * self.z, delta**2 / s)
         price = self.prices
-        z = ca.fmin(z, (1 - 1e-10) * price - ca.fmin(delta**2 / ca.fmax(self.soft, delta), price / 2))
+        z = ca.fmin(
+            z, (1 - 1e-10) * price - ca.fmin(delta**2 / ca.fmax(self.soft, delta), price / 2)
+        )
         t = ca.fmax(delta**2 / (price - z), ca.fmax(self.soft, 0))
         return ca.vertcat(self.v, s_hard, s, t, z_hard, z, price - z)
 

@@ -38,11 +38,15 @@ class TargetFinder:
         # A free-form cost says by itself where the plant should go.
         self.from_cost = model.stage_cost is not None and not any(texts[: model.nx])
         if not self.from_cost:
-            weights = np.diag(spec.mpc.Q) if spec.mpc.Q else [s.weight for s in spec.states.values()]
+            weights = (
+                np.diag(spec.mpc.Q) if spec.mpc.Q else [s.weight for s in spec.states.values()]
+            )
             for i, weight in enumerate(weights):
                 # A state that costs nothing may rest anywhere.
                 texts[i] = texts[i] or ("0" if weight else None)
-        self.unweighted = np.array([text is None for text in texts[: model.nx]] + [False] * model.nu)
+        self.unweighted = np.array(
+            [text is None for text in texts[: model.nx]] + [False] * model.nu
+        )
         self.given = np.array([text not in (None, FREE) for text in texts])
 
         bounded = np.all(np.isfinite(model.input_bounds), axis=1)
@@ -186,7 +190,7 @@ class TargetFinder:
         return ProblemError(
             self.keys[worst],
             f"the target is no equilibrium of the plant{where}. {hint}. Correct the targets "
-            f"(a weighted state's default is 0), or write 'target: {FREE}' for those to be solved for.",
+            f"(a weighted state's default is 0), or write 'target: {FREE}' to solve for one.",
         )
 
     def _steady_state_program(self) -> ca.Function:

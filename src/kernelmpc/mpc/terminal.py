@@ -124,7 +124,7 @@ def _ingredients(model: Model, nodes: Array, resting: Resting) -> Terminal:
     if not isinstance(laws, str):
         gains = np.zeros((len(nodes), model.nu, model.nz))
         matrices = np.zeros((len(nodes), model.nz, model.nz))
-        gains[np.ix_(kept, range(model.nu), moving)] = laws.gains
+        gains[np.ix_(kept, np.arange(model.nu), moving)] = laws.gains
         matrices[np.ix_(kept, moving, moving)] = laws.matrices
         root = np.sqrt(np.maximum(np.diag(matrices[kept][0]), 1e-300))
         quantities += [
@@ -135,7 +135,16 @@ def _ingredients(model: Model, nodes: Array, resting: Resting) -> Terminal:
     gain, matrix = fitted[2:] or (None, None)
     no_lqr = laws if isinstance(laws, str) else ""
     return Terminal(
-        schedule, *fitted[:2], gain, matrix, None, resting.at_rest, z_scale, u_scale, no_lqr
+        schedule,
+        fitted[0],
+        fitted[1],
+        gain,
+        matrix,
+        None,
+        resting.at_rest,
+        z_scale,
+        u_scale,
+        no_lqr,
     )
 
 
@@ -155,7 +164,9 @@ def _with_level(problem: Problem, nodes: Array, resting: Resting) -> Terminal:
         raise NoTerminalSet((), f"the target leaves {resting.touched} no room{where}")
     terminal = replace(terminal, alpha=terminal_level(problem, nodes))
     if (start := start_beyond_reach(Problem(model, terminal))) is not None:
-        cause = f"the MPC cannot reach it in {model.spec.mpc.horizon} steps from {model.show(start)}"
+        cause = (
+            f"the MPC cannot reach it in {model.spec.mpc.horizon} steps from {model.show(start)}"
+        )
         raise NoTerminalSet((), cause)
     return terminal
 

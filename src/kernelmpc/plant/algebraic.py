@@ -49,7 +49,9 @@ class _System:
         matrices = np.array(np.hsplit(self.at(self.jacobian, a), _PROBES))
         matrices = np.where(np.isfinite(matrices), matrices, matrices[0])
         for axis in (2, 1):
-            matrices = np.nan_to_num(matrices / (np.abs(matrices).max(axis, keepdims=True) + 1e-300))
+            matrices = np.nan_to_num(
+                matrices / (np.abs(matrices).max(axis, keepdims=True) + 1e-300)
+            )
         _, values, right = np.linalg.svd(matrices)
         signs = np.linalg.slogdet(matrices)[0]
         for bad, where in ((values[:, -1] < 1e-12, ""), (signs != signs[0], " on the way to")):

@@ -29,7 +29,7 @@ class Delays:
         names = [name for name, u in self._inputs.items() if ca.is_equal(ca.SX(value), u)]
         if not names:
             raise ValueError(f"only an input can be delayed: {', '.join(self._inputs)}")
-        if not ca.SX(time).is_constant() or not 0 <= (ratio := float(time) / self._dt):
+        if not ca.SX(time).is_constant() or not (ratio := float(time) / self._dt) >= 0:
             raise ValueError("a delay must be a constant, and not below 0")
         if ratio > limits.DELAY + 0.5:
             cause = f"a delay may be at most {limits.DELAY} steps, but this is {ratio:.6g}"

@@ -35,7 +35,9 @@ def _cubic(x: Any, grid: Array, values: Any) -> Any:
 _METHODS = {"linear": _linear, "bspline": _cubic}
 
 
-def _interpolant(name: str, method: str, grids: Any, values: Any = None, options: Any = None) -> Any:
+def _interpolant(
+    name: str, method: str, grids: Any, values: Any = None, options: Any = None
+) -> Any:
     if method not in _METHODS or np.ndim(values) == 0 or "degree" in (options or {}):
         raise ValueError(
             "write interpolant(name, 'linear' or 'bspline', grids, values), with numbers for the "

@@ -131,7 +131,7 @@ class Model:
 
     def _lay_out(self, past: dict[str, list[Any]]) -> None:
         spec = self.spec
-        entries, derived = [self.symbols[name] for name in spec.states], {}
+        entries, derived = [self.symbols[name] for name in spec.states], dict[str, str]()
 
         def place(symbols: list[Any]) -> Array:
             entries.extend(symbols)
@@ -233,7 +233,9 @@ class Model:
         for i, at, rate in zip(self.remembered, self.previous, self.rates.tolist(), strict=True):
             name = self.inputs[i]
             change = self.symbols[name] - self.z[int(at)]
-            found += _between(f"change of {name}", ("inputs", name, "rate"), "rate", change, rate, 0)
+            found += _between(
+                f"change of {name}", ("inputs", name, "rate"), "rate", change, rate, 0
+            )
         return found
 
     def _constraints(self, values: list[Any]) -> list[Limit]:

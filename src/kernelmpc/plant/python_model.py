@@ -47,7 +47,11 @@ def _call(file: Path, function: str, symbols: Mapping[str, Any]) -> Any:
     # Cached bytecode is dated by the second, and would hide a quick edit to such a module.
     caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        with contextlib.chdir(file.parent), contextlib.redirect_stdout(sys.stderr), plain_interpolants():
+        with (
+            contextlib.chdir(file.parent),
+            contextlib.redirect_stdout(sys.stderr),
+            plain_interpolants(),
+        ):
             names = runpy.run_path(str(file))
             if not callable(names.get(function)):
                 others = [n for n, v in names.items() if callable(v) and not n.startswith("_")]

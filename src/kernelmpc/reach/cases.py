@@ -91,6 +91,8 @@ class Reference:
         runs = self.plant.run(policy, starts, unknowns)
         infeasible = policy.infeasible
         if kind == START and infeasible.any():
+            if policy.broken_target.any():
+                raise self.problem.target_refusal(starts[policy.broken_target][0])
             self._refuse(starts[infeasible], policy.slack[infeasible])
         kinds = np.full(len(starts), kind)
         return (

@@ -64,7 +64,7 @@ class Plant:
 
 
 class Explorer:
-    """A policy with noise on its inputs, uniform within their margins.
+    """A policy with noise on its inputs, uniform within `Problem.noise`.
 
     Attributes:
         intended: each step's inputs before the noise.
@@ -72,12 +72,13 @@ class Explorer:
 
     def __init__(self, problem: Problem, policy: Policy, unit_noise: Array) -> None:
         self._model, self._policy, self._unit = problem.model, policy, unit_noise
+        self._noise = problem.noise
         self.intended: list[Array] = []
 
     def __call__(self, z: Array) -> Array:
         model, unit = self._model, self._unit[:, len(self.intended)]
         self.intended.append(self._policy(z))
-        u = self.intended[-1] + (2 * unit - 1) * model.input_margins
+        u = np.clip(self.intended[-1] + (2 * unit - 1) * self._noise, *model.input_bounds.T)
         # A previous input beyond its rate or tightened bounds could leave the MPC no solution.
         previous, rows = z[:, model.previous], model.remembered
         moved = np.clip(u[:, rows], previous + model.rates[:, 0], previous + model.rates[:, 1])

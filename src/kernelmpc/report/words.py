@@ -31,7 +31,13 @@ def _plant(model: Model) -> list[str]:
     lines += [f"  next {name} = {text}" for name, text in (plant.next or {}).items()]
     lines += [f"  from {plant.python.rpartition('/')[2]}"] if plant.python else []
     lines += [f"  {name} = {text}" for name, text in plant.definitions.items()]
-    return lines + [f"  {name} = {value:.9g}" for name, value in plant.constants.items()]
+    lines += [f"  {name} from {text}" for name, text in plant.algebraic.items()]
+    for name, rows in (("A", plant.A), ("B", plant.B)):
+        lines += [f"  {name} = {'; '.join(map(', '.join, rows))}"] if rows else []
+    return lines + [
+        f"  {name} = {', '.join(f'{entry:.9g}' for entry in np.atleast_1d(value))}"
+        for name, value in plant.constants.items()
+    ]
 
 
 def _variables(problem: Problem, units: dict[str, str]) -> list[str]:
@@ -45,7 +51,9 @@ def _variables(problem: Problem, units: dict[str, str]) -> list[str]:
         for name, item in getattr(spec, title).items():
             keys = ("initial", "range", "bounds", "rate")
             facts = [
-                f"{key} {_interval(ends)}" for key in keys if (ends := getattr(item, key, None))
+                f"{key} {_interval(ends)}"
+                for key in keys
+                if isinstance(ends := getattr(item, key, None), tuple)
             ]
             if title in ("states", "inputs"):
                 facts += [f"margin {item.tightening:g}", f"target {targets[name] + 0:.6g}"]
@@ -53,11 +61,15 @@ def _variables(problem: Problem, units: dict[str, str]) -> list[str]:
                     spec.mpc.stage_cost or (spec.mpc.Q if title == "states" else spec.mpc.R)
                 )
                 facts += [f"weight {item.weight:g}"] * weighted
-            if getattr(item, "rate_weight", None):
-                facts.append(f"rate weight {item.rate_weight:g}")
+            for key in ("rate_weight", "periodic", "soft", "change", "rate", "preview"):
+                value = getattr(item, key, None)
+                if isinstance(value, int | float) and value != int(key == "preview"):
+                    facts.append(f"{key.replace('_', ' ')} {value:g}")
+            facts += ["estimated"] * getattr(item, "estimate", False)
             lines.append(
                 f"  {name}{f' [{units[name]}]' if units.get(name) else ''}: {', '.join(facts)}"
             )
+    lines += [f"Sensor {n}: {s.expr}, noise {s.noise:g}" for n, s in spec.sensors.items()]
     return lines + [f"Constraint: {c.expr}, margin {c.margin:g}" for c in spec.constraints]
 
 
