@@ -35,6 +35,13 @@ def comment(text: str) -> str:
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", text)
 
 
+def stored(value: float, real: np.dtype[Any]) -> float:
+    """The number that the C holds for a value: finite, and 0 in place of a subnormal."""
+    info = np.finfo(real)
+    number = float(np.clip(value, float(info.min), float(info.max)))
+    return float(real.type(number)) if abs(number) >= float(info.tiny) else 0.0
+
+
 class CSource:
     """Renders the templates for one law."""
 
@@ -61,10 +68,7 @@ class CSource:
         if np.ndim(value):
             joint = ", " if np.ndim(value) == 1 else ",\n    "
             return "{" + joint.join(map(self._literal, value)) + "}"
-        info = np.finfo(self.real)
-        number = float(np.clip(value, float(info.min), float(info.max)))
-        number = number if abs(number) >= float(info.tiny) else 0.0
-        return str(self.real.type(number)) + self._suffix
+        return str(self.real.type(stored(value, self.real))) + self._suffix
 
     def render(self, template: str, **values: Any) -> str:
         law = self._law

@@ -1,0 +1,189 @@
+"""The closed loop of the discrete model and the exported C, as programs.
+
+The loop's state lists the entries of z that move, then the parameters, then the uncertain
+constants. What is left of w are the disturbances.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.law import Law
+from kernelmpc.controller.schedule import Schedule
+from kernelmpc.mpc.problem import Problem
+from kernelmpc.native.instructions import record
+from kernelmpc.plant.model import Model
+from kernelmpc.proof.control import control, rate_excess
+from kernelmpc.proof.machine import Task
+from kernelmpc.proof.program import Graph, Node, NotApplicable, Program
+from kernelmpc.proof.translate import Arithmetic, Rounded
+
+
+def within(t: Node, low: float, high: float) -> Node:
+    """The number that is the share t of the way from low to high."""
+    graph = t.graph
+    value = (graph.node(high) - low) * t + low
+    # These change no value, and keep the enclosure from crossing a bound that the range touches.
+    return graph.apply("fmin", graph.apply("fmax", value, low), high)
+
+
+def polynomial(graph: Graph, schedule: Schedule, table: Array, at: list[Node]) -> list[Node]:
+    """A scheduled vector (terms, n) at these values."""
+    exact = Arithmetic(graph)
+    ranges = zip(at, schedule.ranges.tolist(), strict=True)
+    unit = [(value - (low + high) / 2) / ((high - low) / 2) for value, (low, high) in ranges]
+    unit = [exact("fmin", exact("fmax", value, -1), 1) for value in unit]
+    basis = [
+        math.prod(
+            (exact("pow", *pair) for pair in zip(unit, powers, strict=True)), start=graph.node(1)
+        )
+        for powers in schedule.powers.tolist()
+    ]
+    return [graph.dot(column, basis) for column in table.T]
+
+
+def turns(error: Node, period: float) -> Node:
+    return error.graph.apply("floor", error / period + 0.5)
+
+
+def needs_target(model: Model) -> bool:
+    """Whether some input's past starts at its target."""
+    return any(model.spec.inputs[model.inputs[i]].initial is None for i in model.remembered)
+
+
+def _refuse_what_is_not_covered(model: Model) -> None:
+    if model.sensors.numel():
+        raise NotApplicable("the proof does not cover a loop with sensors and an estimator")
+    if model.shifting.any() or len(model.moving) + len(model.parameters) < model.nz:
+        raise NotApplicable("the proof does not cover parameters that change or are known ahead")
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """Of the terminal ingredients it uses only the target input, and that if `needs_target`."""
+
+    problem: Problem
+    law: Law
+    precision: str
+
+    def __post_init__(self) -> None:
+        _refuse_what_is_not_covered(self.model)
+
+    @property
+    def model(self) -> Model:
+        return self.problem.model
+
+    @property
+    def moving(self) -> int:
+        return len(self.model.moving)
+
+    @cached_property
+    def frozen_ranges(self) -> Array:
+        """Of the entries of the state that never move."""
+        return np.r_[self.model.parameter_ranges, self.model.unknown_ranges[self.model.held]]
+
+    @property
+    def size(self) -> int:
+        return self.moving + len(self.frozen_ranges)
+
+    @property
+    def disturbances(self) -> Array:
+        return self.model.unknown_ranges[~self.model.held]
+
+    @cached_property
+    def places(self) -> tuple[Array, Array]:
+        """Where each entry of z, and of w, lies among the state and the disturbances."""
+        model = self.model
+        z = np.argsort(np.r_[model.moving, model.parameters])
+        return z, model.nz + np.argsort(np.argsort(~model.held, stable=True))
+
+    @cached_property
+    def _initial(self) -> dict[str, tuple[float, float]]:
+        model = self.model
+        stated = {name: state.initial for name, state in model.spec.states.items()}
+        for i, at in zip(model.remembered, model.previous, strict=True):
+            if initial := model.spec.inputs[model.inputs[i]].initial:
+                stated[model.arguments[at]] = initial
+        frozen = [model.arguments[i] for i in model.parameters]
+        frozen += [name for name, held in zip(model.unknowns, model.held, strict=True) if held]
+        return stated | dict(zip(frozen, map(tuple, self.frozen_ranges.tolist()), strict=True))
+
+    @cached_property
+    def axes(self) -> dict[str, tuple[float, float]]:
+        """The ranges that span the initial set, the uncertain constants among them."""
+        return {name: ends for name, ends in self._initial.items() if ends[0] < ends[1]}
+
+    @cached_property
+    def start(self) -> Program:
+        """From the unit cube onto the initial set."""
+        model, graph = self.model, Graph(len(self.axes))
+        values = {name: graph.node(ends[0]) for name, ends in self._initial.items()}
+        for t, (name, ends) in zip(graph.inputs, self.axes.items(), strict=True):
+            values[name] = within(t, *ends)
+        frozen = list(values.values())[len(values) - len(self.frozen_ranges) :]
+        z = [values.get(name) for name in model.arguments]
+        for i, history in zip(model.remembered.tolist(), model.history, strict=True):
+            steady = z[history[0]] or self._target_input(graph, i, frozen[: len(model.parameters)])
+            for at in history:
+                z[at] = steady
+        return graph.program([*(z[i] for i in model.moving), *frozen])
+
+    def _target_input(self, graph: Graph, i: int, parameters: list[Node]) -> Node:
+        terminal = self.problem.terminal
+        exact, (low, high) = Arithmetic(graph), self.model.tight_inputs[i]
+        target = polynomial(graph, terminal.schedule, terminal.offset, parameters)[i]
+        return exact("fmin", exact("fmax", target, low), high)
+
+    @cached_property
+    def step(self) -> Program:
+        """From the state and the disturbances to the moving entries and the constraints."""
+        model, graph = self.model, Graph(self.size + len(self.disturbances))
+        z, w = ([graph.inputs[i] for i in places] for places in self.places)
+        real = Rounded(graph, self.precision)
+        u = control(real, self.law, z)
+        limits = [limit.g for limit in model.limits if limit.kind != "rate"]
+        plant = ca.vertcat(model.next[model.moving.tolist(), 0], *limits)
+        results = Arithmetic(graph).run(record([model.z, model.u, model.w], plant), z + u + w)
+        return graph.program(results + self._rates(real, z, u))
+
+    def _rates(self, real: Rounded, z: list[Node], u: list[Node]) -> list[Node]:
+        model, law, found = self.model, self.law, []
+        for row, side in np.argwhere(np.isfinite(model.rates)).tolist():
+            sign, previous = 2 * side - 1, z[model.previous[row]]
+            most = sign * model.rates[row, side]
+            g = (u[model.remembered[row]] - previous) * sign - most
+            if math.isfinite(law.rates[row, side]) and not law.confine:
+                g = real.graph.apply("fmin", g, rate_excess(real, law, row, side, previous, most))
+            found.append(g)
+        return found
+
+    @cached_property
+    def error(self) -> Program:
+        """From the state to how far z is from the controller's target."""
+        graph, law = Graph(self.size), self.law
+        z = [graph.inputs[i] for i in self.places[0]]
+        target = polynomial(graph, law.schedule, law.origin, [z[i] for i in law.parameters])
+        errors = [(z[i] - target[i], self.model.periods[i]) for i in self.model.moving]
+        return graph.program([e - turns(e, p) * p if p else e for e, p in errors])
+
+    def task(self, spans: Array, steps: int) -> Task:
+        """To follow the starts for so many steps, towards a goal that they never reach."""
+        graph, frame = Graph(self.size), np.diag(1 / spans[: self.moving])
+        return Task(
+            start=self.start,
+            step=self.step,
+            gauge=graph.program([1]),
+            watch=graph.program([]),
+            radii=np.zeros(1),
+            disturbances=self.disturbances,
+            frame=frame,
+            unframe=np.linalg.inv(frame),
+            spans=spans,
+            earliest=1,
+            latest=steps,
+            patience=steps,
+        )

@@ -1,0 +1,86 @@
+"""What a proof found, as a record and in words."""
+
+from dataclasses import asdict, dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.proof.witness import Counterexample
+
+PROVED, REFUTED, UNDECIDED, NOT_APPLICABLE = "proved", "refuted", "undecided", "not_applicable"
+
+
+@dataclass(frozen=True)
+class Proof:
+    """docs/proof.md states the theorem. It holds on `pieces`, whatever the status.
+
+    Attributes:
+        share: of the initial set, with the uncertain constants as further axes.
+        share_of_feasible: an estimate from `feasible_samples` starts, on a feasible region.
+        final_error: for each entry of z that moves, the range around its target in which it ends.
+        axes, pieces: the ranges that span the initial set, and (pieces, axes, 2) within them.
+    """
+
+    status: str
+    reason: str | None
+    share: float = 0.0
+    share_of_feasible: float | None = None
+    feasible_samples: int = 0
+    final_error: dict[str, list[float]] | None = None
+    counterexamples: list[Counterexample] = field(default_factory=list)
+    work: int = 0
+    axes: dict[str, tuple[float, float]] = field(default_factory=dict)
+    pieces: Array = field(default_factory=lambda: np.zeros((0, 0, 2)))
+
+    def record(self) -> dict[str, Any]:
+        """`proof` in certificate.json."""
+        return {
+            "status": self.status,
+            "share": self.share,
+            "counterexample": asdict(self.counterexamples[0]) if self.counterexamples else None,
+            "reason": self.reason,
+            "share_of_feasible": self.share_of_feasible,
+            "feasible_samples": self.feasible_samples,
+            "final_error": self.final_error,
+            "axes": self.axes,
+            "pieces": len(self.pieces),
+            "work": self.work,
+        }
+
+
+def _percent(share: float) -> str:
+    """Rounded down, so that it never claims more."""
+    digits = 3 if share < 0.999 else 5
+    return f"{float(Context(digits, ROUND_FLOOR).create_decimal(share) * 100):.8g} %"
+
+
+def _bounds_in_words(final_error: dict[str, list[float]]) -> str:
+    up = Context(2, ROUND_CEILING)
+    sizes = {
+        name: float(up.create_decimal(max(-low, high))) for name, (low, high) in final_error.items()
+    }
+    return ", ".join(f"{name} ± {size:g}" for name, size in sizes.items())
+
+
+def proof_in_words(proof: dict[str, Any]) -> str:
+    """A record in words. They begin with "Proved" only if every start is."""
+    bounds = _bounds_in_words(proof["final_error"] or {})
+    promise = f"keeps all constraints for ever, and ends up this near the target: {bounds}"
+    if proof["status"] == PROVED:
+        return f"Proved: every run of the discrete model from the initial set {promise}."
+
+    opening = {REFUTED: "Refuted", UNDECIDED: "Undecided", NOT_APPLICABLE: "No proof"}
+    sentences = [f"{opening[proof['status']]}: {proof['reason']}."]
+    if proof["share"]:
+        sentences.append(
+            f"The proof holds on {_percent(proof['share'])} of the initial set: every run of the "
+            f"discrete model from there {promise}."
+        )
+    if proof["share"] and proof["share_of_feasible"] is not None:
+        sentences.append(
+            f"That part holds {_percent(proof['share_of_feasible'])} of "
+            f"{proof['feasible_samples']} random feasible starts."
+        )
+    return " ".join(sentences)

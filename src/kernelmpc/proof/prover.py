@@ -1,0 +1,203 @@
+"""A proof from start to end: open it, deepen each group of its pieces, and conclude.
+
+Budgets are counted in work and fixed for each group, so shards and cores change no result.
+"""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.controller.law import Law
+from kernelmpc.export.compiled import CompiledLaw
+from kernelmpc.mpc.problem import Problem
+from kernelmpc.native import compiler
+from kernelmpc.proof.frame import Frame, find_frame, sample_runs, spans_of
+from kernelmpc.proof.goal import Boxes, Goal, find_goal
+from kernelmpc.proof.loop import Loop
+from kernelmpc.proof.machine import End, Task, evaluate
+from kernelmpc.proof.outcome import NOT_APPLICABLE, PROVED, REFUTED, UNDECIDED, Proof
+from kernelmpc.proof.program import NotApplicable
+from kernelmpc.proof.search import Cover, contains, probes, search, whole
+from kernelmpc.proof.witness import Counterexample, check_against_c, confirm, origin_in_words
+from kernelmpc.spec.schema import DesignSpec
+
+# Which of some starts (rows, nz) the claim is about.
+Feasible = Callable[[Array], Array]
+
+# A unit of work takes a few nanoseconds.
+QUICK, THOROUGH = 1e9, 1e11
+GROUPS = 16
+_OPENING_WORK, _PROBES, _FEASIBLE_DRAWS = 1.5e8, 64, 1000
+
+
+@dataclass(frozen=True)
+class Opening:
+    """The first part of a proof. Without a goal it goes no further, and `reason` says why."""
+
+    reason: str | None
+    cover: Cover | None = None
+    spans: Array | None = None
+    frame: Frame | None = None
+    goal: Goal | None = None
+    budget: float = 0
+
+
+def budget_of(spec: DesignSpec) -> float:
+    if spec.verify.proof == "required":
+        return THOROUGH
+    # A region takes longer to design, and far more pieces to prove.
+    return QUICK * (3 if spec.verify.starts == "feasible" else 1)
+
+
+class Prover:
+    """`feasible` is used under `verify.starts: feasible`. Without it nothing is refuted there."""
+
+    def __init__(
+        self, problem: Problem, spec: DesignSpec, law: Law, feasible: Feasible | None = None
+    ) -> None:
+        self.problem, self.spec, self.law = problem, spec, law
+        self._region, self._feasible = spec.verify.starts == "feasible", feasible
+
+    @cached_property
+    def loop(self) -> Loop:
+        return Loop(self.problem, self.law, self.spec.export.precision)
+
+    @cached_property
+    def _policy(self) -> CompiledLaw:
+        return CompiledLaw(self.problem, self.spec, self.law)
+
+    def _task(self, opening: Opening) -> Task:
+        steps = self.spec.verify.steps
+        if opening.frame and opening.goal:
+            return Boxes(self.loop, opening.frame, steps).task(opening.goal.radii)
+        assert opening.spans is not None
+        return self.loop.task(opening.spans, 1000 + 5 * steps)
+
+    def open(self, budget: float) -> Opening:
+        """Find the goal, and split the initial set for a short while."""
+        try:
+            if not compiler.available():
+                raise NotApplicable("the proof needs a C compiler, and there is none")
+            with np.errstate(all="ignore"):
+                return self._open(budget)
+        except NotApplicable as error:
+            return Opening(str(error))
+
+    def _open(self, budget: float) -> Opening:
+        loop, steps = self.loop, self.spec.verify.steps
+        runs = sample_runs(loop, steps)
+        check_against_c(loop, self._policy, np.r_[runs[0], runs[:, 0]][:, loop.places[0]])
+        spans = spans_of(loop, runs)
+        if not (frame := find_frame(loop, runs, spans)):
+            reason = (
+                "the proof needs the loop to come to rest exponentially, and it was not seen to"
+            )
+            return self._only_probe(Opening(reason, spans=spans))
+        boxes = Boxes(loop, frame, steps)
+        if not (goal := find_goal(boxes, budget / 2)):
+            reason = "no set around the target was shown to be kept within the constraints for ever"
+            return self._only_probe(Opening(reason, None, spans, frame))
+
+        task = boxes.task(goal.radii)
+        cover = search(task, Cover.of(task, whole(task.start.inputs)), min(budget, _OPENING_WORK))
+        opening = Opening(None, replace(cover, work=cover.work + boxes.work), spans, frame, goal)
+        lost = not self._region and self.counterexamples(opening)
+        return replace(opening, budget=min(budget, QUICK) if lost else budget)
+
+    def _only_probe(self, opening: Opening) -> Opening:
+        """With nothing to prove towards, a few long runs may still refute."""
+        task = self._task(opening)
+        cube = whole(task.start.inputs)
+        towards = np.zeros((_PROBES, task.start.inputs))
+        starts = probes(task, cube.repeat(_PROBES, 0), towards, np.random.default_rng(0))
+        ends, _, work = task.simulate(starts)
+        bad = starts[ends != End.LATE]
+        cover = replace(Cover.of(task, cube), suspects=bad, suspicion=np.zeros(len(bad)), work=work)
+        return replace(opening, cover=cover)
+
+    def deepen(self, opening: Opening, groups: Iterable[int], threads: int = 1) -> list[Cover]:
+        """Go on with these groups of the open pieces."""
+        cover = opening.cover
+        if not (cover and opening.goal and len(cover.open)):
+            return []
+        task, order = self._task(opening), np.argsort(-cover.priority, stable=True)
+        share = opening.budget / min(GROUPS, len(order))
+
+        def work_on(group: int) -> Cover:
+            with np.errstate(all="ignore"):
+                return search(task, cover.only(order[group::GROUPS]), share)
+
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return list(pool.map(work_on, groups))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _failing(self, opening: Opening) -> list[Counterexample]:
+        if not (opening.cover and len(opening.cover.suspects)):
+            return []
+        return confirm(self.loop, self._policy, self._task(opening), opening.cover.suspects)
+
+    def counterexamples(self, opening: Opening) -> list[Counterexample]:
+        """The confirmed ones among the starts that the claim is about."""
+        found = self._failing(opening) if self._feasible or not self._region else []
+        if not (found and self._region and self._feasible):
+            return found
+        counts = self._feasible(np.array([item.start for item in found]))
+        return [item for item, count in zip(found, counts, strict=True) if count]
+
+    def _why_undecided(self, opening: Opening) -> str:
+        assert opening.cover is not None
+        if failing := self._failing(opening):
+            if self._feasible:
+                return "some starts fail, though none was found that is feasible"
+            return f"{failing[0].text}, and only the MPC could tell whether that start is feasible"
+        if len(late := opening.cover.suspects[opening.cover.suspicion < 0]):
+            steps, origin = self._task(opening).latest, origin_in_words(self.loop, late[0])
+            return f"the run {origin} is not near the target after {steps} steps"
+        return "the budget ran out, and no start was found that fails"
+
+    def _against_feasible(self, cover: Cover) -> tuple[float | None, int]:
+        """The proved share of some random feasible starts, and their number."""
+        if not (self._region and self._feasible and len(cover.open) and len(cover.proved)):
+            return None, 0
+        unit = np.random.default_rng(1).random((_FEASIBLE_DRAWS, len(self.loop.axes)))
+        unit = unit[self._feasible(evaluate(self.loop.start, unit)[:, self.loop.places[0]])]
+        return (float(contains(cover.proved, unit).mean()) if len(unit) else None), len(unit)
+
+    def _status(self, opening: Opening, found: list[Counterexample]) -> tuple[str, str | None]:
+        if found:
+            return REFUTED, found[0].text
+        if not (opening.goal and opening.cover):
+            return UNDECIDED if opening.frame else NOT_APPLICABLE, opening.reason
+        if len(opening.cover.open):
+            return UNDECIDED, self._why_undecided(opening)
+        return PROVED, None
+
+    def conclude(self, opening: Opening, groups: list[Cover]) -> Proof:
+        """`groups` are what `deepen` made of all groups, in their order."""
+        if opening.cover is None:
+            return Proof(NOT_APPLICABLE, opening.reason)
+        cover = opening.cover.continued(groups)
+        opening, model, goal = replace(opening, cover=cover), self.problem.model, opening.goal
+        found = self.counterexamples(opening)
+        names = [model.arguments[i] for i in model.moving]
+        ends = np.array(list(self.loop.axes.values())).reshape(-1, 2)
+        return Proof(
+            *self._status(opening, found),
+            cover.share,
+            *self._against_feasible(cover),
+            final_error=dict(zip(names, goal.final_error.tolist(), strict=True)) if goal else None,
+            counterexamples=found,
+            work=cover.work,
+            axes=self.loop.axes,
+            pieces=ends[:, :1] * (1 - cover.proved) + ends[:, 1:] * cover.proved,
+        )
+
+    def prove(self, budget: float, threads: int = 1) -> Proof:
+        opening = self.open(budget)
+        return self.conclude(opening, self.deepen(opening, range(GROUPS), threads))
