@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import math
 import os
 import sys
 from pathlib import Path
@@ -50,6 +51,26 @@ def _check(path: Path) -> None:
     print("The file is valid.")
 
 
+def _prove(problem: Path, controller: Path, cores: int, effort: float) -> bool:
+    from kernelmpc.base.progress import working
+    from kernelmpc.proof.outcome import PROVED, proof_in_words
+    from kernelmpc.proof.prover import THOROUGH
+    from kernelmpc.proof.stored import stored_prover
+
+    if cores < 1 or not 0 < effort < math.inf:
+        raise KernelMpcError("--cores and --effort must be numbers above 0")
+    with working("proving"):
+        prover = stored_prover(problem, controller)
+        proof = prover.prove(effort * THOROUGH, cores)
+    print(proof_in_words(proof.record()))
+    if proof.share:
+        print(
+            f"That is for the C code in {prover.spec.export.precision}, with every parameter and "
+            "disturbance in its range. It says nothing of the cost."
+        )
+    return proof.status == PROVED
+
+
 def _run(arguments: list[str]) -> None:
     """Become Snakemake."""
     os.execve(sys.executable, *snakemake_command(*split_arguments(arguments)))
@@ -75,6 +96,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     check = commands.add_parser("check", help="validate a problem file, and show how it is read")
     check.add_argument("problem", type=Path, help="the problem file")
+    prove = commands.add_parser(
+        "prove",
+        help="prove a stored controller for every start and all time",
+        description="Prove that a controller keeps a problem file's constraints for ever, from "
+        "every start in its initial set. Exits with 0 only if it is proved.",
+    )
+    prove.add_argument("problem", type=Path, help="the problem file")
+    prove.add_argument("controller", type=Path, help="a controller.json")
+    prove.add_argument("--cores", type=int, default=os.cpu_count() or 1, help="default: all")
+    prove.add_argument(
+        "--effort", type=float, default=1, help="scales the budget; 1 is some CPU minutes at most"
+    )
     init = commands.add_parser("init", help="write an example problem file to start from")
     init.add_argument("example", help=", ".join(_examples()))
     return parser
@@ -91,6 +124,10 @@ def main() -> int:
         options = _parser().parse_args(arguments)
         if options.command == "init":
             _init(options.example)
+        elif options.command == "prove":
+            return int(
+                not _prove(options.problem, options.controller, options.cores, options.effort)
+            )
         else:
             _check(options.problem)
     except (KernelMpcError, OSError) as error:

@@ -6,7 +6,7 @@ from itertools import product
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import changed, checked, example_data, random_law, write
+from helpers import ROOT, changed, checked, example_data, kernelmpc, random_law, write
 
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.controller.schedule import Schedule
@@ -18,6 +18,7 @@ from kernelmpc.proof.prover import GROUPS, Prover
 from kernelmpc.spec.reader import ProblemFile
 
 BUDGET = 1e8
+FIXTURE = ROOT / "tests/fixtures/format_1"
 SCALAR = {
     "name": "scalar",
     "plant": {"dt": 1, "next": {"x": "1.25*x + u"}},
@@ -219,3 +220,15 @@ def test_words_never_round_up_to_a_proof():
     proof = Proof("undecided", "why", 1 - 2**-53, final_error={"x": [-0.1201, 0.01]})
     words = proof_in_words(proof.record())
     assert "99.999 %" in words and "x ± 0.13" in words and "proved" not in words.lower()
+
+
+def test_the_command_proves_a_controller_of_format_1(tmp_path):
+    problem, controller = FIXTURE / "problem.yaml", FIXTURE / "controller.json"
+    assert kernelmpc(tmp_path, "prove", problem, controller).startswith("Proved")
+
+    text = problem.read_text(encoding="utf-8").replace("speed <= 2", "speed <= 1")
+    (tmp_path / "slow.yaml").write_text(text, encoding="utf-8")
+    said = kernelmpc(tmp_path, "prove", "slow.yaml", controller, "--effort", 1e-3, status=1)
+    assert said.startswith("Refuted: speed <= 1 is broken")
+    said = kernelmpc(tmp_path, "prove", write(tmp_path, SCALAR), controller, status=1)
+    assert "its arguments are (θ, speed, goal, torque_prev)" in said
