@@ -7,14 +7,17 @@
 #define STAGE (NV + 2 * PAIRS)
 #define ITERATE (HORIZON * STAGE + NX + 2 * LAST_PAIRS)
 #define LAST(w) ((w) + HORIZON * STAGE)
+#define ALL_PAIRS (HORIZON * PAIRS + LAST_PAIRS + 1e-9)
+/* The work memory holds a step, the sweep's cache, and a copy of the iterate. */
+#define SAVED(work) ((work) + ITERATE + HORIZON * CACHE)
 /* The parameters of stage k: along their preview, and then held. */
 #define P(k) (p + ((k) < DEPTH ? (k) : DEPTH - 1) * NP)
 
 enum { WARM, COLD };                        /* how a solve starts */
-enum { MU, ON, EXACT, DAMPING, DELTA };     /* the settings of stages.py */
+enum { MU, ON, EXACT, DAMPING, DELTA, PRICE, SETTINGS }; /* those of stages.py */
 enum { PRIMAL_RATIO, DUAL_RATIO, STEP };    /* the maxima that the forward sweep keeps */
 
-#define MAX_ITERATIONS 150
+#define MAX_ITERATIONS 40
 #define LEAST_MU 1e-13
 /* Newton's method leaves an error of the order of its last step squared. */
 #define FINAL_STEP 1e-4
@@ -24,6 +27,7 @@ enum { PRIMAL_RATIO, DUAL_RATIO, STEP };    /* the maxima that the forward sweep
 #define LEAST_DELTA 1e-9  /* the same for a warm start at the predicted state */
 #define JAMMED_DELTA 1e-3 /* and after a step shorter than JAMMED_STEP */
 #define JAMMED_STEP 0.05
+#define MOST_STUCK 6      /* about so many steps that short, and the lane is given up */
 #define LONGEST_STEP 1.0  /* in scales; a longer one also keeps the Hessian Gauss-Newton's */
 
 typedef struct {
@@ -33,6 +37,15 @@ typedef struct {
 
 INLINE vec larger(vec a, vec b) { return pick((mask)(a > b), a, b); }
 INLINE vec smaller(vec a, vec b) { return pick((mask)(a < b), a, b); }
+
+INLINE void blend(vec *to, const vec *from, int size, mask lanes) {
+  for (int i = 0; i < size; i++) to[i] = pick(lanes, from[i], to[i]);
+}
+
+INLINE void count(int64_t *counts, mask active) {
+  EACH_LANE counts[0] -= active[l];
+  counts[1] += LANES;
+}
 
 INLINE void measure(Products *products, vec s, vec z) {
   products->sum += s * z;
@@ -50,13 +63,13 @@ INLINE void move(vec *w, const vec *d, int size, int pairs, mask lanes, vec prim
 }
 
 INLINE void adopt(vec *w, const vec *fresh, int size, int pairs, mask lanes, Products *products) {
-  for (int i = 0; i < size + 2 * pairs; i++) w[i] = pick(lanes, fresh[i], w[i]);
+  blend(w, fresh, size + 2 * pairs, lanes);
   for (int i = size; i < size + pairs; i++) measure(products, w[i], w[i + pairs]);
 }
 
 /* Move the iterate `ahead` stages on, and off the boundary by delta. Returns the sum of s z. */
-static vec recentre(vec *w, const vec *p, mask lanes, vec delta, int ahead) {
-  vec settings[5] = {[DELTA] = delta}, fresh[STAGE + 2 * LAST_PAIRS];
+static vec recentre(vec *w, const vec *p, mask lanes, vec delta, double price, int ahead) {
+  vec settings[SETTINGS] = {[DELTA] = delta, [PRICE] = splat(price)}, fresh[STAGE + 2 * LAST_PAIRS];
   Products products = {splat(0), splat(0)};
   for (int k = 0; k < HORIZON; k++) {
     settings[ON] = splat(k > 0);
@@ -76,7 +89,7 @@ static vec recentre(vec *w, const vec *p, mask lanes, vec delta, int ahead) {
 }
 
 /* The Newton step d. Returns the lanes whose reduced Hessian is positive definite. */
-static mask newton(const vec *w, const vec *p, vec *settings, vec *cache, vec *d, vec *worst) {
+static __attribute__((noinline)) mask newton(const vec *w, const vec *p, vec *settings, vec *cache, vec *d, vec *worst) {
   vec carry[CARRY], dx[NX] = {0}, maxima[3] = {0};
   settings[ON] = splat(1);
   backward_last(LAST(w), settings, P(HORIZON), carry);
@@ -100,16 +113,14 @@ static mask newton(const vec *w, const vec *p, vec *settings, vec *cache, vec *d
 }
 
 /* Iterate until each active lane has converged or is given up. Returns those that converged. */
-static mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec exact, vec *work,
-                    int64_t *counts) {
-  const double pairs = HORIZON * PAIRS + LAST_PAIRS + 1e-9;
-  vec *d = work, settings[5] = {[EXACT] = exact}, worst[3];
-  vec cap = splat(LONGEST_STEP), wait = splat(0);
+static __attribute__((noinline)) mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec exact, int most,
+                    vec *work, int64_t *counts) {
+  vec *d = work, settings[SETTINGS] = {[EXACT] = exact}, worst[3];
+  vec wait = splat(0), stuck = splat(0);
   mask converged = {0};
-  for (int iteration = 0; iteration < MAX_ITERATIONS && any(active); iteration++) {
-    EACH_LANE counts[0] -= active[l];
-    counts[1] += LANES;
-    vec mean = sum / pairs;
+  for (int iteration = 0; iteration < most && any(active); iteration++) {
+    count(counts, active);
+    vec mean = sum / ALL_PAIRS;
     vec mu = mean * smaller(0.1 * v_sqrt(mean), splat(0.1));
     settings[MU] = larger(mu, splat(LEAST_MU));
     mask take = active & newton(w, p, settings, work + ITERATE, d, worst);
@@ -119,7 +130,7 @@ static mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec e
     vec dual = smaller(share / worst[DUAL_RATIO], splat(1));
     /* A warm start hugs the boundary. If the active set changes it must back off first. */
     mask jammed = take & (mask)(smaller(primal, dual) < JAMMED_STEP) & (mask)(delta < JAMMED_DELTA);
-    primal = smaller(cap / worst[STEP], primal);
+    primal = smaller(LONGEST_STEP / worst[STEP], primal);
     Products products = {splat(0), splat(0)};
     for (int k = 0; k < HORIZON; k++)
       move(w + k * STAGE, d + k * STAGE, NV, PAIRS, take, primal, dual, &products);
@@ -134,7 +145,7 @@ static mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec e
     active &= ~done;
     if (any(jammed)) {
       delta = pick(jammed, splat(JAMMED_DELTA), delta);
-      sum = pick(jammed, recentre(w, p, jammed, delta, 0), sum);
+      sum = pick(jammed, recentre(w, p, jammed, delta, 1, 0), sum);
     }
 
     /* Without positive curvature, drop that of the constraints, and then add damping. */
@@ -145,32 +156,50 @@ static mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec e
     wait = pick(take, wait - 1, splat(2));
     settings[EXACT] = truth(take & (mask)(wait <= 0) &
                             ((mask)(settings[EXACT] == 1) | (mask)(worst[STEP] < LONGEST_STEP)));
-    active &= (mask)(settings[DAMPING] < 1e8);
-    /* Shorter and shorter steps break the cycles that Newton's method can fall into. */
-    if (iteration > 30) cap *= 0.95;
+    /* Steps that stay short will not get there, and the careful method will. */
+    stuck = pick(take & (mask)(primal > JAMMED_STEP), 0.5 * stuck, stuck + 1);
+    active &= (mask)(stuck < MOST_STUCK);
   }
   return converged;
 }
 
 int64_t iterate_size(void) { return ITERATE; }
-int64_t work_size(void) { return ITERATE + HORIZON * CACHE; }
+int64_t work_size(void) { return 2 * ITERATE + HORIZON * CACHE; }
+
+/* A block's states and parameters, and its lanes that are wanted. */
+INLINE mask load(int64_t first, int64_t rows, const uint8_t *wanted, const double *x,
+                 const double *params, vec *state, vec *p) {
+  mask active = {0};
+  EACH_LANE {
+    int64_t row = first + l < rows ? first + l : rows - 1;
+    active[l] = -(int64_t)(first + l < rows && wanted[row]);
+    for (int i = 0; i < NX; i++) state[i][l] = x[row * NX + i];
+    for (int i = 0; i < DEPTH * NP; i++) p[i][l] = params[row * DEPTH * NP + i];
+  }
+  return active;
+}
+
+INLINE void store(int64_t first, int64_t rows, const vec *w, mask converged, double *u) {
+  EACH_LANE if (first + l < rows)
+    for (int i = 0; i < NU; i++) u[(first + l) * NU + i] = converged[l] ? w[NX + i][l] : NAN;
+}
+
+/* Copy the states and inputs of some lanes. */
+INLINE void copy_plan(vec *to, const vec *from, mask lanes) {
+  for (int k = 0; k < HORIZON; k++) blend(to + k * STAGE, from + k * STAGE, NV, lanes);
+  blend(LAST(to), LAST(from), NX, lanes);
+}
 
 /* Solve `rows` problems, whose iterates lie in `memory` in blocks of LANES.
  *
  * WARM shifts the last solution; COLD starts from the plan in memory, with no multipliers.
- * u is NaN where `wanted` is 0 or the solver did not converge. counts gains the iterations that
- * lanes needed, and those that they took part in. */
+ * u is NaN where `wanted` is 0 or the solver did not converge, and the plan is then the one that
+ * it started from. counts gains the iterations that lanes needed, and those that they took part in. */
 void solve(int64_t rows, int64_t mode, const uint8_t *wanted, const double *x, const double *params,
            vec *memory, vec *work, double *u, int64_t *counts) {
   for (int64_t first = 0; first < rows; first += LANES, memory += ITERATE) {
     vec *w = memory, p[DEPTH * NP + 1], state[NX], surprise = splat(0);
-    mask active = {0};
-    EACH_LANE {
-      int64_t row = first + l < rows ? first + l : rows - 1;
-      active[l] = -(int64_t)(first + l < rows && wanted[row]);
-      for (int i = 0; i < NX; i++) state[i][l] = x[row * NX + i];
-      for (int i = 0; i < DEPTH * NP; i++) p[i][l] = params[row * DEPTH * NP + i];
-    }
+    mask active = load(first, rows, wanted, x, params, state, p);
     int ahead = mode == WARM && HORIZON > 1;
     for (int i = 0; i < NX; i++) {
       surprise = larger(v_fabs(state[i] - w[ahead * STAGE + i]), surprise);
@@ -178,9 +207,11 @@ void solve(int64_t rows, int64_t mode, const uint8_t *wanted, const double *x, c
     }
     vec delta = smaller(larger(0.03 * surprise, splat(LEAST_DELTA)), splat(0.01));
     if (mode == COLD) delta = splat(COLD_DELTA);
-    vec sum = recentre(w, p, active, delta, ahead);
-    mask converged = iterate(w, p, active, sum, delta, splat(mode == WARM), work, counts);
-    EACH_LANE if (first + l < rows)
-      for (int i = 0; i < NU; i++) u[(first + l) * NU + i] = converged[l] ? w[NX + i][l] : NAN;
+    vec sum = recentre(w, p, active, delta, 1, ahead);
+    copy_plan(SAVED(work), w, ~(mask){0});
+    mask converged =
+        iterate(w, p, active, sum, delta, splat(mode == WARM), MAX_ITERATIONS, work, counts);
+    if (any(active & ~converged)) copy_plan(w, SAVED(work), active & ~converged);
+    store(first, rows, w, converged, u);
   }
 }

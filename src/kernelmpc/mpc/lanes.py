@@ -2,6 +2,7 @@
 
 import ctypes
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +27,12 @@ class LaneSolver:
         functions, sizes = stage_functions(ocp)
         source = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
         source += "".join(map(emit, functions))
-        source += files("kernelmpc.mpc").joinpath("driver.c").read_text(encoding="utf-8")
+        for name in ("driver.c", "descent.c"):
+            source += files("kernelmpc.mpc").joinpath(name).read_text(encoding="utf-8")
         self.library = library = build_on_lanes(source)
-        library.solve.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 7
+        library.solve.argtypes = library.solve_carefully.argtypes = [ctypes.c_int64] * 2 + [
+            ctypes.c_void_p
+        ] * 7
         self.lanes, self.size = library.lane_count(), library.iterate_size()
         self.work = aligned_zeros(library.work_size(), self.lanes)
         self.iterations = np.zeros(2, dtype=np.int64)
@@ -70,6 +74,17 @@ class LaneBatch:
 
     def solve(self, x: Array, p: Array, wanted: Array, *, warm: bool) -> Array:
         """The first scaled input of each wanted row, or NaN where it did not converge."""
+        library = self._solver.library
+        u = self._call(library.solve, _WARM if warm else _COLD, x, p, wanted)
+        if len(rows := np.flatnonzero(wanted & np.isnan(u[:, 0]))):
+            # Gathered, so that the few hard problems fill their lanes.
+            hard, order = self._solver.batch(len(rows)), np.arange(len(rows))
+            hard.set_plans(order, self.plans(rows))
+            u[rows] = hard._call(library.solve_carefully, warm, x[rows], p[rows], wanted[rows])
+            self.copy_from(rows, hard, order)
+        return u
+
+    def _call(self, method: Any, mode: int, x: Array, p: Array, wanted: Array) -> Array:
         solver = self._solver
         u = np.empty((self._rows, solver.ocp.nu))
         arrays = [
@@ -77,5 +92,5 @@ class LaneBatch:
             *(np.ascontiguousarray(a, float) for a in (x, p)),
         ]
         arrays += [self._memory, solver.work, u, solver.iterations]
-        solver.library.solve(self._rows, _WARM if warm else _COLD, *[a.ctypes.data for a in arrays])
+        method(self._rows, mode, *[a.ctypes.data for a in arrays])
         return u

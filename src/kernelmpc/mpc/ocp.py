@@ -16,6 +16,7 @@ from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.plant.equations import column
 from kernelmpc.plant.model import Limit
+from kernelmpc.spec.functions import clip
 
 # The price of one unit of scaled slack. The penalty is exact while no multiplier exceeds it.
 PENALTY = 1e4
@@ -30,6 +31,7 @@ class Ocp:
         box, rate: hard constraints ≤ 0 on the inputs and on their change.
         state, mixed, final: soft constraints ≤ 0. `state` holds from stage 1, `mixed` at every
             input, and `final` (`state`, then the terminal set) at the last state.
+        input_ends: the interval that `box` and `rate` leave each input.
         prices: of a unit of slack in each row of `state`. The file's soft bounds are its last rows.
         depth: the stages that have parameters of their own. The later ones hold the last values.
     """
@@ -55,7 +57,8 @@ class Ocp:
         self.stage_cost = self._scaled(problem.smooth_cost / cost_scale)
         self.terminal_cost = self._scaled(problem.terminal_cost / cost_scale)
         law = self._scaled((problem.local_law - self.u_centre) / self.u_scale)
-        self.local_law = ca.fmin(ca.fmax(law, self.input_box[:, 0]), self.input_box[:, 1])
+        self.input_ends = self._input_ends()
+        self.local_law = clip(law, *(column(ends) for ends in zip(*self.input_ends, strict=True)))
 
         low, high = self.input_box.T
         self.box = ca.vertcat(
@@ -89,6 +92,14 @@ class Ocp:
             z[at.tolist()] = model.z[int(at[0])]
         u = self.u_centre + self.u_scale * self.u
         return ca.substitute(ca.SX(value), ca.vertcat(model.z, model.u), ca.vertcat(z, u))
+
+    def _input_ends(self) -> list[list[Any]]:
+        model, ends = self.problem.model, self.input_box.tolist()
+        for i, at, rate in zip(model.remembered, model.previous.tolist(), model.rates, strict=True):
+            if np.isfinite(rate).any():
+                reach = self._scaled((model.z[at] + rate - self.u_centre[i]) / self.u_scale[i])
+                ends[i] = [ca.fmax(ends[i][0], reach[0]), ca.fmin(ends[i][1], reach[1])]
+        return list(ends)
 
     def _tightened(self, limits: list[Limit]) -> Any:
         rows = column(limit.g + limit.margin for limit in limits)

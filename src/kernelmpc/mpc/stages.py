@@ -9,10 +9,13 @@ Riccati sweep solves for the rest.
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.mpc.descent import descent_functions
 from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.native.instructions import dense_function
+from kernelmpc.plant.equations import column
 
 # A soft constraint's slack stays above this, or Σ would swamp the Riccati sweep in rounding.
 _LEAST_SLACK = 1e-10
@@ -24,6 +27,18 @@ def _symbols(*sizes: int) -> list[Any]:
 
 def _largest(*vectors: Any) -> Any:
     return ca.mmax(ca.vertcat(*vectors))
+
+
+def _is_convex(g: Any, v: Any) -> bool:
+    """Whether g is quadratic in v, and curves upward where all other symbols are 0."""
+    hessian = ca.hessian(g, v)[0]
+    if ca.depends_on(hessian, v):
+        return False
+    others = column(ca.symvar(hessian))
+    matrix = ca.evalf(ca.substitute(hessian, others, ca.SX.zeros(others.shape))).full()
+    return bool(
+        np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] >= -1e-12 * np.abs(matrix).max()
+    )
 
 
 class _Stage:
@@ -72,16 +87,17 @@ class _Stage:
             _largest(ca.fabs(dv), worst[2]),
         )
 
-    def centred(self, delta: Any, keep: Any) -> Any:
+    def centred(self, delta: Any, keep: Any, share: Any) -> Any:
         """The iterate with slacks that fit g, and every product s·z at least δ².
 
-        `keep` is 0 for each soft constraint whose multiplier is to be forgotten.
+        `keep` is 0 for each soft constraint whose multiplier is to be forgotten. The slacks
+        cost `share` of their price from here on.
         """
         s_hard = ca.fmax(-self.hard, delta)
         z_hard = ca.fmax(self.z_hard, delta**2 / s_hard)
         s = ca.fmax(-self.soft, delta)
         z = ca.fmax(keep * self.z, delta**2 / s)
-        price = self.prices
+        price = share * self.prices
         z = ca.fmin(
             z, (1 - 1e-10) * price - ca.fmin(delta**2 / ca.fmax(self.soft, delta), price / 2)
         )
@@ -137,9 +153,9 @@ class _Cache:
 def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
     """The functions that driver.c calls, and the sizes that it needs."""
     nx, x, u, p = ocp.nx, ocp.x, ocp.u, ocp.p
-    settings = ca.SX.sym("settings", 5)
+    settings = ca.SX.sym("settings", 6)
     # `on` is 0 at stage 0, whose state is given. `exact` is 0 for a Gauss-Newton Hessian.
-    mu, on, exact, damping, delta = ca.vertsplit(settings)
+    mu, on, exact, damping, delta, price = ca.vertsplit(settings)
     soft = ca.vertcat(on * ocp.state + (on - 1), ocp.mixed)
     states = ocp.state.numel()
     prices = [ocp.prices_of(states, g.numel() - states) for g in (soft, ocp.final)]
@@ -156,7 +172,10 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
     def curvature(part: _Stage, cost: Any, weighted: Any, weights: Any) -> Any:
         free = ca.SX.sym("free", weights.numel())
         hessian = ca.hessian(cost + ca.dot(free, weighted), part.v)[0]
-        hessian = ca.substitute(hessian, free, exact * weights)
+        # A convex constraint's curvature can only help, so it is never left out.
+        counts = [1 if _is_convex(g, part.v) else exact for g in ca.vertsplit(part.g)]
+        counts = [exact] * (weights.numel() - len(counts)) + counts
+        hessian = ca.substitute(hessian, free, column(counts) * weights)
         return hessian + damping * ca.SX.eye(part.v.numel()) + part.barrier()[0]
 
     gradient = ca.gradient(ocp.terminal_cost, x)
@@ -185,7 +204,8 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
     carry = ca.vertcat(matrix, vector, adjoint, ca.fmin(pivot, least))
 
     cache = _Cache()
-    dv = ca.vertcat(dx, cache.keep(gain) @ dx + cache.keep(feedforward))
+    sweep = gain, feedforward = cache.keep(gain), cache.keep(feedforward)
+    dv = ca.vertcat(dx, gain @ dx + feedforward)
     dx_next = cache.keep(ab) @ dv + cache.keep(defect)
     stored, cached = cache.values_and_symbols()
 
@@ -193,8 +213,8 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
     tail = ocp.local_law if ocp.ends_in_local_law else u
     common = [settings, p]
     functions = [
-        dense_function("centre", [stage.iterate, *common], [stage.centred(delta, keep)]),
-        dense_function("centre_last", [last.iterate, *common], [last.centred(delta, 1)]),
+        dense_function("centre", [stage.iterate, *common], [stage.centred(delta, keep, price)]),
+        dense_function("centre_last", [last.iterate, *common], [last.centred(delta, 1, price)]),
         dense_function("extend", [x, u, p], [tail, ca.substitute(ocp.next, u, tail)]),
         dense_function("backward_last", [last.iterate, *common], [first_carry]),
         dense_function(
@@ -206,6 +226,7 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
             [*stage.step(dv, worst), dx_next],
         ),
         dense_function("forward_last", [last.iterate, dx, worst, *common], [*last.step(dx, worst)]),
+        *descent_functions(ocp, (stage, last), settings, cached, sweep),
     ]
     sizes = {
         "HORIZON": ocp.horizon,
