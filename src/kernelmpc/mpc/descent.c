@@ -9,7 +9,7 @@
 #define COLD_MU 1e-2
 #define WARM_MU 1e-5
 #define MU_SHARE 0.01  /* of the slacks' price for each pair, as the first mu */
-#define CHEAP 1e-4     /* of the slacks' price, in the search for a first plan */
+#define CHEAP 1e-5     /* of the slacks' price, in the search for a first plan */
 #define CENTRED 10     /* a decrement below so many mu, and mu falls */
 #define IDLE_STEPS 3   /* it also falls after more steps than this, */
 #define IDLE_FALL 1e-5 /* if each gained less than this share of the merit */
@@ -59,17 +59,25 @@ static vec search(vec *w, const vec *p, vec *settings, mask lanes, vec length, v
   return taken;
 }
 
-/* Turn a guess, which need not obey the plant, into the best of a few runs that do: its inputs
- * alone, and steps of several lengths with feedback. Returns the lanes that have a finite one. */
-static mask begin(vec *w, const vec *p, vec *settings, mask lanes, vec *work, vec *sums) {
-  vec share = 0.1 * v_sqrt(settings[MU]), *guess = SAVED(work), worst[3];
+/* Keep each input a share of its range away from the bounds, and fit the slacks. */
+static void move_inside(vec *w, const vec *p, vec *settings, mask lanes, vec share) {
+  vec sums[2] = {0};
   for (int k = 0; k < HORIZON; k++)
     enter(w + k * STAGE, w + k * STAGE + NX, &share, w + k * STAGE + NX);
   reweigh(w, p, settings, lanes, 1, sums);
+}
+
+/* Turn a guess, which need not obey the plant, into the best of a few runs that do: its inputs
+ * alone, and steps of several lengths with feedback. Returns the lanes that have a finite one. */
+static mask begin(vec *w, const vec *p, vec *settings, mask lanes, vec *work, vec *sums) {
+  vec *guess = SAVED(work), worst[3];
   for (int i = 0; i < ITERATE; i++) guess[i] = w[i];
-  sums[MERIT] = splat(INFINITY);
   for (int i = 0; i < HORIZON * CACHE; i++) work[ITERATE + i] = splat(0);
+  sums[MERIT] = splat(INFINITY);
+  /* Without feedback, an unstable plant bears only the slightest change of its inputs. */
+  move_inside(guess, p, settings, lanes, splat(1e-6));
   mask found = try_step(guess, w, p, settings, lanes, splat(0), work, sums);
+  move_inside(guess, p, settings, lanes, 0.1 * v_sqrt(settings[MU]));
   newton(guess, p, settings, work + ITERATE, work, worst);
   for (double length = 1; length > 0.01; length /= 4)
     found |= try_step(guess, w, p, settings, lanes, splat(length), work, sums);
