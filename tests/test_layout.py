@@ -5,7 +5,8 @@ from helpers import ROOT
 
 LIBRARY = ROOT / "src/kernelmpc"
 LAYERS = (
-    "base controller native spec plant mpc reach export proof verify design report studies workflow"
+    "base controller native spec plant mpc reach export proof verify design report studies "
+    "workflow interactive"
 )
 
 

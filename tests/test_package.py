@@ -5,6 +5,7 @@ import sys
 import tomllib
 import zipfile
 
+import nbformat
 import yaml
 from helpers import EXAMPLES, ROOT, changed, kernelmpc, write
 
@@ -69,7 +70,7 @@ def test_run_reads_a_utf16_file_as_check_does(tmp_path):
     assert "results/small/terminal.json" in kernelmpc(tmp_path, "run", path, "--dry-run")
 
 
-def test_the_wheel_carries_the_workflow_and_the_examples(tmp_path):
+def test_the_notebook_runs_from_the_wheel(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     site = tmp_path / "site packages"
@@ -77,7 +78,19 @@ def test_the_wheel_carries_the_workflow_and_the_examples(tmp_path):
         wheel.extractall(site)
     path = {"PYTHONPATH": os.fspath(site), "COLUMNS": "500"}
     assert "site packages/kernelmpc/bundle" in kernelmpc(tmp_path, "run", "--help", **path)
-    kernelmpc(tmp_path, "init", "reactor", **path)
-    problem = write(tmp_path, changed(verify__cost_gap={"relative": 0.5}))
-    kernelmpc(tmp_path, "run", problem, "results/small/export/small.h", **path)
-    assert "small_control" in (tmp_path / "results/small/export/small.h").read_text()
+    kernelmpc(tmp_path, "init", "do_mpc", **path)
+
+    notebook = nbformat.read(tmp_path / "do_mpc.ipynb", 4)
+    nbformat.validate(notebook)
+    cells = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    assert len("\n".join(cells[1:]).splitlines()) < 30
+    checks = """
+assert "site packages" in kernelmpc.__file__ and result.certified
+assert axes[0].lines and abs(run["angle"].iloc[-1] - 1) < 0.01
+assert abs(mpc.u0["torque"] - result.controller([-0.4, 0.5, 0])) < 0.3
+"""
+    command = [sys.executable, "-c", "\n".join([*cells, checks])]
+    environment = os.environ | path | {"MPLBACKEND": "agg"}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "arm_control" in (tmp_path / "results/arm/export/arm.h").read_text()

@@ -1,12 +1,31 @@
 """Kernel approximations of model predictive controllers.
 
-The names below are the public API. Importing them needs numpy alone.
+The names below are the public API. Importing the package and loading a controller need numpy alone.
 """
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.controller.api import Controller
 from kernelmpc.controller.file import load
 from kernelmpc.workflow.command import SNAKEFILE
 
+if TYPE_CHECKING:
+    from kernelmpc.interactive.do_mpc import from_do_mpc
+    from kernelmpc.interactive.runner import run
+
 __version__ = "0.1.0"
-__all__ = ["SNAKEFILE", "Controller", "KernelMpcError", "__version__", "load"]
+__all__ = ["SNAKEFILE", "Controller", "KernelMpcError", "__version__", "from_do_mpc", "load", "run"]
+# These need the whole library, and so are imported when they are first used.
+_LAZY = {"run": "runner", "from_do_mpc": "do_mpc"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'kernelmpc' has no attribute '{name}'")
+    return getattr(import_module(f"kernelmpc.interactive.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

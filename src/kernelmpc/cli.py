@@ -13,7 +13,8 @@ from kernelmpc.workflow.command import snakemake_command, split_arguments, workf
 
 
 def _examples() -> dict[str, Path]:
-    return {path.stem: path for path in sorted((workflow_folder() / "examples").glob("*.yaml"))}
+    files = sorted((workflow_folder() / "examples").iterdir())
+    return {path.stem: path for path in files if path.suffix in (".yaml", ".ipynb")}
 
 
 def _init(name: str) -> None:
@@ -29,7 +30,8 @@ def _init(name: str) -> None:
         with Path(source.name).open("xb") as file:
             file.write(source.read_bytes())
         print(f"Wrote {source.name}")
-    print(f"Next: kernelmpc run {name}.yaml")
+    verb = "kernelmpc run" if examples[name].suffix == ".yaml" else "jupyter lab"
+    print(f"Next: {verb} {examples[name].name}")
 
 
 def _check(path: Path) -> None:

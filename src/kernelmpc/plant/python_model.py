@@ -4,7 +4,7 @@ import contextlib
 import runpy
 import sys
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +69,15 @@ def _call(file: Path, function: str, symbols: Mapping[str, Any]) -> Any:
         sys.dont_write_bytecode = caching
 
 
+def _call_directly(function: Callable[..., Any], symbols: Mapping[str, Any]) -> Any:
+    """A function that the caller of `kernelmpc.run` holds. Its traceback stays attached."""
+    try:
+        with plain_interpolants():
+            return function(_Symbols(symbols))
+    except Exception as error:
+        raise ProblemError(KEY, f"the function raised {type(error).__name__}: {error}") from error
+
+
 def _vector(rows: Any, known: list[Any]) -> Any:
     """What the user's code gave as a column, in known symbols and operations."""
     try:
@@ -103,7 +112,10 @@ def _outputs(given: Any, symbols: Mapping[str, Any], known: list[Any]) -> dict[s
 
 
 def equations(
-    reference: str, states: list[str], symbols: Mapping[str, Any], past: Mapping[str, list[Any]]
+    reference: str | Callable[..., Any],
+    states: list[str],
+    symbols: Mapping[str, Any],
+    past: Mapping[str, list[Any]],
 ) -> tuple[str, Any, dict[str, Any]]:
     """Call the user's function with every named symbol and constant.
 
@@ -111,7 +123,10 @@ def equations(
         `ode` or `next`, the SX vector of right-hand sides in the order of the states, and the
         named outputs.
     """
-    result = _call(*locate(reference), symbols)
+    if isinstance(reference, str):
+        result = _call(*locate(reference), symbols)
+    else:
+        result = _call_directly(reference, symbols)
     kinds = [key for key in result if key != "outputs"] if isinstance(result, Mapping) else []
     if kinds not in (["ode"], ["next"]):
         cause = "the function must return {'ode': ...} or {'next': ...}, and may add 'outputs'"

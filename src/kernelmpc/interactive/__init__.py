@@ -1,0 +1,1 @@
+"""kernelmpc from Python: `run`, its result, and problems that come from other code."""

@@ -1,0 +1,119 @@
+"""What `kernelmpc.run` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.errors import KernelMpcError, suggest
+from kernelmpc.base.files import read_json
+from kernelmpc.controller.api import Controller
+from kernelmpc.controller.file import read_controller
+from kernelmpc.mpc.check import Checked
+from kernelmpc.reach.sampling import nominal_unknowns
+from kernelmpc.reach.simulate import Plant
+from kernelmpc.report.page import summary_html
+from kernelmpc.report.words import verdict_in_words
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A finished run. It stays as it is when a later run changes its folder.
+
+    Attributes:
+        certificate: the content of certificate.json.
+        controller: the certified controller, or else the best one that was found.
+        folder: holds the report, the figures and the C code.
+    """
+
+    certificate: dict[str, Any]
+    controller: Controller
+    folder: Path
+    _checked: Checked
+    _pictures: dict[str, bytes]
+
+    @classmethod
+    def read(cls, folder: Path, checked: Checked) -> Self:
+        shown = ("law", "trajectories")
+        pictures = {name: (folder / "figures" / f"{name}.png").read_bytes() for name in shown}
+        controller = read_controller(folder / "controller.json")
+        return cls(read_json(folder / "certificate.json"), controller, folder, checked, pictures)
+
+    @property
+    def certified(self) -> bool:
+        return bool(self.certificate["certified"])
+
+    def simulate(
+        self, start: Mapping[str, float] | ArrayLike, *, steps: int | None = None
+    ) -> pd.DataFrame:
+        """One closed loop of the plant under the controller, with each unknown in mid-range.
+
+        Args:
+            start: the states and parameters, by name or in the order of `controller.arguments`.
+                Past inputs may be given too, and otherwise start as in the certificate.
+            steps: by default, `verify.steps`.
+
+        Returns:
+            The arguments and the inputs, indexed by time. The last row has no input.
+        """
+        model = self._checked.problem.model
+        steps = self._checked.spec.verify.steps if steps is None else steps
+        if not isinstance(steps, Integral) or steps < 1:
+            raise KernelMpcError(f"steps must be a whole number of at least 1; got {steps!r}")
+        unknowns = nominal_unknowns(model, int(steps), 1)
+        runs = self._plant.run(self.controller.law, self._argument(start), unknowns)
+        inputs = np.r_[runs.inputs[:, 0], np.full((1, model.nu), np.nan)]
+        time = pd.Index(model.spec.plant.dt * np.arange(len(inputs)), name="time")
+        return pd.DataFrame(np.c_[runs.states[:, 0], inputs], time, model.arguments + model.inputs)
+
+    @cached_property
+    def _plant(self) -> Plant:
+        return Plant(self._checked.problem)
+
+    def _named(self, start: Any, needed: list[str]) -> dict[str, float]:
+        arguments = self.controller.arguments
+        try:
+            if isinstance(start, Mapping | pd.Series):
+                named = {name: float(value) for name, value in start.items()}
+            else:
+                values = np.asarray(start, float).ravel().tolist()
+                order = needed if len(values) == len(needed) else arguments
+                named = dict(zip(order, values, strict=True))
+        except (TypeError, ValueError):
+            raise KernelMpcError(f"start must give a number for {', '.join(needed)}") from None
+        for name in [*named, *needed]:
+            if name not in arguments:
+                raise KernelMpcError(
+                    f"start: unknown name '{name}'. {suggest(str(name), arguments)}"
+                )
+            if not np.isfinite(named.get(name, np.nan)):
+                raise KernelMpcError(f"start must give a finite number for {name}")
+        return named
+
+    def _argument(self, start: Any) -> Array:
+        """The whole first argument, (1, nz)."""
+        problem = self._checked.problem
+        model = problem.model
+        named = self._named(start, [*model.spec.states, *model.spec.parameters])
+        # The past inputs' default follows the parameters, so those are placed first.
+        unit = np.full((1, model.nz), 0.5)
+        for i, ends in zip(model.parameters, model.parameter_ranges, strict=True):
+            name = model.arguments[i]
+            if (value := named.get(name, named.get(name.rpartition("_")[0]))) is not None:
+                unit[0, i] = np.interp(value, ends, (0, 1))
+        z = problem.starts(unit)
+        z[0, [model.arguments.index(name) for name in named]] = list(named.values())
+        return z
+
+    def __repr__(self) -> str:
+        return f"<Result in {self.folder}. {verdict_in_words(self.certificate)[0]}>"
+
+    def _repr_html_(self) -> str:
+        return summary_html(self.certificate, self._pictures, self.folder)
