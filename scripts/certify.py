@@ -6,11 +6,10 @@ from dataclasses import replace
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import read_json, sha256, write_json
 from kernelmpc.controller.file import read_controller, save
-from kernelmpc.design.jumps import find_jump
 from kernelmpc.export.source import CSource
 from kernelmpc.verify.certificate import certificate
 from kernelmpc.verify.verdict import PASSED, best_round
-from kernelmpc.workflow.artifacts import read_cases, read_counts
+from kernelmpc.workflow.artifacts import read_counts
 from kernelmpc.workflow.job import job
 from kernelmpc.workflow.results import retract
 
@@ -22,7 +21,8 @@ with job() as j:
             "some rounds are left from other settings. Delete rounds/, and run again."
         )
     controller = read_controller(j.input["fits"][best_round(verdicts)])
-    save(j.output.controller, replace(controller, certified=verdicts[-1]["status"] == PASSED))
+    source, certified = CSource(j.problem, j.spec, controller.law), verdicts[-1]["status"] == PASSED
+    save(j.output.controller, replace(controller, certified=certified, loop=source.loop))
     specs = [
         j.settings("model")["spec"],
         j.settings("model")["fingerprint"],
@@ -34,7 +34,8 @@ with job() as j:
     hashes = {
         "problem": sha256(json.dumps(specs)),
         "controller": sha256(j.output.controller.read_bytes()),
-        "c_source": sha256(CSource(j.problem, j.spec, controller.law).code()),
+        "c_source": sha256(source.code()),
+        "c_step": sha256(source.step()),
     }
     data = [j.input.cases, j.input.candidate_table]
     record = certificate(
@@ -43,11 +44,10 @@ with job() as j:
         controller.law,
         verdicts,
         read_json(j.input.audit),
+        replace(j.survey, notices=j.settings("design")["notices"] + j.survey.notices),
         read_counts(data),
         hashes,
     )
     if not record["certified"]:
-        tables = [read_cases([path]) for path in data]
-        jumps = (find_jump(j.reference.mpc, cases.start, cases.mpc_input) for cases in tables)
-        record["jump"] = next(filter(None, jumps), None)
+        record["jump"] = read_json(j.input.jump)
     write_json(j.output.certificate, record)

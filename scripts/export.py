@@ -9,5 +9,7 @@ from kernelmpc.workflow.round_files import read_law
 with job() as j:
     law, certificate = read_law(j.input.controller), read_json(j.input.certificate)
     states, units = read_cases(j.input["candidate_table"]).start, j.settings("labels")["units"]
-    for name, text in export_files(j.problem, j.spec, units, law, certificate, states).items():
+    settling = j.survey.settling and j.survey.settling.for_law(pinned=law.pinned)
+    files = export_files(j.problem, j.spec, units, law, certificate, states, settling)
+    for name, text in files.items():
         write_text(getattr(j.output, name), text)

@@ -1,5 +1,7 @@
 """One figure, as PDF and PNG."""
 
+import numpy as np
+
 from kernelmpc.base.files import read_json
 from kernelmpc.report import style
 from kernelmpc.report.law_figure import law_figure
@@ -15,7 +17,12 @@ with job() as j:
     match j.wildcards["figure"]:
         case "law":
             boxes, candidates = read_boxes(j.input.hulls), read_cases(j.input["candidate_table"])
-            figure = law_figure(j.reference, law, boxes, candidates, units, width, look["axes"])
+            record = read_json(j.input.certificate)
+            runs = record["claims"][0]["failed_runs"] if record["claims"] else [record["failure"]]
+            failed = np.reshape([run["start"] for run in runs if run["start"]], (-1, j.model.nz))
+            figure = law_figure(
+                j.reference, law, boxes, candidates, units, width, look["axes"], failed
+            )
         case "trajectories":
             figure = time_figure(j.reference, law, j.settings("reach")["seed"], units, width)
         case _:

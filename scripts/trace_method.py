@@ -14,6 +14,8 @@ with job() as j:
     )
     cases, runs = read_cases(j.input["cases"]), read_runs(j.input.runs)[0]
     write_table(
-        j.output.trace, {**trace(j.reference, j.spec, method, most, cases, runs, count)}, []
+        j.output.trace,
+        {**trace(j.reference, j.spec, method, most, cases, runs, count, j.survey.settling)},
+        [],
     )
     say(f"Compared: {method}")

@@ -3,7 +3,7 @@
 from kernelmpc.base.files import read_json, write_json
 from kernelmpc.base.progress import say
 from kernelmpc.reach.cases import Cases
-from kernelmpc.verify.attempt import claims
+from kernelmpc.verify.binomial import claims
 from kernelmpc.verify.tally import Tally
 from kernelmpc.verify.verdict import decide, round_in_words
 from kernelmpc.workflow.artifacts import read_cases, write_cases
@@ -25,7 +25,7 @@ with job() as j:
     )
 
     known = [read_cases([path]) for path in j.input["last_counterexamples"]]
-    found = [tally.failures.cases for tally in tallies]
+    found = [tally.kept.cases for tally in tallies]
     write_cases(
         j.output.counterexamples, j.model, Cases.join([j.reference.no_cases(), *known, *found])
     )

@@ -14,7 +14,7 @@ import yaml
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
 from kernelmpc.mpc.check import check
-from kernelmpc.reach import explore
+from kernelmpc.reach import explore, survey
 from kernelmpc.reach.cases import Cases, Reference
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -79,14 +79,16 @@ def reference_of(name):
     return Reference(example(name).problem, example(name).spec.verify.steps)
 
 
-def data_for(checked, count=128):
+def data_for(checked, count=128, settle=False):
     """The design data of a problem, and its reference."""
-    reference = Reference(checked.problem, checked.spec.verify.steps)
-    starts = explore.design_starts(reference, 0, count)
+    verify = checked.spec.verify
+    reference = Reference(checked.problem, verify.steps, feasible_only=verify.starts == "feasible")
+    settling = survey.survey(reference, 0, count).settling if settle else None
+    starts = survey.design_starts(reference, 0, count)
     seen = explore.explore(reference, 0, starts, range(len(starts)))
     candidates = explore.candidates_on_runs(reference, 0, seen.states, range(count))
     cases = Cases.join([seen.cases, explore.local_cases(reference, 0)])
-    return DesignData(checked.problem, checked.spec, cases, candidates), reference
+    return DesignData(checked.problem, checked.spec, cases, candidates, settling), reference
 
 
 def random_law(problem, kernel, points, rng, pinned=True, **extras):

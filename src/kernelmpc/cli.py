@@ -37,7 +37,7 @@ def _init(name: str) -> None:
 def _check(path: Path) -> None:
     from kernelmpc.base.progress import working
     from kernelmpc.mpc.check import check
-    from kernelmpc.reach.explore import check_feasible
+    from kernelmpc.reach.survey import check_mpc
     from kernelmpc.report.words import notices, problem_in_words
     from kernelmpc.workflow.results import left_from_before
 
@@ -47,7 +47,7 @@ def _check(path: Path) -> None:
         print(problem_in_words(checked.problem, checked.spec, checked.spec.units))
         print(*notices(checked), sep="\n", flush=True)
         with checked.file.locating(), working("trying the MPC"):
-            check_feasible(checked.problem)
+            print(*check_mpc(checked.problem, checked.spec), sep="\n")
     except KernelMpcError as error:
         raise KernelMpcError(f"{error}{left_from_before(Path('results'), path)}") from None
     print("The file is valid.")

@@ -1,16 +1,22 @@
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 import pytest
-from helpers import checked, data_for, example, example_data, random_law
-from scipy.optimize import rosen, rosen_der
+from helpers import checked, data_for, example, random_law
+from scipy.optimize import rosen
 from scipy.special import erf, gamma, kv
 
+from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.kernels import KERNELS
-from kernelmpc.design.bfgs import minimise
+from kernelmpc.design.coding import Coding
+from kernelmpc.design.confine import confinement
 from kernelmpc.design.interpolate import Fit, interpolate
-from kernelmpc.design.losses import Losses
+from kernelmpc.design.jumps import find_jump
+from kernelmpc.design.losses import ClosedLoop
+from kernelmpc.design.marquardt import minimise
 from kernelmpc.design.prior import prior_law
+from kernelmpc.design.refine import Refiner
 from kernelmpc.design.refit import refit
 from kernelmpc.design.select import select
 from kernelmpc.export.compiled import CompiledLaw
@@ -22,7 +28,7 @@ def design(data, reference, rounds, failures=0):
     fit = Fit.of(prior_law(data))
     for round_ in range(1, rounds + 1):
         selection = select(data, fit.law, round_)
-        fit = refit(data, fit, selection, reference.mpc(selection.states), round_, 0)
+        fit = refit(data, fit, selection, reference.mpc(selection.states), round_)[0]
         if data.screen(fit.law).failures <= failures:
             break
     return fit
@@ -93,13 +99,69 @@ def test_the_tuned_recipe_passes_and_has_no_offset(tmp_path, choices):
     assert law(np.zeros((1, 2)))[0, 0] == pytest.approx(0, abs=1e-12)
 
 
-def test_runs_that_no_smooth_law_can_save_do_not_stall_the_rest(tmp_path):
-    # With starts on both sides of the obstacle, those in the middle keep failing.
-    both = checked(
-        tmp_path, example_data("unicycle"), states__y__initial=[-0.5, 0.5], design__trials=1
+def test_a_law_that_jumps_passes_on_both_sides_of_an_obstacle():
+    data, reference = data_for(example("unicycle_both_sides"), 400)
+    jump = find_jump(reference.mpc, data.cases.start, data.cases.mpc_input)
+    data = replace(data, plane=jump["plane"])
+    law = design(data, reference, 4).law
+    assert data.screen(law).passed
+    left, right = law(np.array([[-4, 0.03, 0], [-4, -0.03, 0]]))[:, 1]
+    assert left > 0 > right
+
+
+def test_threads_change_no_bit_of_a_law(tmp_path):
+    data, reference = data_for(
+        checked(tmp_path, design__trials=4, verify__cost_gap={"relative": 1e-5})
     )
-    data, reference = data_for(both, 600)
-    assert data.screen(design(data, reference, 7, failures=120).law).failures <= 120
+    fit = design(data, reference, 1)
+    selection = select(data, fit.law, 2)
+    labels = reference.mpc(selection.states)
+    one, three = (refit(data, fit, selection, labels, 2, None, n)[0].law for n in (1, 3))
+    assert law_hash(one) == law_hash(three) != law_hash(fit.law)
+
+
+def test_a_hundred_points_are_fitted_together(tmp_path):
+    data = data_for(checked(tmp_path), 300)[0]
+    refiner, z = Refiner(data), data.candidates.start
+    coding, labels = refiner.coding, 4 * np.sin(3 * z[:, :1]) * np.cos(2 * z[:, 1:])
+    rows = coding.new_rows(z[:100], np.full((100, 2), 6.0), np.zeros(100))
+    theta = refiner.imitate(coding.with_rows(coding.encode(coding.prior), rows), z, labels, 20)
+    assert np.abs(coding.decode(theta)(z) - labels).mean() < 0.05
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [["a^2 + b^2 <= 1"], ["hypot(a, 2*b) <= 1"], ["abs(a) + abs(b) <= 1", "exp(a) + b^4 <= 2"]],
+)
+def test_convex_limits_on_inputs_are_kept_by_construction(tmp_path, limits):
+    result = checked(
+        tmp_path,
+        plant__ode={"x": "v + a", "v": "b"},
+        inputs={"a": {"bounds": [-2, 2]}, "b": {"bounds": [-2, 2]}},
+        constraints=[{"expr": text} for text in limits],
+        export={"precision": "float32"},
+        mpc__terminal="none",
+    )
+    problem, rng = result.problem, np.random.default_rng(0)
+    kept, tape = confinement(problem)
+    wild = random_law(problem, "matern", 5, rng)
+    free = replace(wild, weights=3 * wild.weights)
+    law, z = replace(free, confine=tape), 3 * rng.normal(size=(5000, 2))
+    g = ca.Function(
+        "g", [problem.model.u], [ca.mmax(ca.vertcat(*(problem.model.limits[i].g for i in kept)))]
+    )
+    assert len(kept) == len(limits)
+    for policy in (law, CompiledLaw(problem, result.spec, law)):
+        assert -0.01 < g(policy(z).T).full().max() <= 0
+    inside = g(free(z).T).full()[0] < -0.01
+    assert 0 < inside.mean() < 1
+    np.testing.assert_array_equal(law(z)[inside], free(z)[inside])
+
+
+def test_a_limit_that_is_not_convex_is_left_to_the_judge(tmp_path):
+    assert (
+        confinement(checked(tmp_path, constraints=[{"expr": "sin(u) <= 0.99"}]).problem)[1] is None
+    )
 
 
 def test_points_that_are_not_needed_are_pruned(tmp_path):
@@ -110,7 +172,7 @@ def test_points_that_are_not_needed_are_pruned(tmp_path):
         data, prior_law(data), data.candidates.start[:12], data.candidates.mpc_input[:12]
     )
     selection = select(data, many.law, 1)
-    fit = refit(data, many, selection, reference.mpc(selection.states), 1, 0)
+    fit = refit(data, many, selection, reference.mpc(selection.states), 1)[0]
     assert fit.law.points < 6
     assert data.screen(fit.law).passed
 
@@ -133,31 +195,35 @@ def test_any_tuned_law_keeps_rates_and_bounds_by_construction(precision):
     assert np.abs(u).max() <= 1.9
 
 
-def test_the_closed_loop_gradient_agrees_with_finite_differences():
-    data, rng = data_for(example("servo"), 16)[0], np.random.default_rng(0)
-    law = replace(
-        prior_law(data), centres=rng.normal(size=(2, 4)), weights=0.1 * rng.normal(size=(2, 1))
-    )
-    losses = Losses(data, law)
-    theta, arrays = losses.encode(law), losses.case_data(data.cases[:16])
-    direction = rng.normal(size=len(theta))
-    ends = [
-        losses.closed_loop(theta + h * direction, arrays, gradient=False)[0].sum()
-        for h in (1e-7, -1e-7)
-    ]
-    slope = losses.closed_loop(theta, arrays, gradient=True)[1] @ direction
-    assert slope == pytest.approx((ends[0] - ends[1]) / 2e-7, rel=1e-4)
+@pytest.mark.parametrize("name", ["servo", "cartpole_encoders"])
+def test_the_closed_loop_loss_is_the_judges_and_has_its_gradient(name):
+    data, rng = data_for(example(name), 16, settle=True)[0], np.random.default_rng(0)
+    coding, cases = Coding(data, prior_law(data)), data.cases[:16]
+    rows = coding.new_rows(cases.start[:2], np.ones((2, coding.nz)), np.zeros(2))
+    theta = coding.with_rows(coding.encode(coding.prior), rows)
+    direction = rng.normal(size=len(theta)) * coding.free(theta)
+    theta, loop = theta + 0.02 * direction, ClosedLoop(data, coding)
+    law, arrays = coding.decode(theta), loop.arrays(cases)
+    np.testing.assert_allclose(coding.encode(law), theta, atol=1e-12)
+
+    used = loop.scan(theta, *arrays)[0]
+    severity = data.judge(data.run(law, cases), cases).severity
+    np.testing.assert_allclose(used.max(1), severity, rtol=1e-6, atol=1e-6)
+    ahead, behind = (loop.scan(theta + h * direction, *arrays)[0] for h in (1e-7, -1e-7))
+    seeds = rng.normal(size=used.shape)
+    slopes = loop.scan(theta, *arrays, seeds)[1] @ direction
+    np.testing.assert_allclose(slopes, ((ahead - behind) * seeds).sum(1) / 2e-7, 1e-3, 1e-3)
     # Whatever θ is, the input at each set-point's target is that target's.
-    state, action = data.problem.target(data.cases.start)
-    np.testing.assert_allclose(losses.decode(theta + direction)(state), action, atol=1e-12)
+    state, action = data.problem.target(cases.start)
+    np.testing.assert_allclose(law(state), action, atol=1e-9)
 
 
-def test_bfgs_finds_smooth_and_kinked_minima():
-    np.testing.assert_allclose(
-        minimise(lambda x: (rosen(x), rosen_der(x)), np.zeros(4), 200)[0], 1, atol=1e-4
-    )
-    kinked = minimise(lambda x: (np.abs(x - 1) @ [1, 7], np.sign(x - 1) * [1, 7]), np.zeros(2), 200)
-    np.testing.assert_allclose(kinked[0], 1, atol=1e-6)
+def test_marquardt_finds_rosenbrocks_minimum():
+    def linearise(x):
+        residuals = np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        return residuals, np.array([[-20 * x[0], 10], [-1, 0]]), np.eye(2)
+
+    np.testing.assert_allclose(minimise(rosen, linearise, np.array([-1.2, 1]), 60, 1, 1e-12)[0], 1)
 
 
 def test_the_prior_falls_back_and_says_so():

@@ -16,9 +16,11 @@ from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.export import compiled
 from kernelmpc.export.package import export_files
 from kernelmpc.export.source import CSource
+from kernelmpc.reach.settling import Settling
 from kernelmpc.spec.schema import Export
 
 STRICT = "-std=c99 -O2 -Wall -Wextra -Wdouble-promotion -Wconversion -pedantic -Werror"
+PARTS = ("selftest", "admits", "step")
 HOSTILE = "*/ int bad; /* ??/ \\"
 
 
@@ -33,13 +35,17 @@ def export(folder, name, kernel="matern", points=3, precision="float32", title="
     certificate = {
         "certified": True,
         "claim": HOSTILE,
+        "notices": [HOSTILE],
         "claims": [{"state_range": box}],
         "hashes": {"c_source": sha256(source.code())},
     }
+    settling = Settling(60, 10, scale[: problem.model.nx], 2 * scale[: problem.model.nx])
     units = dict.fromkeys(problem.model.arguments, HOSTILE)
     states = rng.uniform(*box.T, (16, len(box)))
-    files = export_files(problem, spec, units, edit(law) if edit else law, certificate, states)
-    for key, suffix in (("code", ".c"), ("header", ".h"), ("selftest", "_selftest.c")):
+    files = export_files(
+        problem, spec, units, edit(law) if edit else law, certificate, states, settling
+    )
+    for key, suffix in {"code": ".c", "header": ".h", **{k: f"_{k}.c" for k in PARTS}}.items():
         (folder / f"{source.stem}{suffix}").write_text(files[key], encoding="utf-8")
     return law, box
 
@@ -60,6 +66,8 @@ def selftest(folder):
         ("quadcopter", "matern", 3),
         ("servo", "squared_exponential", 2),
         ("servo", "neural_network", 2),
+        ("cartpole_encoders", "squared_exponential", 2),
+        ("lane_preview", "squared_exponential", 2),
         ("klatt_engell", "squared_exponential", 2),
     ],
 )
@@ -67,7 +75,7 @@ def test_the_c_compiles_cleanly_and_passes_its_selftest(tmp_path, name, kernel, 
     export(tmp_path, name, kernel, points, precision)
     assert selftest(tmp_path) == 0
     if precision == "float32":
-        assert "double" not in (tmp_path / "c.c").read_text()
+        assert not any("double" in path.read_text() for path in tmp_path.glob("*.c"))
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])

@@ -5,7 +5,7 @@ import pytest
 from kernelmpc.native import compiler
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
-from kernelmpc.native.scan import Scan
+from kernelmpc.native.scan import Recursion, Scan
 
 
 def test_lanes_agree_with_casadi_on_every_operation():
@@ -32,15 +32,19 @@ def test_lanes_agree_with_casadi_on_every_operation():
 @pytest.mark.parametrize("compiled", [True, False])
 def test_the_adjoint_agrees_with_finite_differences(monkeypatch, compiled):
     monkeypatch.setattr(compiler, "available", lambda: compiled)
-    symbols = state, drive, data, shared = [ca.SX.sym("v", n) for n in (2, 1, 1, 3)]
-    after = ca.vertcat(ca.sin(shared[0] * state[1]) + drive, shared[1] * state[0] + shared[2])
-    scan, rng = Scan(symbols, after, ca.sumsqr(state - data)), np.random.default_rng(0)
-    arrays = [rng.normal(size=shape) for shape in ((11, 2), (11, 5, 1), (11, 1))]
-    arrays[0][3] = np.nan
-    theta = rng.normal(size=3)
+    symbols = [ca.SX.sym("v", n) for n in (2, 1, 1, 3, 2, 2, 1)]
+    state, drive, data, shared, features, term, total = symbols
+    after = ca.vertcat(ca.sin(shared[0] * state[1]) + total, shared[1] * state[0] + shared[2])
+    parts = ca.cos(state + drive), term[0] * ca.tanh(term[1] * features[0] + features[1])
+    scan = Scan(Recursion(*symbols, *parts, after, (state - data) ** 2))
+    rng = np.random.default_rng(0)
+    *arrays, seeds = (rng.normal(size=shape) for shape in ((11, 2), (11, 5, 1), (11, 1), (11, 2)))
 
-    def total(at):
-        return np.nansum(scan(*arrays, at, gradient=False)[0])
+    def seeded(at):
+        return (scan(at, *arrays)[0] * seeds).sum(1)
 
-    differences = [(total(theta + h) - total(theta - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(scan(*arrays, theta, gradient=True)[1], differences, rtol=1e-6)
+    for terms in (0, 1, 4):
+        theta = rng.normal(size=3 + 2 * terms)
+        steps = 1e-6 * np.eye(len(theta))
+        differences = np.array([seeded(theta + h) - seeded(theta - h) for h in steps]).T / 2e-6
+        np.testing.assert_allclose(scan(theta, *arrays, seeds)[1], differences, 1e-6, 1e-7)

@@ -26,7 +26,9 @@ def test_the_law_figure_has_its_lines_in_view(tmp_path, name, points):
     data, reference = data_for(result, 32)
     law = random_law(result.problem, "matern", points, np.random.default_rng(0))
     boxes = Boxes.around(data.run(reference.mpc.start(), data.cases).states)
-    figure = law_figure(reference, law, boxes, data.candidates, result.spec.units, 3.5, None)
+    figure = law_figure(
+        reference, law, boxes, data.candidates, result.spec.units, 3.5, None, data.cases.start[:2]
+    )
     figure.draw_without_rendering()
     ax = figure.axes[0]
     (line,) = (line for line in ax.lines if line.get_label() == "MPC")
@@ -34,6 +36,7 @@ def test_the_law_figure_has_its_lines_in_view(tmp_path, name, points):
     assert np.all((low <= line.get_xydata()) & (line.get_xydata() <= high))
     legend = [text.get_text() for text in figure.legends[0].get_texts()]
     assert ("forbidden" in legend) == (name in ("servo", "unicycle"))
+    assert ("failed starts" in legend) == (name != "oven")
     assert any(text.startswith("points") for text in legend) == bool(points)
 
 

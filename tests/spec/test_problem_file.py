@@ -5,7 +5,7 @@ from helpers import EXAMPLES, changed, checked, write
 
 from kernelmpc import KernelMpcError
 from kernelmpc.mpc.check import check
-from kernelmpc.reach.explore import check_feasible
+from kernelmpc.reach.survey import check_mpc
 from kernelmpc.spec.reader import ProblemFile
 
 TEXT = """\
@@ -175,7 +175,8 @@ def test_the_name_defaults_to_the_stem(tmp_path):
 )
 def test_an_infeasible_start_is_named(tmp_path, changes, message):
     with pytest.raises(KernelMpcError, match=message):
-        check_feasible(checked(tmp_path, **changes).problem)
+        result = checked(tmp_path, **changes)
+        check_mpc(result.problem, result.spec)
 
 
 PYTHON_PLANT = {"dt": 0.2, "integrator": "euler", "python": "model.py:f"}

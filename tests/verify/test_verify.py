@@ -5,16 +5,16 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from helpers import checked, data_for, example, reference_of
+from helpers import checked, data_for, reference_of
 
 from kernelmpc.design.jumps import find_jump
 from kernelmpc.design.prior import prior_law
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.mpc.solver import MpcRun
+from kernelmpc.reach.cases import BOX
 from kernelmpc.reach.sampling import Stream, shard_range
-from kernelmpc.spec.schema import Verify
-from kernelmpc.verify.attempt import Attempt, attempt_samples, claims
-from kernelmpc.verify.claim import claim_in_words
+from kernelmpc.verify.attempt import Attempt
+from kernelmpc.verify.binomial import claims
 from kernelmpc.verify.tally import Tally, exact_sum
 from kernelmpc.verify.verdict import PASSED, best_round, decide
 
@@ -36,7 +36,7 @@ def attempt_with(folder, gain, number=1, **changes):
     data = data_for(result, 16)[0]
     law = prior_law(data)
     tested = replace(law, gain=np.full((1, 1, 1), gain), limits=np.array([[-np.inf, np.inf]]))
-    return Attempt(result.problem, result.spec, tested, number), data.screen(law)
+    return Attempt(result.problem, result.spec, None, tested, number), data.screen(law)
 
 
 def verdict_of(attempt, screening, tallies=None, audit=AUDITED):
@@ -59,7 +59,7 @@ def test_a_controller_that_fails_at_three_times_the_risk_is_refused(tmp_path, se
 
 
 def test_attempts_that_keep_failing_alike_end_the_run(tmp_path):
-    attempt, screening = attempt_with(tmp_path, 0.004, design__patience=2)
+    attempt, screening = attempt_with(tmp_path, 0.01, design__patience=2)
     tallies, verdict, statuses = [attempt.run(range(attempt.samples))], None, []
     for _ in range(3):
         verdict = decide(attempt.spec, verdict, attempt.law, screening, AUDITED, attempt, tallies)
@@ -78,7 +78,7 @@ def test_a_safe_controller_passes_with_its_own_figures(tmp_path):
 @pytest.mark.parametrize(
     ("gain", "changes", "requirement", "words"),
     [
-        (0.004, {}, "constraint", "x <= 1 is broken"),
+        (0.01, {}, "constraint", "x <= 1 is broken"),
         (-1, {"verify__cost_gap": {"relative": 0.01}}, "cost_gap", "above the allowance"),
         (-1, {"constraints": [{"expr": "u + x/2 >= -0.4"}]}, "constraint", "x/2"),
         (
@@ -142,22 +142,39 @@ def test_each_attempt_and_each_law_gets_fresh_samples(tmp_path):
     assert len(np.unique([stream.uniform(range(50), 1) for stream in streams])) == 200
 
 
-@pytest.mark.parametrize("scope", ["trajectories", "hull"])
-@pytest.mark.parametrize(("risk", "confidence"), [(0.01, 1 - 1e-5), (0.3, 0.5), (1e-4, 0.9)])
-def test_all_attempts_together_keep_the_confidence(scope, risk, confidence):
-    verify = Verify(steps=1, scope=scope, risk=risk, confidence=confidence)
-    wrongly = sum((1 - risk) ** attempt_samples(verify, 1, j) for j in range(1, 5000))
-    assert len(claims(verify)) * wrongly <= 1 - confidence
+def test_a_few_failures_pass_and_are_reported_unless_the_scope_is_hull(tmp_path):
+    # |u| exceeds 2 from 0.1 % of the starts.
+    changes = {"verify__steps": 1, "states__x__bounds": [-9, 9], "verify__risk": 0.005}
+    (claim,) = verdict_of(*attempt_with(tmp_path, -2 / 0.999, **changes))["claims"]
+    assert claim["failures"] == claim["unsafe_failures"] == len(claim["failed_runs"]) > 0
+    assert all(run["start"][0] > 0.999 for run in claim["failed_runs"])
+    assert not verdict_of(*attempt_with(tmp_path, -2 / 0.999, verify__scope="hull", **changes))[
+        "claims"
+    ]
 
 
-@pytest.mark.parametrize("gain", [-1, 0.0005])
+def test_states_in_the_boxes_answer_for_a_limit_that_inputs_share(tmp_path):
+    changes = {
+        "constraints": [{"expr": "u >= -0.5"}, {"expr": "u + x <= 0.1"}],
+        "design__clip": False,
+    }
+    attempt = attempt_with(
+        tmp_path, -0.8, verify__scope="hull", states__x__initial=[0, 0.5], **changes
+    )[0]
+    cases = attempt.reference.run(np.array([[0.55], [0.7]]), np.zeros((2, 3, 0)), BOX)[0]
+    cases = replace(cases, mpc_cost=np.zeros(2))
+    runs = attempt.judge.run(attempt.reference.plant, attempt.law, cases)
+    assert attempt.judge(runs, cases).unsafe.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("gain", [-1, 0.0001, 0.002])
 def test_shards_do_not_change_a_verdict(tmp_path, gain):
     attempt, screening = attempt_with(tmp_path, gain, verify__risk=0.003)
 
     def split(shards):
         parts = (attempt.run(shard_range(attempt.samples, i, shards)) for i in range(shards))
-        tally = Tally.merged(parts)
-        return repr((verdict_of(attempt, screening, [tally]), tally.failures.samples))
+        tally = Tally.merged(parts, attempt.allowed)
+        return repr((verdict_of(attempt, screening, [tally]), tally.kept.samples))
 
     assert split(1) == split(3) == split(11)
 
@@ -166,16 +183,6 @@ def test_sums_are_exact():
     rng = np.random.default_rng(0)
     values = np.r_[rng.normal(size=300) * 10.0 ** rng.integers(-300, 300, 300), 0, 5e-324]
     assert exact_sum(values) == sum(map(Fraction, values.tolist()))
-
-
-def test_the_claim_names_what_it_covers():
-    def words(name, compiled=True):
-        return claim_in_words(example(name).problem.model, example(name).spec, compiled=compiled)
-
-    assert "held during a run" in words("servo")
-    assert "torque in [-0.3, 0.3]) are uniform and independent" in words("pendulum_disturbed")
-    assert "no proof of stability" in words("pendulum")
-    assert "compiled code was not what ran" in words("pendulum", compiled=False)
 
 
 def test_a_jump_is_found_where_starts_lie_on_both_sides_of_an_obstacle():

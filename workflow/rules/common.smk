@@ -51,7 +51,7 @@ def checked_problem():
     try:
         with SUBMISSION.following(), working("reading the problem"):
             checked = check(PROBLEM, OVERRIDES)
-            settings = Settings(checked.spec, checked.problem.model, HOME / "scripts")
+            settings = Settings(checked.spec, checked.problem.model, HOME / "scripts", checked.file.notices)
             SUBMISSION.compare(settings)
             return checked, settings
     except KernelMpcError as error:

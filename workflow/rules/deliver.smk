@@ -35,10 +35,13 @@ rule export:
         **problem("design", "labels"),
         controller=CONTROLLER,
         certificate=CERTIFICATE,
+        survey=rules.sample.output.survey,
         candidate_table=rules.collect.output.candidate_table,
     output:
         code=f"{EXPORT}.c",
         header=f"{EXPORT}.h",
+        admits=f"{EXPORT}_admits.c",
+        step=f"{EXPORT}_step.c",
         selftest=f"{EXPORT}_selftest.c",
         vectors=f"{EXPORT}_vectors.csv",
     log:
@@ -87,6 +90,7 @@ rule plot:
     input:
         **problem("labels", "figures"),
         controller=CONTROLLER,
+        certificate=CERTIFICATE,
         hulls=rules.build_hulls.output.hulls,
         candidate_table=rules.collect.output.candidate_table,
         verdicts=every_round("verdict.json"),

@@ -3,13 +3,14 @@
 from itertools import count
 
 from kernelmpc.verify.verdict import FAILED, PASSED
-from kernelmpc.verify.attempt import attempt_samples, claims
+from kernelmpc.verify.binomial import attempt_samples, claims
 from kernelmpc.workflow.results import current
 
 ROUND = f"{OUT}/rounds/{{round}}"
 ATTEMPT_RUNS = attempt_samples(SPEC.verify, MODEL.nz, 1)
-DESIGN_DATA = problem("design") | dict(rules.collect.output.items())
-ATTEMPT_DATA = problem("design") | {
+SURVEY = {"survey": rules.sample.output.survey}
+DESIGN_DATA = problem("design") | dict(rules.collect.output.items()) | SURVEY
+ATTEMPT_DATA = problem("design") | SURVEY | {
     "fit": f"{ROUND}/fit.json",
     "screening": f"{ROUND}/screening.json",
     "audit": rules.audit.output.audit,

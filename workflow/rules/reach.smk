@@ -24,12 +24,12 @@ rule sample:
         **problem(),
     output:
         starts=f"{OUT}/starts.parquet",
+        survey=f"{OUT}/survey.json",
     log:
         f"{OUT}/logs/sample.log",
     threads: 1
     resources:
         mem_mb=MEMORY,
-    localrule: True
     run:
         launch("sample", input, output, wildcards, log, threads)
 
@@ -99,6 +99,7 @@ rule collect:
     output:
         candidate_table=f"{OUT}/candidates.parquet",
         cases=f"{OUT}/cases.parquet",
+        jump=f"{OUT}/jump.json",
     log:
         f"{OUT}/logs/collect.log",
     threads: 1

@@ -11,6 +11,7 @@ BENCHMARK_FOLDER = on_disk(OUT if OWN_PROBLEM else "results")
 rule trace_method:
     input:
         **problem("design", "compare"),
+        **SURVEY,
         cases=rules.collect.output.cases,
         runs=rules.build_hulls.output.runs,
     output:

@@ -6,9 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.controller.tape import Tape
+from kernelmpc.design.confine import confinement
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import BOX, START, Cases
+from kernelmpc.reach.settling import Settling
 from kernelmpc.reach.simulate import Plant, Policy, Runs
 from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify.judge import Judge
@@ -22,12 +25,15 @@ class DesignData:
     Attributes:
         cases: what a law is tried on, the counterexamples of earlier attempts included.
         candidates: the labelled states that points are chosen from.
+        plane: where the MPC law jumps, if it does: plane · (1, z − origin) = 0.
     """
 
     problem: Problem
     spec: DesignSpec
     cases: Cases
     candidates: Cases
+    settling: Settling | None = None
+    plane: Array | None = None
 
     @cached_property
     def plant(self) -> Plant:
@@ -35,19 +41,42 @@ class DesignData:
 
     @cached_property
     def judge(self) -> Judge:
-        return Judge(self.problem, self.spec.verify)
+        settling = self.settling and self.settling.for_law(pinned=self.pinned)
+        return Judge(self.problem, self.spec.verify, settling, self.spec.export.precision)
+
+    @property
+    def pinned(self) -> bool:
+        # A free-form cost can have many resting points, so only an LQR vouches for this one.
+        terminal, model = self.problem.terminal, self.problem.model
+        known = terminal.K is not None or (terminal.at_rest and model.stage_cost is None)
+        return self.spec.design.pin and known
+
+    @cached_property
+    def confinement(self) -> tuple[list[int], Tape | None]:
+        clips = self.spec.design.clip
+        return confinement(self.problem) if clips else ([], None)
+
+    @cached_property
+    def clipped(self) -> list[bool]:
+        """Which constraints the law keeps by construction."""
+        return [
+            i in self.confinement[0] or (self.spec.design.clip and limit.kind in ("input", "rate"))
+            for i, limit in enumerate(self.problem.model.limits)
+        ]
 
     @cached_property
     def reach(self) -> Array:
         """How far each entry of z gets from the target, or from the middle of its range."""
         terminal, z = self.problem.terminal, self.candidates.start
         origin = terminal.schedule.at(terminal.origin, z[:, self.problem.model.parameters])
-        return np.maximum(np.abs(z - origin).max(0), 0.01 * terminal.z_scale)
+        return np.maximum(
+            np.abs(self.problem.model.wrap(z - origin)).max(0), 0.01 * terminal.z_scale
+        )
 
     def run(self, policy: Policy, cases: Cases) -> Runs:
-        return self.plant.run(policy, cases.start, cases.unknowns)
+        return self.judge.run(self.plant, policy, cases)
 
-    def screen(self, policy: Policy) -> Screening:
+    def screen(self, policy: Policy, tolerated: int = 0) -> Screening:
         """Put a law to the certificate's test, on design data."""
         cases = self.cases[
             np.isin(self.cases.kind, (START, BOX)) & np.isfinite(self.cases.mpc_cost)
@@ -69,6 +98,7 @@ class DesignData:
             cases=int(counted.sum()),
             failures=int(failed.sum()),
             unsafe=int((verdict.unsafe & counted).sum()),
+            tolerated=tolerated,
             severity=float(severity.max()),
             loss=float(np.mean(np.log1p(np.clip(severity[counted], 0, 1e12) ** 4) ** 2)),
             gap=float(verdict.gap[widest]),

@@ -4,6 +4,7 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
+from kernelmpc.controller.schedule import Schedule
 from kernelmpc.design.data import DesignData
 from kernelmpc.verify.notices import prior_kind
 
@@ -37,9 +38,7 @@ def _clipping(data: DesignData) -> tuple[Array, Array]:
 def prior_law(data: DesignData) -> Law:
     problem, design = data.problem, data.spec.design
     model, terminal, kind = problem.model, problem.terminal, prior_kind(problem, design)
-    # A free-form cost can have many resting points, so only an LQR vouches for this one.
-    known = terminal.K is not None or (terminal.at_rest and model.stage_cost is None)
-    pinned = design.pin and known
+    pinned = data.pinned
     origin, offset = terminal.origin.copy(), terminal.offset.copy()
     gain = np.zeros((len(origin), model.nu, model.nz))
     if kind == "lqr" and terminal.K is not None:
@@ -47,7 +46,9 @@ def prior_law(data: DesignData) -> Law:
     elif kind == "linear":
         z, u = data.candidates.start, data.candidates.mpc_input
         p = z[:, model.parameters]
-        regressors = np.c_[(z - terminal.schedule.at(origin, p)) / data.reach, np.ones(len(z))]
+        regressors = np.c_[
+            model.wrap(z - terminal.schedule.at(origin, p)) / data.reach, np.ones(len(z))
+        ]
         if pinned:
             regressors[:, model.parameters], regressors[:, -1] = 0, 0
         fit = np.linalg.lstsq(regressors, u - terminal.schedule.at(offset, p), 1e-6)[0]
@@ -55,14 +56,17 @@ def prior_law(data: DesignData) -> Law:
         offset[0] += fit[-1]
     elif not pinned:
         offset[:] = 0
-        origin *= design.scales != "raw"
+        origin *= design.scales != "raw" or model.periods.any()
     limits, rates = _clipping(data)
+    # Some of the schedule's terms serve P alone.
+    parts = (part.reshape(len(part), -1) for part in (origin, offset, gain, terminal.offset))
+    terms = np.hstack(list(parts)).any(1) | (np.arange(len(origin)) == 0)
     return Law(
         kernel=design.kernel,
-        schedule=terminal.schedule,
-        origin=origin,
-        offset=offset,
-        gain=gain,
+        schedule=Schedule(terminal.schedule.ranges, terminal.schedule.powers[terms]),
+        origin=origin[terms],
+        offset=offset[terms],
+        gain=gain[terms],
         scale=np.ones(model.nz) if design.scales == "raw" else data.reach,
         centres=np.zeros((0, model.nz)),
         weights=np.zeros((0, model.nu)),
@@ -73,4 +77,5 @@ def prior_law(data: DesignData) -> Law:
         parameters=model.parameters,
         previous=model.previous,
         periods=model.periods,
+        confine=data.confinement[1],
     )

@@ -1,94 +1,162 @@
-"""Moving a law's weights, centres, scales and gain to lower its closed-loop loss."""
+"""Fitting all of a law's numbers together: first to the MPC's inputs, then in closed loop."""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.controller.law import Law
-from kernelmpc.design.bfgs import minimise
+from kernelmpc.design.coding import Coding
 from kernelmpc.design.data import DesignData
-from kernelmpc.design.losses import Losses
+from kernelmpc.design.losses import ClosedLoop, imitation
+from kernelmpc.design.marquardt import minimise
+from kernelmpc.design.prior import prior_law
 from kernelmpc.reach.cases import LOCAL
 
-# Each pass works on the worst cases so far and on others at random.
-_WORST, _RANDOM, _LABELS = 48, 80, 768
-# Above this mean loss, a pass that gains nothing has overfitted, and the next gets more cases.
-_OVERFIT, _MOST_RANDOM = 0.1, 640
-_ITERATIONS_PER_PASS = 80
+# A run may use this share of its room for free. Beyond, its residual levels off at _CEILING, so
+# that a run that is lost does not rule the rest.
+FREE, _CEILING = 0.6, 2.0
+# A pass works on the worst cases, on as many that were bad before, and on others at random.
+_WORST, _RANDOM, _ITERATIONS_PER_PASS = 150, 200, 6
+# Refinement ends when this many passes have not lowered the rank by a tenth.
+_PATIENCE = 4
+# An error in a label counts linearly beyond this share of the input's scale: κ may jump.
+_OUTLIER = 0.1
 # Keeps θ small, so that weights do not cancel and float32 is enough.
-_SHRINK = 1e-3
-# Below this mean loss, runs use about a fifth of their allowance, and more gains nothing.
-_ENOUGH = 1e-3
+_RIDGE = 3e-8
+_METRIC_STATES, _METRIC_FLOOR, _STEEPEST = 700, 1e-5, 10
+
+
+@dataclass(frozen=True, order=True)
+class Trial:
+    """θ on the design cases. Of two trials, the lesser is the better.
+
+    Attributes:
+        rank: the number of failures, plus the loss.
+        used: the largest share of any room that each case uses.
+    """
+
+    rank: float
+    failures: int = field(compare=False)
+    theta: Array = field(compare=False)
+    used: Array = field(compare=False)
+
+    @property
+    def flawless(self) -> bool:
+        return self.rank < 0.01
+
+
+def _residuals(used: Array, free: float) -> tuple[Array, Array]:
+    """Each residual, and its slope in the share that is used."""
+    excess = np.clip(np.nan_to_num(used, nan=1e9) - free, 0, 1e9)
+    fade = 1 / (1 + excess / _CEILING)
+    return excess * fade, fade**2
+
+
+def _put(theta: Array, free: Array, values: Array) -> Array:
+    theta = theta.copy()
+    theta[free] = values
+    return theta
 
 
 class Refiner:
-    def __init__(self, data: DesignData, rng: np.random.Generator) -> None:
-        self.data, self.rng = data, rng
+    """No fit changes it, so threads may share one."""
+
+    def __init__(self, data: DesignData) -> None:
+        self.data, self.coding = data, Coding(data, prior_law(data))
         self.cases = data.cases[np.isfinite(data.cases.mpc_cost)]
-        self._losses: dict[int, Losses] = {}
-        self._arrays: list[Array] = []
-        self._random = _RANDOM
+        self._imitation, loop = imitation(data, self.coding), ClosedLoop(data, self.coding)
+        self._loop, self._arrays = loop.scan, loop.arrays(self.cases)
 
-    def _for(self, law: Law) -> Losses:
-        if law.points not in self._losses:
-            self._losses[law.points] = losses = Losses(self.data, law)
-            self._arrays = self._arrays or losses.case_data(self.cases)
-        return self._losses[law.points]
-
-    def _each(self, losses: Losses, theta: Array) -> Array:
-        return losses.closed_loop(theta, self._arrays, gradient=False)[0]
-
-    def loss(self, law: Law) -> float:
-        losses = self._for(law)
-        return float(self._each(losses, losses.encode(law)).mean())
-
-    @staticmethod
-    def _objective(each: Array, slope: Array, theta: Array, floor: float) -> tuple[float, Array]:
-        total = each.sum() + floor * len(each)
-        return np.log(total) + _SHRINK * theta @ theta, slope / total + 2 * _SHRINK * theta
-
-    def imitate(self, law: Law, states: Array, labels: Array, iterations: int) -> Law:
-        """Fit the labels, and some of the candidates'. This gets a diverging loop back on track."""
-        losses, candidates = self._for(law), self.data.candidates
-        rows = self.rng.permutation(len(candidates))[:_LABELS]
-        states, labels = (
-            np.r_[states, candidates.start[rows]],
-            np.r_[labels, candidates.mpc_input[rows]],
+    def trial(self, theta: Array, free: float = FREE) -> Trial:
+        shares = self._loop(theta, *self._arrays)[0]
+        used = np.nan_to_num(shares, nan=np.inf).max(1)
+        failures = int((used[self.cases.kind != LOCAL] > 1).sum())
+        return Trial(
+            failures + float((_residuals(used, free)[0] ** 2).sum()), failures, theta, used
         )
 
-        def objective(theta: Array) -> tuple[float, Array]:
-            return self._objective(*losses.imitation(theta, states, labels), theta, 1e-6)
+    def _errors(
+        self, theta: Array, states: Array, labels: Array, inputs: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The error at each label and, given one input for each, the gradient of that one."""
+        starts, drives = np.c_[states, 0 * labels], np.zeros((len(states), 1, 0))
+        seeds = None if inputs is None else np.eye(self.coding.nu)[inputs]
+        return self._imitation(theta, starts, drives, labels, seeds)
 
-        return losses.decode(minimise(objective, losses.encode(law), iterations)[0])
+    def imitate(self, theta: Array, states: Array, labels: Array, iterations: int) -> Array:
+        """Fit the labels. This also gets a loop that diverges back on track."""
+        free, count = self.coding.free(theta), len(states)
 
-    def refine(self, law: Law, passes: int) -> Law:
-        """The best law found in up to `passes` passes of BFGS."""
-        losses = self._for(law)
-        theta, inverse = losses.encode(law), None
-        each = self._each(losses, theta)
-        best, history = theta, [each.mean()]
-        hard = np.flatnonzero(self.cases.kind == LOCAL)[:16]
-        local, order = len(hard), self.rng.permutation(len(each))
+        def errors(x: Array) -> tuple[Array, Array]:
+            error = self._errors(_put(theta, free, x), states, labels)[0]
+            return error, np.sqrt(1 + (error / _OUTLIER) ** 2)
+
+        def value(x: Array) -> float:
+            return float(2 * _OUTLIER**2 * (errors(x)[1] - 1).sum() / count)
+
+        def linearise(x: Array) -> tuple[Array, Array, Array]:
+            error, spread = errors(x)
+            rows, inputs = at = np.nonzero(error)
+            slopes = self._errors(_put(theta, free, x), states[rows], labels[rows], inputs)[1]
+            weight = (count * spread[at]) ** -0.5
+            return weight * error[at], weight[:, None] * slopes[:, free], np.eye(len(x))
+
+        return _put(
+            theta, free, minimise(value, linearise, theta[free], iterations, 1e-2, _RIDGE)[0]
+        )
+
+    def _metric(self, theta: Array, free: Array) -> Array:
+        """A step is as long as the change that it makes to the law where the loop goes.
+
+        Runs that do well have no residual, and so nothing else keeps a step from spoiling them.
+        """
+        z, law = self.data.candidates.start[:_METRIC_STATES], self.coding.decode(theta)
+        u = law(z)
+        rows, inputs = np.nonzero((u > law.limits[:, 0]) & (u < law.limits[:, 1]))
+        slopes = self._errors(theta, z[rows], u[rows] + 1e-9, inputs)[1][:, free]
+        return slopes.T @ slopes / len(z) + _METRIC_FLOOR * np.eye(slopes.shape[1])
+
+    def _pass(self, theta: Array, rows: Array, share: float, damping: float) -> tuple[Array, float]:
+        free, arrays = self.coding.free(theta), [array[rows] for array in self._arrays]
+        starts, drives, data = arrays
+        unit, last = len(rows) ** -0.5, list[Array]()
+
+        def value(x: Array) -> float:
+            last[:] = _residuals(self._loop(_put(theta, free, x), *arrays)[0], share)
+            return float(((unit * last[0]) ** 2).sum())
+
+        def linearise(x: Array) -> tuple[Array, Array, Array]:
+            (residuals, fade), whole = last, _put(theta, free, x)
+            runs, kinds = at = np.nonzero(residuals)
+            seeds = np.eye(residuals.shape[1])[kinds] * fade[at][:, None]
+            slopes = self._loop(whole, starts[runs], drives[runs], data[runs], seeds)[1][:, free]
+            size = np.linalg.norm(slopes, axis=1)
+            slopes[~np.isfinite(size)] = 0
+            if (usual := size[(size > 0) & np.isfinite(size)]).size:
+                # A run that is falling over has a huge and useless gradient.
+                cap = _STEEPEST * np.median(usual)
+                slopes *= (cap / np.fmax(size, cap))[:, None]
+            return unit * residuals[at], unit * slopes, self._metric(whole, free)
+
+        x, damping = minimise(value, linearise, theta[free], _ITERATIONS_PER_PASS, damping, _RIDGE)
+        return _put(theta, free, x), damping
+
+    def refine(
+        self, theta: Array, passes: int, rng: np.random.Generator, free: float = FREE
+    ) -> Trial:
+        """The best law found in up to `passes` passes over some of the cases."""
+        best = now = self.trial(theta, free)
+        damping, hard, history = 10.0, np.zeros(0, int), [best.rank]
         for _ in range(passes):
-            worst = np.argsort(-each, kind="stable")[
-                : _WORST if len(hard) == local else _WORST // 3
-            ]
-            hard = np.r_[hard[:local], worst, hard[local:][~np.isin(hard[local:], worst)]]
-            hard = hard[: local + _WORST + len(theta)]
-            arrays = [array[np.r_[hard, order[: self._random]]] for array in self._arrays]
-
-            def objective(theta: Array, arrays: list[Array] = arrays) -> tuple[float, Array]:
-                return self._objective(
-                    *losses.closed_loop(theta, arrays, gradient=True), theta, _ENOUGH
-                )
-
-            theta, inverse = minimise(objective, theta, _ITERATIONS_PER_PASS, inverse)
-            each = self._each(losses, theta)
-            if each.mean() < history[-1]:
-                best = theta
-            elif history[-1] > _OVERFIT:
-                self._random = min(2 * self._random, _MOST_RANDOM)
-            history.append(min(each.mean(), history[-1]))
-            settled = history[-1] + 0.1 * each.max() < _ENOUGH
-            if settled or (len(history) > 4 and history[-1] > 0.95 * history[-5]):
+            if best.flawless:
                 break
-        return losses.decode(best)
+            worst = np.argsort(-now.used, kind="stable")[:_WORST]
+            hard = np.union1d(worst, rng.permutation(hard)[:_WORST])
+            rows = np.union1d(hard, rng.choice(len(self.cases), _RANDOM))
+            theta, damping = self._pass(now.theta, rows, free, min(damping, 1e2))
+            now = self.trial(theta, free)
+            best = min(best, now)
+            history.append(best.rank)
+            if len(history) > _PATIENCE and history[-1] > 0.9 * history[-1 - _PATIENCE]:
+                break
+        return best

@@ -8,12 +8,14 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit, interpolate
-from kernelmpc.design.refine import Refiner
+from kernelmpc.design.search import Search
 from kernelmpc.design.select import Selection, input_error, spread
-from kernelmpc.reach.sampling import Stream
+from kernelmpc.verify.screening import Screening
+from kernelmpc.verify.verdict import Verdict
 
 _SCALE_FACTORS = (0.25, 0.5, 0.7, 1.4, 2, 4)
-_LONG_PASSES, _FINALISTS, _IMITATION_ITERATIONS = 25, 2, 150
+# A law is worth an attempt if design runs fail at most this share of the risk.
+_TOLERATED = 0.2
 
 
 class _Interpolating:
@@ -50,44 +52,6 @@ class _Interpolating:
         return self.polish(self._best([interpolate(self.data, fit.law, *rest) for rest in rests]))
 
 
-class _Refining:
-    """Laws that start from labels, and are then tuned in closed loop."""
-
-    def __init__(self, data: DesignData, round_: int) -> None:
-        self.refiner = Refiner(
-            data, Stream(data.spec.seed).child("refine").child(round_).generator()
-        )
-
-    def _best(self, laws: list[Law]) -> Fit:
-        refiner = self.refiner
-        tried = sorted((refiner.refine(law, 2) for law in laws), key=refiner.loss)
-        finalists = [refiner.refine(law, _LONG_PASSES) for law in tried[:_FINALISTS]]
-        return Fit.of(min(finalists, key=refiner.loss))
-
-    def polish(self, fit: Fit) -> Fit:
-        return Fit.of(self.refiner.refine(fit.law, _LONG_PASSES))
-
-    def grow(self, fit: Fit, states: Array, labels: Array, trials: list[int]) -> Fit:
-        law, laws = fit.law, []
-        weights = np.r_[law.weights, np.zeros((1, law.weights.shape[1]))]
-        for centre in law.prior(states[trials])[0]:
-            # A weight of zero leaves the law as it is, so this trial cannot make things worse.
-            grown = replace(law, centres=np.r_[law.centres, centre[None]], weights=weights)
-            laws += [grown, self.refiner.imitate(grown, states, labels, _IMITATION_ITERATIONS)]
-        return self._best(laws)
-
-    def shrink(self, fit: Fit) -> Fit:
-        law, refiner = fit.law, self.refiner
-        z = refiner.data.candidates.start
-        laws = [
-            replace(law, centres=np.delete(law.centres, i, 0), weights=np.delete(law.weights, i, 0))
-            for i in range(law.points)
-        ]
-        # The points that remain first learn to stand in for the one that goes.
-        laws = [refiner.imitate(less, z, law(z), _IMITATION_ITERATIONS) for less in laws]
-        return self._best(sorted(laws, key=refiner.loss)[: refiner.data.spec.design.trials])
-
-
 def _trials(data: DesignData, law: Law, selection: Selection, labels: Array) -> list[int]:
     """The rows to try next: those that score best, and the most wrong ones on failed runs."""
     count, states = data.spec.design.trials, selection.states
@@ -99,34 +63,72 @@ def _trials(data: DesignData, law: Law, selection: Selection, labels: Array) -> 
     return scored[: count - len(failed)] + failed
 
 
-def refit(
-    data: DesignData, fit: Fit, selection: Selection, labels: Array, round_: int, attempts: int
+def _interpolated(
+    data: DesignData, fit: Fit, selection: Selection, labels: Array, attempts: int
 ) -> Fit:
-    """Add the point that does best, then drop those that are no longer needed.
-
-    Args:
-        labels: κ at the selection's states, NaN where a solve failed.
-        attempts: how many have failed so far. Each one asks for more headroom on the design data.
-    """
-    design = data.spec.design
-    known = np.isfinite(labels).all(1)
-    selection, labels = Selection(selection.states[known], selection.scores[known]), labels[known]
-    method = _Refining(data, round_) if design.refine else _Interpolating(data)
+    """Add the point that does best, then drop those that are no longer needed."""
+    design, method = data.spec.design, _Interpolating(data)
 
     def suffices(fit: Fit) -> bool:
+        # Each failed attempt asks for more headroom on the design data.
         screening = data.screen(fit.law)
         return screening.passed and screening.severity <= max(1 - 0.05 * attempts, 0.7)
 
-    if not len(labels):
-        return fit
-    if design.refine and attempts and suffices(polished := method.polish(fit)):
-        return polished
-    if fit.law.points >= design.max_points or not (
-        trials := _trials(data, fit.law, selection, labels)
-    ):
+    trials = _trials(data, fit.law, selection, labels)
+    if fit.law.points >= design.max_points or not trials:
         return method.polish(fit)
     fit = method.grow(fit, selection.states, labels, trials)
     if design.prune and suffices(fit):
         while fit.law.points > 1 and suffices(smaller := method.shrink(fit)):
             fit = smaller
     return fit
+
+
+def _refined(search: Search, law: Law, tolerated: int, *, attempted: bool) -> Law:
+    """Double the points and prune them, unless what an attempt found can be mended without."""
+    design = search.data.spec.design
+    full = law.points >= design.max_points
+    trial = search.polish(law) if attempted or full else None
+    if trial is None or (trial.failures > tolerated and not full):
+        trial = search.grow(law)
+        if design.prune and trial.failures <= tolerated:
+            trial = search.prune(trial)
+    if trial.failures <= tolerated:
+        trial = search.tighten(trial)
+    return search.coding.decode(trial.theta)
+
+
+def _tolerated(data: DesignData, last: Verdict | None) -> int:
+    """The edge of a feasible region always has a few failing runs. Elsewhere the aim is none, until
+    more points have not removed the last few."""
+    verify = data.spec.verify
+    few = int(_TOLERATED * verify.risk * len(data.cases))
+    if not data.spec.design.refine or verify.scope == "hull" or last is None:
+        return 0
+    stuck = last["points"] and last["screening"]["failures"] <= few and not last["samples"]
+    return few if verify.starts == "feasible" or stuck or last["screening"]["tolerated"] else 0
+
+
+def refit(
+    data: DesignData,
+    fit: Fit,
+    selection: Selection,
+    labels: Array,
+    round_: int,
+    last: Verdict | None = None,
+    threads: int = 1,
+) -> tuple[Fit, Screening]:
+    """The round's law, and how it fares on the design data.
+
+    Args:
+        labels: κ at the selection's states, NaN where a solve failed.
+        last: the verdict of the round before.
+    """
+    known, tolerated = np.isfinite(labels).all(1), _tolerated(data, last)
+    selection, labels = Selection(selection.states[known], selection.scores[known]), labels[known]
+    if len(labels) and data.spec.design.refine:
+        search = Search(data, selection.states, labels, round_, threads)
+        fit = Fit.of(_refined(search, fit.law, tolerated, attempted=bool(last and last["samples"])))
+    elif len(labels):
+        fit = _interpolated(data, fit, selection, labels, last["attempts"] if last else 0)
+    return fit, data.screen(fit.law, tolerated)

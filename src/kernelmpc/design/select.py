@@ -11,7 +11,8 @@ from kernelmpc.reach.cases import START
 from kernelmpc.reach.sampling import Stream
 from kernelmpc.spec.scores import Evidence, total_score
 
-_FAILED_RUNS = 2
+# An interpolant gains one point in a round. A refined law doubles its points, and learns from more.
+_FAILED_RUNS, _FAILED_RUNS_TO_REFINE = 2, 8
 # States closer than this, in units of reach, are not both worth a trial.
 _APART = 0.15
 
@@ -42,8 +43,9 @@ def _failed_runs(data: DesignData, law: Law) -> Array:
     cases = data.cases[data.cases.kind == START]
     runs = data.run(law, cases)
     verdict = data.judge(runs, cases)
+    count = _FAILED_RUNS_TO_REFINE if data.spec.design.refine else _FAILED_RUNS
     rows = spread(
-        cases.start, np.where(verdict.failed, verdict.severity, -np.inf), _FAILED_RUNS, data.reach
+        cases.start, np.where(verdict.failed, verdict.severity, -np.inf), count, data.reach
     )
     states, seen = runs.states[:-1, rows], data.candidates.start
     near = (states > seen.min(0) - 0.2 * data.reach) & (states < seen.max(0) + 0.2 * data.reach)
@@ -69,6 +71,6 @@ def select(data: DesignData, law: Law, round_: int) -> Selection:
     # Where the MPC is infeasible there is a label, but no cost to compare with.
     evidence.cost[np.isnan(candidates.mpc_cost)] = 0
     scores = np.where(distance > 1e-9, total_score(evidence, design.scores), -np.inf)
-    rows = spread(z, scores, design.trials, data.reach)
+    rows = spread(z, scores, design.trials * (law.points + 1 if design.refine else 1), data.reach)
     extra = _failed_runs(data, law) if design.counterexamples else z[:0]
     return Selection(np.r_[z[rows], extra], np.r_[scores[rows], np.full(len(extra), np.nan)])

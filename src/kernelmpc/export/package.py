@@ -2,19 +2,25 @@
 
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.escaping import csv_text
 from kernelmpc.base.files import sha256
+from kernelmpc.controller.api import Running
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.controller.law import Law
 from kernelmpc.export.source import CSource
 from kernelmpc.mpc.problem import Problem
+from kernelmpc.reach.estimator import memory_of, readings
+from kernelmpc.reach.sampling import nominal_unknowns
+from kernelmpc.reach.settling import Settling
+from kernelmpc.reach.simulate import Plant
 from kernelmpc.spec.schema import DesignSpec
 
-_WIDENING, _VECTORS = 0.02, 16
+_WIDENING, _VECTORS, _TICKS, _NUDGES = 0.02, 16, 6, 16
 
 
 def _box(problem: Problem, certificate: dict[str, Any]) -> Array:
@@ -23,7 +29,8 @@ def _box(problem: Problem, certificate: dict[str, Any]) -> Array:
     room = _WIDENING * np.ptp(seen, axis=1) + 1e-6 * (
         np.abs(seen).max(1) + problem.terminal.z_scale
     )
-    return seen + room[:, None] * [-1, 1]
+    # A periodic state is never outside.
+    return seen + np.where(problem.model.periods > 0, 1e30, room)[:, None] * [-1, 1]
 
 
 def _tolerance(law: Law, z: Array, real: np.dtype[Any]) -> Array:
@@ -38,6 +45,35 @@ def _tolerance(law: Law, z: Array, real: np.dtype[Any]) -> Array:
     return 16 * float(np.finfo(real).eps) * (size + sensitivity * np.abs(law.weights).sum(0))
 
 
+def _admitted(plant: Plant, law: Law, z: Array, steps: int, settling: Settling | None) -> Array:
+    """What NAME_admits must say of each row, or −1 where a small change would alter that."""
+    model, rows = plant.problem.model, len(z)
+    nudges = np.random.default_rng(0).uniform(-1, 1, (_NUDGES * rows, model.nx))
+    starts = np.tile(z, (_NUDGES, 1))
+    starts[:, : model.nx] += 2e-3 * plant.problem.terminal.z_scale[: model.nx] * nudges
+    later = nominal_unknowns(model, settling.steps if settling else steps, len(starts))
+    runs = plant.run(law, starts, later[:, :1], later, settling.hold if settling else 0, exact=True)
+    assert runs.tail
+    good = (np.maximum(runs.limits[0], runs.tail.worst) <= 1e-12).all(1)
+    if settling:
+        good &= (settling.used(runs.tail.low, runs.tail.high) <= 1).all(1)
+    good = good.reshape(_NUDGES, rows)
+    return np.where(good.all(0), 1, np.where(good.any(0), -1, 0))
+
+
+def _ticks(plant: Plant, source: CSource, law: Law) -> dict[str, Array]:
+    """The first readings of a run, and the inputs that the step function must give."""
+    problem, model = plant.problem, plant.problem.model
+    runs = plant.run(law, problem.shown_start(), nominal_unknowns(model, _TICKS, 1))
+    read = ca.Function("y", [model.z, model.w], [readings(problem, memory_of(problem))])
+    y = read(runs.states[:-1, 0].T, model.calm).full().T.astype(source.real).astype(float)
+    running = Running(law, source.loop)
+    stepped = np.array([running(row) for row in y])
+    # An estimator's gains multiply the rounding of what it is given.
+    slack = _tolerance(law, runs.seen[:, 0], source.real) * (100 if model.sensor_names else _TICKS)
+    return {"y": y, "stepped": stepped, "step_tolerance": slack}
+
+
 def export_files(
     problem: Problem,
     spec: DesignSpec,
@@ -45,8 +81,9 @@ def export_files(
     law: Law,
     certificate: dict[str, Any],
     states: Array,
+    settling: Settling | None,
 ) -> dict[str, str]:
-    """The text of the `code`, `header`, `selftest` and `vectors`.
+    """The text of the `code`, `header`, `admits`, `step`, `selftest` and `vectors`.
 
     Args:
         states: where the MPC goes. The test vectors are some of them, and one beyond the box.
@@ -56,20 +93,26 @@ def export_files(
     if not certificate["certified"] or sha256(code) != certificate["hashes"]["c_source"]:
         raise KernelMpcError("the C source is not the one that the certificate names")
     inside = np.clip(states[:_VECTORS], *(box + 0.01 * np.diff(box) * [1, -1]).T)
-    z = np.r_[inside, [box[:, 1] + 0.05 * np.ptp(box, axis=1)]].astype(source.real).astype(float)
-    u, codes = law(z), [0] * len(inside) + [1]
+    beyond = np.where(model.periods > 0, inside[0], box[:, 1] + 0.05 * np.ptp(box, axis=1))
+    z = np.r_[inside, [beyond]].astype(source.real).astype(float)
+    u, codes = law(z), [0] * len(inside) + [int(not model.periods.all())]
+    plant, steps = Plant(problem), spec.verify.steps
     tolerance = _tolerance(law, z, source.real)
     claim = f"{certificate['claim']} The SHA-256 of {source.stem}.c is {sha256(code)}."
     rows = [[*x, *y, status] for x, y, status in zip(z.tolist(), u.tolist(), codes, strict=True)]
     return {
         "code": code,
-        "header": source.header(box, units, claim),
+        "header": source.header(box, units, claim, certificate["notices"]),
+        "admits": source.admits(steps, settling),
+        "step": source.step(),
         "selftest": source.render(
             "selftest.c",
             z=z,
             u=u,
             codes=codes,
             tolerance=tolerance,
+            admitted=_admitted(plant, law, z, steps, settling),
+            **_ticks(plant, source, law),
             target=problem.terminal.offset[0],
         ),
         "vectors": csv_text([*model.arguments, *model.inputs, "return_code"], rows),

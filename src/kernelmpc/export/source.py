@@ -6,17 +6,23 @@ export. What is known only afterwards (the claim, and the box that was seen) is 
 
 import re
 import textwrap
+from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.kernels import KERNELS, embed
 from kernelmpc.controller.law import Law
+from kernelmpc.controller.loop import Loop
 from kernelmpc.controller.tape import Tape
 from kernelmpc.export.scalar import c_function
 from kernelmpc.mpc.problem import Problem
+from kernelmpc.native.instructions import record
+from kernelmpc.reach.estimator import loop_of
+from kernelmpc.reach.settling import Settling
 from kernelmpc.spec.schema import DesignSpec
 
 
@@ -86,6 +92,7 @@ class CSource:
 
     def code(self) -> str:
         law, kernel = self._law, KERNELS[self._law.kernel]
+        terminal, powers = self._problem.terminal, self._problem.terminal.schedule.powers.tolist()
         ranges, centres = law.schedule.ranges, law.stretches * law.centres
         return self.render(
             "controller.c",
@@ -94,7 +101,7 @@ class CSource:
             centres=embed(centres) if kernel.family == "angular" else centres,
             weights=kernel.c_factor * law.weights,
             offset=law.constant_offset(),
-            target=self._problem.terminal.offset,
+            target=terminal.offset[[powers.index(row) for row in law.schedule.powers.tolist()]],
             inverse_scale=1 / law.scale,
             ranges=ranges,
             middles=ranges.mean(1),
@@ -102,7 +109,33 @@ class CSource:
             limited=bool(np.isfinite(law.limits).any()),
         )
 
-    def header(self, box: Array, units: dict[str, str], claim: str) -> str:
+    @cached_property
+    def loop(self) -> Loop:
+        return loop_of(self._problem)
+
+    def step(self) -> str:
+        return self.render("step.c", loop_=self.loop)
+
+    def admits(self, steps: int, settling: Settling | None) -> str:
+        """`steps` is the length of a run that need not settle."""
+        problem, model = self._problem, self._problem.model
+        g = ca.vertcat(ca.SX(0, 1), *(limit.g for limit in model.limits))
+        # Rounding must not admit a run that grazes a limit, nor refuse one that the clip holds.
+        grain, clips = np.finfo(self.real).eps * problem.size(g), np.isfinite(self._law.rates).any()
+        doubt = np.minimum(1e3 * grain, [0.1 * limit.margin for limit in model.limits])
+        kinds = np.array([limit.kind for limit in model.limits], str)
+        doubt = np.where(kinds == "rate", -4 * grain * clips, doubt * (kinds != "input"))
+        outputs = model.nominal_next, problem.error[: model.nx], g + doubt
+        return self.render(
+            "admits.c",
+            plant=record([model.z, model.u], ca.vertcat(*outputs)),
+            nx=model.nx,
+            limits=len(model.limits),
+            steps=settling.steps if settling else steps,
+            settling=settling,
+        )
+
+    def header(self, box: Array, units: dict[str, str], claim: str, notices: list[str]) -> str:
         """`box` (n, 2) is where the control function returns 0."""
         model = self._problem.model
         return self.render(
@@ -110,6 +143,10 @@ class CSource:
             box=box,
             units=units,
             claim=claim,
+            notices=notices,
+            loop_=self.loop,
+            sensors=model.sensor_names,
+            dt=model.spec.plant.dt,
             arguments=model.arguments,
             inputs=model.inputs,
         )

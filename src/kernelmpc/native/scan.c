@@ -1,38 +1,71 @@
 /* A recursion over steps and its adjoint, in lanes. scan.py generates the sizes and functions. */
 
+/* A run that settles ends in numbers so small that an x86 would crawl through them. */
+#ifdef __SSE__
+#define FLUSH_TINY const unsigned mode = __builtin_ia32_stmxcsr(); __builtin_ia32_ldmxcsr(mode | 0x8040)
+#define KEEP_TINY __builtin_ia32_ldmxcsr(mode)
+#else
+#define FLUSH_TINY
+#define KEEP_TINY
+#endif
+
+#define KEPT (STATE + DRIVE + FEATURES + SUM) /* for each step */
+#define DRIVE_OF(kept) ((kept) + STATE)
+#define FEATURES_OF(kept) (DRIVE_OF(kept) + DRIVE)
+#define SUM_OF(kept) (FEATURES_OF(kept) + FEATURES)
+
 INLINE void gather(vec *to, const double *from, int64_t width, int64_t stride, int64_t first,
                    int64_t rows) {
   for (int i = 0; i < width; i++)
     EACH_LANE to[i][l] = from[(first + l < rows ? first + l : rows - 1) * stride + i];
 }
 
-/* The loss of each row and, unless `gradient` is null, the sum of those rows' gradients that are
- * finite. `work` holds steps + 1 states and `steps` drives. */
-void scan(int64_t rows, int64_t steps, const double *starts, const double *drives,
-          const double *data, const double *shared, vec *work, double *losses, double *gradient) {
-  vec theta[SHARED + 1], total[SHARED + 1] = {0}, row_data[DATA + 1];
-  vec *states = work, *drive = work + (steps + 1) * STATE;
-  for (int i = 0; i < SHARED; i++) theta[i] = splat(shared[i]);
+INLINE void scatter(double *to, const vec *from, int64_t width, int64_t first, int64_t rows) {
+  EACH_LANE if (first + l < rows)
+    for (int i = 0; i < width; i++) to[(first + l) * width + i] = from[i][l];
+}
+
+int64_t work_size(int64_t steps, int64_t terms) {
+  return (steps + 1) * KEPT + 2 * (SHARED + terms * TERM);
+}
+
+/* Each row's results and, unless `seeds` is null, the gradient of seed . results in `numbers`. */
+void scan(int64_t rows, int64_t steps, int64_t terms, const double *starts, const double *drives,
+          const double *data, const double *numbers, const double *seeds, vec *work,
+          double *results, double *gradients) {
+  const int64_t count = SHARED + terms * TERM;
+  vec *theta = work, *slope = work + count, *tape = work + 2 * count, *end = tape + steps * KEPT;
+  FLUSH_TINY;
+  for (int64_t i = 0; i < count; i++) theta[i] = splat(numbers[i]);
   for (int64_t first = 0; first < rows; first += LANES) {
-    vec loss, adjoint[STATE], sum[SHARED + 1] = {0};
-    gather(states, starts, STATE, STATE, first, rows);
-    gather(drive, drives, steps * DRIVE, steps * DRIVE, first, rows);
-    gather(row_data, data, DATA, DATA, first, rows);
-    for (int64_t k = 0; k < steps; k++)
-      step(states + k * STATE, drive + k * DRIVE, row_data, theta, states + (k + 1) * STATE);
-    finish(states + steps * STATE, row_data, &loss, adjoint);
-    EACH_LANE if (first + l < rows) losses[first + l] = loss[l];
-    if (!gradient) continue;
-    for (int64_t k = steps - 1; k >= 0; k--)
-      step_back(states + k * STATE, drive + k * DRIVE, row_data, theta, adjoint, sum, adjoint, sum);
-    vec probe = loss;
-    for (int i = 0; i < SHARED; i++) probe += sum[i];
-    mask counts = (mask)(probe - probe == 0);
-    EACH_LANE if (first + l >= rows) counts[l] = 0;
-    for (int i = 0; i < SHARED; i++) total[i] += pick(counts, sum[i], splat(0));
+    vec row[DATA + 1], result[RESULTS], seed[RESULTS], adjoint[STATE], by_sum[SUM];
+    gather(tape, starts, STATE, STATE, first, rows);
+    gather(row, data, DATA, DATA, first, rows);
+    for (int64_t k = 0; k < steps; k++) {
+      vec *kept = tape + k * KEPT, sum[SUM] = {0};
+      gather(DRIVE_OF(kept), drives + k * DRIVE, DRIVE, steps * DRIVE, first, rows);
+      features(kept, DRIVE_OF(kept), FEATURES_OF(kept));
+      for (int64_t j = SHARED; j < count; j += TERM) term(FEATURES_OF(kept), theta + j, sum, sum);
+      for (int i = 0; i < SUM; i++) SUM_OF(kept)[i] = sum[i];
+      step(kept, DRIVE_OF(kept), row, theta, sum, kept + KEPT);
+    }
+    finish(end, row, result);
+    scatter(results, result, RESULTS, first, rows);
+    if (!seeds) continue;
+
+    gather(seed, seeds, RESULTS, RESULTS, first, rows);
+    finish_back(end, row, seed, adjoint);
+    for (int64_t i = 0; i < count; i++) slope[i] = splat(0);
+    for (int64_t k = steps - 1; k >= 0; k--) {
+      vec *kept = tape + k * KEPT, by_features[FEATURES] = {0};
+      step_back(kept, DRIVE_OF(kept), row, theta, SUM_OF(kept), adjoint, slope, adjoint, slope,
+                by_sum);
+      for (int64_t j = SHARED; j < count; j += TERM)
+        term_back(FEATURES_OF(kept), theta + j, by_sum, by_features, slope + j, by_features,
+                  slope + j);
+      features_back(kept, DRIVE_OF(kept), by_features, adjoint, adjoint);
+    }
+    scatter(gradients, slope, count, first, rows);
   }
-  for (int i = 0; gradient && i < SHARED; i++) {
-    gradient[i] = 0;
-    EACH_LANE gradient[i] += total[i][l];
-  }
+  KEEP_TINY;
 }

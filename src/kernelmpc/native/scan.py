@@ -1,6 +1,7 @@
-"""The gradient of a loss at the end of a recursion, over a batch, by the adjoint method."""
+"""The results of a recursion over a batch, and each row's gradient by the adjoint method."""
 
 import ctypes
+from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
@@ -13,61 +14,133 @@ from kernelmpc.native.batch import BatchFunction, aligned_zeros, build_on_lanes
 from kernelmpc.native.instructions import dense_function, emit
 
 
-class Scan:
-    """state⁺ = after(state, drive, data, shared) for some steps, then loss(state, data).
+@dataclass(frozen=True)
+class Recursion:
+    """SX symbols, and expressions in them. One step is
 
-    The arguments are SX symbols and expressions in them. `drive` changes with the row and the
-    step, `data` with the row, and `shared` is what the gradient is taken in.
+        features = features_of(state, drive)
+        total = Σ term_of(features, term), over any number of terms
+        state = after(state, drive, data, shared, total)
+
+    `drive` changes with the row and the step, and `data` with the row. The last state and the data
+    give the `results`. Gradients are taken in θ, which is `shared` and then each `term`.
     """
 
-    def __init__(self, symbols: list[Any], after: Any, loss: Any) -> None:
-        state, _, data, shared = symbols
-        adjoint, total = ca.SX.sym("a", state.numel()), ca.SX.sym("g", shared.numel())
-        pulled = ca.gradient(ca.dot(adjoint, after), ca.vertcat(state, shared))
-        back = [pulled[: state.numel()], total + pulled[state.numel() :, 0]]
-        functions = [
-            dense_function("step", symbols, [after]),
-            dense_function("finish", [state, data], [loss, ca.gradient(loss, state)]),
-            dense_function("step_back", [*symbols, adjoint, total], back),
-        ]
+    state: Any
+    drive: Any
+    data: Any
+    shared: Any
+    features: Any
+    term: Any
+    total: Any
+    features_of: Any
+    term_of: Any
+    after: Any
+    results: Any
+
+
+def _pulled(value: Any, *symbols: Any) -> tuple[Any, list[Any]]:
+    """A symbol for the adjoint of `value`, and what it makes that of each symbol."""
+    adjoint = ca.SX.sym("adjoint", value.numel())
+    whole = ca.gradient(ca.dot(adjoint, value), ca.vertcat(*symbols))
+    return adjoint, ca.vertsplit(whole, np.cumsum([0, *(s.numel() for s in symbols)]).tolist())
+
+
+def _functions(r: Recursion) -> list[ca.Function]:
+    def so_far(symbol: Any) -> Any:
+        return ca.SX.sym("so_far", symbol.numel())
+
+    state, shared, features, term = map(so_far, (r.state, r.shared, r.features, r.term))
+    stepping = [r.state, r.drive, r.data, r.shared, r.total]
+    seed, at_end = _pulled(r.results, r.state)
+    later, (by_state, by_shared, by_total) = _pulled(r.after, r.state, r.shared, r.total)
+    of_term, (by_features, by_term) = _pulled(r.term_of, r.features, r.term)
+    of_features, (through_features,) = _pulled(r.features_of, r.state)
+    return [
+        dense_function("features", [r.state, r.drive], [r.features_of]),
+        dense_function("term", [r.features, r.term, r.total], [r.total + r.term_of]),
+        dense_function("step", stepping, [r.after]),
+        dense_function("finish", [r.state, r.data], [r.results]),
+        dense_function("finish_back", [r.state, r.data, seed], at_end),
+        dense_function(
+            "step_back", [*stepping, later, shared], [by_state, shared + by_shared, by_total]
+        ),
+        dense_function(
+            "term_back",
+            [r.features, r.term, of_term, features, term],
+            [features + by_features, term + by_term],
+        ),
+        dense_function(
+            "features_back", [r.state, r.drive, of_features, state], [state + through_features]
+        ),
+    ]
+
+
+class Scan:
+    """A recursion, compiled once for every number of terms. Threads may share it."""
+
+    def __init__(self, recursion: Recursion) -> None:
+        r, functions = recursion, _functions(recursion)
+        parts = {"STATE": r.state, "DRIVE": r.drive, "DATA": r.data, "SHARED": r.shared}
+        parts |= {"FEATURES": r.features, "TERM": r.term, "SUM": r.total, "RESULTS": r.results}
+        self._sizes = {name: part.numel() for name, part in parts.items()}
         self._library = None
         if compiler.available():
-            sizes = zip(("STATE", "DRIVE", "DATA", "SHARED"), symbols, strict=True)
-            source = "".join(f"#define {name} {symbol.numel()}\n" for name, symbol in sizes)
+            source = "".join(f"#define {name} {size}\n" for name, size in self._sizes.items())
             source += "".join(map(emit, functions))
             source += files("kernelmpc.native").joinpath("scan.c").read_text(encoding="utf-8")
             self._library = build_on_lanes(source)
-            self._library.scan.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 7
+            self._library.scan.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 8
+            self._library.work_size.argtypes = [ctypes.c_int64] * 2
         else:
-            self._functions = [BatchFunction(function) for function in functions]
+            self._batched = {function.name(): BatchFunction(function) for function in functions}
 
     def __call__(
-        self, starts: Array, drives: Array, data: Array, shared: Array, *, gradient: bool
+        self, theta: Array, starts: Array, drives: Array, data: Array, seeds: Array | None = None
     ) -> tuple[Array, Array]:
-        """Each row's loss, and the sum of the rows' gradients that are finite (0 unless asked).
+        """The results (rows, results) and, given seeds, the gradients of seed · results in θ.
 
         Args:
             starts, drives, data: (rows, state), (rows, steps, drive) and (rows, data).
         """
         if self._library is None:
-            return self._step_by_step(starts, drives, data, shared, gradient)
-        (rows, steps, width), lanes = drives.shape, self._library.lane_count()
-        losses, total = np.empty(rows), np.zeros(len(shared))
-        arrays = [np.ascontiguousarray(a, float) for a in (starts, drives, data, shared)]
-        arrays += [aligned_zeros((steps + 1) * (starts.shape[1] + width), lanes), losses]
-        pointers = [array.ctypes.data for array in arrays]
-        self._library.scan(rows, steps, *pointers, total.ctypes.data if gradient else None)
-        return losses, total
+            return self._step_by_step(theta, starts, drives, data, seeds)
+        (rows, steps), sizes = drives.shape[:2], self._sizes
+        terms = (len(theta) - sizes["SHARED"]) // sizes["TERM"]
+        results = np.empty((rows, sizes["RESULTS"]))
+        gradients = np.empty((0 if seeds is None else rows, len(theta)))
+        work = aligned_zeros(self._library.work_size(steps, terms), self._library.lane_count())
+        given = (starts, drives, data, theta, seeds)
+        arrays = [a if a is None else np.ascontiguousarray(a, float) for a in given]
+        pointers = [a if a is None else a.ctypes.data for a in (*arrays, work, results, gradients)]
+        self._library.scan(rows, steps, terms, *pointers)
+        return results, gradients
 
     def _step_by_step(
-        self, starts: Array, drives: Array, data: Array, shared: Array, gradient: bool
+        self, theta: Array, state: Array, drives: Array, data: Array, seeds: Array | None
     ) -> tuple[Array, Array]:
-        step, finish, step_back = self._functions
-        theta = np.tile(shared, (len(starts), 1))
-        states, sums = [starts], np.zeros_like(theta)
-        for k in range(drives.shape[1]):
-            states += step(states[k], drives[:, k], data, theta)
-        losses, adjoint = finish(states[-1], data)
-        for k in reversed(range(drives.shape[1] if gradient else 0)):
-            adjoint, sums = step_back(states[k], drives[:, k], data, theta, adjoint, sums)
-        return losses[:, 0], sums[np.isfinite(np.c_[losses, sums]).all(1)].sum(0)
+        """scan.c, for machines without a compiler."""
+        f, sizes, rows = self._batched, self._sizes, len(state)
+        cuts = range(sizes["SHARED"], len(theta), sizes["TERM"])
+        shared, *terms = np.split(np.tile(theta, (rows, 1)), cuts, axis=1)
+        tape = []
+        for drive in drives.transpose(1, 0, 2):
+            (features,), total = f["features"](state, drive), np.zeros((rows, sizes["SUM"]))
+            for term in terms:
+                (total,) = f["term"](features, term, total)
+            tape.append((state, drive, features, total))
+            (state,) = f["step"](state, drive, data, shared, total)
+        (results,) = f["finish"](state, data)
+        if seeds is None:
+            return results, np.empty((0, len(theta)))
+
+        (adjoint,) = f["finish_back"](state, data, seeds)
+        slopes = [np.zeros_like(part) for part in (shared, *terms)]
+        for state, drive, features, total in reversed(tape):
+            stepping = state, drive, data, shared, total
+            adjoint, slopes[0], by_total = f["step_back"](*stepping, adjoint, slopes[0])
+            pulled = np.zeros_like(features)
+            for j, term in enumerate(terms, 1):
+                pulled, slopes[j] = f["term_back"](features, term, by_total, pulled, slopes[j])
+            (adjoint,) = f["features_back"](state, drive, pulled, adjoint)
+        return results, np.hstack(slopes)

@@ -8,17 +8,16 @@ from typing import Any, Self
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.errors import ProblemError
-from kernelmpc.mpc.ocp import SLACK_TOLERANCE
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.mpc.solver import Mpc
 from kernelmpc.reach.boxes import Boxes
+from kernelmpc.reach.refusal import refusal
 from kernelmpc.reach.sampling import Stream, draw_unknowns
 from kernelmpc.reach.simulate import Plant, Runs
 
 # Where a case comes from: the initial set, the union of some boxes, or close to the target.
 START, BOX, LOCAL = 0, 1, 2
-_REDRAWS = 200
+_REDRAWS, _START_REDRAWS = 200, 5000
 
 
 @dataclass(frozen=True)
@@ -57,10 +56,14 @@ class Reference:
 
     Args:
         compiled: use the batch solver. For a handful of solves, compiling it is not worth the wait.
+        feasible_only: starts count only if the MPC is feasible there. Otherwise it must be.
     """
 
-    def __init__(self, problem: Problem, steps: int, *, compiled: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, steps: int, *, compiled: bool = True, feasible_only: bool = False
+    ) -> None:
         self.problem, self.steps, self._compiled = problem, steps, compiled
+        self.feasible_only = feasible_only
 
     @cached_property
     def mpc(self) -> Mpc:
@@ -73,8 +76,30 @@ class Reference:
     def unknowns(self, stream: Stream, samples: range) -> Array:
         return draw_unknowns(self.problem.model, self.steps, stream, samples)
 
-    def starts(self, stream: Stream, samples: range) -> Array:
+    def uniform(self, stream: Stream, samples: range) -> Array:
+        """Starts uniform in the whole initial set."""
         return self.problem.starts(stream.uniform(samples, self.problem.model.nz))
+
+    def feasible(self, starts: Array) -> Array:
+        """False where the MPC's best plan needs slack. A solve that fails proves no such thing."""
+        policy = self.mpc.start()
+        policy(starts)
+        return ~policy.infeasible
+
+    def draw(self, stream: Stream, samples: range) -> tuple[Array, int]:
+        """Starts uniform among those that count, and the number that were drawn again."""
+        starts, redrawn = self.uniform(stream, samples), 0
+        pending = np.arange(len(samples) * self.feasible_only)
+        for draw in range(_START_REDRAWS):
+            if not len(pending) or not len(pending := pending[~self.feasible(starts[pending])]):
+                break
+            numbers = stream.child(draw).uniform(samples, self.problem.model.nz)
+            starts[pending] = self.problem.starts(numbers[pending])
+            redrawn += len(pending)
+        return starts, redrawn
+
+    def starts(self, stream: Stream, samples: range) -> Array:
+        return self.draw(stream, samples)[0]
 
     def no_cases(self) -> Cases:
         model, none = self.problem.model, np.zeros(0)
@@ -85,21 +110,20 @@ class Reference:
         """The cases, their runs, and whether the MPC is infeasible at each start.
 
         Raises:
-            ProblemError: a start of the initial set is infeasible.
+            ProblemError: a start of the initial set is infeasible, and all of them count.
         """
-        policy = self.mpc.start("insist" if kind == START else "give_up")
+        strict = kind == START and not self.feasible_only
+        first = policy = self.mpc.start("insist" if strict else "give_up")
+        if self.problem.model.sensor_names:
+            # The MPC acts on estimates, but labels and feasibility are about the true state.
+            policy, labels = self.mpc.start(), first(starts)
         runs = self.plant.run(policy, starts, unknowns)
-        infeasible = policy.infeasible
-        if kind == START and infeasible.any():
-            if policy.broken_target.any():
-                raise self.problem.target_refusal(starts[policy.broken_target][0])
-            self._refuse(starts[infeasible], policy.slack[infeasible])
-        kinds = np.full(len(starts), kind)
-        return (
-            Cases(starts, unknowns, kinds, runs.inputs[0], runs.cost, runs.states[-1]),
-            runs,
-            infeasible,
-        )
+        if strict and first.infeasible.any():
+            raise refusal(self.mpc, starts, first)
+        labels = runs.inputs[0] if policy is first else labels
+        cost = np.where(first.infeasible, np.nan, runs.cost)
+        cases = Cases(starts, unknowns, np.full(len(starts), kind), labels, cost, runs.states[-1])
+        return cases, runs, first.infeasible
 
     def in_boxes(self, boxes: Boxes, stream: Stream, samples: range) -> tuple[Cases, int]:
         """Cases uniform in the union of boxes, and the number of states that were drawn again.
@@ -120,25 +144,3 @@ class Reference:
             if not len(pending):
                 break
         return Cases.join(parts)[np.argsort(np.concatenate(order))], redrawn
-
-    def _refuse(self, starts: Array, slack: Array) -> None:
-        problem, labels = self.problem, self.mpc.ocp.labels
-        worst = int(slack.max((1, 2)).argmax())
-        # The terminal set comes last, and is to blame only if it is broken by more.
-        step, index = np.unravel_index(slack[worst].argmax(), slack[worst].shape)
-        start = f"the MPC is infeasible from the start {problem.model.show(starts[worst])}"
-        if index == len(labels):
-            others = [
-                a for a, b in zip(labels, slack[worst].max(0), strict=False) if b > SLACK_TOLERANCE
-            ]
-            also = f", and breaks {' and '.join(others)}" if others else ""
-            raise ProblemError(
-                ("mpc", "horizon"),
-                f"{start}: it cannot reach the terminal set in {self.mpc.ocp.horizon} steps{also}. "
-                "Lengthen the horizon, widen the bounds, or shrink the initial set.",
-            )
-        raise ProblemError(
-            (problem.limits("state") + problem.limits("mixed"))[index].key,
-            f"{start}: at step {step} of its plan it cannot keep {labels[index]}. Widen that "
-            "constraint, lessen its margin, lengthen the horizon, or shrink the initial set.",
-        )

@@ -6,13 +6,12 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.progress import chunks
-from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import BOX, LOCAL, START, Cases, Reference
 from kernelmpc.reach.sampling import Stream, nominal_unknowns
 from kernelmpc.reach.simulate import Explorer
 
-_CORNERS, _LOCAL_CASES = 256, 32
+_LOCAL_CASES = 32
 # Local cases start within this share of the scales from the target.
 _LOCAL_REACH = 0.01
 
@@ -41,30 +40,16 @@ class Exploration:
         )
 
 
-def design_starts(reference: Reference, seed: int, count: int) -> Array:
-    """`count` starts uniform in the initial set, then its corners, where worst cases often lie."""
-    problem = reference.problem
-    extremes = np.unique(problem.starts(corners(problem.model.nz, _CORNERS)), axis=0)
-    return np.r_[reference.starts(Stream(seed).child("design"), range(count)), extremes]
-
-
-def check_feasible(problem: Problem) -> None:
-    """Solve at the centre and some corners of the initial set. A run checks many more."""
-    model = problem.model
-    starts = problem.starts(np.r_[np.full((1, model.nz), 0.5), corners(model.nz, 8)])
-    Reference(problem, 1, compiled=False).run(
-        starts, nominal_unknowns(model, 1, len(starts)), START
-    )
-
-
 def explore(reference: Reference, seed: int, starts: Array, samples: range) -> Exploration:
-    """Simulate the MPC from `starts[samples]`."""
+    """Simulate the MPC from those of `starts[samples]` that count."""
     problem, steps, stream = reference.problem, reference.steps, Stream(seed).child("design")
     parts = []
     for chunk in chunks(samples, "Simulating the MPC"):
         z, unknowns = starts[chunk.start : chunk.stop], reference.unknowns(stream, chunk)
+        rows = reference.feasible(z) if reference.feasible_only else slice(None)
+        z, unknowns = z[rows], unknowns[rows]
         cases, quiet, _ = reference.run(z, unknowns, START)
-        noise = stream.child("noise").uniform(chunk, steps * problem.model.nu)
+        noise = stream.child("noise").uniform(chunk, steps * problem.model.nu)[rows]
         policy = Explorer(
             problem, reference.mpc.start(), noise.reshape(len(z), steps, problem.model.nu)
         )
@@ -88,7 +73,9 @@ def candidates_on_runs(reference: Reference, seed: int, states: Array, samples: 
     for chunk in chunks(samples, "Solving candidates"):
         step = (stream.uniform(chunk, 1)[:, 0] ** 2 * reference.steps).astype(int)
         cases = reference.run(
-            states[step, np.array(chunk, int)], reference.unknowns(stream, chunk), BOX
+            states[step, np.array(chunk, int) % states.shape[1]],
+            reference.unknowns(stream, chunk),
+            BOX,
         )[0]
         parts.append(cases[np.isfinite(cases.mpc_input).all(1)])
     return Cases.join(parts)
@@ -98,7 +85,7 @@ def local_cases(reference: Reference, seed: int) -> Cases:
     """Starts close to the target, which keep a refined controller settling there."""
     problem, stream = reference.problem, Stream(seed).child("local")
     model, samples = problem.model, range(_LOCAL_CASES if problem.terminal.K is not None else 0)
-    z = problem.target(reference.starts(stream, samples))[0]
+    z = problem.target(reference.uniform(stream, samples))[0]
     shift = 2 * stream.child("shift").uniform(samples, model.nx) - 1
     z[:, : model.nx] += _LOCAL_REACH * problem.terminal.z_scale[: model.nx] * shift
     cases = reference.run(z, nominal_unknowns(model, reference.steps, len(z)), LOCAL)[0]

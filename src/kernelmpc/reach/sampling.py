@@ -68,3 +68,13 @@ def draw_unknowns(model: Model, steps: int, stream: Stream, samples: range) -> A
 
 def nominal_unknowns(model: Model, steps: int, rows: int) -> Array:
     return np.tile(model.calm, (rows, steps, 1))
+
+
+def later_unknowns(model: Model, first: Array, steps: int, fresh: Array | None = None) -> Array:
+    """w for `steps` steps after those of `first`. Constants stay, and the parameters stop.
+
+    Args:
+        fresh: new draws. Design data has none, and meets its first ones again.
+    """
+    later = first[:, np.arange(steps) % first.shape[1]] if fresh is None else fresh
+    return np.where(model.shifting, model.calm, np.where(model.held, first[:, :1], later))

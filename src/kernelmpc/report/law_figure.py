@@ -10,13 +10,14 @@ from matplotlib.ticker import MaxNLocator
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
-from kernelmpc.mpc.problem import Problem
+from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases, Reference
-from kernelmpc.reach.sampling import nominal_unknowns
 from kernelmpc.report import style
+from kernelmpc.report.region import draw_region
+from kernelmpc.report.shown import as_line, near_target, shown_case
 
 _COLOURS, _FORBIDDEN, _SHADING = "YlGnBu", "#CCCCCC", 150
 
@@ -78,7 +79,7 @@ def _contours(
     boxes: Boxes,
     units: dict[str, str],
 ) -> tuple[Any, str]:
-    size = 90 if reference.mpc.lanes else 40
+    size = 70 if reference.mpc.lanes else 40
     grid = np.meshgrid(*(np.linspace(low, high, size) for low, high in view))
     z = np.column_stack([values.ravel() for values in grid])[:, np.argsort(axes)]
     run = reference.mpc.start(persist=False)
@@ -121,30 +122,38 @@ def law_figure(
     units: dict[str, str],
     width: float,
     names: list[str] | None,
+    failed: Array,
 ) -> Figure:
-    """Contours for two states. For more, the candidates are projected on two axes."""
+    """Contours for two states. For more, the candidates are projected on two axes.
+
+    Args:
+        failed: the starts (n, nz) from which a run failed.
+    """
     problem, model = reference.problem, reference.problem.model
-    figure = style.new_figure(width, 0.95 * width)
+    figure = style.new_figure(width, 1.02 * width)
     if model.nz == 1:
         return _one_state(figure, reference, law, boxes, units)
     axes = (
         [model.arguments.index(name) for name in names] if names else _default_axes(problem, boxes)
     )
     ax, extent, points = figure.subplots(), boxes.extent()[axes], law.centre_states()[:, axes]
+    if (periodic := model.periods[axes] > 0).any():
+        seen = np.r_[near_target(problem, candidates.start), problem.starts(corners(model.nz, 64))]
+        extent[periodic] = np.c_[seen.min(0), seen.max(0)][axes][periodic]
     span = np.maximum(np.ptp(extent, axis=1), 1e-3 * problem.terminal.z_scale[axes])[:, None]
     # Refined centres can lie far out. The view follows them only so far.
     near = ((points > extent[:, 0] - span[:, 0]) & (points < extent[:, 1] + span[:, 0])).all(1)
     shown = np.r_[extent.T, points[near]]
     view = np.c_[shown.min(0), shown.max(0)] + 0.1 * span * [-1, 1]
 
-    start = problem.shown_start()
+    start, unknowns = shown_case(reference)
     _forbidden(ax, problem, view, axes, start)
     if model.nz == 2:
         image, label = _contours(ax, reference, law, view, axes, boxes, units)
     else:
         error, label = _error(problem, units, candidates.mpc_input - law(candidates.start))
         order = np.argsort(error)
-        across, up = candidates.start[order][:, axes].T
+        across, up = near_target(problem, candidates.start)[order][:, axes].T
         image = ax.scatter(
             across,
             up,
@@ -161,6 +170,8 @@ def law_figure(
     outlines = np.array([[left, bottom], [right, bottom], [right, top], [left, top]]).transpose(
         2, 0, 1
     )
+    # A box means little on an axis that wraps.
+    outlines = outlines[: 1 if periodic.any() else None]
     # Boxes that have settled would only blacken one another.
     cells = np.round(outlines / (0.04 * span[:, 0])).reshape(len(outlines), -1)
     outlines = outlines[np.unique(cells, axis=0, return_index=True)[1]]
@@ -171,12 +182,12 @@ def law_figure(
     ax.plot([], [], color=style.LIMIT, label="MPC's boxes", linewidth=0.6, linestyle="--")
     if (ellipse := _ellipse(problem, axes, start)) is not None:
         ax.plot(*ellipse.T, color="black", linewidth=0.8, label="terminal set")
-    calm = nominal_unknowns(model, reference.steps, 1)
+    draw_region(ax, reference, axes, failed)
     for policy, line, colour, name in (
         (reference.mpc.start(), "-", style.MPC, "MPC"),
-        (law, "--", style.KERNEL, "kernel controller"),
+        (law, "--", style.KERNEL, "kernel law"),
     ):
-        path = reference.plant.run(policy, start, calm).states[:, 0, axes]
+        path = as_line(problem, reference.plant.run(policy, start, unknowns).states[:, 0])[:, axes]
         ax.plot(
             *np.clip(path, *(view + span * [-9, 9]).T).T,
             line,
@@ -189,8 +200,8 @@ def law_figure(
         ax.plot(*points[near].T, marker="o", mec="white", mew=0.6, label="points", **dots)
     if not near.all():
         edge = np.clip(points[~near], *view.T).T
-        ax.plot(*edge, marker="o", mfc="white", clip_on=False, label="points further out", **dots)
+        ax.plot(*edge, marker="o", mfc="white", clip_on=False, label="points beyond", **dots)
     xlabel, ylabel = (style.axis_label(model.arguments[axis], units) for axis in axes)
     ax.set(xlim=view[0], ylim=view[1], xlabel=xlabel, ylabel=ylabel)
-    style.legend(figure, [ax], 3 if near.all() else 2)
+    style.legend(figure, [ax], 3)
     return figure

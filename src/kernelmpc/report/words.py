@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from kernelmpc.base.rounding import outward, percent_up, up
 from kernelmpc.mpc.check import Checked
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.plant.model import Model
 from kernelmpc.spec.schema import DesignSpec
-from kernelmpc.verify.attempt import attempt_samples
-from kernelmpc.verify.claim import CAVEAT, allowance_in_words
+from kernelmpc.verify.binomial import attempt_samples
+from kernelmpc.verify.claim import CAVEAT, allowance_in_words, soft_in_words, starts_in_words
+from kernelmpc.verify.judge import allowed_gap
 from kernelmpc.verify.notices import prior_notice
 
 
@@ -75,7 +77,7 @@ def _variables(problem: Problem, units: dict[str, str]) -> list[str]:
 
 def problem_in_words(problem: Problem, spec: DesignSpec, units: dict[str, str]) -> str:
     model, terminal, verify = problem.model, problem.terminal, spec.verify
-    mpc = model.spec.mpc
+    mpc, gap = model.spec.mpc, allowed_gap(problem, verify, spec.export.precision)
     lines = [f"Problem {spec.name}", *_plant(model), *_variables(problem, units)]
     lines.append(f"Controller's argument: {', '.join(model.arguments)}")
     lines.append(f"MPC: horizon {mpc.horizon}" + ", no terminal set" * (terminal.alpha is None))
@@ -95,8 +97,9 @@ def problem_in_words(problem: Problem, spec: DesignSpec, units: dict[str, str]) 
         f"{spec.export.precision}, seed {spec.seed}"
     )
     lines.append(
-        f"Verify: {verify.steps} steps, scope {verify.scope}, risk {verify.risk:g}, confidence "
-        f"{verify.confidence:.12g}, cost gap {allowance_in_words(spec)}, "
+        f"Verify: {verify.steps} steps, {verify.starts} starts, scope {verify.scope}, "
+        f"risk {verify.risk:g}, confidence "
+        f"{verify.confidence!r}, cost gap {allowance_in_words(gap.model_dump())}, "
         f"{attempt_samples(verify, model.nz, 1)} samples for each claim"
     )
     return "\n".join(lines)
@@ -108,27 +111,47 @@ def notices(checked: Checked) -> list[str]:
     return checked.file.notices + [prior] * bool(prior)
 
 
+def _headline(c: dict[str, Any], points: str) -> str:
+    starts = f" from {starts_in_words(c)}" if c.get("starts") == "feasible" else ""
+    ends = f" The claim ends after {c['steps']} steps." * (not c.get("settling"))
+    return (
+        f"Certified: a controller of {points} fails in at most {percent_up(c['risk'])} of "
+        f"runs{starts}, with confidence {c['confidence']!r}.{ends}"
+    )
+
+
+def _evidence(c: dict[str, Any]) -> list[str]:
+    if failures := c.get("failures"):
+        text = (
+            f"{failures} of {c['samples']} fresh samples failed, where the test allows "
+            f"{c['allowed_failures']}; {c['unsafe_failures'] or 'none'} of them broke a "
+            "constraint. In the others, the"
+        )
+    else:
+        text = f"No run failed among {c['samples']} fresh samples for each claim. The"
+    ranges = zip(c["inputs"], c["input_range"], strict=True)
+    text += f" cost gap was at most {up(c['cost_gap']['max'])} (mean {c['cost_gap']['mean']:.4g}), "
+    lines = [text + f"with {', '.join(f'{name} in {outward(ends)}' for name, ends in ranges)}."]
+    if settling := c.get("settling"):
+        errors = ", ".join(f"{name} {up(e, 2)}" for name, e in settling["error"].items())
+        lines.append(
+            f"They kept the constraints for {settling['steps']} steps, and settled this close to "
+            f"the target: {errors}."
+        )
+    return lines + soft_in_words(c.get("soft_bounds", []))
+
+
 def verdict_in_words(certificate: dict[str, Any]) -> list[str]:
-    """A headline, then the details."""
-    points = f"{certificate['points']} point{'s' * (certificate['points'] != 1)}"
-    if failure := certificate["failure"]:
+    """A headline, then the details. The certificate may be of any format."""
+    c, notices = certificate, list(certificate["notices"])
+    points = f"{c['points']} point{'s' * (c['points'] != 1)}"
+    if failure := c["failure"]:
         lines = [
             f"Not certified: {failure['reason']}.",
             f"With the best controller ({points}), {failure['text']}.",
-            certificate["jump"]["text"] if certificate["jump"] else failure["advice"],
+            failure["advice"],
         ]
-        return lines + certificate["notices"]
-    gap = certificate["cost_gap"]
-    ranges = zip(certificate["inputs"], certificate["input_range"], strict=True)
-    return [
-        f"Certified: a controller of {points} fails in at most {100 * certificate['risk']:g} % of "
-        f"runs, with confidence {certificate['confidence']:.12g}.",
-        f"No run failed among {certificate['samples']} fresh samples for each claim. "
-        f"The cost gap was at most {gap['max']:.4g} (mean {gap['mean']:.4g}), with "
-        + ", ".join(f"{name} in {_interval(ends)}" for name, ends in ranges)
-        + ".",
-        *certificate["notices"],
-        *["There was no C compiler, so the compiled code was not what ran."]
-        * (not certificate["compiled_code_ran"]),
-        CAVEAT,
-    ]
+        return lines + ([c["jump"]["text"]] if c["jump"] else []) + notices
+    if c["format_version"] == 1 and not c["compiled_code_ran"]:
+        notices.append("There was no C compiler, so the compiled code was not what ran.")
+    return [_headline(c, points), *_evidence(c), *notices, CAVEAT]

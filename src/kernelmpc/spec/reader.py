@@ -137,7 +137,8 @@ def _keys_beside(key: Key) -> list[str]:
     for part in key[:-1]:
         is_section = isinstance(kind, type) and issubclass(kind, Section)
         kind = kind.model_fields[part].annotation if is_section else get_args(kind)[-1]
-    return list(kind.model_fields)
+    # An optional section is a union with None.
+    return list((get_args(kind) or [kind])[0].model_fields)
 
 
 def _explain(fault: Any) -> ProblemError:

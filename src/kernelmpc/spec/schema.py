@@ -230,7 +230,7 @@ class Verify(Section):
     proof: Literal["try", "required", "off"] = "try"
     risk: Annotated[Number, Field(ge=limits.SMALLEST_RISK, lt=1)] = 1e-2
     confidence: Annotated[Number, Field(gt=0, lt=1)] = 1 - 1e-5
-    cost_gap: CostGap = Field(default_factory=lambda: CostGap(relative=0.02))
+    cost_gap: CostGap | None = None
 
 
 class Export(Section):

@@ -15,6 +15,7 @@ from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import START, Cases, Reference
 from kernelmpc.reach.explore import candidates_in_boxes, candidates_on_runs
 from kernelmpc.reach.sampling import Stream
+from kernelmpc.reach.settling import Settling
 from kernelmpc.spec.schema import Design, DesignSpec
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -35,6 +36,7 @@ def trace(
     cases: Cases,
     runs: Array,
     count: int,
+    settling: Settling | None,
 ) -> dict[str, Array]:
     """The method's cost gap and unsafe share with 0 to `most` points.
 
@@ -50,7 +52,7 @@ def trace(
     else:
         candidates = candidates_on_runs(reference, spec.seed, runs, samples)
     data = DesignData(
-        reference.problem, spec.model_copy(update={"design": design}), cases, candidates
+        reference.problem, spec.model_copy(update={"design": design}), cases, candidates, settling
     )
     unseen = reference.run(
         reference.starts(stream, samples), reference.unknowns(stream, samples), START
@@ -59,9 +61,11 @@ def trace(
 
     fit, rows = Fit.of(prior_law(data)), []
     for round_ in range(design.max_points + 1):
+        if round_ and fit.law.points >= design.max_points:
+            break
         if round_:
             selection = select(data, fit.law, round_)
-            fit = refit(data, fit, selection, reference.mpc(selection.states), round_, 0)
+            fit = refit(data, fit, selection, reference.mpc(selection.states), round_)[0]
         seen = test.screen(fit.law)
         rows.append(
             (

@@ -1,13 +1,11 @@
-"""One attempt at a certificate: a fixed controller on fresh samples, with no failure allowed."""
+"""One attempt at a certificate: a fixed controller on fresh samples."""
 
-import math
 import time
 from collections import Counter
 from functools import cached_property
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
 from kernelmpc.base.files import sha256
 from kernelmpc.base.progress import chunks
 from kernelmpc.controller.file import law_hash
@@ -17,37 +15,41 @@ from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import START, Cases, Reference
-from kernelmpc.reach.sampling import Stream, theorem_samples
-from kernelmpc.reach.simulate import Policy, Runs
-from kernelmpc.spec.schema import DesignSpec, Verify
-from kernelmpc.verify.judge import Judge
-from kernelmpc.verify.tally import KEPT_FAILURES, Failures, Statistics, Tally, exact_sum
+from kernelmpc.reach.sampling import Stream, draw_unknowns
+from kernelmpc.reach.settling import Settling
+from kernelmpc.reach.simulate import Policy, Runs, Sensing
+from kernelmpc.spec.schema import DesignSpec
+from kernelmpc.verify.binomial import allowed_failures, attempt_samples, claims
+from kernelmpc.verify.judge import Judge, Judgement
+from kernelmpc.verify.tally import Kept, Statistics, Tally, exact_sum
 
-
-def claims(verify: Verify) -> list[str]:
-    """The claims of a certificate, in the order in which they are tested."""
-    return ["trajectories", "boxes"] if verify.scope == "hull" else ["trajectories"]
-
-
-def attempt_samples(verify: Verify, dimensions: int, number: int) -> int:
-    """Samples for each claim of attempt `number`, counted from 1.
-
-    Attempt j may wrongly pass with probability 6ω / (π² j²), which sums to ω over all attempts.
-    A controller that fails more often than `risk` passes n samples with less than (1 − risk)ⁿ.
-    """
-    spent = 6 * (1 - verify.confidence) / (math.pi * number) ** 2 / len(claims(verify))
-    needed = math.ceil(math.log(spent) / math.log1p(-verify.risk))
-    return max(theorem_samples(verify.risk, verify.confidence, dimensions), needed)
+# A run that uses more of its room than this is worth learning from.
+_NEAR_MISS = 0.7
 
 
 class Attempt:
-    """The runs are those of the compiled export, or of numpy where there is no compiler."""
+    """The runs are those of the compiled export, or of numpy where there is no compiler.
 
-    def __init__(self, problem: Problem, spec: DesignSpec, law: Law, number: int) -> None:
+    Args:
+        rate: how often the law is expected to fail, going by the design data.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        spec: DesignSpec,
+        settling: Settling | None,
+        law: Law,
+        number: int,
+        rate: float = 0,
+    ) -> None:
         self.problem, self.spec, self.law, self.number = problem, spec, law, number
-        self.samples = attempt_samples(spec.verify, problem.model.nz, number)
-        self.reference = Reference(problem, spec.verify.steps)
-        self.judge = Judge(problem, spec.verify)
+        verify = spec.verify
+        self.samples = attempt_samples(verify, problem.model.nz, number, rate)
+        self.allowed = allowed_failures(verify, number, self.samples)
+        self.reference = Reference(problem, verify.steps, feasible_only=verify.starts == "feasible")
+        settling = settling and settling.for_law(pinned=law.pinned)
+        self.judge = Judge(problem, verify, settling, spec.export.precision)
         # With the law in its name, the stream is fresh also when a changed setting starts a design
         # over from attempt 1.
         self.stream = Stream(spec.seed).child("attempt").child(number).child(int(law_hash(law), 16))
@@ -74,54 +76,69 @@ class Attempt:
         stream = self.stream.child("boxes" if boxes else "starts")
         tally = self._block(stream, samples[:0], None)
         for chunk in chunks(samples, f"Attempt {self.number}, {'boxes' if boxes else 'starts'}"):
-            tally = Tally.merged([tally, self._block(stream, chunk, boxes)])
-            if tally.failures.reasons:
+            tally = Tally.merged([tally, self._block(stream, chunk, boxes)], self.allowed)
+            if len(tally.kept.failures) > self.allowed:
                 break
         return tally
 
     def seconds(self) -> float:
         """An estimate of the whole attempt on one core, from a few samples that do not count."""
-        stream, count = self.stream.child("estimate"), 512 if compiler.available() else 8
+        stream, count = self.stream.child("estimate"), 256 if compiler.available() else 8
         self._block(stream, range(1), None)
         began = time.perf_counter()
         self._block(stream, range(count), None)
         return (time.perf_counter() - began) / count * self.samples * len(claims(self.spec.verify))
 
+    def _fresh_policy(self, rows: int) -> Policy | Sensing:
+        """With sensors, the compiled step function is what runs."""
+        if self.problem.model.sensor_names and isinstance(self.policy, CompiledLaw):
+            return self.policy.start(rows)
+        return self.policy
+
     def _block(self, stream: Stream, samples: range, boxes: Boxes | None) -> Tally:
-        reference = self.reference
+        reference, judge = self.reference, self.judge
         if not samples:
-            return Tally(None, Failures(np.zeros(0, int), reference.no_cases(), []))
+            return Tally(None, Kept(np.zeros(0, int), reference.no_cases(), []))
         before = reference.mpc.counts.copy()
         if boxes:
             cases, redrawn = reference.in_boxes(boxes, stream, samples)
         else:
-            draws = reference.starts(stream, samples), reference.unknowns(stream, samples)
-            cases, redrawn = reference.run(*draws, START)[0], 0
-        runs = reference.plant.run(self.policy, cases.start, cases.unknowns)
-        verdict = self.judge(runs, cases)
-        rows = np.flatnonzero(verdict.failed)[:KEPT_FAILURES]
-        reasons = [self.judge.explain(runs, cases, int(row)) for row in rows]
-        counts = reference.mpc.counts - before
-        statistics = (
-            None if reasons else self._statistics(runs, cases, verdict.gap, redrawn, counts)
-        )
-        return Tally(statistics, Failures(samples.start + rows, cases[rows], reasons))
+            starts, redrawn = reference.draw(stream, samples)
+            cases = reference.run(starts, reference.unknowns(stream, samples), START)[0]
+        later = draw_unknowns(self.problem.model, judge.later_steps, stream.child("later"), samples)
+        runs = judge.run(reference.plant, self._fresh_policy(len(cases)), cases, later)
+        verdict = judge(runs, cases)
+
+        near = (verdict.severity > _NEAR_MISS) & self.spec.design.refine
+        rows = np.flatnonzero(verdict.failed | near).tolist()
+        reasons = [judge.explain(runs, cases, i) if verdict.failed[i] else None for i in rows]
+        statistics = self._statistics(runs, cases, verdict, redrawn, reference.mpc.counts - before)
+        return Tally(statistics, Kept(samples.start + np.array(rows, int), cases[rows], reasons))
 
     def _statistics(
-        self, runs: Runs, cases: Cases, gap: Array, redrawn: int, counts: Counter[str]
+        self, runs: Runs, cases: Cases, verdict: Judgement, redrawn: int, counts: Counter[str]
     ) -> Statistics:
-        relative = gap / np.maximum(np.abs(cases.mpc_cost), 1e-100)
-        inputs = np.ascontiguousarray(runs.inputs.reshape(-1, runs.inputs.shape[2]).T)
+        good, model = ~verdict.failed, self.problem.model
+        gap, last = verdict.gap[good], runs.states[-1, good]
+        relative = gap / np.maximum(np.abs(cases.mpc_cost[good]), 1e-100)
+        inputs = np.ascontiguousarray(runs.inputs[:, good].reshape(-1, model.nu).T)
+        settled = (
+            np.maximum(-runs.tail.low, runs.tail.high)[good] if runs.tail else last[:0, : model.nx]
+        )
         return Statistics(
             samples=len(cases),
-            gap_max=float(gap.max()),
+            unsafe=int(verdict.unsafe.sum()),
+            gap_max=float(gap.max(initial=-np.inf)),
             gap_sum=exact_sum(gap),
-            relative_max=float(relative.max()),
+            relative_max=float(relative.max(initial=-np.inf)),
             relative_sum=exact_sum(relative),
-            worst_start=cases.start[gap.argmax()].tolist(),
-            input_range=np.c_[inputs.min(1), inputs.max(1)],
-            final_error=np.abs(runs.states[-1] - self.problem.target(cases.start)[0]).max(0),
-            boxes=Boxes.around(runs.states),
+            worst_start=cases.start[np.where(good, verdict.gap, -np.inf).argmax()].tolist(),
+            input_range=np.c_[inputs.min(1, initial=np.inf), inputs.max(1, initial=-np.inf)],
+            final_error=np.abs(model.wrap(last - self.problem.target(last)[0])).max(0, initial=0),
+            settled_error=settled.max(0, initial=0),
+            soft_excess=runs.soft.max((0, 1), initial=0, where=good[:, None]),
+            soft_steps=(runs.soft > 0).sum(0)[good].max(0, initial=0),
+            boxes=Boxes.around(runs.states[:, good]),
             redrawn=redrawn,
             counts=counts,
         )

@@ -1,29 +1,35 @@
 """certificate.json. docs/results.md describes the format."""
 
 import platform
+from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from kernelmpc import __version__
 from kernelmpc.base.errors import KernelMpcError
+from kernelmpc.base.files import plain
 from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.law import Law
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.mpc.solver import COUNTS
 from kernelmpc.native import compiler
+from kernelmpc.reach.survey import Survey
 from kernelmpc.spec.schema import DesignSpec
-from kernelmpc.verify.claim import CAVEAT, claim_in_words
-from kernelmpc.verify.notices import prior_kind, prior_notice
-from kernelmpc.verify.verdict import PASSED, best_round
+from kernelmpc.verify.claim import claim_in_words
+from kernelmpc.verify.judge import allowed_gap
+from kernelmpc.verify.notices import prior_kind, rest_notices, run_notices
+from kernelmpc.verify.rest import find_rest
+from kernelmpc.verify.verdict import PASSED, Verdict, best_round
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_FAILURES = ("failures", "unsafe_failures")
 _ADVICE = {
     "constraint": "Raise that constraint's margin, so that the MPC stays further from it, or "
     "shrink the initial set near that start.",
     "cost_gap": "Widen verify.cost_gap, or shrink the initial set near that start.",
+    "settling": "Raise the weight of that state, or raise verify.steps, so that the cost sees it.",
     "finite": "Give the states bounds where the model ends, or shrink the initial set.",
     "reference": "Check that the model is smooth there and that the MPC stabilises it; a longer "
     "mpc.horizon or more plant.substeps may help.",
@@ -32,44 +38,54 @@ _ADVICE = {
 }
 
 
-def _spectral_radius(problem: Problem, law: Law) -> float | None:
-    """Of the closed loop linearised at the target, for a law that is pinned there."""
-    if not law.pinned or problem.terminal.K is None:
-        return None
-    model, moving = problem.model, problem.model.moving.tolist()
-    u = law.clip_expression(model.z, law.expression(model.z))
-    after = ca.substitute(model.nominal_next, model.u, u)[moving]
-    jacobian = ca.Function("loop", [model.z], [ca.jacobian(after, model.z[moving])])
-    matrix = jacobian(problem.terminal.origin[0]).full()
-    return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else None
+def _initial_set(problem: Problem) -> dict[str, Any]:
+    """Without the entries that follow from others: previews, and past inputs at their target."""
+    model, spec = problem.model, problem.model.spec
+    ranges = {name: item.initial for name, item in spec.states.items()}
+    ranges |= {name: item.range for name, item in spec.all_parameters.items()}
+    for i, places in zip(model.remembered, model.history, strict=True):
+        if initial := spec.inputs[model.inputs[i]].initial:
+            ranges |= {model.arguments[at]: initial for at in places}
+    return ranges
 
 
-def _notices(
-    problem: Problem, spec: DesignSpec, law: Law, certified: bool, radius: float | None
-) -> list[str]:
-    notices = [prior_notice(problem, spec.design)]
-    if certified and not law.points:
-        prior = {"lqr": "LQR", "linear": "linear fit", "none": "constant input"}
-        clipped = "clipped " * spec.design.clip
-        kind = prior[prior_kind(problem, spec.design)]
-        notices.append(f"The {clipped}{kind} already passes, so the controller is exactly that.")
-    if radius is not None and radius >= 1:
-        notices.append(
-            f"Warning: linearised at the target, the closed loop is not stable (spectral radius "
-            f"{radius:.4g}). Raise verify.steps before you run it for longer."
-        )
-    return [notice for notice in notices if notice]
+def _coverage(problem: Problem, law: Law, survey: Survey, verdict: Verdict) -> dict[str, Any]:
+    """What the claim is about, with what the attempt saw of it."""
+    model, seen = problem.model, next(iter(verdict["claims"]), None)
+    share, soft = survey.share, [{"bound": limit.label} for limit in model.soft_limits]
+    if seen:
+        share = seen["samples"] / (seen["samples"] + seen["infeasible_states_redrawn"])
+        extremes = zip(soft, seen["soft_excess"], seen["soft_steps"], strict=True)
+        soft = [bound | {"excess": excess, "steps": steps} for bound, excess, steps in extremes]
+
+    settling: dict[str, Any] | None = None
+    if survey.settling:
+        settling = asdict(survey.settling.for_law(pinned=law.pinned))
+        settling |= {"error": seen["settled_error"]} if seen else {}
+        for key in settling.keys() - {"steps", "hold"}:
+            settling[key] = dict(zip(model.arguments, settling[key], strict=False))
+    return {
+        "dt": model.spec.plant.dt,
+        "initial_set": _initial_set(problem),
+        "feasible_share": share,
+        "constraints": [limit.label for limit in model.limits],
+        "soft_bounds": soft,
+        "settling": settling,
+    }
 
 
-def _evidence(verdict: dict[str, Any]) -> dict[str, Any]:
+def _evidence(verdict: Verdict) -> dict[str, Any]:
     """The figures of the passed attempt, or else those of the design data."""
     claims, screening = verdict["claims"], verdict["screening"]
     if not claims:
         gap = {"max": screening["gap_max"], "mean": screening["gap_mean"]}
-        return {"samples": 0, "input_range": screening["input_range"], "cost_gap": gap}
+        counts = dict.fromkeys(("samples", *_FAILURES), 0)
+        return counts | {"input_range": screening["input_range"], "cost_gap": gap}
     ranges = np.array([claim["input_range"] for claim in claims])
     return {
         "samples": verdict["samples"],
+        **{key: sum(claim[key] for claim in claims) for key in _FAILURES},
+        "allowed_failures": verdict["allowed_failures"],
         "input_range": np.c_[ranges[..., 0].min(0), ranges[..., 1].max(0)],
         "cost_gap": {
             "max": max(claim["cost_gap"]["max"] for claim in claims),
@@ -78,10 +94,8 @@ def _evidence(verdict: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _failure(
-    spec: DesignSpec, verdicts: list[dict[str, Any]], audit: dict[str, Any]
-) -> dict[str, Any]:
-    failure = verdicts[best_round(verdicts)]["failure"]
+def _failure(spec: DesignSpec, verdicts: list[Verdict], audit: dict[str, Any]) -> dict[str, Any]:
+    failure: Any = verdicts[best_round(verdicts)]["failure"]
     if not audit["passed"]:
         failure = {"requirement": "audit", "excess": None, "start": None, "step": None}
         failure["text"] = audit["failure"]
@@ -95,12 +109,13 @@ def certificate(
     problem: Problem,
     spec: DesignSpec,
     law: Law,
-    verdicts: list[dict[str, Any]],
+    verdicts: list[Verdict],
     audit: dict[str, Any],
+    survey: Survey,
     design_counts: dict[str, int],
     hashes: dict[str, str],
 ) -> dict[str, Any]:
-    """The certificate of `law`, which is that of the best round."""
+    """The certificate of `law`, which is that of the best round. `survey` brings the notices."""
     verdict, model = verdicts[best_round(verdicts)], problem.model
     if verdict["law"] != law_hash(law) or verdict["c_source"] not in (None, hashes["c_source"]):
         raise KernelMpcError(
@@ -108,21 +123,26 @@ def certificate(
             "Delete that round's folder, and run again."
         )
     certified = verdict["status"] == PASSED and audit["passed"]
-    compiled, radius = verdict["c_source"] is not None, _spectral_radius(problem, law)
     counts = [claim["solver"] for claim in verdict["claims"]] + [design_counts]
-    claim = claim_in_words(model, spec, compiled=compiled)
+    solver, rest = (
+        {key: sum(part[key] for part in counts) for key in COUNTS},
+        find_rest(problem, law),
+    )
+    notices = survey.notices + run_notices(problem, spec.design, law, solver, certified=certified)
+    notices += rest_notices(problem, law, rest)
+    if not compiler.available() or (certified and not verdict["c_source"]):
+        notices.append("Warning: there was no C compiler, so the compiled code was not what ran.")
     packages = ("casadi", "numpy", "scipy", "snakemake")
-    return {
+    record = {
         "format_version": FORMAT_VERSION,
         "name": spec.name,
         "certified": certified,
-        "claim": claim if certified else f"Nothing is certified. {CAVEAT.replace('The', 'A', 1)}",
+        "claim": "Nothing is certified.",
         "points": law.points,
-        "risk": spec.verify.risk,
-        "confidence": spec.verify.confidence,
-        "steps": spec.verify.steps,
-        "scope": spec.verify.scope,
-        "allowance": spec.verify.cost_gap.model_dump(),
+        "numbers": law.numbers,
+        **spec.verify.model_dump(include={"risk", "confidence", "steps", "scope", "starts"}),
+        "allowance": allowed_gap(problem, spec.verify, spec.export.precision).model_dump(),
+        **_coverage(problem, law, survey, verdict),
         "attempts": verdicts[-1]["attempts"],
         "round": verdict["round"],
         "arguments": model.arguments,
@@ -130,13 +150,14 @@ def certificate(
         **_evidence(verdict),
         "claims": verdict["claims"],
         "precision": spec.export.precision,
-        "compiled_code_ran": compiled and certified,
+        "compiled_code_ran": certified and verdict["c_source"] is not None,
         "prior": prior_kind(problem, spec.design),
-        "spectral_radius": radius,
-        "notices": _notices(problem, spec, law, certified, radius),
+        "equilibrium": rest and {"state": rest.state, "offset": rest.offset},
+        "spectral_radius": rest and rest.spectral_radius,
+        "notices": list(dict.fromkeys(notices)),
         "failure": None if certified else _failure(spec, verdicts, audit),
         "jump": None,
-        "solver": {key: sum(part[key] for part in counts) for key in COUNTS},
+        "solver": solver,
         "audit": audit,
         "seed": spec.seed,
         "hashes": hashes,
@@ -147,3 +168,5 @@ def certificate(
             "compiler": compiler.version(),
         },
     }
+    record = plain(record)
+    return record | {"claim": claim_in_words(model, record)} if certified else record

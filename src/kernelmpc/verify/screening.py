@@ -10,6 +10,7 @@ class Screening:
     """A law on the design data.
 
     Attributes:
+        tolerated: how many may fail, with the law still worth an attempt.
         severity: the largest over the cases; see `Judgement`.
         loss: a smooth summary by which laws are ranked.
         gap, allowance: of the case that uses most of its allowance.
@@ -21,6 +22,7 @@ class Screening:
     cases: int
     failures: int
     unsafe: int
+    tolerated: int
     severity: float
     loss: float
     gap: float
@@ -32,4 +34,4 @@ class Screening:
 
     @property
     def passed(self) -> bool:
-        return self.failures == 0
+        return self.failures <= self.tolerated

@@ -1,13 +1,15 @@
 """The verdict of a round: certified, go on, or give up. This is Algorithm 2's stopping test."""
 
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypedDict
 
 from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.law import Law
 from kernelmpc.mpc.solver import COUNTS
 from kernelmpc.spec.schema import DesignSpec
-from kernelmpc.verify.attempt import Attempt, claims
+from kernelmpc.verify.attempt import Attempt
+from kernelmpc.verify.binomial import claims
+from kernelmpc.verify.judge import Failure
 from kernelmpc.verify.screening import Screening
 from kernelmpc.verify.tally import Statistics, Tally
 
@@ -18,6 +20,25 @@ _PROGRESS = 0.9
 _NEAR_MISS = 10
 
 
+class Verdict(TypedDict):
+    """verdict.json. The two records hold the best loss or failure rate, and what came since."""
+
+    round: int
+    status: str
+    reason: str | None
+    points: int
+    law: str
+    attempts: int
+    samples: int
+    allowed_failures: int
+    c_source: str | None
+    claims: list[dict[str, Any]]
+    failure: dict[str, Any] | None
+    screening: dict[str, Any]
+    rounds_record: dict[str, Any] | None
+    attempts_record: dict[str, Any] | None
+
+
 def _record(past: dict[str, Any] | None, value: float) -> dict[str, Any]:
     """The best value so far, and how many have come since."""
     if past is None or value < _PROGRESS * past["best"]:
@@ -25,55 +46,64 @@ def _record(past: dict[str, Any] | None, value: float) -> dict[str, Any]:
     return past | {"stalled": past["stalled"] + 1}
 
 
-def _claim(name: str, seen: Statistics) -> dict[str, Any]:
+def _claim(name: str, seen: Statistics, failures: list[Failure]) -> dict[str, Any]:
+    passed = seen.samples - len(failures)
     return {
         "name": name,
         "samples": seen.samples,
-        "cost_gap": {"max": seen.gap_max, "mean": float(seen.gap_sum / seen.samples)},
-        "relative_gap": {"max": seen.relative_max, "mean": float(seen.relative_sum / seen.samples)},
+        "failures": len(failures),
+        "unsafe_failures": seen.unsafe,
+        "failed_runs": [asdict(failure) for failure in failures],
+        "cost_gap": {"max": seen.gap_max, "mean": float(seen.gap_sum / passed)},
+        "relative_gap": {"max": seen.relative_max, "mean": float(seen.relative_sum / passed)},
         "worst_start": seen.worst_start,
         "input_range": seen.input_range,
         "state_range": seen.boxes.extent(),
         "final_error": seen.final_error,
+        "settled_error": seen.settled_error,
+        "soft_excess": seen.soft_excess,
+        "soft_steps": seen.soft_steps,
         "infeasible_states_redrawn": seen.redrawn,
         "solver": {key: seen.counts[key] for key in COUNTS},
     }
 
 
 def _passed_claims(attempt: Attempt | None, tallies: list[Tally]) -> list[dict[str, Any]]:
-    """The record of each claim, or nothing unless every sample of every claim ran and passed."""
+    """The record of each claim, or nothing unless all its samples ran and few enough failed."""
     if attempt is None:
         return []
     names = claims(attempt.spec.verify)
     seen = [
-        tally.statistics for tally in tallies if tally.statistics and not tally.failures.reasons
+        (tally.statistics, tally.kept.failures)
+        for tally in tallies
+        if tally.statistics and len(tally.kept.failures) <= attempt.allowed
     ]
-    if [part.samples for part in seen] != [attempt.samples] * len(names):
+    if [statistics.samples for statistics, _ in seen] != [attempt.samples] * len(names):
         return []
-    return [_claim(name, part) for name, part in zip(names, seen, strict=True)]
+    return [_claim(name, *part) for name, part in zip(names, seen, strict=True)]
 
 
 def decide(
     spec: DesignSpec,
-    previous: dict[str, Any] | None,
+    previous: Verdict | None,
     law: Law,
     screening: Screening,
     audit: dict[str, Any],
     attempt: Attempt | None,
     tallies: list[Tally],
-) -> dict[str, Any]:
+) -> Verdict:
     """The verdict on `law`. `attempt` is None if the screening or the audit failed."""
     design = spec.design
-    past = previous or {"round": -1, "attempts": 0, "rounds_record": None, "attempts_record": None}
+    past: Any = previous or dict.fromkeys(Verdict.__annotations__) | {"round": -1, "attempts": 0}
     passed = _passed_claims(attempt, tallies) if audit["passed"] else []
-    reasons = [reason for tally in tallies for reason in tally.failures.reasons]
+    reasons = [reason for tally in tallies for reason in tally.kept.failures]
     failure = reasons[0] if reasons else screening.failure
 
     # An attempt adds to the design data, so the losses of rounds then start anew.
     rounds = None if attempt else _record(past["rounds_record"], screening.loss)
     attempts = past["attempts_record"]
     if reasons:
-        attempts = _record(attempts, max(tally.failures.rate for tally in tallies))
+        attempts = _record(attempts, max(tally.kept.rate for tally in tallies))
 
     round_, reason = past["round"] + 1, None
     if not audit["passed"]:
@@ -96,35 +126,37 @@ def decide(
         "law": law_hash(law),
         "attempts": past["attempts"] + bool(attempt),
         "samples": attempt.samples if attempt else 0,
+        "allowed_failures": attempt.allowed if attempt else 0,
         "c_source": attempt.source_hash if attempt else None,
         "claims": passed,
-        "failure": failure and asdict(failure),
+        "failure": asdict(failure) if failure and not passed else None,
         "screening": {key: value for key, value in asdict(screening).items() if key != "failure"},
         "rounds_record": rounds,
         "attempts_record": attempts,
     }
 
 
-def round_in_words(verdict: dict[str, Any]) -> str:
+def round_in_words(verdict: Verdict) -> str:
     screening = verdict["screening"]
     line = f"Round {verdict['round']}: {verdict['points']} point{'s' * (verdict['points'] != 1)}, "
     line += f"cost gap {screening['gap']:.3g} (allowed {screening['allowance']:.3g}), "
     if screening["failures"]:
         line += f"{screening['failures']} of {screening['cases']} design runs fail"
-        return line + f", {screening['unsafe']} of them unsafe" * bool(screening["unsafe"])
-    line += "all design runs pass"
+        line += f", {screening['unsafe']} of them unsafe" * bool(screening["unsafe"])
+    else:
+        line += "all design runs pass"
     if verdict["samples"]:
         outcome = "passed" if verdict["status"] == PASSED else "failed"
         line += f"; attempt {verdict['attempts']} {outcome} on {verdict['samples']} fresh samples"
     return line
 
 
-def best_round(verdicts: list[dict[str, Any]]) -> int:
+def best_round(verdicts: list[Verdict]) -> int:
     """The round that passed, or else the one that did best on the design data."""
     if verdicts[-1]["status"] == PASSED:
         return len(verdicts) - 1
 
-    def rank(verdict: dict[str, Any]) -> tuple[Any, ...]:
+    def rank(verdict: Verdict) -> tuple[Any, ...]:
         screening = verdict["screening"]
         # JSON holds an infinite severity as null.
         near = screening["severity"] is not None and screening["severity"] <= _NEAR_MISS

@@ -1,7 +1,7 @@
 """The files that pass between rules, as the library's own types."""
 
 from collections.abc import Iterable
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from kernelmpc.mpc.solver import COUNTS
 from kernelmpc.plant.model import Model
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases
+from kernelmpc.reach.settling import Settling
+from kernelmpc.reach.survey import Survey
 
 TERMINAL_VERSION = 1
 _SCHEDULED = ("origin", "offset", "K", "P")
@@ -48,6 +50,18 @@ def read_terminal(path: Path, model: Model) -> Terminal:
     arrays |= {name: np.array(document[name]) for name in ("z_scale", "u_scale")}
     arrays |= {name: document[name] for name in ("alpha", "at_rest", "no_lqr")}
     return Terminal(Schedule(model.parameter_ranges, np.array(schedule["powers"], int)), **arrays)
+
+
+def write_survey(path: Path, survey: Survey) -> None:
+    write_json(path, asdict(survey))
+
+
+def read_survey(path: Path) -> Survey:
+    document = read_json(path)
+    if settling := document["settling"]:
+        sizes = {key: np.array(settling[key]) for key in ("band", "radius")}
+        document["settling"] = Settling(**settling | sizes)
+    return Survey(**document)
 
 
 def _write(path: Path, model: Model, groups: dict[str, Group], **notes: Any) -> None:

@@ -15,9 +15,10 @@ from kernelmpc.mpc.problem import Problem
 from kernelmpc.plant.model import Model
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import shard_range
+from kernelmpc.reach.survey import Survey
 from kernelmpc.spec.reader import ProblemFile
 from kernelmpc.spec.schema import DesignSpec, ModelSpec
-from kernelmpc.workflow.artifacts import read_terminal
+from kernelmpc.workflow.artifacts import read_survey, read_terminal
 from kernelmpc.workflow.settings import fingerprint
 
 
@@ -64,7 +65,12 @@ class Job:
 
     @cached_property
     def reference(self) -> Reference:
-        return Reference(self.problem, self.settings("reach")["steps"])
+        reach = self.settings("reach")
+        return Reference(self.problem, reach["steps"], feasible_only=reach["starts"] == "feasible")
+
+    @cached_property
+    def survey(self) -> Survey:
+        return read_survey(self.input.survey)
 
     @cached_property
     def spec(self) -> DesignSpec:

@@ -19,7 +19,7 @@ from kernelmpc.reach.boxes import Boxes
 from kernelmpc.verify.attempt import Attempt
 from kernelmpc.verify.judge import Failure
 from kernelmpc.verify.screening import Screening
-from kernelmpc.verify.tally import Failures, Statistics, Tally
+from kernelmpc.verify.tally import Kept, Statistics, Tally
 from kernelmpc.workflow.artifacts import cases_from, write_cases, write_states
 
 
@@ -50,14 +50,14 @@ def read_screening(path: Path) -> Screening:
 
 
 def write_tally(path: Path, attempt: Attempt, tally: Tally) -> None:
-    """The rows are the failed samples, and the rest is metadata."""
+    """The rows are the samples that failed or nearly did, and the rest is metadata."""
     statistics = tally.statistics and asdict(tally.statistics)
     if tally.statistics and statistics:
         # Exact sums, and counts that `asdict` would take for a list of pairs.
         statistics |= {key: str(statistics[key]) for key in ("gap_sum", "relative_sum")}
         statistics["counts"] = dict(tally.statistics.counts)
-    failures = tally.failures
-    reasons = [asdict(reason) for reason in failures.reasons]
+    failures = tally.kept
+    reasons = [reason and asdict(reason) for reason in failures.reasons]
     write_cases(
         path,
         attempt.problem.model,
@@ -71,18 +71,19 @@ def write_tally(path: Path, attempt: Attempt, tally: Tally) -> None:
 
 def read_tallies(paths: list[Path], attempt: Attempt) -> Tally:
     """The merged tally of the shards of one claim."""
-    return Tally.merged(_read_tally(path, attempt) for path in paths)
+    return Tally.merged((_read_tally(path, attempt) for path in paths), attempt.allowed)
 
 
 def _read_tally(path: Path, attempt: Attempt) -> Tally:
     groups, notes = read_table(path)
     if notes["attempt"] != attempt.identity:
         raise KernelMpcError(f"{path} belongs to another attempt. Delete it, and run again.")
-    reasons = [Failure(**reason) for reason in notes["reasons"]]
+    reasons = [reason and Failure(**reason) for reason in notes["reasons"]]
     if stored := notes["statistics"]:
         stored |= {key: Fraction(stored[key]) for key in ("gap_sum", "relative_sum")}
-        stored |= {key: np.array(stored[key]) for key in ("input_range", "final_error")}
+        stored |= {key: np.array(value) for key, value in stored.items() if type(value) is list}
+        stored["worst_start"] = stored["worst_start"].tolist()
         stored["boxes"] = Boxes(*(np.array(stored["boxes"][side]) for side in ("low", "high")))
         stored["counts"] = Counter(stored["counts"])
-    failures = Failures(groups["sample"], cases_from(groups), reasons)
+    failures = Kept(groups["sample"], cases_from(groups), reasons)
     return Tally(stored and Statistics(**stored), failures)

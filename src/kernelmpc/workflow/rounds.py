@@ -1,20 +1,23 @@
 """The objects that the scripts of a round make from their files."""
 
-from typing import Any
+import numpy as np
 
 from kernelmpc.base.files import read_json
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
 from kernelmpc.design.prior import prior_law
 from kernelmpc.verify.attempt import Attempt
+from kernelmpc.verify.verdict import Verdict
 from kernelmpc.workflow.artifacts import read_cases
 from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.round_files import read_fit, read_law
+from kernelmpc.workflow.round_files import read_fit, read_law, read_screening
 
 
 def design_data(job: Job) -> DesignData:
     cases = read_cases(job.input["cases"] + job.input["last_counterexamples"])
-    return DesignData(job.problem, job.spec, cases, read_cases(job.input["candidate_table"]))
+    candidates, jump = read_cases(job.input["candidate_table"]), read_json(job.input.jump)
+    plane = np.array(jump["plane"]) if jump and jump["plane"] else None
+    return DesignData(job.problem, job.spec, cases, candidates, job.survey.settling, plane)
 
 
 def last_fit(job: Job, data: DesignData) -> Fit:
@@ -23,16 +26,20 @@ def last_fit(job: Job, data: DesignData) -> Fit:
     return Fit.of(prior_law(data))
 
 
-def last_verdict(job: Job) -> dict[str, Any] | None:
+def last_verdict(job: Job) -> Verdict | None:
     return read_json(job.input.last_verdict) if job.input["last_verdict"] else None
 
 
 def attempts_so_far(job: Job) -> int:
-    return int((last_verdict(job) or {"attempts": 0})["attempts"])
+    return verdict["attempts"] if (verdict := last_verdict(job)) else 0
 
 
 def due_attempt(job: Job) -> Attempt | None:
     """The round's attempt. A law that fails on design data needs none."""
-    if not (read_json(job.input.screening)["passed"] and read_json(job.input.audit)["passed"]):
+    screening = read_screening(job.input.screening)
+    if not (screening.passed and read_json(job.input.audit)["passed"]):
         return None
-    return Attempt(job.problem, job.spec, read_law(job.input.fit), attempts_so_far(job) + 1)
+    law, number = read_law(job.input.fit), attempts_so_far(job) + 1
+    # A law fails more often on fresh samples than on those that it was fitted to.
+    rate = 2 * screening.failures / screening.cases
+    return Attempt(job.problem, job.spec, job.survey.settling, law, number, rate)

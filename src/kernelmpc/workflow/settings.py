@@ -5,6 +5,7 @@ a changed setting reruns exactly the stages that see it, even if Snakemake's rec
 """
 
 import json
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ _LIBRARY = Path(__file__).parent.parent
 STAGES: dict[str, tuple[str | None, str, str]] = {
     "model": (None, "*.py base controller native spec plant mpc workflow", "compute_terminal"),
     "reach": ("model", "reach", "sample simulate build_hulls"),
-    "candidates": ("reach", "verify", "draw collect audit"),
+    "candidates": ("reach", "verify design/jumps.py", "draw collect audit"),
     "design": (
         "candidates",
         "design export",
@@ -35,7 +36,7 @@ STAGES: dict[str, tuple[str | None, str, str]] = {
     "compare": ("design", "studies", "trace_method"),
 }
 # Roughly the operations that one shard should have: some seconds' worth.
-_SHARD_WORK, _MOST_SHARDS = 8e9, 64
+_SHARD_WORK, _MOST_SHARDS = 6e9, 64
 
 
 def _source_hash(patterns: str, scripts: list[Path]) -> str:
@@ -59,6 +60,8 @@ def shard_count(model: Model, spec: Spec, runs: int) -> int:
     """How many jobs a batch of closed-loop runs is split into. It never changes a result."""
     per_solve = spec.mpc.horizon * (5 * ca.n_nodes(model.next) + model.nz**3 + 50)
     work = runs * spec.verify.steps * per_solve * (1 if compiler.available() else 100)
+    # Infeasible starts are solved too, and the others meet more constraints.
+    work *= 4 if spec.verify.starts == "feasible" else 1
     needed = 1
     while needed * _SHARD_WORK < work and needed < _MOST_SHARDS:
         needed *= 2
@@ -73,7 +76,9 @@ def data_megabytes(model: Model, spec: Spec, runs: int) -> int:
 class Settings:
     """`content[stage]` is what the stage's jobs read, and holds the stage's `key`."""
 
-    def __init__(self, spec: Spec, model: Model, scripts: Path) -> None:
+    def __init__(
+        self, spec: Spec, model: Model, scripts: Path, notices: Sequence[str] = ()
+    ) -> None:
         self.runs = design_samples(spec.verify.risk, spec.verify.confidence, model.nz)
         groups = ("states", "inputs", "parameters", "disturbances", "uncertain")
         no_units: dict[str, Any] = {group: {"__all__": {"unit"}} for group in groups}
@@ -89,11 +94,15 @@ class Settings:
             "reach": {
                 "seed": spec.seed,
                 "steps": spec.verify.steps,
+                "starts": spec.verify.starts,
                 "runs": self.runs,
                 "compiled": compiler.available(),
             },
             "candidates": {"source": spec.design.candidates, "scope": spec.verify.scope},
-            "design": {"spec": {key: whole[key] for key in DesignSpec.model_fields}},
+            "design": {
+                "spec": {key: whole[key] for key in DesignSpec.model_fields},
+                "notices": list(notices),
+            },
             "labels": {"units": spec.units},
             "figures": {"spec": whole["figures"]},
             "compare": whole["compare"],

@@ -1,0 +1,52 @@
+"""The initial set in the law's figure: its outline, its infeasible part, and the failed starts."""
+
+from typing import Any
+
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.reach.cases import Reference
+from kernelmpc.reach.sampling import Stream
+
+_INFEASIBLE, _FAILED, _GRID, _SAMPLES = "#7A7A7A", "#CC0000", 60, 700
+
+
+def _infeasible_part(ax: Any, reference: Reference, axes: list[int], box: Array) -> None:
+    """An area for two states. For more, starts are drawn and projected."""
+    if reference.problem.model.nz > 2:
+        z = reference.uniform(Stream(0).child("shown"), range(_SAMPLES))
+        if len(z := z[~reference.feasible(z)]):
+            dots: dict[str, Any] = {"markersize": 1.8, "mew": 0.4, "color": _INFEASIBLE}
+            ax.plot(*z[:, axes].T, "x", label="infeasible starts", **dots)
+        return
+    grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in box))
+    run = reference.mpc.start(persist=False)
+    run(np.column_stack([values.ravel() for values in grid])[:, np.argsort(axes)])
+    if run.infeasible.any():
+        look: dict[str, Any] = {"edgecolor": _INFEASIBLE, "facecolor": "white", "linewidth": 0}
+        area = ax.contourf(
+            *grid, run.infeasible.reshape(_GRID, _GRID) * 1.0, [0.5, 2], hatches=["/////"]
+        )
+        area.set(**look)
+        ax.fill([], [], hatch="/////", label="infeasible starts", **look)
+
+
+def draw_region(ax: Any, reference: Reference, axes: list[int], failed: Array) -> None:
+    """`failed` holds starts (n, nz)."""
+    nz = reference.problem.model.nz
+    box = reference.problem.starts(np.array([np.zeros(nz), np.ones(nz)]))[:, axes].T
+    if reference.feasible_only and (nz > 2 or np.ptp(box, axis=1).all()):
+        _infeasible_part(ax, reference, axes, box)
+    across, up = box[0, [0, 1, 1, 0, 0]], box[1, [0, 0, 1, 1, 0]]
+    ax.plot(across, up, color="#009E73", linewidth=1, label="initial set")
+    if len(failed):
+        ax.plot(
+            *failed[:, axes].T,
+            "X",
+            color=_FAILED,
+            mec="white",
+            mew=0.3,
+            ms=5,
+            zorder=5,
+            label="failed starts",
+        )
