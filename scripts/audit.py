@@ -12,4 +12,6 @@ with job() as j:
     record = audit(j.reference, j.settings("reach")["seed"], cases.start[cases.kind == BOX])
     write_json(j.output.audit, record)
     solves = record["cold"] + record["warm"]
-    say(f"Audit against IPOPT: {record['failure'] or f'passed on {solves} solves'}")
+    poorer = record["poorer"] + record["fails"]
+    passed = f"passed on {solves} solves" + f", {poorer} with a dearer plan" * bool(poorer)
+    say(f"Audit against IPOPT: {record['failure'] or passed}")

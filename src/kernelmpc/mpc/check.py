@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.errors import Key, ProblemError
+from kernelmpc.base.errors import ProblemError
 from kernelmpc.controller.wrapping import wrapped
 from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.mpc.terminal import compute_terminal
@@ -65,17 +65,9 @@ def _probes(model: Model) -> list[Array]:
     return np.split(points, [model.nz, model.nz + model.nu], axis=1)
 
 
-def _stated(model: Model) -> list[tuple[Key, Any]]:
-    """The file's expressions with their keys: the dynamics, the limits, then the others."""
-    values = [(model.equation_key(i), model.equations[i]) for i in range(model.nx)]
-    values += [(limit.key, limit.g) for limit in model.limits]
-    values += [(("mpc", key), getattr(model, key)) for key in ("stage_cost", "terminal_cost")]
-    return [(key, value) for key, value in values if value is not None]
-
-
 def _check_periods(model: Model, probes: list[Array]) -> None:
     """The law cannot tell x from x plus a period, so nothing else may."""
-    keys, values = zip(*_stated(model), strict=True)
+    keys, values = zip(*(pair for pair in model.stated() if pair[0][0] != "sensors"), strict=True)
     for i in np.flatnonzero(model.periods):
         z, name, period = probes[0].copy(), model.arguments[i], model.periods[i]
         z[:, i] += period
@@ -97,8 +89,7 @@ def _check_periods(model: Model, probes: list[Array]) -> None:
 
 def _check_initial_set(model: Model, probes: list[Array]) -> None:
     z, u, _ = probes
-    values = _stated(model)
-    values += [(("sensors", n, "expr"), model.sensors[i]) for i, n in enumerate(model.sensor_names)]
+    values = model.stated()
     results = _evaluate(model, ca.vertcat(*(value for _, value in values)), probes)
     for (key, _), column in zip(values, results.T, strict=True):
         if len(bad := np.flatnonzero(~np.isfinite(column))):

@@ -3,6 +3,7 @@
  * descent.py generates the functions of one stage. */
 
 #define MAX_DESCENTS 400
+#define POLISHING 8
 #define HALVINGS 12
 #define SPREAD 30.0    /* the factor by which a multiplier may differ from mu / s */
 #define FINAL_MU 1e-10 /* as a share of the merit */
@@ -131,13 +132,14 @@ static mask descend(vec *w, const vec *p, mask active, vec mu, vec *work, int64_
 void solve_carefully(int64_t rows, int64_t near, const uint8_t *wanted, const double *x,
                      const double *params, vec *memory, vec *work, double *u, int64_t *counts) {
   for (int64_t first = 0; first < rows; first += LANES, memory += ITERATE) {
-    vec *w = memory, *saved = SAVED(work), p[DEPTH * NP + 1];
+    vec *w = memory, *saved = SAVED(work), p[DEPTH * NP + 1], notes[NOTES];
     mask active = load(first, rows, wanted, x, params, w, p);
     if (!near) {
       /* Cheap slacks do not jam the quick method, and its plan keeps to the guess's valley. */
       copy_plan(saved, w, active);
       vec delta = splat(COLD_DELTA), sum = recentre(w, p, active, delta, CHEAP, 0);
-      mask eased = iterate(w, p, active, sum, delta, splat(0), MAX_ITERATIONS, work, counts);
+      first_notes(notes, sum, delta, 0, MAX_ITERATIONS);
+      mask busy = active, eased = iterate(w, p, &busy, notes, 0, work, counts);
       copy_plan(w, saved, active & ~eased);
     }
     mask converged = descend(w, p, active, splat(near ? WARM_MU : COLD_MU), work, counts);
@@ -145,7 +147,8 @@ void solve_carefully(int64_t rows, int64_t near, const uint8_t *wanted, const do
     /* Newton's method adds the last digits, where the minimum is smooth enough for it. */
     for (int i = 0; i < ITERATE; i++) saved[i] = w[i];
     vec delta = splat(LEAST_DELTA), sum = recentre(w, p, converged, delta, 1, 0);
-    mask polished = iterate(w, p, converged, sum, splat(JAMMED_DELTA), splat(1), 8, work, counts);
+    first_notes(notes, sum, splat(JAMMED_DELTA), 1, POLISHING);
+    mask busy = converged, polished = iterate(w, p, &busy, notes, 0, work, counts);
     blend(w, saved, ITERATE, ~polished);
     store(first, rows, w, converged, u);
   }

@@ -8,7 +8,7 @@
 #define ITERATE (HORIZON * STAGE + NX + 2 * LAST_PAIRS)
 #define LAST(w) ((w) + HORIZON * STAGE)
 #define ALL_PAIRS (HORIZON * PAIRS + LAST_PAIRS + 1e-9)
-/* The work memory holds a step, the sweep's cache, and a copy of the iterate. */
+/* The work memory holds a step, the sweep's cache, a copy of the iterate, and the pool's. */
 #define SAVED(work) ((work) + ITERATE + HORIZON * CACHE)
 /* The parameters of stage k: along their preview, and then held. */
 #define P(k) (p + ((k) < DEPTH ? (k) : DEPTH - 1) * NP)
@@ -112,13 +112,28 @@ static __attribute__((noinline)) mask newton(const vec *w, const vec *p, vec *se
   return (mask)(carry[CARRY - 1] > 0) & (mask)(probe - probe == 0);
 }
 
-/* Iterate until each active lane has converged or is given up. Returns those that converged. */
-static __attribute__((noinline)) mask iterate(vec *w, const vec *p, mask active, vec sum, vec delta, vec exact, int most,
-                    vec *work, int64_t *counts) {
-  vec *d = work, settings[SETTINGS] = {[EXACT] = exact}, worst[3];
-  vec wait = splat(0), stuck = splat(0);
-  mask converged = {0};
-  for (int iteration = 0; iteration < most && any(active); iteration++) {
+/* All that a lane carries from one iteration to the next, besides its iterate. */
+enum { SUM, OFFSET, HESSIAN, DAMPED, WAIT, STUCK, LEFT, NOTES };
+
+INLINE void first_notes(vec *notes, vec sum, vec delta, int exact, int iterations) {
+  vec first[NOTES] = {
+      [SUM] = sum, [OFFSET] = delta, [HESSIAN] = splat(exact), [LEFT] = splat(iterations)};
+  for (int i = 0; i < NOTES; i++) notes[i] = first[i];
+}
+
+INLINE int how_many(mask lanes) {
+  int64_t some = 0;
+  EACH_LANE some -= lanes[l];
+  return some;
+}
+
+/* Iterate until at most `few` lanes are still `busy`. Returns those that have converged. */
+static __attribute__((noinline)) mask iterate(vec *w, const vec *p, mask *busy, vec *notes, int few,
+                                              vec *work, int64_t *counts) {
+  vec *d = work, settings[SETTINGS] = {[EXACT] = notes[HESSIAN], [DAMPING] = notes[DAMPED]};
+  vec sum = notes[SUM], delta = notes[OFFSET], wait = notes[WAIT], stuck = notes[STUCK], worst[3];
+  mask active = *busy, converged = {0};
+  while (how_many(active) > few) {
     count(counts, active);
     vec mean = sum / ALL_PAIRS;
     vec mu = mean * smaller(0.1 * v_sqrt(mean), splat(0.1));
@@ -158,13 +173,17 @@ static __attribute__((noinline)) mask iterate(vec *w, const vec *p, mask active,
                             ((mask)(settings[EXACT] == 1) | (mask)(worst[STEP] < LONGEST_STEP)));
     /* Steps that stay short will not get there, and the careful method will. */
     stuck = pick(take & (mask)(primal > JAMMED_STEP), 0.5 * stuck, stuck + 1);
-    active &= (mask)(stuck < MOST_STUCK);
+    notes[LEFT] -= 1;
+    active &= (mask)(stuck < MOST_STUCK) & (mask)(notes[LEFT] > 0);
   }
+  notes[SUM] = sum, notes[OFFSET] = delta, notes[WAIT] = wait, notes[STUCK] = stuck;
+  notes[HESSIAN] = settings[EXACT], notes[DAMPED] = settings[DAMPING];
+  *busy = active;
   return converged;
 }
 
 int64_t iterate_size(void) { return ITERATE; }
-int64_t work_size(void) { return 2 * ITERATE + HORIZON * CACHE; }
+int64_t work_size(void) { return 3 * ITERATE + HORIZON * CACHE; }
 
 /* A block's states and parameters, and its lanes that are wanted. */
 INLINE mask load(int64_t first, int64_t rows, const uint8_t *wanted, const double *x,
@@ -190,6 +209,27 @@ INLINE void copy_plan(vec *to, const vec *from, mask lanes) {
   blend(LAST(to), LAST(from), NX, lanes);
 }
 
+/* Slow lanes leave their blocks for this one, so that the others need not wait for them. */
+typedef struct {
+  vec *w, p[DEPTH * NP + 1], notes[NOTES];
+  mask busy;
+  int64_t rows[LANES];
+} Pool;
+
+INLINE void copy_lane(vec *to, int slot, const vec *from, int lane, int size) {
+  for (int i = 0; i < size; i++) to[i][slot] = from[i][lane];
+}
+
+/* Iterate until at most `few` lanes of the pool are busy, and send the converged ones home. */
+static void drain(Pool *pool, int few, vec *memory, vec *work, double *u, int64_t *counts) {
+  mask converged = iterate(pool->w, pool->p, &pool->busy, pool->notes, few, work, counts);
+  EACH_LANE if (converged[l]) {
+    int64_t row = pool->rows[l];
+    copy_lane(memory + row / LANES * ITERATE, row % LANES, pool->w, l, ITERATE);
+    for (int i = 0; i < NU; i++) u[row * NU + i] = pool->w[NX + i][l];
+  }
+}
+
 /* Solve `rows` problems, whose iterates lie in `memory` in blocks of LANES.
  *
  * WARM shifts the last solution; COLD starts from the plan in memory, with no multipliers.
@@ -197,8 +237,9 @@ INLINE void copy_plan(vec *to, const vec *from, mask lanes) {
  * it started from. counts gains the iterations that lanes needed, and those that they took part in. */
 void solve(int64_t rows, int64_t mode, const uint8_t *wanted, const double *x, const double *params,
            vec *memory, vec *work, double *u, int64_t *counts) {
-  for (int64_t first = 0; first < rows; first += LANES, memory += ITERATE) {
-    vec *w = memory, p[DEPTH * NP + 1], state[NX], surprise = splat(0);
+  Pool pool = {SAVED(work) + ITERATE};
+  for (int64_t first = 0; first < rows; first += LANES) {
+    vec *w = memory + first / LANES * ITERATE, p[DEPTH * NP + 1], state[NX], surprise = splat(0);
     mask active = load(first, rows, wanted, x, params, state, p);
     int ahead = mode == WARM && HORIZON > 1;
     for (int i = 0; i < NX; i++) {
@@ -207,11 +248,22 @@ void solve(int64_t rows, int64_t mode, const uint8_t *wanted, const double *x, c
     }
     vec delta = smaller(larger(0.03 * surprise, splat(LEAST_DELTA)), splat(0.01));
     if (mode == COLD) delta = splat(COLD_DELTA);
-    vec sum = recentre(w, p, active, delta, 1, ahead);
+    vec sum = recentre(w, p, active, delta, 1, ahead), notes[NOTES];
+    first_notes(notes, sum, delta, mode == WARM, MAX_ITERATIONS);
     copy_plan(SAVED(work), w, ~(mask){0});
-    mask converged =
-        iterate(w, p, active, sum, delta, splat(mode == WARM), MAX_ITERATIONS, work, counts);
-    if (any(active & ~converged)) copy_plan(w, SAVED(work), active & ~converged);
+    mask busy = active, converged = iterate(w, p, &busy, notes, LANES / 2, work, counts);
     store(first, rows, w, converged, u);
+
+    drain(&pool, LANES - how_many(busy), memory, work, u, counts);
+    int slot = 0;
+    EACH_LANE if (busy[l]) {
+      while (pool.busy[slot]) slot++;
+      copy_lane(pool.w, slot, w, l, ITERATE);
+      copy_lane(pool.p, slot, p, l, DEPTH * NP);
+      copy_lane(pool.notes, slot, notes, l, NOTES);
+      pool.busy[slot] = -1, pool.rows[slot] = first + l;
+    }
+    if (any(active & ~converged)) copy_plan(w, SAVED(work), active & ~converged);
   }
+  drain(&pool, 0, memory, work, u, counts);
 }

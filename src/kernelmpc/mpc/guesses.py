@@ -27,14 +27,16 @@ def _line(ocp: Ocp, z: Array) -> Array:
     return line
 
 
-def _rollout(ocp: Ocp, x: Array, p: Array, swerve: Array | None) -> Array:
+def rollout(ocp: Ocp, z: Array, swerve: Array) -> Array:
+    """A run under inputs (horizon, nu), as shares of their ranges or NaN for the local law."""
+    (x, p), (low, high) = ocp.split(z), _input_range(ocp)
     plan = np.zeros((len(x), ocp.horizon + 1, ocp.nx + ocp.nu))
     limit = _WILD * np.maximum(np.abs(x).max(1), 1)
-    for k in range(ocp.horizon):
-        early, now = swerve is not None and k < ocp.horizon / 3, ocp.at_stage(p, k)
+    for k, given in enumerate(low + swerve * (high - low)):
+        now, u = ocp.at_stage(p, k), plan[:, k, ocp.nx :]
         plan[:, k, : ocp.nx] = x
-        plan[:, k, ocp.nx :] = swerve if early else ocp.stage(x, plan[:, k, ocp.nx :], now)[1]
-        x = ocp.stage(x, plan[:, k, ocp.nx :], now)[0]
+        u[:] = ocp.stage(x, u, now)[1] if np.isnan(given[0]) else given
+        x = ocp.stage(x, u, now)[0]
     plan[:, -1, : ocp.nx] = x
     plan[~(np.abs(plan[..., : ocp.nx]).max((1, 2)) < limit)] = np.nan
     return plan
@@ -45,9 +47,12 @@ def guesses(ocp: Ocp, z: Array) -> list[Array]:
 
     A guess is NaN in the rows for which it is of no use.
     """
-    problem, (x, p), (low, high) = ocp.problem, ocp.split(z), _input_range(ocp)
-    swerves = []
-    if problem.model.spec.constraints or problem.terminal.alpha is None:
-        shares = np.random.default_rng(0).uniform(0.15, 0.85, (2, ocp.nu))
-        swerves = list(low + np.r_[shares, 1 - shares] * (high - low))
-    return [_line(ocp, z), *(_rollout(ocp, x, p, swerve) for swerve in [None, *swerves])]
+    if ocp.convex:
+        return [_line(ocp, z)]
+    model, terminal = ocp.problem.model, ocp.problem.terminal
+    early, shares = np.arange(ocp.horizon)[:, None] < ocp.horizon / 3, [np.full(ocp.nu, np.nan)]
+    if model.spec.constraints or model.spec.mpc.terminal == "none" or terminal.K is None:
+        drawn = np.random.default_rng(0).uniform(0.15, 0.85, (2, ocp.nu))
+        shares += [*drawn, *(1 - drawn)]
+    swerves = [*(np.where(early, share, np.nan) for share in shares), *terminal.swerves]
+    return [_line(ocp, z), *(rollout(ocp, z, swerve) for swerve in swerves)]

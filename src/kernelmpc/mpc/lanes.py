@@ -80,7 +80,11 @@ class LaneBatch:
             # Gathered, so that the few hard problems fill their lanes.
             hard, order = self._solver.batch(len(rows)), np.arange(len(rows))
             hard.set_plans(order, self.plans(rows))
-            u[rows] = hard._call(library.solve_carefully, warm, x[rows], p[rows], wanted[rows])
+            if warm and self._solver.ocp.convex:
+                # There is no other minimum to stray to, and a fresh start is quicker.
+                u[rows] = hard.solve(x[rows], p[rows], wanted[rows], warm=False)
+            else:
+                u[rows] = hard._call(library.solve_carefully, warm, x[rows], p[rows], wanted[rows])
             self.copy_from(rows, hard, order)
         return u
 

@@ -32,7 +32,7 @@ def terminal_level(problem: Problem, parameters: Array) -> float:
     model, terminal = problem.model, problem.terminal
     assert terminal.P is not None
     stated = model.limits + model.soft_limits
-    limits = ca.vertcat(ca.SX(0, 1), *(limit.g + limit.margin for limit in stated))
+    limits = model.tightened(stated)
     limits, after, cost = ca.substitute(
         [limits, model.nominal_next, problem.smooth_cost], [model.u], [problem.local_law]
     )

@@ -12,6 +12,7 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.problem import Problem
+from kernelmpc.mpc.shape import is_affine, is_convex_quadratic
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.plant.equations import column
@@ -53,7 +54,7 @@ class Ocp:
 
         after = model.nominal_next[model.moving.tolist()]
         self.next = self._scaled((after - self.x_centre) / self.x_scale)
-        cost_scale = float(problem.size(problem.smooth_cost)[0])
+        self.cost_scale = cost_scale = float(problem.size(problem.smooth_cost)[0])
         self.stage_cost = self._scaled(problem.smooth_cost / cost_scale)
         self.terminal_cost = self._scaled(problem.terminal_cost / cost_scale)
         law = self._scaled((problem.local_law - self.u_centre) / self.u_scale)
@@ -72,7 +73,7 @@ class Ocp:
         prices = problem.size(column(limit.price * limit.g for limit in model.soft_limits))
         self.prices = np.r_[np.full(self._firm, PENALTY), prices / cost_scale]
         self.final = self.state
-        self.ends_in_local_law = terminal.alpha is not None
+        self.ends_in_local_law = terminal.K is not None and model.spec.mpc.terminal != "none"
         self.labels = [
             f"{limit.label} with margin {limit.margin:g}"
             for limit in problem.limits("state") + problem.limits("mixed")
@@ -102,8 +103,23 @@ class Ocp:
         return list(ends)
 
     def _tightened(self, limits: list[Limit]) -> Any:
-        rows = column(limit.g + limit.margin for limit in limits)
+        rows = self.problem.model.tightened(limits)
         return self._scaled(rows / self.problem.size(rows)) if limits else rows
+
+    def in_mid_range(self, value: Any) -> Any:
+        middle = self.problem.model.parameter_ranges.mean(1)
+        return ca.substitute(ca.SX(value), self.p, ca.SX(ca.DM(middle))) if len(middle) else value
+
+    @cached_property
+    def convex(self) -> bool:
+        """Whether the problem is seen to have only one minimum."""
+        v = ca.vertcat(self.x, self.u)
+        rows = self.in_mid_range(
+            ca.vertcat(self.stage_cost, self.terminal_cost, self.final, self.mixed)
+        )
+        return is_affine(self.in_mid_range(self.next), v) and all(
+            is_convex_quadratic(row, v) for row in ca.vertsplit(rows)
+        )
 
     def prices_of(self, states: int, others: int) -> Array:
         """The prices of `state`, if `states` rows of it lead, and of the soft rows that follow."""
@@ -131,17 +147,29 @@ class Ocp:
             dense_function("stage", [self.x, self.u, self.p], outputs), compiled=self._compiled
         )
 
+    def _along(self, plans: Array, p: Array) -> list[Array]:
+        """`stage` along plans, each output as (batch, horizon + 1, size)."""
+        batch, stages = plans.shape[:2]
+        flat = plans.reshape(batch * stages, self.nx + self.nu)
+        path = np.stack([self.at_stage(p, k) for k in range(stages)], 1)
+        values = self.stage(
+            flat[:, : self.nx], flat[:, self.nx :], path.reshape(len(flat), self.p.numel())
+        )
+        return [value.reshape(batch, stages, value.shape[1]) for value in values]
+
+    def defects(self, plans: Array, p: Array) -> Array:
+        """How far each plan is from obeying the plant."""
+        return np.asarray(
+            np.abs(self._along(plans, p)[0][:, :-1] - plans[:, 1:, : self.nx]).max((1, 2))
+        )
+
     def assess(self, plans: Array, p: Array) -> tuple[Array, Array]:
         """Each plan's cost with the penalty, and its slacks (batch, horizon + 1, constraints).
 
         The constraints are those of `labels`, then the terminal set.
         """
         batch, stages = plans.shape[:2]
-        flat = plans.reshape(batch * stages, self.nx + self.nu)
-        along = np.stack([self.at_stage(p, k) for k in range(stages)], 1)
-        along = along.reshape(len(flat), self.p.numel())
-        values = self.stage(flat[:, : self.nx], flat[:, self.nx :], along)
-        stage, end, final, mixed = (v.reshape(batch, stages, v.shape[1]) for v in values[2:])
+        stage, end, final, mixed = self._along(plans, p)[2:]
         states = self.state.numel()
         final[:, 0], final[:, :-1, states:], mixed[:, -1] = 0, 0, 0
         slack = np.maximum(np.dstack([final[..., : self._firm], mixed, final[..., states:]]), 0)

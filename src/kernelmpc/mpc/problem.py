@@ -1,6 +1,6 @@
 """A model together with its target and terminal ingredients: all that the MPC is made from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -13,7 +13,6 @@ from kernelmpc.base.errors import ProblemError
 from kernelmpc.controller.schedule import Schedule
 from kernelmpc.controller.wrapping import wrapped_expression
 from kernelmpc.mpc.noise import exploring_noise
-from kernelmpc.plant.equations import column
 from kernelmpc.plant.model import Limit, Model
 from kernelmpc.plant.motion import preview_path
 
@@ -31,6 +30,7 @@ class Terminal:
         at_rest: whether the target is an equilibrium at which the plant should end.
         z_scale, u_scale: typical sizes, in the user's units.
         no_lqr: why there is no LQR, if there is none.
+        swerves: further guesses (count, horizon, nu), as `guesses.rollout` takes them.
     """
 
     schedule: Schedule
@@ -43,6 +43,7 @@ class Terminal:
     z_scale: Array
     u_scale: Array
     no_lqr: str
+    swerves: Array = field(default_factory=lambda: np.zeros(0))
 
 
 def corners(dimensions: int, most: int) -> Array:
@@ -150,7 +151,7 @@ class Problem:
     @cached_property
     def _target_excess(self) -> ca.Function:
         model = self.model
-        g = column(limit.g + limit.margin for limit in model.limits + model.soft_limits)
+        g = model.tightened(model.limits + model.soft_limits)
         return ca.Function("excess", [model.z, model.u], [g / self.size(g)])
 
     def broken_targets(self, z: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Whether the starts can reach the terminal set: a few solves at the starts that look hardest."""
+"""Whether the starts can reach the terminal set: solves where the local law leaves a doubt."""
 
 from dataclasses import replace
 
@@ -12,9 +12,11 @@ from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.spec.functions import clip
 
-_CORNERS, _INNER = 256, 64
-# Starts are solved a few at a time, until that many have been seen to reach the set.
-_AT_ONCE, _MOST_SOLVED = 6, 36
+_CORNERS, _INNER = 128, 256
+# Without a compiler, only this many of the doubtful starts are solved.
+_FEW = 16
+# Where some starts are infeasible anyway, the set may cost this share of the others.
+_SPARED = 0.1
 
 
 def _under_local_law(problem: Problem, z: Array) -> tuple[Array, Array, Array]:
@@ -35,31 +37,25 @@ def _under_local_law(problem: Problem, z: Array) -> tuple[Array, Array, Array]:
     return levels[0], levels[-1], worst
 
 
-def _hardest_first(problem: Problem) -> Array:
-    """The starts from which the clipped local law does not show a way into the set."""
+def doubtful_starts(problem: Problem) -> tuple[Array, int]:
+    """The starts that the local law does not bring into the set, and how many were tried."""
     nz, alpha = problem.model.nz, problem.terminal.alpha
     unit = np.r_[corners(nz, _CORNERS), np.random.default_rng(0).random((_INNER, nz))]
     z = np.unique(problem.starts(unit), axis=0)
     first, last, worst = _under_local_law(problem, z)
     doubtful = ~((last <= alpha) & (worst <= 0))
-    # The local law may fail where the MPC does well, so the furthest starts take turns.
+    # Hardest first. The local law may fail where the MPC does well, so the furthest take turns.
     ranks = [np.argsort(np.argsort(-v[doubtful], kind="stable")) for v in (first, last)]
-    return z[doubtful][np.argsort(np.minimum(*ranks), kind="stable")]
+    return z[doubtful][np.argsort(np.minimum(*ranks), kind="stable")], len(z)
 
 
-def start_beyond_reach(problem: Problem) -> Array | None:
-    """A start that only the terminal set makes infeasible, if one is found."""
-    starts = _hardest_first(problem)[:_MOST_SOLVED]
-    if not len(starts):
+def start_beyond_reach(mpc: Mpc, doubtful: Array, tried: int) -> Array | None:
+    """A start that only the terminal set makes infeasible, if the set should go for its like."""
+    model, terminal = mpc.problem.model, mpc.problem.terminal
+    doubtful = doubtful if mpc.lanes else doubtful[:_FEW]
+    if not len(failed := doubtful[~mpc.keeps_constraints(doubtful)]):
         return None
-    # Fatrop serves with or without a compiler, so the choice is the same on every machine.
-    closed, reached = Mpc(problem, compiled=False), 0
-    free = Mpc(Problem(problem.model, replace(problem.terminal, alpha=None)), compiled=False)
-    for z in np.split(starts, range(_AT_ONCE, len(starts), _AT_ONCE)):
-        fine = closed.keeps_constraints(z)
-        for start in z[~fine]:
-            if free.keeps_constraints(start[None])[0]:
-                return np.asarray(start)
-        if (reached := reached + int(fine.sum())) >= _AT_ONCE:
-            break
-    return None
+    lost = failed[Mpc(Problem(model, replace(terminal, alpha=None))).keeps_constraints(failed)]
+    # Next to infeasible starts lie doomed ones, which the set does well to keep out.
+    spared = _SPARED * (tried - len(failed) + len(lost)) if len(lost) < len(failed) else 0
+    return lost[0] if len(lost) > spared else None

@@ -80,8 +80,7 @@ def _against_limits(model: Model, resting: Resting, notices: list[str]) -> Resti
     limits, choice = model.limits + model.soft_limits, model.spec.mpc.terminal
     if not limits:
         return resting
-    g = ca.vertcat(*(limit.g + limit.margin for limit in limits))
-    values, sizes = _values_and_sizes(model, resting, g)
+    values, sizes = _values_and_sizes(model, resting, model.tightened(limits))
     broken, touching = values > _ON * sizes, values >= -_ON * sizes
     if not touching.any():
         return resting

@@ -1,5 +1,6 @@
 """The MPC law κ on batches of states, with its fallbacks."""
 
+import time
 from collections import Counter
 from functools import partial
 from typing import Any, Literal
@@ -7,6 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.base.progress import say, working
+from kernelmpc.mpc import fallback
 from kernelmpc.mpc.guesses import guesses
 from kernelmpc.mpc.lanes import LaneSolver
 from kernelmpc.mpc.nlp import PlanSolver
@@ -37,7 +40,7 @@ class Mpc:
         self.lanes = LaneSolver(ocp) if compiled and compiler.available() else None
         self.ipopt = Worker(partial(PlanSolver, ocp, "ipopt"))
         self._fatrop = Worker(partial(PlanSolver, ocp, "fatrop"))
-        self.counts = Counter[str]()
+        self.counts, self._warned = Counter[str](), False
 
     @property
     def solver(self) -> str:
@@ -63,31 +66,51 @@ class Mpc:
             plans[better], best[better] = found[better], cost[better]
         return plans
 
+    def solve_from(self, guess: Array, x: Array, p: Array) -> tuple[Any, Array, Array]:
+        """A batch, the plan that each row's guess leads to or NaN, and each row's place in it."""
+        usable = np.isfinite(guess[:, 0, 0])
+        tried, plans = np.flatnonzero(usable), self._no_plans(len(x))
+        batch, order = self.batch(len(tried)), np.arange(len(tried))
+        batch.set_plans(order, guess[tried])
+        u = batch.solve(x[tried], p[tried], np.ones(len(tried), bool), warm=False)
+        solved = np.isfinite(u).all(1)
+        plans[tried[solved]] = batch.plans(order[solved])
+        return batch, plans, np.cumsum(usable) - 1
+
     def solve_cold(self, z: Array, batch: Any, rows: Array, *, persist: bool = True) -> Array:
         """Solve from every guess, and leave the cheapest plan in these rows of `batch`."""
-        ocp = self.ocp
-        (x, p), starts = ocp.split(z), guesses(ocp, z)
+        (x, p), starts = self.ocp.split(z), guesses(self.ocp, z)
         plans, best = self._no_plans(len(z)), np.full(len(z), np.inf)
         for guess in starts:
-            tried = np.flatnonzero(np.isfinite(guess[:, 0, 0]))
-            trial, order = self.batch(len(tried)), np.arange(len(tried))
-            trial.set_plans(order, guess[tried])
-            u = trial.solve(x[tried], p[tried], np.ones(len(tried), bool), warm=False)
-            found = trial.plans(order)
-            cost = ocp.assess(found, p[tried])[0]
-            better = np.isfinite(u).all(1) & _cheaper(cost, best[tried])
-            plans[tried[better]], best[tried[better]] = found[better], cost[better]
-            batch.copy_from(rows[tried[better]], trial, order[better])
+            trial, found, places = self.solve_from(guess, x, p)
+            cost = self.ocp.assess(found, p)[0]
+            better = _cheaper(cost, best)
+            plans[better], best[better] = found[better], cost[better]
+            batch.copy_from(rows[better], trial, places[better])
         if persist and len(left := np.flatnonzero(best == np.inf)):
-            plans[left] = self.by_ipopt(z[left], [guess[left] for guess in starts])
+            plans[left] = self._fall_back(z[left], [guess[left] for guess in starts])
             batch.set_plans(rows[left], plans[left])
-            self.counts["fallback"] += len(left)
-            self.counts["failed"] += int(np.isnan(plans[left, 0, 0]).sum())
+        return plans
+
+    def _fall_back(self, z: Array, starts: list[Array]) -> Array:
+        """IPOPT's plans. If it gets too many, a warning follows the first of them."""
+        self.counts["fallback"] += len(z)
+        plans = self._no_plans(len(z))
+        with working(f"IPOPT on {len(z)} solve(s) that the batch solver gave up"):
+            for row in range(len(z)):
+                began = time.monotonic()
+                plans[row] = self.by_ipopt(z[[row]], [guess[[row]] for guess in starts])
+                # The first solve also pays for setting IPOPT up.
+                timed = row > 0 or len(z) == 1
+                if timed and not self._warned and fallback.too_many(self.counts):
+                    seconds, self._warned = time.monotonic() - began, True
+                    say(fallback.warning(self.problem, self.counts, z[row], seconds))
+        self.counts["failed"] += int(np.isnan(plans[:, 0, 0]).sum())
         return plans
 
     def keeps_constraints(self, z: Array) -> Array:
-        """Where a plan without slack is found."""
-        run = self.start()
+        """Where a plan without slack is found, without IPOPT's help."""
+        run = self.start(persist=False)
         return np.isfinite(run(z)).all(1) & ~run.infeasible
 
     def start(self, on_slack: OnSlack = "go_on", *, persist: bool = True) -> "MpcRun":

@@ -9,11 +9,11 @@ Riccati sweep solves for the rest.
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.descent import descent_functions
 from kernelmpc.mpc.ocp import Ocp
+from kernelmpc.mpc.shape import is_convex_quadratic
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.plant.equations import column
 
@@ -27,18 +27,6 @@ def _symbols(*sizes: int) -> list[Any]:
 
 def _largest(*vectors: Any) -> Any:
     return ca.mmax(ca.vertcat(*vectors))
-
-
-def _is_convex(g: Any, v: Any) -> bool:
-    """Whether g is quadratic in v, and curves upward where all other symbols are 0."""
-    hessian = ca.hessian(g, v)[0]
-    if ca.depends_on(hessian, v):
-        return False
-    others = column(ca.symvar(hessian))
-    matrix = ca.evalf(ca.substitute(hessian, others, ca.SX.zeros(others.shape))).full()
-    return bool(
-        np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] >= -1e-12 * np.abs(matrix).max()
-    )
 
 
 class _Stage:
@@ -173,7 +161,8 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
         free = ca.SX.sym("free", weights.numel())
         hessian = ca.hessian(cost + ca.dot(free, weighted), part.v)[0]
         # A convex constraint's curvature can only help, so it is never left out.
-        counts = [1 if _is_convex(g, part.v) else exact for g in ca.vertsplit(part.g)]
+        rows = ca.vertsplit(ocp.in_mid_range(ca.substitute(part.g, on, ca.SX(1))))
+        counts = [1 if is_convex_quadratic(g, part.v) else exact for g in rows]
         counts = [exact] * (weights.numel() - len(counts)) + counts
         hessian = ca.substitute(hessian, free, column(counts) * weights)
         return hessian + damping * ca.SX.eye(part.v.numel()) + part.barrier()[0]

@@ -195,12 +195,12 @@ class TargetFinder:
 
     def _steady_state_program(self) -> ca.Function:
         model = self.model
-        soft = [c.g + c.margin for c in model.limits + model.soft_limits if c.kind != "rate"]
+        soft = model.tightened([c for c in model.limits + model.soft_limits if c.kind != "rate"])
         program = {
             "x": self.v,
             "p": model.p,
             "f": self._resting(model.stage_cost),
-            "g": ca.densify(ca.vertcat(self.drift, *map(self._resting, soft))),
+            "g": ca.densify(ca.vertcat(self.drift, self._resting(soft))),
         }
         ipopt = {"print_level": 0, "sb": "yes", "tol": 1e-10, "max_iter": 300, "max_cpu_time": 20}
         options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False}

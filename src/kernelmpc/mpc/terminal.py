@@ -10,9 +10,13 @@ from kernelmpc.base.errors import ProblemError
 from kernelmpc.mpc.fit import Quantity, fit, parameter_nodes
 from kernelmpc.mpc.level import NoTerminalSet, terminal_level
 from kernelmpc.mpc.lqr import NoLocalLaw, local_law
+from kernelmpc.mpc.memory import remembered
+from kernelmpc.mpc.minima import better_swerves
 from kernelmpc.mpc.problem import Problem, Terminal, smooth_cost
-from kernelmpc.mpc.reachable import start_beyond_reach
+from kernelmpc.mpc.reachable import doubtful_starts, start_beyond_reach
 from kernelmpc.mpc.resting import Resting, find_resting
+from kernelmpc.mpc.solver import Mpc
+from kernelmpc.native import compiler
 from kernelmpc.plant.model import Model
 
 # K and P need not be followed as closely as the target, since α is found with the fit.
@@ -156,37 +160,53 @@ def _aims_of(matrices: Array) -> tuple[float, float, float]:
     return min(fine, least), min(coarse, least), accepted
 
 
-def _with_level(problem: Problem, nodes: Array, resting: Resting) -> Terminal:
-    """The terminal set, where it exists and the starts can reach it."""
-    model, terminal = problem.model, problem.terminal
+def _with_swerves(problem: Problem, mpc: Mpc | None = None) -> Terminal:
+    """The search needs the batch solver's speed."""
+    if not compiler.available():
+        return problem.terminal
+    return replace(problem.terminal, swerves=better_swerves(mpc or Mpc(problem)))
+
+
+def _with_set_in_reach(problem: Problem, nodes: Array, resting: Resting) -> Terminal:
+    model = problem.model
     if resting.touched:
         where = " for some values of the parameters" * bool(len(model.parameters))
         raise NoTerminalSet((), f"the target leaves {resting.touched} no room{where}")
-    terminal = replace(terminal, alpha=terminal_level(problem, nodes))
-    if (start := start_beyond_reach(Problem(model, terminal))) is not None:
-        cause = (
-            f"the MPC cannot reach it in {model.spec.mpc.horizon} steps from {model.show(start)}"
-        )
-        raise NoTerminalSet((), cause)
-    return terminal
+    problem = Problem(model, replace(problem.terminal, alpha=terminal_level(problem, nodes)))
+    doubtful, tried = doubtful_starts(problem)
+    if not len(doubtful):
+        return problem.terminal
+    mpc = Mpc(problem)
+    if (start := start_beyond_reach(mpc, doubtful, tried)) is not None:
+        steps = f"{model.spec.mpc.horizon} steps"
+        raise NoTerminalSet((), f"the MPC cannot reach it in {steps} from {model.show(start)}")
+    return _with_swerves(problem, mpc)
+
+
+def _compute(model: Model, notices: list[str]) -> Terminal:
+    nodes, choice = parameter_nodes(model.parameter_ranges), model.spec.mpc.terminal
+    resting = find_resting(model, nodes, notices)
+    terminal = _ingredients(model, nodes, resting)
+    problem = Problem(model, terminal)
+    if resting.at_rest and not terminal.at_rest:
+        notices.append("The stage cost has no steady state worth holding, so none is pinned.")
+    if choice == "ellipsoid":
+        terminal = replace(terminal, alpha=terminal_level(problem, nodes))
+        return _with_swerves(Problem(model, terminal)) if model.periods.any() else terminal
+    if choice is None and terminal.P is None:
+        notices.append("The MPC has no terminal set, since there is no LQR.")
+    elif choice is None:
+        try:
+            return _with_set_in_reach(problem, nodes, resting)
+        except NoTerminalSet as error:
+            notices.append(
+                f"The MPC keeps its terminal cost, but has no terminal set: {error.reason}."
+            )
+    return _with_swerves(problem)
 
 
 def compute_terminal(model: Model, notices: list[str]) -> Terminal:
     """Linearise at the target for K and P, then find α. Adds remarks to `notices`."""
-    nodes, choice = parameter_nodes(model.parameter_ranges), model.spec.mpc.terminal
-    resting = find_resting(model, nodes, notices)
-    terminal = _ingredients(model, nodes, resting)
-    if resting.at_rest and not terminal.at_rest:
-        notices.append("The stage cost has no steady state worth holding, so none is pinned.")
-    if choice == "none":
-        return terminal
-    if choice == "ellipsoid":
-        return replace(terminal, alpha=terminal_level(Problem(model, terminal), nodes))
-    if terminal.P is None:
-        notices.append("The MPC has no terminal set, since there is no LQR.")
-        return terminal
-    try:
-        return _with_level(Problem(model, terminal), nodes, resting)
-    except NoTerminalSet as error:
-        notices.append(f"The MPC keeps its terminal cost but has no terminal set: {error.reason}.")
-        return terminal
+    terminal, remarks = remembered(_compute, model)
+    notices += remarks
+    return terminal

@@ -47,7 +47,7 @@ def version() -> str | None:
 
 
 @cache
-def _cache_folder() -> Path:
+def cache_folder() -> Path:
     folder = Path(os.environ.get("KERNELMPC_CACHE") or user_cache_path("kernelmpc")).absolute()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -71,7 +71,7 @@ def build(files: dict[str, str], flags: list[str]) -> ctypes.CDLL:
     compiler, tuning, macros = probe
     command = [*compiler, *tuning, *flags, "-shared", "-fPIC"]
     key = hashlib.sha256(repr((files, command, macros, platform.machine())).encode()).hexdigest()
-    library = _cache_folder() / f"{key[:40]}.so"
+    library = cache_folder() / f"{key[:40]}.so"
     if not library.exists():
         with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
             folder = Path(scratch)

@@ -19,6 +19,7 @@ from kernelmpc.plant import python_model
 from kernelmpc.plant.equations import Equations, column
 from kernelmpc.plant.integrators import INTEGRATORS
 from kernelmpc.plant.motion import Unknown, move
+from kernelmpc.plant.norms import without_norm
 from kernelmpc.spec import limits
 from kernelmpc.spec.consistency import check_names
 from kernelmpc.spec.schema import UNBOUNDED, ModelSpec, preview_name
@@ -106,6 +107,11 @@ class Model:
             return value
         return ca.substitute(value, self.w, ca.SX(ca.DM(self.calm)))
 
+    def tightened(self, limits: list[Limit]) -> Any:
+        """What the MPC keeps at or below 0, as a column."""
+        v = ca.vertcat(self.z[self.moving.tolist()], self.u)
+        return column(without_norm(limit.g + limit.margin, v) for limit in limits)
+
     def wrap(self, error: Array) -> Array:
         """Differences in z (..., nz), with each periodic one taken the short way round."""
         return wrapped(error, self.periods)
@@ -124,6 +130,16 @@ class Model:
             return ("plant", "A")
         key = ("plant", "ode" if self.continuous else "next")
         return key if state is None else (*key, self.arguments[state])
+
+    def stated(self) -> list[tuple[Key, Any]]:
+        """The file's expressions with their keys: dynamics, limits, costs and then sensors."""
+        values = [(self.equation_key(i), self.equations[i]) for i in range(self.nx)]
+        values += [(limit.key, limit.g) for limit in self.limits]
+        values += [(("mpc", key), getattr(self, key)) for key in ("stage_cost", "terminal_cost")]
+        values += [
+            (("sensors", n, "expr"), self.sensors[i]) for i, n in enumerate(self.spec.sensors)
+        ]
+        return [(key, value) for key, value in values if value is not None]
 
     def show(self, z: Array) -> str:
         """A state in words."""

@@ -6,6 +6,32 @@ from typing import Any
 
 import casadi as ca
 
+# A norm has no slope at 0. With this beside its entries it has the slope 0, and the same value.
+_SPECK = 1e-30
+
+
+def _is_sum_of_squares(x: Any) -> bool:
+    terms, seen = [x], set[int]()
+    while terms:
+        if (term := terms.pop()).element_hash() in seen:
+            continue
+        seen.add(term.element_hash())
+        if term.is_op(ca.OP_ADD) or term.is_op(ca.OP_TWICE):
+            terms += [term.dep(i) for i in range(term.n_dep())]
+        elif term.is_op(ca.OP_MUL) or term.is_op(ca.OP_DIV):
+            terms += [term.dep(0), term.dep(1)]
+        elif not (term.is_op(ca.OP_SQ) or (term.is_constant() and float(term) > 0)):
+            return False
+    return True
+
+
+def sqrt(x: Any) -> Any:
+    return ca.sqrt(x + _SPECK**2 if not x.is_constant() and _is_sum_of_squares(x) else x)
+
+
+def hypot(a: Any, b: Any) -> Any:
+    return ca.hypot(a if a.is_constant() else ca.hypot(a, _SPECK), b)
+
 
 def clip(x: Any, low: Any, high: Any) -> Any:
     return ca.fmin(ca.fmax(x, low), high)
@@ -32,12 +58,13 @@ def interp(x: Any, xs: Sequence[float], ys: Sequence[Any]) -> Any:
     return value
 
 
-_ONE_ARGUMENT = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt sign erf"
+_ONE_ARGUMENT = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sign erf"
 FUNCTIONS: dict[str, tuple[Any, int]] = {
     **{name: (getattr(ca, name), 1) for name in _ONE_ARGUMENT.split()},
     "abs": (ca.fabs, 1),
     "atan2": (ca.atan2, 2),
-    "hypot": (ca.hypot, 2),
+    "sqrt": (sqrt, 1),
+    "hypot": (hypot, 2),
     "min": (ca.fmin, 2),
     "max": (ca.fmax, 2),
     "mod": (mod, 2),

@@ -1,5 +1,6 @@
 """A sample of the run's solves, cold and warm, held against IPOPT."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,18 @@ from kernelmpc.reach.sampling import Stream
 TOLERANCE = 1e-5
 _FLAT_TOLERANCE, _COST_TOLERANCE = 1e-3, 1e-6
 _RUNS, _LATER_STEPS = 12, 3
+# The audit fails beyond these shares: of the runs, that a poorer minimum costs their whole
+# allowance, and of the solves, that are no minimum at all. A kink leaves a few of those.
+_POOR_RUNS, _INEXACT_SOLVES = 0.2, 0.25
+_OUTCOMES = ("agrees", "no_worse", "poorer", "unchecked", "fails")
 
 
 class AuditedRun:
     """A policy that acts as the MPC does, and has IPOPT repeat the solves at some steps.
 
-    A solve is sound if IPOPT, started in the same way, finds the same input. If IPOPT finds another
-    minimum, the solve is sound only if IPOPT accepts its plan too, and at no higher cost.
+    A solve `agrees` if IPOPT, started in the same way, finds the same input. Otherwise it is
+    `no_worse` than IPOPT's plan, or a `poorer` minimum, or it `fails`: it is dearer, and IPOPT
+    does not accept it as a minimum either.
     """
 
     def __init__(self, mpc: Mpc, steps: set[int], records: list[dict[str, Any]]) -> None:
@@ -50,42 +56,60 @@ class AuditedRun:
         agrees = np.all(error(theirs) <= TOLERANCE * ocp.u_scale, axis=1)
         again = mpc.ipopt.solve(np.where(agrees[:, None, None], np.nan, plans), x, p, near=True)
         accepted = np.all(error(again) <= _FLAT_TOLERANCE * ocp.u_scale, axis=1)
-        cost, their_cost = ocp.assess(again, p)[0], ocp.assess(theirs, p)[0]
-        dearer = cost > their_cost + _COST_TOLERANCE * (1 + np.abs(their_cost))
+        cost, their_cost, polished = (ocp.assess(plan, p)[0] for plan in (plans, theirs, again))
+        best = np.fmin(their_cost, polished)
+        dearer = cost > best + _COST_TOLERANCE * (1 + np.abs(best))
+        # A plan that does not obey the plant may seem cheap.
+        sound = accepted | (ocp.defects(plans, p) <= TOLERANCE)
         for i in np.flatnonzero(np.isfinite(u).all(1)):
             if agrees[i]:
                 outcome = "agrees"
-            elif accepted[i] and not dearer[i]:
+            elif np.isnan(best[i]):
+                outcome = "unchecked"
+            elif sound[i] and not dearer[i]:
                 outcome = "no_worse"
             else:
-                outcome = "unchecked" if np.isnan(their_cost[i]) and np.isnan(cost[i]) else "fails"
-            size = float(error(theirs)[i].max())
-            self._records.append({"outcome": outcome, "warm": warm, "error": size, "state": z[i]})
+                outcome = "poorer" if accepted[i] else "fails"
+            loss = ocp.cost_scale * (cost[i] - best[i]) if sound[i] else np.inf
+            self._records.append(
+                {
+                    "outcome": outcome,
+                    "warm": warm,
+                    "error": float(error(theirs)[i].max()),
+                    "state": z[i],
+                    "run": int(i),
+                    "loss": float(loss) if outcome in ("poorer", "fails") else 0.0,
+                }
+            )
 
 
-def summarise(mpc: Mpc, records: list[dict[str, Any]]) -> dict[str, Any]:
-    """The audit's record. It passes if no solve fails and IPOPT could check most of them."""
+def _failure(mpc: Mpc, records: list[dict[str, Any]]) -> str | None:
+    inexact = [record for record in records if record["outcome"] == "fails"]
+    if len(inexact) > _INEXACT_SOLVES * len(records) or any(r["loss"] == np.inf for r in inexact):
+        kind = "warm" if inexact[0]["warm"] else "cold"
+        first = f"a {kind} one at {mpc.problem.model.show(inexact[0]['state'])}"
+        return f"{len(inexact)} of {len(records)} solves differ from IPOPT's, first {first}"
+    checked = sum(record["outcome"] != "unchecked" for record in records)
+    if 2 * checked <= len(records):
+        return f"IPOPT could check only {checked} of {len(records)} solves"
+    return None
+
+
+def summarise(mpc: Mpc, records: list[dict[str, Any]], costs: Array) -> dict[str, Any]:
+    """The audit's record. It passes unless the solver is wrong; `weighed` judges poorer minima."""
     outcomes = [record["outcome"] for record in records]
-    counts = {name: outcomes.count(name) for name in ("agrees", "no_worse", "unchecked", "fails")}
     errors = [record["error"] for record in records if record["outcome"] == "agrees"]
-    failure = None
-    if counts["fails"]:
-        first = records[outcomes.index("fails")]
-        failure = (
-            f"{counts['fails']} of {len(records)} solves differ from IPOPT's, first a "
-            f"{'warm' if first['warm'] else 'cold'} one at {mpc.problem.model.show(first['state'])}"
-        )
-    elif 2 * counts["unchecked"] >= len(records):
-        failure = (
-            f"IPOPT could check only {len(records) - counts['unchecked']} of {len(records)} solves"
-        )
+    failure, losses = _failure(mpc, records), np.zeros(len(costs))
+    for record in records:
+        losses[record["run"]] = max(losses[record["run"]], np.nan_to_num(record["loss"]))
     return {
         "passed": failure is None,
         "solver": mpc.solver,
         "cold": sum(not record["warm"] for record in records),
         "warm": sum(record["warm"] for record in records),
-        **counts,
+        **{name: outcomes.count(name) for name in _OUTCOMES},
         "max_input_error": max(errors, default=None),
+        "runs": {"cost": np.nan_to_num(costs).tolist(), "loss": losses.tolist()},
         "failure": failure,
     }
 
@@ -97,5 +121,19 @@ def audit(reference: Reference, seed: int, box_states: Array) -> dict[str, Any]:
     # Constraints are mostly active early on.
     later = stream.child("steps").uniform(range(_LATER_STEPS), 1)[:, 0] ** 2 * reference.steps
     policy = AuditedRun(reference.mpc, {0, 1, *later.astype(int).tolist()}, records)
-    reference.plant.run(policy, starts, reference.unknowns(stream, range(len(starts))))
-    return summarise(reference.mpc, records)
+    runs = reference.plant.run(policy, starts, reference.unknowns(stream, range(len(starts))))
+    return summarise(reference.mpc, records, runs.cost)
+
+
+def weighed(record: dict[str, Any], allowance: Callable[[Array], Array]) -> dict[str, Any]:
+    """The record, failed if the poorer minima matter to the cost gap that a run's cost allows."""
+    runs = record.get("runs", {"cost": [], "loss": []})
+    losses = np.array(runs["loss"], float)
+    costly = int(np.sum(losses > allowance(np.array(runs["cost"], float))))
+    if not record["passed"] or costly <= _POOR_RUNS * len(losses):
+        return record
+    failure = (
+        f"in {costly} of {len(losses)} runs IPOPT finds a plan that is cheaper by more than the "
+        f"cost gap allows, by up to {losses.max():.3g}"
+    )
+    return record | {"passed": False, "failure": failure}

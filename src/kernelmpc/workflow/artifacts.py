@@ -35,6 +35,7 @@ def write_terminal(path: Path, model: Model, terminal: Terminal) -> None:
         "alpha": terminal.alpha,
         "target": {"state": middle["origin"], "input": middle["offset"]},
         **{name: getattr(terminal, name) for name in ("at_rest", "no_lqr", "z_scale", "u_scale")},
+        "swerves": terminal.swerves,
         "schedule": {"powers": terminal.schedule.powers, **scheduled},
     }
     write_json(path, document)
@@ -48,6 +49,7 @@ def read_terminal(path: Path, model: Model) -> Terminal:
         name: schedule[name] and np.array(schedule[name], float) for name in _SCHEDULED
     }
     arrays |= {name: np.array(document[name]) for name in ("z_scale", "u_scale")}
+    arrays["swerves"] = np.array(document.get("swerves", []), float)
     arrays |= {name: document[name] for name in ("alpha", "at_rest", "no_lqr")}
     return Terminal(Schedule(model.parameter_ranges, np.array(schedule["powers"], int)), **arrays)
 

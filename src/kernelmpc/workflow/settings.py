@@ -52,7 +52,9 @@ def fingerprint(model: Model) -> str | None:
     """Of a Python model: its file, and its equations, which show edits to whatever it reads."""
     if not model.spec.plant.python:
         return None
-    equations = dense_function("model", [model.z, model.u, model.w], [model.equations])
+    equations = dense_function(
+        "model", [model.z, model.u, model.w], [value for _, value in model.stated()]
+    )
     return sha256(locate(model.spec.plant.python)[0].read_bytes() + emit(equations).encode())
 
 
