@@ -162,3 +162,36 @@ def test_nothing_is_said_across_a_pole_or_outside_the_domain(name, centre, radiu
     graph = Graph(1)
     clipped = graph.apply("fmin", graph.apply(name, *graph.inputs), 1)
     assert np.isnan(enclose(graph.program([clipped]), np.array([[[centre, radius]]]))[0, 0, 2])
+
+
+@pytest.mark.parametrize(("n", "terms"), [(1, 1), (2, 1), (1, 4), (3, 6), (7, 3)])
+def test_a_sum_of_gaussians_is_enclosed(n, terms):
+    rng = np.random.default_rng(n)
+    table = np.c_[
+        100 * rng.normal(size=terms), rng.uniform(0, 1, (terms, n)), rng.normal(size=(terms, n))
+    ]
+
+    def exact(*f):
+        squares = (
+            sum(
+                (x * w - c) * (x * w - c) for x, w, c in zip(f, row[1:], row[1 + n :], strict=False)
+            )
+            for row in table.tolist()
+        )
+        return sum(w * (-t / 2).exp() for w, t in zip(table[:, 0].tolist(), squares, strict=True))
+
+    def features(graph):
+        return graph.gaussians(graph.inputs, table, 0)
+
+    def with_remainders(graph):
+        return graph.gaussians([graph.apply("sin", x) for x in graph.inputs], table, 0)
+
+    assert check(features, exact, n, 400) == 1
+    assert check(with_remainders, lambda *x: exact(*map(arb.sin, x)), n, 200) == 1
+
+
+def test_gaussians_that_cancel_leave_a_small_remainder():
+    graph, table = Graph(1), np.array([[100, 1, 0.5], [-100, 1, 0.501]])
+    program = graph.program([graph.gaussians(graph.inputs, table, 0)])
+    # A chord for each term would leave 0.08.
+    assert enclose(program, np.array([[[0, 0.05]]]))[0, 0, 2] < 1e-3

@@ -21,6 +21,8 @@ PROFILES = {
     "matern": ("matern", 1, 0, 24),
     "squared_exponential": ("exp", -0.5, 8, 1),
 }
+# Fewer Gaussians than this have little to cancel, and a chord for each suits wide sets better.
+_MANY = 3
 
 
 class _Control:
@@ -92,8 +94,26 @@ class _Control:
             "mul", t, real.graph.apply("power", norm, -0.5), rounding=real.rounding(4.01)
         )
 
+    def add_gaussians(
+        self, total: Node, features: list[Node], weights: Array, points: range
+    ) -> Node:
+        """The C's loop over these points as one exact sum, and one bound on all its rounding."""
+        real, law, u = self.real, self.law, self.real.unit
+        table = np.c_[weights, law.stretches, law.stretches * law.centres][points]
+        table = np.vectorize(lambda number: real.constant(number).value)(table)
+        centres = np.linalg.norm(table[:, 1 + len(features) :], axis=1)
+        adding = 1.01 * (len(points) + 1)
+        each = 0.4 * (len(features) + 6) + 0.62 * centres + PROFILES[law.kernel][2] + 1 + adding
+        error = u * np.abs(table[:, 0]) @ each + 2 * len(points) * real.rounding(0).absolute
+        total = real.graph.apply("copy", total, rounding=real.rounding(adding))
+        return total + real.graph.gaussians(features, table, error)
+
     def add_kernels(self, sums: list[Node], features: list[Node], sign: str, points: range) -> None:
         real, law = self.real, self.law
+        if law.kernel == "squared_exponential" and len(points) >= _MANY:
+            columns = zip(sums, law.weights.T * (1 if sign == "add" else -1), strict=True)
+            sums[:] = [self.add_gaussians(total, features, w, points) for total, w in columns]
+            return
         function, factor, *errors = PROFILES[law.kernel]
         weights = KERNELS[law.kernel].c_factor * law.weights
         for j in points:

@@ -19,7 +19,15 @@ RUNAWAY = 1e12
 _ORDER, _MOST_KEPT = 8, 200
 # A set is lost once its part that no start accounts for is this many spans wide.
 _BLOWN = 1.0
-_PARTS = ("forms.h", "functions.h", "machine.h", "reduce.h", "follow.c")
+_PARTS = (
+    "forms.h",
+    "functions.h",
+    "matrices.h",
+    "gaussians.h",
+    "machine.h",
+    "reduce.h",
+    "follow.c",
+)
 # The rounding bounds count each operation as it is written.
 _FLAGS = [
     "-std=gnu11",
@@ -43,8 +51,8 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 
 class _Program(ctypes.Structure):
     _fields_ = (
-        *_fields(ctypes.c_int64, "inputs constants registers prelude length outputs"),
-        *_fields(ctypes.c_void_p, "values code results"),
+        *_fields(ctypes.c_int64, "inputs constants registers prelude length outputs cost"),
+        *_fields(ctypes.c_void_p, "values tables code results"),
     )
 
 
@@ -77,7 +85,9 @@ def _call(name: str, subject: ctypes.Structure, *arguments: int | Array) -> int:
 
 def _program(p: Program) -> _Program:
     counts = p.inputs, len(p.values), p.registers, p.prelude, len(p.code), len(p.results)
-    return _Program(*counts, *(array.ctypes.data for array in (p.values, p.code, p.results)))
+    arrays = p.values, p.tables, p.code, p.results
+    cost = 2 * len(p.code) + len(p.tables)
+    return _Program(*counts, cost, *(array.ctypes.data for array in arrays))
 
 
 def _rows(values: Array, *shape: int) -> Array:

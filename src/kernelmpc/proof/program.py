@@ -15,7 +15,7 @@ from kernelmpc.base.arrays import Array
 
 # sq, inv and sqrt, which IEEE 754 rounds correctly, come before all that need libm.
 _NAMES = (
-    "copy add sub mul neg fabs fmax fmin floor negative select "
+    "copy add sub mul neg fabs fmax fmin floor negative select gaussians "
     "sq inv sqrt power exp log sin cos tan asin acos atan sinh cosh tanh erf matern"
 )
 OPERATIONS = _NAMES.split()
@@ -51,6 +51,7 @@ class Node:
     value: float | None = None
     rounding: Rounding = EXACT
     forked: bool = False
+    table: Array | None = None
 
     def __add__(self, other: "Operand") -> "Node":
         return self.graph.apply("add", self, other)
@@ -79,6 +80,7 @@ class Program:
     registers: int
     prelude: int
     values: Array
+    tables: Array
     code: Array
     results: Array
 
@@ -134,6 +136,12 @@ class Graph:
                 return self.apply("select", *yes.operands[:2], no.operands[2])
         return None
 
+    def gaussians(self, features: Sequence[Node], terms: Array, error: float) -> Node:
+        """Σ weight exp(−|widths features − centre|² / 2) ± error, with those three in each row."""
+        key = "gaussians", tuple(features), terms.tobytes(), error
+        table = np.r_[len(features), len(terms), error, np.zeros(len(features)), terms.ravel()]
+        return self._node(key, "gaussians", tuple(features), None, EXACT, False, table)
+
     def dot(self, numbers: Array, nodes: Sequence[Node]) -> Node:
         products = (node * a for a, node in zip(numbers.tolist(), nodes, strict=True) if a)
         return sum(products, self.node(0))
@@ -158,17 +166,21 @@ class Graph:
         register, count = _allocate([*self.inputs, *fixed], varying, uses.copy())
 
         steps = [*list(fixed)[len(constants) :], *varying]
-        code = np.zeros(len(steps), _INSTRUCTION)
+        code, tables = np.zeros(len(steps), _INSTRUCTION), np.zeros(0)
         for row, node in enumerate(steps):
             flags = node.rounding.single, uses[node] > 1, node.forked
             fields = [register[n] for n in (node, *(node.operands * 3)[:3])]
+            if node.table is not None:
+                fields[3], tables = len(tables), np.r_[tables, node.table]
+                tables[fields[3] + 3 :][: len(node.operands)] = [register[n] for n in node.operands]
             code[row] = (
                 [OPERATIONS.index(node.name), *fields, np.dot(flags, list(FLAGS.values()))],
                 [node.rounding.relative, node.rounding.absolute],
             )
         values = np.array([node.value for node in constants], float)
         places = np.array([register[node] for node in outputs], np.int32)
-        return Program(len(self.inputs), count, len(steps) - len(varying), values, code, places)
+        prelude = len(steps) - len(varying)
+        return Program(len(self.inputs), count, prelude, values, tables, code, places)
 
 
 def _allocate(

@@ -230,7 +230,7 @@ int64_t simulate(const Task *t, int64_t rows, const double *starts, int64_t *end
     for (int64_t row = 0; row < rows; row++) {
         memcpy(step, starts + row * t->step.inputs, t->step.inputs * sizeof(double));
         ends[row] = simulate_run(t, step, gauge, steps + row);
-        work += 3 * steps[row] * t->step.length;
+        work += steps[row] * t->step.cost;
     }
     free(step), free(gauge);
     return work;

@@ -9,10 +9,10 @@ typedef struct {
 } Instruction;
 
 /* The registers hold the inputs, then the constants, then what is computed. The first `prelude`
- * instructions depend on no input, and run once. */
+ * instructions depend on no input, and run once. GAUSSIANS finds its table at `tables + z`. */
 typedef struct {
-    int64_t inputs, constants, registers, prelude, length, outputs;
-    const double *values;
+    int64_t inputs, constants, registers, prelude, length, outputs, cost;
+    const double *values, *tables;
     const Instruction *code;
     const int32_t *results;
 } Program;
@@ -47,8 +47,8 @@ static inline void select_form(Form *out, const Form *test, const Form *yes, con
     else out->ok = 0;
 }
 
-static void enclose_code(const Instruction *i, const Instruction *end, Form *registers, Run *run) {
-    for (; i < end; i++) {
+static void enclose_code(const Program *p, int first, int end, Form *registers, Run *run) {
+    for (const Instruction *i = p->code + first; i < p->code + end; i++) {
         Form *out = registers + i->out;
         const Form *x = registers + i->x, *y = registers + i->y;
         if (!x->ok || (!y->ok && i->op != SELECT)) {
@@ -67,6 +67,7 @@ static void enclose_code(const Instruction *i, const Instruction *end, Form *reg
         case FLOOR: choose(out, floor(x->lo), floor(x->hi), i->flags, run); break;
         case NEGATIVE: choose(out, x->hi < 0, x->lo < 0, i->flags, run); break;
         case SELECT: select_form(out, x, y, registers + i->z); break;
+        case GAUSSIANS: gaussians(out, p->tables + i->z, registers, &run->work); break;
         default: apply(out, i->op, x, y->c); run->work += 8;
         }
         if (!out->ok) continue;
@@ -80,19 +81,19 @@ static void enclose_code(const Instruction *i, const Instruction *end, Form *reg
 }
 
 static inline void enclose(const Program *p, Form *registers, Run *run) {
-    enclose_code(p->code + p->prelude, p->code + p->length, registers, run);
+    enclose_code(p, p->prelude, p->length, registers, run);
 }
 
 static Form *new_registers(const Program *p, int capacity) {
     Form *registers = new_forms(p->registers, capacity);
     for (int i = 0; i < p->constants; i++) exactly(registers + p->inputs + i, p->values[i]);
-    enclose_code(p->code, p->code + p->prelude, registers, &(Run){.forks = FORKS});
+    enclose_code(p, 0, p->prelude, registers, &(Run){.forks = FORKS});
     return registers;
 }
 
 /* Plain floating point, which proves nothing. It guides the search. */
-static void compute_code(const Instruction *i, const Instruction *end, double *registers, int rounded) {
-    for (; i < end; i++) {
+static void compute_code(const Program *p, int first, int end, double *registers, int rounded) {
+    for (const Instruction *i = p->code + first; i < p->code + end; i++) {
         const double x = registers[i->x], y = registers[i->y];
         double value;
         switch (i->op) {
@@ -107,6 +108,7 @@ static void compute_code(const Instruction *i, const Instruction *end, double *r
         case FLOOR: value = floor(x); break;
         case NEGATIVE: value = x < 0; break;
         case SELECT: value = x != 0 ? y : registers[i->z]; break;
+        case GAUSSIANS: value = gaussians_value(p->tables + i->z, registers); break;
         default: value = function_value(i->op, x, y);
         }
         registers[i->out] = rounded && i->flags & SINGLE ? (float)value : value;
@@ -114,14 +116,14 @@ static void compute_code(const Instruction *i, const Instruction *end, double *r
 }
 
 static inline void compute(const Program *p, double *registers, int rounded) {
-    compute_code(p->code + p->prelude, p->code + p->length, registers, rounded);
+    compute_code(p, p->prelude, p->length, registers, rounded);
 }
 
 static double *new_numbers(const Program *p, int rounded) {
     double *registers = calloc(p->registers + 1, sizeof(double));
     if (!registers) abort();
     memcpy(registers + p->inputs, p->values, p->constants * sizeof(double));
-    compute_code(p->code, p->code + p->prelude, registers, rounded);
+    compute_code(p, 0, p->prelude, registers, rounded);
     return registers;
 }
 
