@@ -60,8 +60,8 @@ def cache_folder() -> Path:
         return folder
 
 
-def build(files: dict[str, str], flags: list[str]) -> ctypes.CDLL:
-    """Compile the .c files among `files` (name to text) into a shared library, and load it.
+def _compiled(files: dict[str, str], flags: list[str], *, tuned: bool) -> Path:
+    """The shared library of the .c files among `files` (name to text).
 
     The cache key covers the predefined macros, which name the compiler and the CPU's features.
     """
@@ -69,7 +69,7 @@ def build(files: dict[str, str], flags: list[str]) -> ctypes.CDLL:
     if probe is None:
         raise KernelMpcError("this step needs a C compiler, and there is none on the PATH")
     compiler, tuning, macros = probe
-    command = [*compiler, *tuning, *flags, "-shared", "-fPIC"]
+    command = [*compiler, *(tuning if tuned else []), *flags, "-shared", "-fPIC"]
     key = hashlib.sha256(repr((files, command, macros, platform.machine())).encode()).hexdigest()
     library = cache_folder() / f"{key[:40]}.so"
     if not library.exists():
@@ -85,4 +85,14 @@ def build(files: dict[str, str], flags: list[str]) -> ctypes.CDLL:
                     f"without one. It said:\n{result.stderr[-2000:]}"
                 )
             (folder / "out.so").replace(library)
-    return ctypes.CDLL(str(library))
+    return library
+
+
+def build(files: dict[str, str], flags: list[str]) -> ctypes.CDLL:
+    """Compile for this CPU, and load the result."""
+    return ctypes.CDLL(str(_compiled(files, flags, tuned=True)))
+
+
+def portable_library(files: dict[str, str], flags: list[str]) -> bytes:
+    """Compile for any CPU of this kind."""
+    return _compiled(files, flags, tuned=False).read_bytes()

@@ -31,7 +31,7 @@ STAGES: dict[str, tuple[str | None, str, str]] = {
         "design export",
         "select label refit plan_attempt attempt verify certify",
     ),
-    "labels": ("design", "report", "export measure_calls tabulate"),
+    "labels": ("design", "report", "export fmu measure_calls tabulate"),
     "figures": ("labels", "", "plot report compare"),
     "compare": ("design", "studies", "trace_method"),
 }
