@@ -15,5 +15,11 @@ with job() as j:
     figure = compare_figure(traces, j.problem.terminal.K is not None, look["width"])
     style.save(figure, j.output["files"], look["dpi"])
     table = pd.concat(pd.DataFrame({"method": name, **trace}) for name, trace in traces.items())
+    table = table.astype({"points": "Int64"})
     write_both(table, *j.output["table"])
+    last = table.drop_duplicates("method", keep="last").astype({"points": object})
+    shown = last[["method", "points", "numbers", "failed_share", "unsafe_share", "fit_seconds"]]
+    say(shown.fillna("-").to_string(index=False, float_format="{:.3g}".format))
+    if "network" not in traces:
+        say("To see a neural network beside these, install kernelmpc[network].")
     say(f"The comparison is in {j.output['files'][-1]}")

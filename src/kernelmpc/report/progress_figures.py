@@ -16,6 +16,7 @@ METHOD_LABELS = {
     "input_error": "input error (S₃)",
     "paper": "paper's recipe",
     "tuned": "tuned recipe",
+    "network": "3 × 50 network",
 }
 # In allowances. Gaps beyond, such as negative ones and runs that diverged, are marked at the edge.
 _BOTTOM, _TOP = 1e-3, 1e6
@@ -78,11 +79,11 @@ def rounds_figure(
 def compare_figure(traces: dict[str, dict[str, Array]], has_lqr: bool, width: float) -> Figure:
     figure = style.new_figure(width, 1.1 * width)
     gap, unsafe = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-    most = max(int(trace["points"].max()) for trace in traces.values())
+    most = max(int(np.nan_to_num(trace["points"]).max()) for trace in traces.values())
     labels = METHOD_LABELS if has_lqr else METHOD_LABELS | {"lqr": "clipped linear fit"}
-    for (method, trace), colour in zip(traces.items(), style.COLOURS, strict=True):
+    for (method, trace), colour in zip(traces.items(), [*style.COLOURS, "black"], strict=False):
         line: dict[str, Any] = {"color": colour, "label": labels[method]}
-        if method == "lqr":
+        if method in ("lqr", "network"):
             trace = {key: np.repeat(values, 2) for key, values in trace.items()}
             trace["points"], line["linestyle"], line["markersize"] = np.array([0, most]), "--", 0
         _gap_line(gap, trace["points"], trace["gap_over_allowance"], 1.0, **line)

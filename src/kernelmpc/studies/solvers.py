@@ -2,6 +2,7 @@
 
 import platform
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from kernelmpc.mpc.worker import Worker
 from kernelmpc.native import compiler
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
+from kernelmpc.studies import acados
 
 RIVALS = ("ipopt", "fatrop", "sqpmethod")
 _RIVAL_RUNS, _REPEATS, _SECONDS_PER_LOOP = 8, 3, 10
@@ -60,8 +62,11 @@ def measure(reference: Reference, seed: int) -> dict[str, Any]:
     few = np.arange(_RIVAL_RUNS)
     plans = mpc.solve_cold(starts[few], mpc.batch(_RIVAL_RUNS), few)
     tasks = [(plans[i], states[:, i]) for i in few]
-    for name in RIVALS:
-        worker = Worker(partial(WarmSolver, mpc.ocp, name), _SECONDS_PER_LOOP)
+    makers: dict[str, Callable[[], Any]] = {n: partial(WarmSolver, mpc.ocp, n) for n in RIVALS}
+    if acados.installed():
+        makers["acados"] = partial(acados.AcadosSolver, mpc.ocp)
+    for name, make in makers.items():
+        worker = Worker(make, _SECONDS_PER_LOOP)
         solved = [each for each in worker.map(tasks) if each is not None]
         seconds = np.array([each[1] for each in solved]).ravel()
         # A failed solve is not charged to the rival.
@@ -83,15 +88,26 @@ def measure(reference: Reference, seed: int) -> dict[str, Any]:
 
 def markdown(results: dict[str, dict[str, Any]]) -> str:
     """The benchmark's table. Times are µs per warm solve."""
-    head = ["example", "batch", "IPOPT", "Fatrop", "sqpmethod", "× IPOPT", "× fastest rival"]
+    extra = ["acados"] * any("acados" in r for r in results.values())
+    keys = [*RIVALS, *extra]
+    head = [
+        "example",
+        "batch",
+        "IPOPT",
+        "Fatrop",
+        "sqpmethod",
+        *extra,
+        "× IPOPT",
+        "× fastest rival",
+    ]
     head += ["cold start", "iterations", "idle lanes", "input error", "fallback"]
     lines = [head, ["---"] * len(head)]
     for name, r in results.items():
-        rivals = {key: r[key] for key in RIVALS if r[key] is not None}
+        rivals = {key: r[key] for key in keys if r[key] is not None}
         shown = [
             (f"{1e6 * rivals[key]:.0f}" if key in rivals else "-")
             + f" ({r[f'{key}_failed']:.0%} fail)" * (r[f"{key}_failed"] >= 0.005)
-            for key in RIVALS
+            for key in keys
         ]
         factors = [rivals.get("ipopt", np.nan), min(rivals.values(), default=np.nan)]
         lines.append(
