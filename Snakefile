@@ -13,4 +13,4 @@ include: "workflow/rules/studies.smk"
 rule all:
     default_target: True
     input:
-        deliverables,
+        if_certified([CONTROLLER, CERTIFICATE, *rules.export.output, *PRESENTATION], REFUSAL),

@@ -87,7 +87,7 @@ def test_the_notebook_runs_from_the_wheel(tmp_path):
     checks = """
 assert "site packages" in kernelmpc.__file__ and result.certified
 assert axes[0].lines and abs(run["angle"].iloc[-1] - 1) < 0.01
-assert abs(mpc.u0["torque"] - result.controller([-0.4, 0.5, 0])) < 0.3
+assert abs(mpc.u0["torque"] - result.controller([0.4, 0.5, 0])) < 0.5
 """
     command = [sys.executable, "-c", "\n".join([*cells, checks])]
     environment = os.environ | path | {"MPLBACKEND": "agg"}

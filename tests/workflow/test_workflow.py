@@ -1,12 +1,14 @@
 """Runs of Snakemake: what a run leaves, and what a change reruns."""
 
 import hashlib
+import html
 import re
 import shutil
 import subprocess
 import sys
 import zipfile
 
+import fmpy
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,9 +134,38 @@ def test_an_uncertified_run_fails_explains_itself_and_leaves_no_export(again):
             r"max_points \(0\) ran out.*cost gap is .* above the allowance", said, re.S
         )
     assert record(results / "certificate.json")["certified"] is False
-    assert load(results / "controller.json").points == 0
+    with pytest.warns(UserWarning, match="not certified"):
+        assert load(results / "controller.json").points == 0
     assert (results / "figures/law.png").exists()
     assert not (results / "export").exists()
+
+
+def test_the_fmu_matches_the_test_vectors(again):
+    results, rerun = again
+    rerun("fmu")
+    vectors = pd.read_csv(results / "export/small_vectors.csv")
+    signals = vectors[["x", "v"]].set_index(0.2 * vectors.index.rename("time")).to_records()
+    stop = 0.2 * len(vectors)
+    run = fmpy.simulate_fmu(
+        results / "export/small.fmu", stop_time=stop, output_interval=0.2, input=signals
+    )
+    np.testing.assert_allclose(run["u"][1:], vectors["u"], atol=1e-9)
+    assert list(run["status"][1:]) == list(vectors["return_code"])
+
+
+def test_the_report_states_what_is_covered_and_its_c_compiles(finished, tmp_path):
+    results = finished[0] / "results/small"
+    page = html.unescape((results / "report.html").read_text("utf-8"))
+    certificate = record(results / "certificate.json")
+    before_the_figures = page[: page.index("<figure>")]
+    for words in ("dt = 0.2", "x in [-3.2, -2.8]", "u <= 5", "settled", *certificate["notices"]):
+        assert words in before_the_figures
+    assert f"{certificate['numbers']} numbers" in before_the_figures
+    usage, header, *_ = re.findall("<pre>(.*?)</pre>", page, re.S)
+    assert header == (results / "export/small.h").read_text("utf-8")
+    (tmp_path / "usage.c").write_text(usage, encoding="utf-8")
+    build = ["cc", "-Wall", "-Werror", "-c", "usage.c", "-I", results / "export"]
+    subprocess.run(build, cwd=tmp_path, check=True)
 
 
 def test_a_wrong_file_changes_nothing(again):
@@ -160,7 +191,7 @@ def test_snakemakes_own_report_holds_the_figures_and_its_lint_finds_nothing(agai
 
 
 def test_an_infeasible_start_stops_the_run_before_the_design(again):
-    files, said = again[1](status=1, mpc__horizon=2)
+    files, said = again[1](status=1, mpc__horizon=2, mpc__terminal="ellipsoid")
     assert re.search(r"line \d+: mpc.horizon: the MPC is infeasible from the start x = ", said)
     assert not any(name.startswith("rounds") for name in files)
     assert not (again[0] / "certificate.json").exists()
@@ -201,7 +232,12 @@ def test_compare(again):
     results, rerun = again
     rerun("compare", compare={"points": 2})
     table = pd.read_csv(results / "tables/compare.csv").groupby("method", sort=False).last()
-    assert list(table.index) == ["lqr", "random", "input_error", "paper", "tuned"]
-    assert table["gap_max"].idxmin() == "tuned"
+    assert list(table.index) == ["lqr", "random", "input_error", "paper", "tuned", "network"]
+    assert table["failed_share"].idxmin() == "tuned"
+    # Two states, three layers of 50 and one input.
+    assert (
+        table["numbers"]["network"] == 3 * 50 + 2 * 51 * 50 + 51 > 100 * table["numbers"]["tuned"]
+    )
+    assert table["gap_mean"]["network"] < table["gap_mean"]["lqr"]
     assert (results / "figures/compare.pdf").exists()
     assert (results / "certificate.json").exists()

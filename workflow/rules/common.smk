@@ -8,7 +8,7 @@ from pathlib import Path
 
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import read_json, write_text
-from kernelmpc.base.progress import say, working
+from kernelmpc.base.progress import WAITING, say, working
 from kernelmpc.mpc.check import check
 from kernelmpc.native import compiler
 from kernelmpc.report.words import notices, verdict_in_words
@@ -161,7 +161,7 @@ if workflow.is_main_process:
 
 onstart:
     FILTER.running = True
-    WHOLE_RUN.enter_context(working("waiting for jobs"))
+    WHOLE_RUN.enter_context(working(WAITING))
     for notice in notices(CHECKED):
         say(notice)
     if not compiler.available():

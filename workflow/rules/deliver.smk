@@ -8,6 +8,7 @@ TABLES = ["timing", "rounds", "points"]
 CONTROLLER = f"{OUT}/controller.json"
 CERTIFICATE = f"{OUT}/certificate.json"
 REFUSAL = f"{OUT}/not-certified"
+LOOP_SOURCES = [f"{EXPORT}.h", f"{EXPORT}.c", f"{EXPORT}_step.c"]
 
 
 rule certify:
@@ -51,6 +52,23 @@ rule export:
         mem_mb=MEMORY,
     run:
         launch("export", input, output, wildcards, log, threads)
+
+
+rule fmu:
+    input:
+        **problem("design", "labels"),
+        controller=CONTROLLER,
+        certificate=CERTIFICATE,
+        sources=if_certified(LOOP_SOURCES, REFUSAL),
+    output:
+        unit=f"{EXPORT}.fmu",
+    log:
+        f"{OUT}/logs/fmu.log",
+    threads: 1
+    resources:
+        mem_mb=MEMORY,
+    run:
+        launch("fmu", input, output, wildcards, log, threads)
 
 
 rule measure_calls:
@@ -114,6 +132,7 @@ rule report:
         controller=CONTROLLER,
         timing=rules.measure_calls.output.timing,
         verdicts=every_round("verdict.json"),
+        exported=if_certified(LOOP_SOURCES, []),
         pictures=[f"{OUT}/figures/{name}.png" for name in FIGURES],
     output:
         page=report(f"{OUT}/report.html", category="Verdict"),

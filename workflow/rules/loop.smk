@@ -71,7 +71,5 @@ def every_round(name):
     return lambda _: expand(f"{ROUND}/{name}", round=range(final_verdict()["round"] + 1))
 
 
-def deliverables(_):
-    if final_verdict()["status"] == PASSED:
-        return [CONTROLLER, CERTIFICATE, *rules.export.output, *PRESENTATION]
-    return REFUSAL
+def if_certified(files, otherwise):
+    return lambda _: files if final_verdict()["status"] == PASSED else otherwise

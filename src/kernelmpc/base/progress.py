@@ -15,6 +15,8 @@ from tqdm import tqdm
 CHUNK = 1024
 # The longest silence, in seconds. A terminal has a line that redraws itself instead.
 SILENCE = 8.0
+# The title of a task that is named only while there is no other.
+WAITING = "waiting for jobs"
 _CLEAR_LINE = "\r\x1b[K"
 
 
@@ -42,8 +44,8 @@ class _Heartbeat:
 
     def _show(self, tasks: list[tuple[str, float]]) -> None:
         now = time.monotonic()
-        # The oldest task is the whole run, and speaks only when no other does.
-        shown = [f"{title}, {duration(now - start)}" for title, start in tasks[1:4] or tasks]
+        tasks = [task for task in tasks if task[0] != WAITING] or tasks
+        shown = [f"{title}, {duration(now - start)}" for title, start in tasks[:3]]
         line = f"Working: {'; '.join(shown)}"
         if sys.stderr.isatty():
             self.drawn = True

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from queue import Empty, LifoQueue
 from typing import Any, TextIO
@@ -20,19 +21,20 @@ _idle: "LifoQueue[subprocess.Popen[str]]" = LifoQueue()
 
 def _server() -> "subprocess.Popen[str]":
     """An idle server, or a new one."""
-    try:
-        return _idle.get_nowait()
-    except Empty:
-        return subprocess.Popen(
-            # -P keeps the user's files from hiding Python's own modules.
-            [sys.executable, "-P", "-u", "-m", "kernelmpc.workflow.server"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            env=os.environ | _ENVIRONMENT | {"PYTHONIOENCODING": "utf-8:backslashreplace"},
-            encoding="utf-8",
-            errors="replace",
-        )
+    with suppress(Empty):
+        while (server := _idle.get_nowait()).poll() is not None:
+            server.communicate()
+        return server
+    return subprocess.Popen(
+        # -P keeps the user's files from hiding Python's own modules.
+        [sys.executable, "-P", "-u", "-m", "kernelmpc.workflow.server"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        env=os.environ | _ENVIRONMENT | {"PYTHONIOENCODING": "utf-8:backslashreplace"},
+        encoding="utf-8",
+        errors="replace",
+    )
 
 
 @atexit.register

@@ -47,14 +47,17 @@ def _run(script: Path, description: str) -> int:
 
 
 def serve() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Ctrl-C between two jobs, or during the imports, must stop the next job too.
+    interrupts: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
     for description in sys.stdin:
         script = Path(json.loads(description)["script"])
         _import_what_it_imports(script)
         if (child := os.fork()) == 0:
             status = 130
             try:
-                status = _run(script, description)
+                if not interrupts:
+                    status = _run(script, description)
             finally:
                 os._exit(status)
         _, status, usage = os.wait4(child, 0)
