@@ -12,6 +12,7 @@ from kernelmpc.verify.verdict import PASSED, best_round
 from kernelmpc.workflow.artifacts import read_counts
 from kernelmpc.workflow.job import job
 from kernelmpc.workflow.results import retract
+from kernelmpc.workflow.rounds import weighed_audit
 
 with job() as j:
     retract(j.output.certificate.parent)
@@ -43,7 +44,7 @@ with job() as j:
         j.spec,
         controller.law,
         verdicts,
-        read_json(j.input.audit),
+        weighed_audit(j),
         replace(j.survey, notices=j.settings("design")["notices"] + j.survey.notices),
         read_counts(data),
         hashes,

@@ -1,6 +1,6 @@
 """The round's verdict. An attempt that is too small to split runs here."""
 
-from kernelmpc.base.files import read_json, write_json
+from kernelmpc.base.files import write_json
 from kernelmpc.base.progress import say
 from kernelmpc.reach.cases import Cases
 from kernelmpc.verify.binomial import claims
@@ -9,7 +9,7 @@ from kernelmpc.verify.verdict import decide, round_in_words
 from kernelmpc.workflow.artifacts import read_cases, write_cases
 from kernelmpc.workflow.job import job
 from kernelmpc.workflow.round_files import read_law, read_screening, read_tallies
-from kernelmpc.workflow.rounds import due_attempt, last_verdict
+from kernelmpc.workflow.rounds import due_attempt, last_verdict, weighed_audit
 
 with job() as j:
     tallies: list[Tally] = []
@@ -20,9 +20,7 @@ with job() as j:
             else:
                 tallies.append(attempt.run(range(attempt.samples), *tallies))
     law, screening = read_law(j.input.fit), read_screening(j.input.screening)
-    verdict = decide(
-        j.spec, last_verdict(j), law, screening, read_json(j.input.audit), attempt, tallies
-    )
+    verdict = decide(j.spec, last_verdict(j), law, screening, weighed_audit(j), attempt, tallies)
 
     known = [read_cases([path]) for path in j.input["last_counterexamples"]]
     found = [tally.kept.cases for tally in tallies]

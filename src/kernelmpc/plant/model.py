@@ -14,6 +14,7 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import Key, ProblemError
+from kernelmpc.base.rounding import down, up
 from kernelmpc.controller.wrapping import wrapped
 from kernelmpc.plant import python_model
 from kernelmpc.plant.equations import Equations, column
@@ -47,10 +48,11 @@ def _intervals(pairs: Iterable[tuple[float, float]]) -> Array:
 
 
 def _between(label: str, key: Key, kind: str, value: Any, ends: Any, *rest: Any) -> list[Limit]:
-    sides = ((">=", ends[0], ends[0] - value), ("<=", ends[1], value - ends[1]))
+    # Rounded outward, so that a label never claims more than is kept.
+    sides = ((f">= {down(ends[0], 6)}", ends[0] - value), (f"<= {up(ends[1], 6)}", value - ends[1]))
     return [
-        Limit(f"{label} {sign} {end:g}", key, kind, g, *rest)
-        for sign, end, g in sides
+        Limit(f"{label} {bound}", key, kind, g, *rest)
+        for end, (bound, g) in zip(ends, sides, strict=True)
         if np.isfinite(end)
     ]
 

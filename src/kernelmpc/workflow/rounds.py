@@ -1,5 +1,7 @@
 """The objects that the scripts of a round make from their files."""
 
+from typing import Any
+
 import numpy as np
 
 from kernelmpc.base.files import read_json
@@ -7,6 +9,8 @@ from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
 from kernelmpc.design.prior import prior_law
 from kernelmpc.verify.attempt import Attempt
+from kernelmpc.verify.audit import weighed
+from kernelmpc.verify.judge import allowed_gap
 from kernelmpc.verify.verdict import Verdict
 from kernelmpc.workflow.artifacts import read_cases
 from kernelmpc.workflow.job import Job
@@ -34,10 +38,16 @@ def attempts_so_far(job: Job) -> int:
     return verdict["attempts"] if (verdict := last_verdict(job)) else 0
 
 
+def weighed_audit(job: Job) -> dict[str, Any]:
+    """The audit is older than the cost gap, which decides whether its poorer minima matter."""
+    gap = allowed_gap(job.problem, job.spec.verify, job.spec.export.precision)
+    return weighed(read_json(job.input.audit), lambda cost: gap.absolute + gap.relative * abs(cost))
+
+
 def due_attempt(job: Job) -> Attempt | None:
     """The round's attempt. A law that fails on design data needs none."""
     screening = read_screening(job.input.screening)
-    if not (screening.passed and read_json(job.input.audit)["passed"]):
+    if not (screening.passed and weighed_audit(job)["passed"]):
         return None
     law, number = read_law(job.input.fit), attempts_so_far(job) + 1
     # A law fails more often on fresh samples than on those that it was fitted to.
