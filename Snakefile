@@ -6,6 +6,7 @@ include: "workflow/rules/settings.smk"
 include: "workflow/rules/reach.smk"
 include: "workflow/rules/loop.smk"
 include: "workflow/rules/rounds.smk"
+include: "workflow/rules/proof.smk"
 include: "workflow/rules/deliver.smk"
 include: "workflow/rules/studies.smk"
 

@@ -7,12 +7,12 @@ from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import read_json, sha256, write_json
 from kernelmpc.controller.file import read_controller, save
 from kernelmpc.export.source import CSource
-from kernelmpc.verify.certificate import certificate
-from kernelmpc.verify.verdict import PASSED, best_round
+from kernelmpc.verify.certificate import certificate, is_certified
+from kernelmpc.verify.verdict import best_round
 from kernelmpc.workflow.artifacts import read_counts
 from kernelmpc.workflow.job import job
 from kernelmpc.workflow.results import retract
-from kernelmpc.workflow.rounds import weighed_audit
+from kernelmpc.workflow.rounds import proof_record, weighed_audit
 
 with job() as j:
     retract(j.output.certificate.parent)
@@ -22,7 +22,8 @@ with job() as j:
             "some rounds are left from other settings. Delete rounds/, and run again."
         )
     controller = read_controller(j.input["fits"][best_round(verdicts)])
-    source, certified = CSource(j.problem, j.spec, controller.law), verdicts[-1]["status"] == PASSED
+    source, proof = CSource(j.problem, j.spec, controller.law), proof_record(j, controller.law)
+    certified = is_certified(j.spec, verdicts, proof)
     save(j.output.controller, replace(controller, certified=certified, loop=source.loop))
     specs = [
         j.settings("model")["spec"],
@@ -46,6 +47,7 @@ with job() as j:
         verdicts,
         weighed_audit(j),
         replace(j.survey, notices=j.settings("design")["notices"] + j.survey.notices),
+        proof,
         read_counts(data),
         hashes,
     )

@@ -219,7 +219,7 @@ def test_cores_change_nothing_and_a_lost_part_is_noticed(tmp_path):
 def test_words_never_round_up_to_a_proof():
     proof = Proof("undecided", "why", 1 - 2**-53, final_error={"x": [-0.1201, 0.01]})
     words = proof_in_words(proof.record())
-    assert "99.999 %" in words and "x ± 0.13" in words and "proved" not in words.lower()
+    assert "99.9 %" in words and "x 0.13" in words and "proved" not in words.lower()
 
 
 def test_the_command_proves_a_controller_of_format_1(tmp_path):

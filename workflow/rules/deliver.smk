@@ -4,6 +4,7 @@ from kernelmpc.export.source import file_stem
 
 EXPORT = f"{OUT}/export/{file_stem(SPEC.name)}"
 FIGURES = ["law", "trajectories", "rounds"]
+SHOWN = FIGURES + ["proof"] * PROVING
 TABLES = ["timing", "rounds", "points"]
 CONTROLLER = f"{OUT}/controller.json"
 CERTIFICATE = f"{OUT}/certificate.json"
@@ -17,6 +18,7 @@ rule certify:
         audit=rules.audit.output.audit,
         verdicts=every_round("verdict.json"),
         fits=every_round("fit.json"),
+        proof=[f"{PROOF}/outcome.json"] * PROVING,
     output:
         # Snakemake removes old outputs in this order.
         certificate=report(CERTIFICATE, category="Verdict"),
@@ -133,7 +135,7 @@ rule report:
         timing=rules.measure_calls.output.timing,
         verdicts=every_round("verdict.json"),
         exported=if_certified(LOOP_SOURCES, []),
-        pictures=[f"{OUT}/figures/{name}.png" for name in FIGURES],
+        pictures=[f"{OUT}/figures/{name}.png" for name in SHOWN],
     output:
         page=report(f"{OUT}/report.html", category="Verdict"),
     log:
@@ -148,7 +150,7 @@ rule report:
 PRESENTATION = [
     *rules.report.output,
     *rules.tabulate.output,
-    *(f"{OUT}/figures/{name}.{kind}" for name in FIGURES for kind in ("pdf", "png")),
+    *(f"{OUT}/figures/{name}.{kind}" for name in SHOWN for kind in ("pdf", "png")),
 ]
 
 

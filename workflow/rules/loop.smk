@@ -2,7 +2,8 @@
 
 from itertools import count
 
-from kernelmpc.verify.verdict import FAILED, PASSED
+from kernelmpc.proof.outcome import PROVED
+from kernelmpc.verify.verdict import GOING_ON, earned
 from kernelmpc.verify.binomial import attempt_samples, claims
 from kernelmpc.workflow.results import current
 
@@ -31,9 +32,9 @@ def record(path):
     return current(path, SETTINGS.key("design"))
 
 
-def fresh_record(checkpoint, round):
+def fresh_record(checkpoint, **wildcards):
     """Wait for a checkpoint, and read its first output."""
-    path = Path(checkpoint.get(round=round).output[0])
+    path = Path(checkpoint.get(**wildcards).output[0])
     if not (found := record(path)):
         raise WorkflowError(f"{path} is damaged or stale. Delete it, and run again.")
     return found
@@ -47,9 +48,9 @@ def final_verdict():
     """
     for round in count():
         verdict = record(on_disk(f"{ROUND.format(round=round)}/verdict.json"))
-        if not verdict or verdict["status"] != FAILED:
-            verdict = fresh_record(checkpoints.verify, round)
-            if verdict["status"] != FAILED:
+        if not verdict or verdict["status"] not in GOING_ON:
+            verdict = fresh_record(checkpoints.verify, round=round)
+            if verdict["status"] not in GOING_ON:
                 return verdict
 
 
@@ -62,7 +63,7 @@ def attempt_shards(wildcards):
     if shard_count(MODEL, SPEC, ATTEMPT_RUNS) == 1:
         return {}
     path = f"{ROUND.format(round=wildcards.round)}/plan.json"
-    plan = record(on_disk(path)) or fresh_record(checkpoints.plan_attempt, wildcards.round)
+    plan = record(on_disk(path)) or fresh_record(checkpoints.plan_attempt, round=wildcards.round)
     due = claims(SPEC.verify) if plan["due"] else []
     return {"plan": path} | {claim: tallies(wildcards, claim) for claim in due}
 
@@ -71,5 +72,9 @@ def every_round(name):
     return lambda _: expand(f"{ROUND}/{name}", round=range(final_verdict()["round"] + 1))
 
 
+def proved_if_required():
+    return SPEC.verify.proof != "required" or fresh_record(checkpoints.prove)["proof"]["status"] == PROVED
+
+
 def if_certified(files, otherwise):
-    return lambda _: files if final_verdict()["status"] == PASSED else otherwise
+    return lambda _: files if earned(final_verdict()) and proved_if_required() else otherwise

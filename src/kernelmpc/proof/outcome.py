@@ -1,12 +1,12 @@
 """What a proof found, as a record and in words."""
 
 from dataclasses import asdict, dataclass, field
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.base.rounding import percent_down, up
 from kernelmpc.proof.witness import Counterexample
 
 PROVED, REFUTED, UNDECIDED, NOT_APPLICABLE = "proved", "refuted", "undecided", "not_applicable"
@@ -50,24 +50,15 @@ class Proof:
         }
 
 
-def _percent(share: float) -> str:
-    """Rounded down, so that it never claims more."""
-    digits = 3 if share < 0.999 else 5
-    return f"{float(Context(digits, ROUND_FLOOR).create_decimal(share) * 100):.8g} %"
-
-
 def _bounds_in_words(final_error: dict[str, list[float]]) -> str:
-    up = Context(2, ROUND_CEILING)
-    sizes = {
-        name: float(up.create_decimal(max(-low, high))) for name, (low, high) in final_error.items()
-    }
-    return ", ".join(f"{name} ± {size:g}" for name, size in sizes.items())
+    sizes = {name: max(-low, high) for name, (low, high) in final_error.items()}
+    return ", ".join(f"{name} {up(size, 2)}" for name, size in sizes.items())
 
 
 def proof_in_words(proof: dict[str, Any]) -> str:
     """A record in words. They begin with "Proved" only if every start is."""
     bounds = _bounds_in_words(proof["final_error"] or {})
-    promise = f"keeps all constraints for ever, and ends up this near the target: {bounds}"
+    promise = f"keeps all constraints for ever, and ends up this close to the target: {bounds}"
     if proof["status"] == PROVED:
         return f"Proved: every run of the discrete model from the initial set {promise}."
 
@@ -75,12 +66,12 @@ def proof_in_words(proof: dict[str, Any]) -> str:
     sentences = [f"{opening[proof['status']]}: {proof['reason']}."]
     if proof["share"]:
         sentences.append(
-            f"The proof holds on {_percent(proof['share'])} of the initial set: every run of the "
-            f"discrete model from there {promise}."
+            f"The proof holds on {percent_down(proof['share'])} of the initial set: every run of "
+            f"the discrete model from there {promise}."
         )
     if proof["share"] and proof["share_of_feasible"] is not None:
         sentences.append(
-            f"That part holds {_percent(proof['share_of_feasible'])} of "
+            f"That part holds {percent_down(proof['share_of_feasible'])} of "
             f"{proof['feasible_samples']} random feasible starts."
         )
     return " ".join(sentences)

@@ -93,9 +93,7 @@ class Prover:
         check_against_c(loop, self._policy, np.r_[runs[0], runs[:, 0]][:, loop.places[0]])
         spans = spans_of(loop, runs)
         if not (frame := find_frame(loop, runs, spans)):
-            reason = (
-                "the proof needs the loop to come to rest exponentially, and it was not seen to"
-            )
+            reason = "the loop was not seen to come to rest at a point that attracts exponentially"
             return self._only_probe(Opening(reason, spans=spans))
         boxes = Boxes(loop, frame, steps)
         if not (goal := find_goal(boxes, budget / 2)):

@@ -8,9 +8,15 @@ from kernelmpc.base.rounding import outward, percent_up, up
 from kernelmpc.mpc.check import Checked
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.plant.model import Model
+from kernelmpc.proof.outcome import PROVED, REFUTED
 from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify.binomial import attempt_samples
-from kernelmpc.verify.claim import CAVEAT, allowance_in_words, soft_in_words, starts_in_words
+from kernelmpc.verify.claim import (
+    allowance_in_words,
+    soft_in_words,
+    standing_in_words,
+    starts_in_words,
+)
 from kernelmpc.verify.judge import allowed_gap
 from kernelmpc.verify.notices import prior_notice
 
@@ -114,6 +120,10 @@ def notices(checked: Checked) -> list[str]:
 def _headline(c: dict[str, Any], points: str) -> str:
     starts = f" from {starts_in_words(c)}" if c.get("starts") == "feasible" else ""
     ends = f" The claim ends after {c['steps']} steps." * (not c.get("settling"))
+    ends += {
+        PROVED: " It is proved to keep its constraints from every start, for all time.",
+        REFUTED: " The proof found a start that fails.",
+    }.get(c.get("proof", {}).get("status"), "")
     return (
         f"Certified: a controller of {points} fails in at most {percent_up(c['risk'])} of "
         f"runs{starts}, with confidence {c['confidence']!r}.{ends}"
@@ -154,4 +164,4 @@ def verdict_in_words(certificate: dict[str, Any]) -> list[str]:
         return lines + ([c["jump"]["text"]] if c["jump"] else []) + notices
     if c["format_version"] == 1 and not c["compiled_code_ran"]:
         notices.append("There was no C compiler, so the compiled code was not what ran.")
-    return [_headline(c, points), *_evidence(c), *notices, CAVEAT]
+    return [_headline(c, points), *_evidence(c), *notices, *standing_in_words(c)]

@@ -15,13 +15,14 @@ from kernelmpc.controller.law import Law
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.mpc.solver import COUNTS
 from kernelmpc.native import compiler
+from kernelmpc.proof.outcome import NOT_APPLICABLE, PROVED, REFUTED, UNDECIDED
 from kernelmpc.reach.survey import Survey
 from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify.claim import claim_in_words
 from kernelmpc.verify.judge import allowed_gap
 from kernelmpc.verify.notices import prior_kind, rest_notices, run_notices
 from kernelmpc.verify.rest import find_rest
-from kernelmpc.verify.verdict import PASSED, Verdict, best_round
+from kernelmpc.verify.verdict import Verdict, best_round, earned
 
 FORMAT_VERSION = 2
 _FAILURES = ("failures", "unsafe_failures")
@@ -35,6 +36,11 @@ _ADVICE = {
     "mpc.horizon or more plant.substeps may help.",
     "audit": "The problem may have several minima there. Shrink the initial set, or make the model "
     "and the cost smooth.",
+}
+_PROOF_ADVICE = {
+    REFUTED: _ADVICE["constraint"],
+    UNDECIDED: "Shrink the initial set, or set verify.proof: try for the statistical claim alone.",
+    NOT_APPLICABLE: "Set verify.proof: try for the statistical claim alone.",
 }
 
 
@@ -105,6 +111,21 @@ def _failure(spec: DesignSpec, verdicts: list[Verdict], audit: dict[str, Any]) -
     return failure | {"reason": verdicts[-1]["reason"], "advice": advice}
 
 
+def _unproved(proof: dict[str, Any]) -> dict[str, Any]:
+    found = proof["counterexample"] or {}
+    return {
+        "requirement": "proof",
+        **{key: found.get(key) for key in ("excess", "start", "step")},
+        "text": proof["reason"],
+        "reason": f"verify.proof is required, and the outcome is {proof['status']}",
+        "advice": _PROOF_ADVICE[proof["status"]],
+    }
+
+
+def is_certified(spec: DesignSpec, verdicts: list[Verdict], proof: dict[str, Any]) -> bool:
+    return earned(verdicts[-1]) and (spec.verify.proof != "required" or proof["status"] == PROVED)
+
+
 def certificate(
     problem: Problem,
     spec: DesignSpec,
@@ -112,6 +133,7 @@ def certificate(
     verdicts: list[Verdict],
     audit: dict[str, Any],
     survey: Survey,
+    proof: dict[str, Any],
     design_counts: dict[str, int],
     hashes: dict[str, str],
 ) -> dict[str, Any]:
@@ -122,7 +144,9 @@ def certificate(
             f"the fit of round {verdict['round']} is not the one that was verified. "
             "Delete that round's folder, and run again."
         )
-    certified = verdict["status"] == PASSED and audit["passed"]
+    certified, failure = is_certified(spec, verdicts, proof) and audit["passed"], None
+    if not certified:
+        failure = _unproved(proof) if verdict["claims"] else _failure(spec, verdicts, audit)
     counts = [claim["solver"] for claim in verdict["claims"]] + [design_counts]
     solver, rest = (
         {key: sum(part[key] for part in counts) for key in COUNTS},
@@ -149,13 +173,14 @@ def certificate(
         "inputs": model.inputs,
         **_evidence(verdict),
         "claims": verdict["claims"],
+        "proof": proof,
         "precision": spec.export.precision,
         "compiled_code_ran": certified and verdict["c_source"] is not None,
         "prior": prior_kind(problem, spec.design),
         "equilibrium": rest and {"state": rest.state, "offset": rest.offset},
         "spectral_radius": rest and rest.spectral_radius,
         "notices": list(dict.fromkeys(notices)),
-        "failure": None if certified else _failure(spec, verdicts, audit),
+        "failure": failure,
         "jump": None,
         "solver": solver,
         "audit": audit,

@@ -5,8 +5,19 @@ from typing import Any
 
 from kernelmpc.base.rounding import down, inward, percent_down, percent_up, up
 from kernelmpc.plant.model import Model
+from kernelmpc.proof.outcome import PROVED, proof_in_words
 
 CAVEAT = "The claim is statistical. It holds for the stated model and initial set, and is no proof."
+
+
+def standing_in_words(c: Mapping[str, Any]) -> list[str]:
+    """What is proved, and what is only statistical. A certificate of format 1 has no proof."""
+    if not (proof := c.get("proof")):
+        return [CAVEAT]
+    if proof["status"] != PROVED:
+        return [CAVEAT, proof_in_words(proof)]
+    rest = "The cost gap and the time to settle are statistical. All holds for the stated model."
+    return [proof_in_words(proof), rest]
 
 
 def _ranges(ranges: Mapping[str, Any]) -> str:
@@ -125,4 +136,4 @@ def claim_in_words(model: Model, c: Mapping[str, Any]) -> str:
         else "There was no C compiler, so the compiled code was not what ran: the runs were those "
         "of the Python controller, in float64."
     )
-    return " ".join([*sentences, CAVEAT])
+    return " ".join(sentences + standing_in_words(c))

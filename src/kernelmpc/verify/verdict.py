@@ -13,7 +13,9 @@ from kernelmpc.verify.judge import Failure
 from kernelmpc.verify.screening import Screening
 from kernelmpc.verify.tally import Statistics, Tally
 
-PASSED, FAILED, GAVE_UP = "passed", "failed", "gave_up"
+# A law is refuted if it passed its attempt, and the proof then found a start that fails.
+PASSED, FAILED, REFUTED, GAVE_UP = "passed", "failed", "refuted", "gave_up"
+GOING_ON = FAILED, REFUTED
 # A loss or a failure rate is progress if it is below this share of the best so far.
 _PROGRESS = 0.9
 # A safe law goes before unsafe ones within this many allowances. Beyond, it may just be drifting.
@@ -37,6 +39,8 @@ class Verdict(TypedDict):
     screening: dict[str, Any]
     rounds_record: dict[str, Any] | None
     attempts_record: dict[str, Any] | None
+    # The last law that was refuted: its round, why, and how many have been.
+    repair: dict[str, Any] | None
 
 
 def _record(past: dict[str, Any] | None, value: float) -> dict[str, Any]:
@@ -133,6 +137,7 @@ def decide(
         "screening": {key: value for key, value in asdict(screening).items() if key != "failure"},
         "rounds_record": rounds,
         "attempts_record": attempts,
+        "repair": past["repair"],
     }
 
 
@@ -146,15 +151,22 @@ def round_in_words(verdict: Verdict) -> str:
     else:
         line += "all design runs pass"
     if verdict["samples"]:
-        outcome = "passed" if verdict["status"] == PASSED else "failed"
+        outcome = "passed" if verdict["claims"] else "failed"
         line += f"; attempt {verdict['attempts']} {outcome} on {verdict['samples']} fresh samples"
+    if verdict["status"] == REFUTED and verdict["repair"]:
+        line += f", but the proof found that {verdict['repair']['text']}"
     return line
 
 
+def earned(last: Verdict) -> bool:
+    """Whether an attempt has passed, in this round or before."""
+    return last["status"] == PASSED or last["repair"] is not None
+
+
 def best_round(verdicts: list[Verdict]) -> int:
-    """The round that passed, or else the one that did best on the design data."""
-    if verdicts[-1]["status"] == PASSED:
-        return len(verdicts) - 1
+    """The last round that passed, or else the one that did best on the design data."""
+    if passed := [verdict["round"] for verdict in verdicts if verdict["claims"]]:
+        return passed[-1]
 
     def rank(verdict: Verdict) -> tuple[Any, ...]:
         screening = verdict["screening"]

@@ -20,6 +20,7 @@ _DELIVERED = {
         "certificate.json",
         "controller.json",
         "timing.parquet",
+        "proof.parquet",
         *("figures/*.pdf", "figures/*.png", "tables/*.csv", "tables/*.tex"),
     ],
 }

@@ -4,14 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import read_json
+from kernelmpc.controller.file import law_hash
+from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
 from kernelmpc.design.prior import prior_law
+from kernelmpc.proof.outcome import NOT_APPLICABLE, Proof
+from kernelmpc.proof.prover import Prover
 from kernelmpc.verify.attempt import Attempt
 from kernelmpc.verify.audit import weighed
 from kernelmpc.verify.judge import allowed_gap
-from kernelmpc.verify.verdict import Verdict
+from kernelmpc.verify.verdict import Verdict, best_round
 from kernelmpc.workflow.artifacts import read_cases
 from kernelmpc.workflow.job import Job
 from kernelmpc.workflow.round_files import read_fit, read_law, read_screening
@@ -53,3 +58,18 @@ def due_attempt(job: Job) -> Attempt | None:
     # A law fails more often on fresh samples than on those that it was fitted to.
     rate = 2 * screening.failures / screening.cases
     return Attempt(job.problem, job.spec, job.survey.settling, law, number, rate)
+
+
+def best_prover(job: Job) -> Prover:
+    """For the law that the certificate will be about."""
+    law = read_law(job.input["fits"][best_round(list(map(read_json, job.input["verdicts"])))])
+    return Prover(job.problem, job.spec, law, job.reference.feasible)
+
+
+def proof_record(job: Job, law: Law) -> dict[str, Any]:
+    if not job.input["proof"]:
+        return Proof(NOT_APPLICABLE, "verify.proof is off").record()
+    found = read_json(job.input.proof)
+    if (found["key"], found["law"]) != (job.settings("design")["key"], law_hash(law)):
+        raise KernelMpcError("the proof is that of another law. Delete proof/, and run again.")
+    return dict(found["proof"])

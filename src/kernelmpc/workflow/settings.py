@@ -28,11 +28,11 @@ STAGES: dict[str, tuple[str | None, str, str]] = {
     "candidates": ("reach", "verify design/jumps.py", "draw collect audit"),
     "design": (
         "candidates",
-        "design export",
-        "select label refit plan_attempt attempt verify certify",
+        "design export proof",
+        "select label refit plan_attempt attempt verify open_proof deepen_proof prove certify",
     ),
     "labels": ("design", "report", "export fmu measure_calls tabulate"),
-    "figures": ("labels", "", "plot report compare"),
+    "figures": ("labels", "", "plot plot_proof report compare"),
     "compare": ("design", "studies", "trace_method"),
 }
 # Roughly the operations that one shard should have: some seconds' worth.
