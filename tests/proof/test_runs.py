@@ -129,6 +129,7 @@ def test_merging_generators_loses_nothing_whatever_the_frame(seed):
         earliest=1,
         latest=1,
         patience=1,
+        settling=1,
     )
     directions = rng.normal(size=(20, n))
     powers = [directions @ np.linalg.matrix_power(a, k) for k in range(steps + 1)]

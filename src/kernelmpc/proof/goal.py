@@ -21,8 +21,10 @@ from kernelmpc.proof.search import Cover, halves, search, whole
 _SMALLEST, _LARGEST = 1e-6, 4.0
 # What the inverse of the frame may miss is made up for by starting from a box this much larger.
 _OVERLAP = 1 + 2.0**-16
-_MOST_CELLS, _MOST_STEPS = 64, 50_000
-_GROWING_WORK = 1e8
+# Cells along one entry that never moves, and along several.
+_MOST_CELLS = 64, 256
+_MOST_STEPS = 50_000
+_GROWING_WORK = 1e7
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Boxes:
             frame=frame.into,
             unframe=frame.back,
             patience=steps + frame.steps_to_shrink(10),
+            settling=frame.steps_to_shrink(10),
         )
 
     def _gauge(self) -> Program:
@@ -117,10 +120,7 @@ class Boxes:
         return Cover.join(covers).seen
 
 
-def _innermost(boxes: Boxes, budget: float) -> Goal | None:
-    # One cell says what a cell costs.
-    boxes.noise(boxes.cells(_MOST_CELLS)[:1])
-    cells = boxes.cells(min(_MOST_CELLS, budget / 10 / max(boxes.work, 1)))
+def _innermost(boxes: Boxes, cells: Array, budget: float) -> Goal | None:
     if (noise := boxes.noise(cells)) is None:
         return None
     for room in (1.25, 2, 5, 30):
@@ -132,11 +132,24 @@ def _innermost(boxes: Boxes, budget: float) -> Goal | None:
 
 def find_goal(boxes: Boxes, budget: float) -> Goal | None:
     """The largest box that is quickly shown to be good, since runs reach that soonest."""
-    goal = _innermost(boxes, budget)
-    growth, end = 16.0, boxes.work + _GROWING_WORK
-    while goal and growth >= 2 and goal.radii.min() < _LARGEST and boxes.work < end:
+    # One cell says what a cell costs.
+    count = _MOST_CELLS[len(boxes.loop.frozen_ranges) > 1]
+    boxes.noise(boxes.cells(count)[:1])
+    cells = boxes.cells(min(count, budget / 20 / max(boxes.work, 1)))
+    if not (goal := _innermost(boxes, cells, budget)):
+        return None
+
+    growth, smallest = 256.0, goal.radii.min()
+    each = min(_GROWING_WORK + boxes.work, budget / 4)
+    end = boxes.work + min(8 * each, budget)
+    while growth >= 2 and goal.radii.min() < _LARGEST and boxes.work < end:
         radii = np.maximum(goal.radii, growth * goal.radii.min())
-        if boxes.reaches(radii, goal.radii, boxes.cells(1), _GROWING_WORK / 8) is None:
+        # A cell's remainder goes with the square of its width.
+        coarser = boxes.cells(len(cells) * (smallest / goal.radii.min()) ** 0.5)
+        if (
+            radii.min() > growth**0.5 * _LARGEST
+            or boxes.reaches(radii, goal.radii, coarser, each) is None
+        ):
             growth **= 0.5
         else:
             goal = replace(goal, radii=radii)

@@ -186,4 +186,5 @@ class Loop:
             earliest=1,
             latest=steps,
             patience=steps,
+            settling=steps,
         )

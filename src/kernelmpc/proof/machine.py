@@ -59,7 +59,7 @@ class _Program(ctypes.Structure):
 class _Task(ctypes.Structure):
     _fields_ = (
         *_fields(_Program, "start step gauge watch"),
-        *_fields(ctypes.c_int64, "n moving keep earliest latest patience"),
+        *_fields(ctypes.c_int64, "n moving keep earliest latest patience settling"),
         ("blown", ctypes.c_double),
         *_fields(ctypes.c_void_p, "radii disturbances frame unframe spans"),
     )
@@ -132,7 +132,8 @@ class Task:
         frame, unframe: coordinates in which to shorten the list of generators, and the way back.
         spans: the size of each entry of the state.
         earliest, latest: the steps at which a run may arrive.
-        patience: a set is given up after so many steps that bring it no nearer.
+        patience, settling: a set is given up after so many steps that bring it no nearer; the
+            second if its centre is in the goal.
     """
 
     start: Program
@@ -147,6 +148,7 @@ class Task:
     earliest: int
     latest: int
     patience: int
+    settling: int
 
     def _call(self, name: str, *arguments: int | Array) -> int:
         moving = len(self.frame)
@@ -155,7 +157,7 @@ class Task:
         task = _Task(
             *map(_program, (self.start, self.step, self.gauge, self.watch)),
             *(len(self.spans), moving, min(_ORDER * moving, _MOST_KEPT)),
-            *(self.earliest, self.latest, self.patience, _BLOWN),
+            *(self.earliest, self.latest, self.patience, self.settling, _BLOWN),
             *(array.ctypes.data for array in plain),
         )
         return _call(name, task, *arguments)

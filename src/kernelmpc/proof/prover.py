@@ -98,7 +98,7 @@ class Prover:
         boxes = Boxes(loop, frame, steps)
         if not (goal := find_goal(boxes, budget / 2)):
             reason = "no set around the target was shown to be kept within the constraints for ever"
-            return self._only_probe(Opening(reason, None, spans, frame))
+            return self._only_probe(Opening(reason, None, spans, frame), boxes.work)
 
         task = boxes.task(goal.radii)
         cover = search(task, Cover.of(task, whole(task.start.inputs)), min(budget, _OPENING_WORK))
@@ -106,14 +106,14 @@ class Prover:
         lost = not self._region and self.counterexamples(opening)
         return replace(opening, budget=min(budget, QUICK) if lost else budget)
 
-    def _only_probe(self, opening: Opening) -> Opening:
+    def _only_probe(self, opening: Opening, spent: int = 0) -> Opening:
         """With nothing to prove towards, a few long runs may still refute."""
         task = self._task(opening)
         cube = whole(task.start.inputs)
         towards = np.zeros((_PROBES, task.start.inputs))
         starts = probes(task, cube.repeat(_PROBES, 0), towards, np.random.default_rng(0))
         ends, _, work = task.simulate(starts)
-        bad = starts[ends != End.LATE]
+        bad, work = starts[ends != End.LATE], work + spent
         cover = replace(Cover.of(task, cube), suspects=bad, suspicion=np.zeros(len(bad)), work=work)
         return replace(opening, cover=cover)
 
@@ -157,6 +157,8 @@ class Prover:
         if len(late := opening.cover.suspects[opening.cover.suspicion < 0]):
             steps, origin = self._task(opening).latest, origin_in_words(self.loop, late[0])
             return f"the run {origin} is not near the target after {steps} steps"
+        if not opening.cover.priority.any():
+            return "some runs come closer to a limit or a jump than rounding can tell"
         return "the budget ran out, and no start was found that fails"
 
     def _against_feasible(self, cover: Cover) -> tuple[float | None, int]:

@@ -32,12 +32,8 @@ def _power(f: Any, x: Node, y: Node) -> Node:
     return even * x if y.value % 2 else even
 
 
-def _floor(f: Any, x: Node) -> Node:
-    return f("floor", x, forked=True)
-
-
 def _fmod(f: Any, x: Node, y: Node) -> Node:
-    whole = _floor(f, f("fabs", x / y)) * f("fabs", y)
+    whole = f("floor", f("fabs", x / y)) * f("fabs", y)
     return f("select", f("negative", x), x + whole, x - whole)
 
 
@@ -51,7 +47,7 @@ def _truth(f: Any, x: Node) -> Node:
 
 # Identities of real numbers. Where one fails, as atan2's does on its cut, nothing is enclosed.
 _RULES: dict[str, Callable[..., Node]] = {
-    **{n: lambda f, *v, n=n: f(n, *v) for n in [*_SAME.split(), "tanh", "erf"]},
+    **{n: lambda f, *v, n=n: f(n, *v) for n in [*_SAME.split(), "tanh", "erf", "floor"]},
     "assign": lambda f, x: x,
     "twice": lambda f, x: x * 2,
     "div": lambda f, x, y: x / y,
@@ -64,8 +60,7 @@ _RULES: dict[str, Callable[..., Node]] = {
     "atanh": lambda f, x: (f("log", x + 1) - f("log", -x + 1)) * 0.5,
     "hypot": _hypot,
     "atan2": lambda f, y, x: f("atan", y / (_hypot(f, x, y) + x)) * 2,
-    "floor": _floor,
-    "ceil": lambda f, x: -_floor(f, -x),
+    "ceil": lambda f, x: -f("floor", -x),
     "fmod": _fmod,
     "sign": lambda f, x: f("select", f("negative", x), -1, f("negative", -x)),
     "copysign": lambda f, x, y: f("select", f("negative", y), -f("fabs", x), f("fabs", x)),
@@ -97,7 +92,11 @@ class Arithmetic:
         idle = {"fmin": math.inf, "fmax": -math.inf}.get(name)
         if idle and len(others := [node for node in nodes if node.value != idle]) == 1:
             return others[0]
-        return _RULES[name](self.graph.apply, *nodes)
+        return _RULES[name](self._apply, *nodes)
+
+    def _apply(self, name: str, *operands: Operand) -> Node:
+        """A plant's tests mostly join the pieces of a table, and are not worth a fork."""
+        return self.graph.apply(name, *operands, forked=name == "floor")
 
     def run(self, tape: Tape, inputs: Sequence[Node]) -> list[Node]:
         values = list(inputs)
@@ -124,6 +123,9 @@ class Rounded(Arithmetic):
         return Rounding(
             relative * self.unit, absolute * self.unit + least, self._real.itemsize == 4
         )
+
+    def _apply(self, name: str, *operands: Operand) -> Node:
+        return self.graph.apply(name, *operands, forked=name in ("floor", "negative"))
 
     def constant(self, value: float) -> Node:
         return self.graph.node(value if math.isinf(value) else stored(value, self._real))

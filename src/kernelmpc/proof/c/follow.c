@@ -10,7 +10,7 @@ enum { NAMED = 64 };
  *   watch: the state to numbers whose range is recorded. */
 typedef struct {
     Program start, step, gauge, watch;
-    int64_t n, moving, keep, earliest, latest, patience;
+    int64_t n, moving, keep, earliest, latest, patience, settling;
     double blown;
     const double *radii, *disturbances, *frame, *unframe, *spans;
 } Task;
@@ -40,16 +40,40 @@ static void on_state(Follower *f, const Program *p, Form *registers) {
     enclose(p, registers, &f->run);
 }
 
-/* Make the first `count` results of a program the state, with few enough symbols. */
-static int take_state(Follower *f, const Program *p, const Form *registers, int count) {
+/* Cut the next state down to the side of a fork that it is on. The tested number lies in its range,
+ * so with a new symbol, range - tested is exactly 0, and any multiple of it may be added. */
+static void cut(Follower *f, const Form *tested) {
+    const Task *t = f->task;
+    const int axes = t->start.inputs, frozen = axes - (t->n - t->moving);
+    Form *range = f->reducer.turned, *zero = f->reducer.short_ones;
+    between(range, tested->lo, tested->hi);
+    name_remainder(range, f->run.symbols++);
+    mix(zero, 1, range, -1, tested, 0, 0);
+    for (Form *x = f->next; x < f->next + t->moving; x++) {
+        /* Least squares, without the symbols that the entries which never move must keep. */
+        double both = 0, own = TINY;
+        for (int j = 0; j < tested->blocks * LANES; j++)
+            if (j < frozen || j >= axes) {
+                both += generator(x, j) * generator(tested, j);
+                own += generator(tested, j) * generator(tested, j);
+            }
+        mix(x, 1, x, both / own, zero, 0, 0);
+    }
+}
+
+/* Make the first `count` results of a program the state, with few enough symbols. The run had
+ * taken `forks` forks before the program. */
+static int take_state(Follower *f, const Program *p, const Form *registers, int count, int forks) {
     const Task *t = f->task;
     const int n = t->moving, fixed = t->start.inputs;
-    int symbols = f->run.symbols + n;
     for (int i = 0; i < t->n; i++) {
+        copy(f->next + i, i < count ? registers + p->results[i] : f->state + i);
+        if (!f->next[i].ok) return 0;
+    }
+    for (; forks < f->run.forks; forks++) cut(f, f->run.tested + forks);
+    int symbols = f->run.symbols + n;
+    for (int i = 0; i < n; i++) {
         Form *x = f->next + i;
-        copy(x, i < count ? registers + p->results[i] : f->state + i);
-        if (!x->ok) return 0;
-        if (i >= n) continue;
         name_remainder(x, f->run.symbols + i);
         while (x->blocks < blocks_for(symbols)) x->a[x->blocks++] = (vec){0};
     }
@@ -62,7 +86,8 @@ static int take_state(Follower *f, const Program *p, const Form *registers, int 
         x->blocks = blocks_for(symbols);
         for (int b = 0; b < x->blocks; b++) sum += sizes(x->a[b]);
         x->spread = total(sum) * UP;
-        if (!(radius(x) < LARGEST)) return 0;
+        confine(x, x->lo, x->hi);
+        if (!x->ok) return 0;
     }
     Form *last = f->state;
     f->state = f->next, f->next = last, f->run.symbols = symbols;
@@ -81,7 +106,7 @@ static int begin(Follower *f, const double *piece) {
     f->run.symbols = f->run.capacity = axes;
     enclose(&t->start, f->start, &f->run);
     f->run.capacity = capacity;
-    return take_state(f, &t->start, f->start, t->n);
+    return take_state(f, &t->start, f->start, t->n, f->run.forks);
 }
 
 /* Add to each axis' blame. Returns the size of all that is no longer tied to an axis. */
@@ -101,6 +126,7 @@ static double weigh(const Follower *f, double *blame) {
 
 static int advance(Follower *f, const Notes *notes) {
     const Task *t = f->task;
+    const int forks = f->run.forks;
     for (int j = 0; j < t->step.inputs - t->n; j++) {
         between(f->step + t->n + j, t->disturbances[2 * j], t->disturbances[2 * j + 1]);
         name_remainder(f->step + t->n + j, f->run.symbols++);
@@ -113,7 +139,7 @@ static int advance(Follower *f, const Notes *notes) {
         for (int j = 0; j < t->start.inputs; j++) notes->towards[j] = generator(g, j);
         return BROKE;
     }
-    return take_state(f, &t->step, f->step, t->moving) ? LATE : LOST;
+    return take_state(f, &t->step, f->step, t->moving, forks) ? LATE : LOST;
 }
 
 /* Programs that only look at the state leave no symbol behind. */
@@ -135,15 +161,17 @@ static void record(Follower *f, double *seen) {
     }
 }
 
-/* Whether the set is in the goal. `distance` is in radii. */
-static int inside(Follower *f, double *distance) {
+/* Whether the set is in the goal. `distance` is in radii, and `centred` is about its centre. */
+static int inside(Follower *f, double *distance, int *centred) {
     const Task *t = f->task;
     int all = 1;
     look(f, &t->gauge, f->gauge);
-    *distance = 0;
+    *distance = 0, *centred = 1;
     for (int i = 0; i < t->gauge.outputs; i++) {
-        const double size = size_of(f->gauge + t->gauge.results[i]);
+        const Form *y = f->gauge + t->gauge.results[i];
+        const double size = size_of(y);
         all &= size <= t->radii[i];
+        *centred &= fabs(y->c) <= t->radii[i];
         *distance = most(*distance, size / t->radii[i]);
     }
     return all;
@@ -154,21 +182,24 @@ static int follow_path(Follower *f, const double *piece, const Notes *notes) {
     const Task *t = f->task;
     double nearest = INFINITY, distance;
     if (!begin(f, piece)) return LOST;
-    for (int k = 1, progress = 0, due = t->earliest; k <= t->latest; k++) {
+    for (int k = 1, progress = 0, due = t->earliest, centred; k <= t->latest; k++) {
         if (weigh(f, notes->blame) > t->blown) return LOST;
         record(f, notes->seen);
         const int end = advance(f, notes);
         if (end != LATE) return end;
         if (k < due) continue;
-        if (inside(f, &distance)) {
+        if (inside(f, &distance, &centred)) {
             for (int i = 0; i < t->gauge.outputs; i++)
                 notes->reached[i] = most(notes->reached[i], size_of(f->gauge + t->gauge.results[i]));
             return ARRIVED;
         }
         if (distance < 0.95 * nearest) nearest = distance, progress = k;
-        if (k > progress + t->patience) break;
+        if (k > progress + (centred ? t->settling : t->patience)) break;
         due = k + (distance > 3 ? 4 : 1);
     }
+    /* What has died away on the way here is not to blame. */
+    memset(notes->blame, 0, t->start.inputs * sizeof(double));
+    weigh(f, notes->blame);
     return LATE;
 }
 
@@ -189,18 +220,18 @@ static int follow_piece(Follower *f, const double *piece, const Notes *notes) {
 int64_t follow(const Task *t, int64_t rows, const double *pieces, int64_t *ends, double *blame,
                double *towards, double *seen, double *reached) {
     const int axes = t->start.inputs, spare = t->step.inputs + t->moving;
-    const int named = axes + t->keep + spare + NAMED, capacity = named + t->moving;
+    const int named = axes + t->keep + spare + NAMED, capacity = named + FORKS + t->moving;
     Follower f = {t, new_registers(&t->start, capacity), new_registers(&t->step, capacity),
                   new_registers(&t->gauge, capacity), new_registers(&t->watch, capacity),
                   new_forms(t->n, capacity), new_forms(t->n, capacity),
-                  new_reducer(t->moving, capacity), {.capacity = named}};
+                  new_reducer(t->moving, capacity), {.capacity = named, .tested = new_forms(FORKS, capacity)}};
     for (int64_t row = 0; row < rows; row++) {
         const Notes notes = {blame + row * axes, towards + row * axes,
                              seen + row * 2 * t->watch.outputs, reached + row * t->gauge.outputs};
         ends[row] = follow_piece(&f, pieces + row * 2 * axes, &notes);
     }
     free(f.start), free(f.step), free(f.gauge), free(f.watch), free(f.state), free(f.next);
-    free_reducer(&f.reducer);
+    free(f.run.tested), free_reducer(&f.reducer);
     return f.run.work;
 }
 

@@ -1,7 +1,7 @@
 /* Runs a program on forms, or on plain numbers. program.py writes the programs. */
 
 /* A choice that a set leaves open is followed both ways, this many times in one run. */
-enum { FORKS = 3 };
+enum { FORKS = 4 };
 
 typedef struct {
     int32_t op, out, x, y, z, flags;
@@ -17,10 +17,12 @@ typedef struct {
     const int32_t *results;
 } Program;
 
-/* What one run of a set keeps between programs. Bit i of `path` settles its fork i. */
+/* What one run of a set keeps between programs. Bit i of `path` settles its fork i, and `tested[i]`
+ * is the number that was tested there, with the range that it has on this path. */
 typedef struct {
     int symbols, capacity, forks, path;
     int64_t work;
+    Form *tested;
 } Run;
 
 static Form *new_forms(int64_t count, int capacity) {
@@ -32,12 +34,18 @@ static Form *new_forms(int64_t count, int capacity) {
     return forms;
 }
 
-/* A whole number between lo and hi. */
-static inline void choose(Form *out, double lo, double hi, int flags, Run *run) {
-    if (lo == hi) exactly(out, lo);
-    else if (flags & FORKED && hi - lo == 1 && run->forks < FORKS)
-        exactly(out, run->path >> run->forks++ & 1 ? hi : lo);
-    else between(out, lo, hi);
+/* A whole number that x settles: `under` where x < edge, and `over` elsewhere, unless they are
+ * further apart. */
+static inline void choose(Form *out, const Form *x, double edge, double under, double over,
+                          int flags, Run *run) {
+    if (under == over) return exactly(out, under);
+    if (!(flags & FORKED && fabs(over - under) == 1 && run->forks < FORKS))
+        return between(out, least(under, over), most(under, over));
+    Form *tested = run->tested + run->forks;
+    const int side = run->path >> run->forks++ & 1;
+    copy(tested, x);
+    *(side ? &tested->lo : &tested->hi) = edge;
+    exactly(out, side ? over : under);
 }
 
 static inline void select_form(Form *out, const Form *test, const Form *yes, const Form *no) {
@@ -64,8 +72,8 @@ static void enclose_code(const Program *p, int first, int end, Form *registers, 
         case FABS: absolute(out, x); break;
         case FMAX: extreme(out, x, y, 1); break;
         case FMIN: extreme(out, x, y, -1); break;
-        case FLOOR: choose(out, floor(x->lo), floor(x->hi), i->flags, run); break;
-        case NEGATIVE: choose(out, x->hi < 0, x->lo < 0, i->flags, run); break;
+        case FLOOR: choose(out, x, floor(x->hi), floor(x->lo), floor(x->hi), i->flags, run); break;
+        case NEGATIVE: choose(out, x, 0, x->lo < 0, x->hi < 0, i->flags, run); break;
         case SELECT: select_form(out, x, y, registers + i->z); break;
         case GAUSSIANS: gaussians(out, p->tables + i->z, registers, &run->work); break;
         default: apply(out, i->op, x, y->c); run->work += 8;
