@@ -81,6 +81,29 @@ def test_parameters_whose_target_breaks_a_constraint_are_infeasible_starts(tmp_p
     assert "pump = 1.05) must keep pump <= 1" in str(problem.target_refusal(z[-1]))
 
 
+@pytest.mark.parametrize(
+    ("rate", "needed", "edge"),
+    [
+        ("u*(1 - c) - 0.3*c", lambda c: 0.3 * c / (1 - c), 1 / 1.3),
+        ("0.8*tanh(u) - c", lambda c: np.arctanh(c / 0.8), 0.8 * np.tanh(1)),
+    ],
+    ids=["a pole", "no equilibrium"],
+)
+def test_targets_may_run_away_beyond_a_constraint(tmp_path, rate, needed, edge):
+    problem = checked(
+        tmp_path,
+        TANK,
+        plant__ode={"c": rate},
+        parameters={"goal": {"range": [0.1, 0.99]}},
+        states={"c": {"initial": [0, 0.9], "target": "goal"}},
+        inputs={"u": {"bounds": [0, 1]}},
+    ).problem
+    goal = np.linspace(0.1, 0.99, 2000)
+    z, inside = np.c_[goal, goal], goal < edge
+    np.testing.assert_array_equal(problem.broken_targets(z) < 0, inside)
+    np.testing.assert_allclose(problem.target(z[inside])[1][:, 0], needed(goal[inside]), atol=1e-4)
+
+
 def test_a_cost_that_would_rather_not_rest_is_not_pinned(tmp_path):
     states = {"level": {"initial": [0, 1], "bounds": [0, 9]}, "flow": {"initial": 0}}
     terminal = checked(tmp_path, TANK, states=states, mpc__stage_cost="-level").problem.terminal

@@ -31,15 +31,15 @@ class Quantity:
     counts: Array
 
 
-def parameter_nodes(ranges: Array) -> Array:
+def parameter_nodes(ranges: Array, density: int = 1) -> Array:
     """Parameter values to work at: the middle, the corners, and points that crowd to the ends."""
     count = len(ranges)
     if count == 0:
         return np.zeros((1, 0))
     if count == 1:
-        inner = np.cos(np.linspace(0, np.pi, 33))[1:-1, None]
+        inner = np.cos(np.linspace(0, np.pi, 32 * density + 1))[1:-1, None]
     else:
-        inner = np.cos(np.pi * np.random.default_rng(0).random((300, count)))
+        inner = np.cos(np.pi * np.random.default_rng(0).random((150 * (1 + density), count)))
     unit = np.r_[np.zeros((1, count)), list(product((-1, 1), repeat=count)), inner]
     return ranges.mean(1) + unit * np.ptp(ranges, axis=1) / 2
 

@@ -18,6 +18,8 @@ from kernelmpc.plant.motion import preview_path
 
 # A scheduled target breaks a constraint if by more than this share of the constraint's size.
 _BROKEN = 1e-5
+# Far beyond a constraint the schedule is not fitted. That shows as a drift of this share.
+_ADRIFT = 5e-3
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,11 @@ class Problem:
     def _target_excess(self) -> ca.Function:
         model = self.model
         g = model.tightened(model.limits + model.soft_limits)
-        return ca.Function("excess", [model.z, model.u], [g / self.size(g)])
+        drift = (model.nominal_next - model.z)[: model.nx]
+        drift = wrapped_expression(drift, model.periods[: model.nx])
+        return ca.Function(
+            "excess", [model.z, model.u], [g / self.size(g), drift / self.size(drift)]
+        )
 
     def broken_targets(self, z: Array) -> Array:
         """For each row, which of `limits + soft_limits` its parameters' target breaks, or −1."""
@@ -160,13 +166,21 @@ class Problem:
         possible = len(model.parameters) and (model.limits or model.soft_limits)
         if not (possible and len(z) and self.terminal.at_rest):
             return np.full(len(z), -1)
-        excess = self._target_excess.map(len(z))(*(part.T for part in self.target(z))).full()
-        return np.where(excess.max(0) > _BROKEN, excess.argmax(0), -1)
+        values = self._target_excess.map(len(z))(*(part.T for part in self.target(z)))
+        excess, drift = (value.full() for value in values)
+        kept = (excess.max(0) <= _BROKEN) & (np.abs(drift).max(0) <= _ADRIFT)
+        return np.where(kept | ~np.isfinite(z).all(1), -1, excess.argmax(0))
 
     def target_refusal(self, z: Array) -> ProblemError:
         """Why a start z (nz,), for which `broken_targets` is not −1, is infeasible."""
-        limit = (self.model.limits + self.model.soft_limits)[self.broken_targets(z[None])[0]]
-        return broken_target(self.model, limit, *(part[0] for part in self.target(z[None])))
+        model = self.model
+        limit = (model.limits + model.soft_limits)[self.broken_targets(z[None])[0]]
+        state, action = (part[0] for part in self.target(z[None]))
+        if np.abs(self._target_excess(state, action)[1].full()).max() <= _ADRIFT:
+            return broken_target(model, limit, state, action)
+        values = ", ".join(f"{model.arguments[i]} = {z[i]:.6g}" for i in model.parameters)
+        cause = f"at {values} the plant cannot rest at its target within the constraints"
+        return ProblemError(("parameters",), f"{cause}. Narrow the parameters' ranges.")
 
     def starts(self, unit: Array) -> Array:
         """Map points (batch, nz) of the unit cube onto the initial set."""

@@ -119,11 +119,9 @@ def _ingredients(model: Model, nodes: Array, resting: Resting) -> Terminal:
     z_scale, u_scale = _scales(model, resting, laws)
     origin = resting.z.copy()
     origin[:, model.parameters] = nodes[0]
-    # Also where a target breaks a constraint, since the fit must tell where that is.
-    everywhere = np.ones(len(nodes), bool)
     quantities = [
-        Quantity("the target", origin, z_scale, _TARGET_AIMS, everywhere),
-        Quantity("the target", resting.u, u_scale, _TARGET_AIMS, everywhere),
+        Quantity("the target", origin, z_scale, _TARGET_AIMS, resting.near),
+        Quantity("the target", resting.u, u_scale, _TARGET_AIMS, resting.near),
     ]
     if not isinstance(laws, str):
         gains = np.zeros((len(nodes), model.nu, model.nz))
@@ -186,6 +184,10 @@ def _with_set_in_reach(problem: Problem, nodes: Array, resting: Resting) -> Term
 def _compute(model: Model, notices: list[str]) -> Terminal:
     nodes, choice = parameter_nodes(model.parameter_ranges), model.spec.mpc.terminal
     resting = find_resting(model, nodes, notices)
+    if not resting.near.all():
+        # Too few nodes may be left to fit to.
+        nodes = parameter_nodes(model.parameter_ranges, 4)
+        resting = find_resting(model, nodes, [])
     terminal = _ingredients(model, nodes, resting)
     problem = Problem(model, terminal)
     if resting.at_rest and not terminal.at_rest:
