@@ -13,12 +13,16 @@ import yaml
 
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
+from kernelmpc.design.interpolate import Fit
+from kernelmpc.design.prior import prior_law
+from kernelmpc.design.refit import refit
+from kernelmpc.design.select import select
 from kernelmpc.mpc.check import check
 from kernelmpc.reach import explore, survey
 from kernelmpc.reach.cases import Cases, Reference
 
 ROOT = Path(__file__).resolve().parent.parent
-EXAMPLES = ROOT / "examples"
+EXAMPLES, PROBLEMS = ROOT / "examples", ROOT / "tests/problems"
 
 # A pendulum that is quick to certify, and that clipped LQR does not pass.
 SMALL = {
@@ -89,6 +93,16 @@ def data_for(checked, count=128, settle=False):
     candidates = explore.candidates_on_runs(reference, 0, seen.states, range(count))
     cases = Cases.join([seen.cases, explore.local_cases(reference, 0)])
     return DesignData(checked.problem, checked.spec, cases, candidates, settling), reference
+
+
+def design(data, reference, rounds):
+    fit = Fit.of(prior_law(data))
+    for round_ in range(1, rounds + 1):
+        selection = select(data, fit.law, round_)
+        fit = refit(data, fit, selection, reference.mpc(selection.states), round_)[0]
+        if data.screen(fit.law).passed:
+            break
+    return fit
 
 
 def random_law(problem, kernel, points, rng, pinned=True, **extras):

@@ -3,7 +3,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import checked, data_for, example, random_law
+from helpers import checked, data_for, design, example, random_law
 from scipy.optimize import rosen
 from scipy.special import erf, gamma, kv
 
@@ -11,7 +11,7 @@ from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.design.coding import Coding
 from kernelmpc.design.confine import confinement
-from kernelmpc.design.interpolate import Fit, interpolate
+from kernelmpc.design.interpolate import interpolate
 from kernelmpc.design.jumps import find_jump
 from kernelmpc.design.losses import ClosedLoop
 from kernelmpc.design.marquardt import minimise
@@ -22,16 +22,6 @@ from kernelmpc.design.select import select
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.spec.scores import Evidence, total_score
 from kernelmpc.verify.notices import prior_notice
-
-
-def design(data, reference, rounds, failures=0):
-    fit = Fit.of(prior_law(data))
-    for round_ in range(1, rounds + 1):
-        selection = select(data, fit.law, round_)
-        fit = refit(data, fit, selection, reference.mpc(selection.states), round_)[0]
-        if data.screen(fit.law).failures <= failures:
-            break
-    return fit
 
 
 def test_kernels_match_their_definitions():

@@ -1,0 +1,110 @@
+"""NAME_step and NAME_admits, against plants that are written out here."""
+
+import numpy as np
+import pytest
+from helpers import ROOT, checked, data_for
+
+from kernelmpc import Controller, KernelMpcError, load
+from kernelmpc.controller.file import save
+from kernelmpc.design.prior import prior_law
+from kernelmpc.export.source import CSource
+from kernelmpc.native import compiler
+from kernelmpc.reach.estimator import loop_of
+
+CART = {
+    "name": "c",
+    "plant": {"dt": 0.1, "next": {"x": "x + 0.1*v", "v": "v + 0.1*u"}},
+    "states": {"x": {"initial": [-0.5, 0.5], "bounds": [-2, 2]}, "v": {"initial": [-0.1, 0.1]}},
+    "inputs": {"u": {"bounds": [-1, 1], "weight": 0.1}},
+    "mpc": {"horizon": 25},
+    "verify": {"steps": 30},
+}
+ON_A_SLOPE = {
+    "plant__next__v": "v + 0.1*(u + slope)",
+    "uncertain": {"slope": {"range": [-0.3, 0.3], "estimate": True}},
+    "sensors": {"rail": {"expr": "x", "noise": 1e-4}},
+}
+
+
+class Built:
+    """The clipped LQR of a problem, in C and as a stored controller."""
+
+    def __init__(self, folder, **changes):
+        result = checked(folder, CART, **changes)
+        data, model = data_for(result, 16, settle=True)[0], result.problem.model
+        source, self.law = CSource(result.problem, result.spec, prior_law(data)), prior_law(data)
+        self.settling, self.real = data.judge.settling, source.real
+        files = {
+            "c.c": source.code(),
+            "a.c": source.admits(30, self.settling),
+            "s.c": source.step(),
+        }
+        files["c.h"] = source.header(np.tile([-9, 9], (model.nz, 1)), {}, "", [])
+        self.c, self.state = compiler.build(files, ["-O1"]), np.zeros(99)
+        self.c.c_reset(self.state.ctypes)
+        names = tuple(model.arguments), tuple(model.inputs)
+        save(folder / "c.json", Controller("c", *names, self.law, True, source.loop))
+        self.running = load(folder / "c.json").start()
+
+    def step(self, *y):
+        u = np.zeros(1, self.real)
+        status = self.c.c_step(self.state.ctypes, np.array(y, self.real).ctypes, u.ctypes)
+        assert self.running(y)[0] == pytest.approx(u[0], abs=1e-9 if self.real.itemsize == 8 else 1e-3)
+        assert (self.running.status == 2) == (status == 2)
+        return float(u[0]), status
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_admits_says_what_a_long_simulation_does(tmp_path, precision):
+    built = Built(tmp_path, export={"precision": precision})
+    x = starts = np.random.default_rng(0).uniform(-2.2, 2.2, (2000, 2)).astype(built.real)
+    safe = np.ones(len(x), bool)
+    for _ in range(1000):
+        safe &= np.abs(x[:, 0]) <= 2
+        x = x + 0.1 * np.c_[x[:, 1], built.law(x)]
+    admitted = np.array([built.c.c_admits(row.ctypes) for row in starts], bool)
+    assert 0.3 < safe.mean() < 0.8
+    assert not (admitted & ~safe).any()
+    assert admitted[safe].mean() > 0.99
+    assert not built.c.c_admits(np.array([np.nan, 0], built.real).ctypes)
+
+
+@pytest.mark.parametrize(("slope", "precision"), [(-0.3, "float64"), (0.2, "float32")])
+def test_one_sensor_removes_the_offset_and_a_bad_reading_does_no_harm(tmp_path, slope, precision):
+    built, rng = (
+        Built(tmp_path, export={"precision": precision}, **ON_A_SLOPE),
+        np.random.default_rng(0),
+    )
+    x, v, bad = 0.5, 0.1, {0: np.nan, 7: np.inf, 8: np.nan}
+    for k in range(300):
+        u, status = built.step(bad.get(k, x + rng.uniform(-1e-4, 1e-4)))
+        assert (status == 2) == (k in bad)
+        x, v = x + 0.1 * v, v + 0.1 * (u + slope)
+    assert abs(x) < 1e-3
+    assert built.running.argument[2] == pytest.approx(slope, abs=0.01)
+
+
+def test_the_step_remembers_past_inputs_for_delays_and_rates(tmp_path):
+    built = Built(tmp_path, plant__next__v="v + 0.1*delay(u, 0.2)", inputs__u__rate=0.3)
+    past, rng = [0.0, 0.0], np.random.default_rng(0)
+    for k in range(20):
+        y = rng.normal(size=2) * (np.nan if k == 9 else 1)
+        u = built.step(*y)[0]
+        assert u == pytest.approx(built.law(np.r_[np.nan_to_num(y), past][None])[0, 0])
+        assert abs(u - past[0]) <= 0.3
+        past = [u, past[0]]
+
+
+def test_a_controller_of_format_1_runs_as_a_loop_too():
+    controller = load(ROOT / "tests/fixtures/format_1/controller.json")
+    running, y = controller.start(), [-1.2, 0.1, 0.3]
+    first = running(y)
+    np.testing.assert_allclose(running(y), controller([*y, *first]))
+    assert controller.certified is None
+    with pytest.raises(KernelMpcError, match="3 numbers: θ, speed, goal"):
+        running([0, 0])
+
+
+def test_sensors_that_cannot_tell_a_state_are_refused(tmp_path):
+    with pytest.raises(KernelMpcError, match=r"sensors: .* cannot tell x\."):
+        loop_of(checked(tmp_path, CART, sensors={"tacho": {"expr": "v"}}).problem)
