@@ -49,7 +49,9 @@ class Built:
     def step(self, *y):
         u = np.zeros(1, self.real)
         status = self.c.c_step(self.state.ctypes, np.array(y, self.real).ctypes, u.ctypes)
-        assert self.running(y)[0] == pytest.approx(u[0], abs=1e-9 if self.real.itemsize == 8 else 1e-3)
+        assert self.running(y)[0] == pytest.approx(
+            u[0], abs=1e-9 if self.real.itemsize == 8 else 1e-3
+        )
         assert (self.running.status == 2) == (status == 2)
         return float(u[0]), status
 

@@ -11,12 +11,12 @@ from kernelmpc.controller.tape import Tape
 
 @dataclass(frozen=True)
 class Loop:
-    """One tick: z = observe(memory, y), u = law(z), memory = remember(memory, z, u).
+    """One tick: z = observe(memory, y), u = law(z), memory = remember(memory, z, u, read).
 
     Attributes:
         readings: names of the entries of y.
         memory: its value before the first tick.
-        coast: z from the memory alone, for a tick whose reading is not finite.
+        coast: z from the memory alone, for a tick whose reading is not finite. `read` is then 0.
     """
 
     readings: tuple[str, ...]
@@ -37,7 +37,7 @@ class Loop:
             np.array(rest[read:]),
             Tape(n, [], order),
             Tape(held, constants, order),
-            Tape(held + n + nu, [], (held + n + law.remembered).tolist()),
+            Tape(held + n + nu + 1, [], (held + n + law.remembered).tolist()),
         )
 
     def tick(self, law: Law, memory: Array, y: Array) -> tuple[Array, Array, Array]:
@@ -47,5 +47,5 @@ class Loop:
             if not (read := np.isfinite(np.c_[y, z]).all(1, keepdims=True)).all():
                 z = np.where(read, z, self.coast(memory))
             u = law(z)
-            after = self.remember(memory, z, u)
+            after = self.remember(memory, z, u, read)
         return z, u, np.where(np.isfinite(after).all(1, keepdims=True), after, self.memory)

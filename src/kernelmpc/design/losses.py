@@ -47,7 +47,7 @@ class ClosedLoop:
         seen = model.z
         if memory:
             seen = ca.substitute(memory.observe, memory.y, readings(data.problem, memory))
-            after = ca.substitute(memory.remember, model.z, seen)
+            after = ca.substitute(memory.remember_reading, model.z, seen)
             self._carried.append((memory.memory, memory.initial, after))
         parts, raw = coding.expressions(seen)
         self._carried.append((self._step, np.zeros(1), self._step + 1))

@@ -28,15 +28,21 @@ _DECAY = 0.1
 
 @dataclass(frozen=True)
 class Memory:
-    """A `Loop` as CasADi expressions, in the symbols `memory` and `y` and the model's z and u."""
+    """A `Loop` as CasADi expressions, in `memory`, `y`, `read` and the model's z and u."""
 
     readings: list[str]
     initial: Array
     memory: Any
     y: Any
+    read: Any
     observe: Any
     coast: Any
     remember: Any
+
+    @property
+    def remember_reading(self) -> Any:
+        """`remember` after a reading that was used."""
+        return ca.substitute(self.remember, self.read, ca.SX(1))
 
 
 def _check_observable(problem: Problem, hidden: list[int], a: Array, c: Array) -> None:
@@ -111,7 +117,7 @@ def _corrected(problem: Problem, z: Any, tick: Any, measured: Any) -> Any:
     surprise = wrapped_expression(surprise, _sensor_periods(problem))
     *first, correction = (ca.sparsify(ca.DM(gain)) @ surprise for gain in _gains(problem, hidden))
     for k, early in enumerate(first):
-        correction = ca.if_else(tick == k, early, correction)
+        correction = ca.if_else(ca.floor(tick) == k, early, correction)
     corrected = ca.SX(z)
     corrected[hidden] = z[hidden] + correction
     return corrected
@@ -152,14 +158,20 @@ def memory_of(problem: Problem) -> Memory:
         # With no reading to go by, the input is brought to its target.
         after[: model.nx] = model.x
         coast[: model.nx] = ca.substitute(model.z - problem.error, model.z, coast)[: model.nx]
+    # The first gains are made for readings in a row, so a gap among them starts them over.
+    read = ca.SX.sym("read")
+    later = ca.if_else(
+        ca.logic_or(read, tick == _FIRST_GAINS), ca.fmin(ca.floor(tick) + 1, _FIRST_GAINS), 0.5
+    )
     return Memory(
         [*model.sensor_names, *(model.arguments[i] for i in told)],
         np.r_[problem.starts(np.full((1, model.nz), 0.5))[0], 0],
         memory,
         y,
+        read,
         z,
         coast,
-        ca.vertcat(after, ca.fmin(tick + 1, _FIRST_GAINS)),
+        ca.vertcat(after, later),
     )
 
 
@@ -178,5 +190,5 @@ def loop_of(problem: Problem) -> Loop:
         memory.initial,
         record([memory.memory, memory.y], memory.observe),
         record([memory.memory], memory.coast),
-        record([memory.memory, model.z, model.u], memory.remember),
+        record([memory.memory, model.z, model.u, memory.read], memory.remember),
     )

@@ -80,7 +80,7 @@ class Plant:
                 for symbols, value in (
                     ([model.z, model.w], readings(problem, m)),
                     ([m.memory, m.y], m.observe),
-                    ([m.memory, model.z, model.u], m.remember),
+                    ([m.memory, model.z, model.u], m.remember_reading),
                 )
             )
 
