@@ -12,7 +12,9 @@ with job() as j:
     for path in j.input["problems"]:
         checked = check(path, j.overrides)
         say(f"Measuring {checked.spec.name}")
-        reference = Reference(checked.problem, checked.spec.verify.steps)
+        verify = checked.spec.verify
+        feasible_only = verify.starts == "feasible"
+        reference = Reference(checked.problem, verify.steps, feasible_only=feasible_only)
         results[checked.spec.name] = plain(measure(reference, checked.spec.seed))
     write_json(folder / "benchmark.json", results)
     write_text(folder / "benchmark.md", markdown(results))
