@@ -3,11 +3,12 @@
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import TINY, changed, checked, rewritten, stamps, write
+from helpers import TINY, changed, checked, random_law, rewritten, stamps, write
 
 import kernelmpc
 from kernelmpc import KernelMpcError
 from kernelmpc.interactive.mapping import with_model_as_text
+from kernelmpc.interactive.result import Result
 
 
 def leaky(v):
@@ -36,6 +37,19 @@ def test_the_result_simulates_and_shows_itself(result):
     for start, cause in (({"y": 1}, "unknown name 'y'"), ([1, 2], "number for x"), ([np.nan], "x")):
         with pytest.raises(KernelMpcError, match=cause):
             result.simulate(start)
+
+
+def test_a_preview_is_held_and_the_past_input_starts_at_its_target(tmp_path):
+    moving = {"range": [-1, 1], "change": 0.9, "preview": 3}
+    built = checked(
+        tmp_path, TINY, parameters={"r": moving}, states__x__target="r", inputs__u__rate=0.1
+    )
+    model = built.problem.model
+    law = random_law(built.problem, "matern", 1, np.random.default_rng(0))
+    controller = kernelmpc.Controller("", tuple(model.arguments), tuple(model.inputs), law)
+    run = Result({}, controller, tmp_path, built, {}).simulate([1.5, 0.8])
+    assert (run[["r", "r_1", "r_2"]] == 0.8).all(axis=None)
+    assert run["u_prev"].iloc[0] == pytest.approx(0.1 * 0.8)
 
 
 def test_a_file_with_the_same_equations_shares_the_cache(result, tmp_path):

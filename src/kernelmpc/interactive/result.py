@@ -104,11 +104,12 @@ class Result:
         named = self._named(start, [*model.spec.states, *model.spec.parameters])
         # The past inputs' default follows the parameters, so those are placed first.
         unit = np.full((1, model.nz), 0.5)
-        for i, ends in zip(model.parameters, model.parameter_ranges, strict=True):
-            name = model.arguments[i]
-            if (value := named.get(name, named.get(name.rpartition("_")[0]))) is not None:
-                unit[0, i] = np.interp(value, ends, (0, 1))
+        stated = list(zip(model.previews, model.spec.parameters.items(), strict=False))
+        for at, (name, item) in stated:
+            unit[0, at[0]] = np.interp(named[name], item.range, (0, 1))
         z = problem.starts(unit)
+        for at, (name, _) in stated:
+            z[0, at] = named[name]
         z[0, [model.arguments.index(name) for name in named]] = list(named.values())
         return z
 
