@@ -31,8 +31,9 @@ static void reweigh(vec *w, const vec *p, vec *settings, mask lanes, double spre
 }
 
 /* Roll a step out through the plant, and take it where the merit falls. Returns those lanes. */
-static __attribute__((noinline)) mask try_step(const vec *from, vec *to, const vec *p, vec *settings,
-                                               mask lanes, vec length, vec *work, vec *sums) {
+static __attribute__((noinline)) mask try_step(const vec *from, vec *to, const vec *p,
+                                               vec *settings, mask lanes, vec length, vec *work,
+                                               vec *sums) {
   vec trial[3] = {length, splat(1), splat(SPREAD)}, x[NX], v[NV], new[2] = {0};
   for (int i = 0; i < NX; i++) x[i] = from[i];
   for (int k = 0; k < HORIZON; k++) {
@@ -70,7 +71,8 @@ static void move_inside(vec *w, const vec *p, vec *settings, mask lanes, vec sha
 
 /* Turn a guess, which need not obey the plant, into the best of a few runs that do: its inputs
  * alone, and steps of several lengths with feedback. Returns the lanes that have a finite one. */
-static mask begin(vec *w, const vec *p, vec *settings, mask lanes, vec *work, vec *sums) {
+static mask begin(const Quick *quick, vec *w, const vec *p, vec *settings, mask lanes, vec *work,
+                  vec *sums) {
   vec *guess = SAVED(work), worst[3];
   for (int i = 0; i < ITERATE; i++) guess[i] = w[i];
   for (int i = 0; i < HORIZON * CACHE; i++) work[ITERATE + i] = splat(0);
@@ -79,7 +81,7 @@ static mask begin(vec *w, const vec *p, vec *settings, mask lanes, vec *work, ve
   move_inside(guess, p, settings, lanes, splat(1e-6));
   mask found = try_step(guess, w, p, settings, lanes, splat(0), work, sums);
   move_inside(guess, p, settings, lanes, 0.1 * v_sqrt(settings[MU]));
-  newton(guess, p, settings, work + ITERATE, work, worst);
+  quick->newton(guess, p, settings, work + ITERATE, work, worst);
   for (double length = 1; length > 0.01; length /= 4)
     found |= try_step(guess, w, p, settings, lanes, splat(length), work, sums);
 
@@ -90,13 +92,14 @@ static mask begin(vec *w, const vec *p, vec *settings, mask lanes, vec *work, ve
 }
 
 /* Follow the barrier's minimum from `mu` down. Returns the lanes that got to the end. */
-static mask descend(vec *w, const vec *p, mask active, vec mu, vec *work, int64_t *counts) {
+static mask descend(const Quick *quick, vec *w, const vec *p, mask active, vec mu, vec *work,
+                    int64_t *counts) {
   vec settings[SETTINGS] = {[MU] = mu}, sums[2] = {0}, worst[3], length = splat(1), idle = splat(0);
   mask converged = {0};
-  active = begin(w, p, settings, active, work, sums);
+  active = begin(quick, w, p, settings, active, work, sums);
   for (int iteration = 0; iteration < MAX_DESCENTS && any(active); iteration++) {
     count(counts, active);
-    mask take = active & newton(w, p, settings, work + ITERATE, work, worst);
+    mask take = active & quick->newton(w, p, settings, work + ITERATE, work, worst);
     vec before = sums[MERIT], taken = search(w, p, settings, take, length, work, sums);
     mask moved = (mask)(taken > 0);
     length = pick(take, pick(moved, smaller(8 * taken, splat(1)), splat(1)), length);
@@ -105,8 +108,8 @@ static mask descend(vec *w, const vec *p, mask active, vec mu, vec *work, int64_
      * large while the steps gain next to nothing, and that is a minimum too. */
     vec size = 1 + v_fabs(sums[MERIT]), fall = before - sums[MERIT], mu = settings[MU];
     idle = pick(take, pick((mask)(fall < larger(mu, IDLE_FALL * size)), idle + 1, splat(0)), idle);
-    mask plain = (mask)(settings[DAMPING] == 0);
-    mask centred = take & ((plain & (mask)(fall < CENTRED * mu * taken)) | (mask)(idle > IDLE_STEPS));
+    mask smooth = (mask)(settings[DAMPING] == 0) & (mask)(fall < CENTRED * mu * taken);
+    mask centred = take & (smooth | (mask)(idle > IDLE_STEPS));
     mask done = centred & (mask)(mu <= FINAL_MU * size);
     converged |= done;
     active &= ~done;
@@ -129,26 +132,27 @@ static mask descend(vec *w, const vec *p, mask active, vec mu, vec *work, int64_
 }
 
 /* As `solve`, from the plans in memory. With `near` they are thought to be close to a minimum. */
-void solve_carefully(int64_t rows, int64_t near, const uint8_t *wanted, const double *x,
-                     const double *params, vec *memory, vec *work, double *u, int64_t *counts) {
+void solve_carefully(const Quick *quick, int64_t rows, int64_t near, const uint8_t *wanted,
+                     const double *x, const double *params, vec *memory, vec *work, double *u,
+                     int64_t *counts) {
   for (int64_t first = 0; first < rows; first += LANES, memory += ITERATE) {
     vec *w = memory, *saved = SAVED(work), p[DEPTH * NP + 1], notes[NOTES];
     mask active = load(first, rows, wanted, x, params, w, p);
     if (!near) {
       /* Cheap slacks do not jam the quick method, and its plan keeps to the guess's valley. */
       copy_plan(saved, w, active);
-      vec delta = splat(COLD_DELTA), sum = recentre(w, p, active, delta, CHEAP, 0);
+      vec delta = splat(COLD_DELTA), sum = quick->recentre(w, p, active, delta, CHEAP, 0);
       first_notes(notes, sum, delta, 0, MAX_ITERATIONS);
-      mask busy = active, eased = iterate(w, p, &busy, notes, 0, work, counts);
+      mask busy = active, eased = quick->iterate(w, p, &busy, notes, 0, work, counts);
       copy_plan(w, saved, active & ~eased);
     }
-    mask converged = descend(w, p, active, splat(near ? WARM_MU : COLD_MU), work, counts);
+    mask converged = descend(quick, w, p, active, splat(near ? WARM_MU : COLD_MU), work, counts);
 
     /* Newton's method adds the last digits, where the minimum is smooth enough for it. */
     for (int i = 0; i < ITERATE; i++) saved[i] = w[i];
-    vec delta = splat(LEAST_DELTA), sum = recentre(w, p, converged, delta, 1, 0);
+    vec delta = splat(LEAST_DELTA), sum = quick->recentre(w, p, converged, delta, 1, 0);
     first_notes(notes, sum, splat(JAMMED_DELTA), 1, POLISHING);
-    mask busy = converged, polished = iterate(w, p, &busy, notes, 0, work, counts);
+    mask busy = converged, polished = quick->iterate(w, p, &busy, notes, 0, work, counts);
     blend(w, saved, ITERATE, ~polished);
     store(first, rows, w, converged, u);
   }

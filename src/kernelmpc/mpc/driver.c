@@ -1,51 +1,20 @@
-/* The loops of the batch solver. stages.py generates the sizes and the functions of one stage.
- *
- * Each lane is one optimal control problem. A lane that has converged is frozen, so its result
- * does not depend on its neighbours. Every loop is bounded, so the solver cannot hang. */
+/* The loops of the quick method. stages.py generates the sizes and the functions of one stage. */
 
-#define NV (NX + NU)
-#define STAGE (NV + 2 * PAIRS)
-#define ITERATE (HORIZON * STAGE + NX + 2 * LAST_PAIRS)
-#define LAST(w) ((w) + HORIZON * STAGE)
-#define ALL_PAIRS (HORIZON * PAIRS + LAST_PAIRS + 1e-9)
-/* The work memory holds a step, the sweep's cache, a copy of the iterate, and the pool's. */
-#define SAVED(work) ((work) + ITERATE + HORIZON * CACHE)
-/* The parameters of stage k: along their preview, and then held. */
-#define P(k) (p + ((k) < DEPTH ? (k) : DEPTH - 1) * NP)
+enum { WARM, COLD }; /* how a solve starts */
 
-enum { WARM, COLD };                        /* how a solve starts */
-enum { MU, ON, EXACT, DAMPING, DELTA, PRICE, SETTINGS }; /* those of stages.py */
-enum { PRIMAL_RATIO, DUAL_RATIO, STEP };    /* the maxima that the forward sweep keeps */
-
-#define MAX_ITERATIONS 40
 #define LEAST_MU 1e-13
 /* Newton's method leaves an error of the order of its last step squared. */
 #define FINAL_STEP 1e-4
 
-/* These affect only the number of iterations, and were chosen to lower it over the examples. */
-#define COLD_DELTA 0.3    /* how far from the boundary a cold start begins */
-#define LEAST_DELTA 1e-9  /* the same for a warm start at the predicted state */
-#define JAMMED_DELTA 1e-3 /* and after a step shorter than JAMMED_STEP */
-#define JAMMED_STEP 0.05
-#define MOST_STUCK 6      /* about so many steps that short, and the lane is given up */
-#define LONGEST_STEP 1.0  /* in scales; a longer one also keeps the Hessian Gauss-Newton's */
+/* These affect only the number of iterations. */
+#define JAMMED_STEP 0.05 /* a step this short is jammed */
+#define MOST_STUCK 6     /* after about so many of them, a lane is given up */
+#define LONGEST_STEP 1.0 /* in scales; a longer one also keeps the Hessian Gauss-Newton's */
 
 typedef struct {
   vec sum;   /* of the products s z */
   vec error; /* at most 1 once every pair is complementary */
 } Products;
-
-INLINE vec larger(vec a, vec b) { return pick((mask)(a > b), a, b); }
-INLINE vec smaller(vec a, vec b) { return pick((mask)(a < b), a, b); }
-
-INLINE void blend(vec *to, const vec *from, int size, mask lanes) {
-  for (int i = 0; i < size; i++) to[i] = pick(lanes, from[i], to[i]);
-}
-
-INLINE void count(int64_t *counts, mask active) {
-  EACH_LANE counts[0] -= active[l];
-  counts[1] += LANES;
-}
 
 INLINE void measure(Products *products, vec s, vec z) {
   products->sum += s * z;
@@ -89,7 +58,8 @@ static vec recentre(vec *w, const vec *p, mask lanes, vec delta, double price, i
 }
 
 /* The Newton step d. Returns the lanes whose reduced Hessian is positive definite. */
-static __attribute__((noinline)) mask newton(const vec *w, const vec *p, vec *settings, vec *cache, vec *d, vec *worst) {
+static __attribute__((noinline)) mask newton(const vec *w, const vec *p, vec *settings, vec *cache,
+                                             vec *d, vec *worst) {
   vec carry[CARRY], dx[NX] = {0}, maxima[3] = {0};
   settings[ON] = splat(1);
   backward_last(LAST(w), settings, P(HORIZON), carry);
@@ -110,15 +80,6 @@ static __attribute__((noinline)) mask newton(const vec *w, const vec *p, vec *se
   for (int i = 0; i < NX; i++) probe += dx[i];
   for (int i = 0; i < NU; i++) probe += d[NX + i];
   return (mask)(carry[CARRY - 1] > 0) & (mask)(probe - probe == 0);
-}
-
-/* All that a lane carries from one iteration to the next, besides its iterate. */
-enum { SUM, OFFSET, HESSIAN, DAMPED, WAIT, STUCK, LEFT, NOTES };
-
-INLINE void first_notes(vec *notes, vec sum, vec delta, int exact, int iterations) {
-  vec first[NOTES] = {
-      [SUM] = sum, [OFFSET] = delta, [HESSIAN] = splat(exact), [LEFT] = splat(iterations)};
-  for (int i = 0; i < NOTES; i++) notes[i] = first[i];
 }
 
 INLINE int how_many(mask lanes) {
@@ -182,32 +143,10 @@ static __attribute__((noinline)) mask iterate(vec *w, const vec *p, mask *busy, 
   return converged;
 }
 
+const Quick quick_method = {recentre, newton, iterate};
+
 int64_t iterate_size(void) { return ITERATE; }
 int64_t work_size(void) { return 3 * ITERATE + HORIZON * CACHE; }
-
-/* A block's states and parameters, and its lanes that are wanted. */
-INLINE mask load(int64_t first, int64_t rows, const uint8_t *wanted, const double *x,
-                 const double *params, vec *state, vec *p) {
-  mask active = {0};
-  EACH_LANE {
-    int64_t row = first + l < rows ? first + l : rows - 1;
-    active[l] = -(int64_t)(first + l < rows && wanted[row]);
-    for (int i = 0; i < NX; i++) state[i][l] = x[row * NX + i];
-    for (int i = 0; i < DEPTH * NP; i++) p[i][l] = params[row * DEPTH * NP + i];
-  }
-  return active;
-}
-
-INLINE void store(int64_t first, int64_t rows, const vec *w, mask converged, double *u) {
-  EACH_LANE if (first + l < rows)
-    for (int i = 0; i < NU; i++) u[(first + l) * NU + i] = converged[l] ? w[NX + i][l] : NAN;
-}
-
-/* Copy the states and inputs of some lanes. */
-INLINE void copy_plan(vec *to, const vec *from, mask lanes) {
-  for (int k = 0; k < HORIZON; k++) blend(to + k * STAGE, from + k * STAGE, NV, lanes);
-  blend(LAST(to), LAST(from), NX, lanes);
-}
 
 /* Slow lanes leave their blocks for this one, so that the others need not wait for them. */
 typedef struct {
@@ -234,7 +173,8 @@ static void drain(Pool *pool, int few, vec *memory, vec *work, double *u, int64_
  *
  * WARM shifts the last solution; COLD starts from the plan in memory, with no multipliers.
  * u is NaN where `wanted` is 0 or the solver did not converge, and the plan is then the one that
- * it started from. counts gains the iterations that lanes needed, and those that they took part in. */
+ * it started from. counts gains the iterations that lanes needed, and those that they took part
+ * in. */
 void solve(int64_t rows, int64_t mode, const uint8_t *wanted, const double *x, const double *params,
            vec *memory, vec *work, double *u, int64_t *counts) {
   Pool pool = {SAVED(work) + ITERATE};

@@ -1,6 +1,7 @@
 """The batch solver: many small problems side by side in SIMD lanes."""
 
 import ctypes
+from functools import cached_property, partial
 from importlib.resources import files
 from typing import Any
 
@@ -13,6 +14,7 @@ from kernelmpc.native.batch import aligned_zeros, build_on_lanes
 from kernelmpc.native.instructions import emit
 
 _WARM, _COLD = 0, 1
+_ARGUMENTS = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 7
 
 
 class LaneSolver:
@@ -24,15 +26,10 @@ class LaneSolver:
 
     def __init__(self, ocp: Ocp) -> None:
         self.ocp = ocp
-        functions, sizes = stage_functions(ocp)
-        source = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
-        source += "".join(map(emit, functions))
-        for name in ("driver.c", "descent.c"):
-            source += files("kernelmpc.mpc").joinpath(name).read_text(encoding="utf-8")
-        self.library = library = build_on_lanes(source)
-        library.solve.argtypes = library.solve_carefully.argtypes = [ctypes.c_int64] * 2 + [
-            ctypes.c_void_p
-        ] * 7
+        functions, self._descent_functions, sizes = stage_functions(ocp)
+        self._sizes = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+        self.library = library = self._build(functions, "driver.c")
+        library.solve.argtypes = _ARGUMENTS
         self.lanes, self.size = library.lane_count(), library.iterate_size()
         self.work = aligned_zeros(library.work_size(), self.lanes)
         self.iterations = np.zeros(2, dtype=np.int64)
@@ -42,6 +39,18 @@ class LaneSolver:
             stage * np.arange(ocp.horizon + 1)[:, None] + np.arange(ocp.nx + ocp.nu),
             stage * ocp.horizon + ocp.nx - 1,
         )
+
+    def _build(self, functions: list[Any], loops: str) -> ctypes.CDLL:
+        texts = (files("kernelmpc.mpc").joinpath(n).read_text("utf-8") for n in ("shared.h", loops))
+        return build_on_lanes("".join([self._sizes, *map(emit, functions), *texts]))
+
+    @cached_property
+    def solve_carefully(self) -> Any:
+        """Compiled at the first call, since many problems never need it."""
+        method = self._build(self._descent_functions(), "descent.c").solve_carefully
+        method.argtypes = [ctypes.c_void_p, *_ARGUMENTS]
+        quick = ctypes.c_void_p.in_dll(self.library, "quick_method")
+        return partial(method, ctypes.addressof(quick))
 
     def batch(self, rows: int) -> "LaneBatch":
         return LaneBatch(self, rows)
@@ -74,17 +83,17 @@ class LaneBatch:
 
     def solve(self, x: Array, p: Array, wanted: Array, *, warm: bool) -> Array:
         """The first scaled input of each wanted row, or NaN where it did not converge."""
-        library = self._solver.library
-        u = self._call(library.solve, _WARM if warm else _COLD, x, p, wanted)
+        solver = self._solver
+        u = self._call(solver.library.solve, _WARM if warm else _COLD, x, p, wanted)
         if len(rows := np.flatnonzero(wanted & np.isnan(u[:, 0]))):
             # Gathered, so that the few hard problems fill their lanes.
-            hard, order = self._solver.batch(len(rows)), np.arange(len(rows))
+            hard, order = solver.batch(len(rows)), np.arange(len(rows))
             hard.set_plans(order, self.plans(rows))
-            if warm and self._solver.ocp.convex:
+            if warm and solver.ocp.convex:
                 # There is no other minimum to stray to, and a fresh start is quicker.
                 u[rows] = hard.solve(x[rows], p[rows], wanted[rows], warm=False)
             else:
-                u[rows] = hard._call(library.solve_carefully, warm, x[rows], p[rows], wanted[rows])
+                u[rows] = hard._call(solver.solve_carefully, warm, x[rows], p[rows], wanted[rows])
             self.copy_from(rows, hard, order)
         return u
 

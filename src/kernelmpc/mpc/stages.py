@@ -6,6 +6,7 @@ Slacks and multipliers are eliminated stage by stage, which adds JᵀΣJ to the 
 Riccati sweep solves for the rest.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -138,8 +139,10 @@ class _Cache:
         return [ca.vertcat(ca.SX(0, 1), *(p[i] for p in self.stored.values())) for i in (0, 1)]
 
 
-def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
-    """The functions that driver.c calls, and the sizes that it needs."""
+def stage_functions(
+    ocp: Ocp,
+) -> tuple[list[ca.Function], Callable[[], list[ca.Function]], dict[str, int]]:
+    """The functions that driver.c calls, a maker of those for descent.c, and their sizes."""
     nx, x, u, p = ocp.nx, ocp.x, ocp.u, ocp.p
     settings = ca.SX.sym("settings", 6)
     # `on` is 0 at stage 0, whose state is given. `exact` is 0 for a Gauss-Newton Hessian.
@@ -215,7 +218,6 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
             [*stage.step(dv, worst), dx_next],
         ),
         dense_function("forward_last", [last.iterate, dx, worst, *common], [*last.step(dx, worst)]),
-        *descent_functions(ocp, (stage, last), settings, cached, sweep),
     ]
     sizes = {
         "HORIZON": ocp.horizon,
@@ -228,4 +230,4 @@ def stage_functions(ocp: Ocp) -> tuple[list[ca.Function], dict[str, int]]:
         "CARRY": carry.numel(),
         "CACHE": stored.numel(),
     }
-    return functions, sizes
+    return functions, lambda: descent_functions(ocp, (stage, last), settings, cached, sweep), sizes

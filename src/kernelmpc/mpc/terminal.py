@@ -15,6 +15,7 @@ from kernelmpc.mpc.minima import better_swerves
 from kernelmpc.mpc.problem import Problem, Terminal, smooth_cost
 from kernelmpc.mpc.reachable import doubtful_starts, start_beyond_reach
 from kernelmpc.mpc.resting import Resting, find_resting
+from kernelmpc.mpc.shape import has_kinks
 from kernelmpc.mpc.solver import Mpc
 from kernelmpc.native import compiler
 from kernelmpc.plant.model import Model
@@ -178,7 +179,9 @@ def _with_set_in_reach(problem: Problem, nodes: Array, resting: Resting) -> Term
     if (start := start_beyond_reach(mpc, doubtful, tried)) is not None:
         steps = f"{model.spec.mpc.horizon} steps"
         raise NoTerminalSet((), f"the MPC cannot reach it in {steps} from {model.show(start)}")
-    return _with_swerves(problem, mpc)
+    # The set holds the end of a plan, which leaves a smooth problem few other minima.
+    rough = model.periods.any() or model.spec.constraints or has_kinks(model.equations)
+    return _with_swerves(problem, mpc) if rough else problem.terminal
 
 
 def _compute(model: Model, notices: list[str]) -> Terminal:
