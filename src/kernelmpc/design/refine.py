@@ -12,9 +12,9 @@ from kernelmpc.design.marquardt import minimise
 from kernelmpc.design.prior import prior_law
 from kernelmpc.reach.cases import LOCAL
 
-# A run may use this share of its room for free. Beyond, its residual levels off at _CEILING, so
-# that a run that is lost does not rule the rest.
-FREE, _CEILING = 0.6, 2.0
+# A run may use this share of its room for free. Beyond, its residual levels off, so that a run
+# that is lost does not rule the rest. The higher ceiling is tried when the lower gains nothing.
+FREE, _CEILINGS = 0.6, (2.0, 40.0)
 # A pass works on the worst cases, on as many that were bad before, and on others at random.
 _WORST, _RANDOM, _ITERATIONS_PER_PASS = 150, 200, 6
 # Refinement ends when this many passes have not lowered the rank by a tenth.
@@ -45,10 +45,10 @@ class Trial:
         return self.rank < 0.01
 
 
-def _residuals(used: Array, free: float) -> tuple[Array, Array]:
+def _residuals(used: Array, free: float, ceiling: float = _CEILINGS[0]) -> tuple[Array, Array]:
     """Each residual, and its slope in the share that is used."""
     excess = np.clip(np.nan_to_num(used, nan=1e9) - free, 0, 1e9)
-    fade = 1 / (1 + excess / _CEILING)
+    fade = 1 / (1 + excess / ceiling)
     return excess * fade, fade**2
 
 
@@ -75,7 +75,7 @@ class Refiner:
             failures + float((_residuals(used, free)[0] ** 2).sum()), failures, theta, used
         )
 
-    def _errors(
+    def errors(
         self, theta: Array, states: Array, labels: Array, inputs: Array | None = None
     ) -> tuple[Array, Array]:
         """The error at each label and, given one input for each, the gradient of that one."""
@@ -87,17 +87,17 @@ class Refiner:
         """Fit the labels. This also gets a loop that diverges back on track."""
         free, count = self.coding.free(theta), len(states)
 
-        def errors(x: Array) -> tuple[Array, Array]:
-            error = self._errors(_put(theta, free, x), states, labels)[0]
+        def spread_of(x: Array) -> tuple[Array, Array]:
+            error = self.errors(_put(theta, free, x), states, labels)[0]
             return error, np.sqrt(1 + (error / _OUTLIER) ** 2)
 
         def value(x: Array) -> float:
-            return float(2 * _OUTLIER**2 * (errors(x)[1] - 1).sum() / count)
+            return float(2 * _OUTLIER**2 * (spread_of(x)[1] - 1).sum() / count)
 
         def linearise(x: Array) -> tuple[Array, Array, Array]:
-            error, spread = errors(x)
+            error, spread = spread_of(x)
             rows, inputs = at = np.nonzero(error)
-            slopes = self._errors(_put(theta, free, x), states[rows], labels[rows], inputs)[1]
+            slopes = self.errors(_put(theta, free, x), states[rows], labels[rows], inputs)[1]
             weight = (count * spread[at]) ** -0.5
             return weight * error[at], weight[:, None] * slopes[:, free], np.eye(len(x))
 
@@ -113,16 +113,18 @@ class Refiner:
         z, law = self.data.candidates.start[:_METRIC_STATES], self.coding.decode(theta)
         u = law(z)
         rows, inputs = np.nonzero((u > law.limits[:, 0]) & (u < law.limits[:, 1]))
-        slopes = self._errors(theta, z[rows], u[rows] + 1e-9, inputs)[1][:, free]
+        slopes = self.errors(theta, z[rows], u[rows] + 1e-9, inputs)[1][:, free]
         return slopes.T @ slopes / len(z) + _METRIC_FLOOR * np.eye(slopes.shape[1])
 
-    def _pass(self, theta: Array, rows: Array, share: float, damping: float) -> tuple[Array, float]:
+    def _pass(
+        self, theta: Array, rows: Array, share: float, ceiling: float, damping: float
+    ) -> tuple[Array, float]:
         free, arrays = self.coding.free(theta), [array[rows] for array in self._arrays]
         starts, drives, data = arrays
         unit, last = len(rows) ** -0.5, list[Array]()
 
         def value(x: Array) -> float:
-            last[:] = _residuals(self._loop(_put(theta, free, x), *arrays)[0], share)
+            last[:] = _residuals(self._loop(_put(theta, free, x), *arrays)[0], share, ceiling)
             return float(((unit * last[0]) ** 2).sum())
 
         def linearise(x: Array) -> tuple[Array, Array, Array]:
@@ -147,14 +149,17 @@ class Refiner:
         """The best law found in up to `passes` passes over some of the cases."""
         best = now = self.trial(theta, free)
         damping, hard, history = 10.0, np.zeros(0, int), [best.rank]
+        high = False
         for _ in range(passes):
             if best.flawless:
                 break
             worst = np.argsort(-now.used, kind="stable")[:_WORST]
             hard = np.union1d(worst, rng.permutation(hard)[:_WORST])
             rows = np.union1d(hard, rng.choice(len(self.cases), _RANDOM))
-            theta, damping = self._pass(now.theta, rows, free, min(damping, 1e2))
-            now = self.trial(theta, free)
+            theta, damping = self._pass(now.theta, rows, free, _CEILINGS[high], min(damping, 1e2))
+            before, now = now, self.trial(theta, free)
+            if now.rank > 0.97 * before.rank and now.used.max() > 1 + _CEILINGS[0]:
+                high = not high
             best = min(best, now)
             history.append(best.rank)
             if len(history) > _PATIENCE and history[-1] > 0.9 * history[-1 - _PATIENCE]:

@@ -14,8 +14,9 @@ from kernelmpc.verify.screening import Screening
 from kernelmpc.verify.verdict import Verdict
 
 _SCALE_FACTORS = (0.25, 0.5, 0.7, 1.4, 2, 4)
-# A law is worth an attempt if design runs fail at most this share of the risk.
-_TOLERATED = 0.2
+# A law is worth an attempt if design runs fail at most this share of the risk: at first, and once
+# a round has come within the last share and the next has had its chance.
+_FEW, _SOME, _CLOSE = 0.2, 0.4, 0.7
 
 
 class _Interpolating:
@@ -99,14 +100,14 @@ def _refined(search: Search, law: Law, tolerated: int, *, attempted: bool) -> La
 
 
 def _tolerated(data: DesignData, last: Verdict | None) -> int:
-    """The edge of a feasible region always has a few failing runs. Elsewhere the aim is none, until
-    more points have not removed the last few."""
+    """The aim is no failure, but the edge of a feasible region always has a few."""
     verify = data.spec.verify
-    few = int(_TOLERATED * verify.risk * len(data.cases))
     if not data.spec.design.refine or verify.scope == "hull" or last is None:
         return 0
-    stuck = last["points"] and last["screening"]["failures"] <= few and not last["samples"]
-    return few if verify.starts == "feasible" or stuck or last["screening"]["tolerated"] else 0
+    at_risk = verify.risk * len(data.cases)
+    if last["points"] and 0 < last["screening"]["failures"] <= _CLOSE * at_risk:
+        return int(_SOME * at_risk)
+    return int(_FEW * at_risk) if verify.starts == "feasible" else 0
 
 
 def refit(

@@ -9,13 +9,14 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
+from kernelmpc.design.pursuit import pursue
 from kernelmpc.design.refine import FREE, Refiner, Trial
 from kernelmpc.reach.sampling import Stream
 
 _SHORT_PASSES, _LONG_PASSES, _FINALISTS = 3, 24, 2
-_LABELS, _OWN_LABELS, _IMITATION_ITERATIONS = 3000, 600, 50
-# Widths that trials start from, for a point in the unit ball. Sharp laws need the larger ones.
-_WIDTHS = (4, 2.5, 2, 7, 3.5, 1)
+_LABELS, _OWN_LABELS, _MOST_REPEATS, _IMITATION_ITERATIONS = 2400, 400, 8, 50
+# The widths that each trial's new points start from. With 0, points are placed by pursuit.
+_WIDTHS = (0, 0, 2.5, 0, 5, 1.5)
 # Trials times points. Beyond it, a round tries fewer.
 _EFFORT = 96
 
@@ -68,53 +69,60 @@ class Search:
             0
         ]
 
-    def _lesson(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Labels at random from the design data, and then some of this round's."""
-        sets = self.data.candidates, self.data.cases
-        states = np.concatenate([cases.start for cases in sets])
-        labels = np.concatenate([cases.mpc_input for cases in sets])
-        rows = rng.permutation(np.flatnonzero(np.isfinite(labels).all(1)))[:_LABELS]
+    def _lesson(self, used: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Labels: some of this round's, the starts of the worst cases, and others at random."""
+        cases, candidates = self.refiner.cases, self.data.candidates
         own = rng.permutation(len(self._states))[:_OWN_LABELS]
-        return np.r_[states[rows], self._states[own]], np.r_[labels[rows], self._labels[own]]
-
-    def _grown(self, theta: Array, count: int, number: int, rng: np.random.Generator) -> Trial:
-        """Trials 0 and 1 add to the law as it is. The others start anew."""
-        coding, (states, labels) = self.coding, self._lesson(rng)
-        kept = coding.rows(theta) if number < 2 else coding.rows(theta)[:0]
-        new = count - len(kept)
-        # A law that jumps needs no switch if the runs can be made to avoid the jump.
-        switched = self.data.plane is not None and count > 1 and number % 4 != 3
-        sides = (-1.0) ** np.arange(new) * (switched if not len(kept) else kept[:, -1].any())
-        places = np.r_[
-            self._states[number :: 2 if number < 2 else len(_WIDTHS)][: new // 2 + 1], states
-        ]
-        width = _WIDTHS[number % len(_WIDTHS)] / np.sqrt(coding.nz)
-        added = coding.new_rows(
-            np.resize(places, (new, coding.nz)), np.full((new, coding.nz), width), sides
+        worst = rng.permutation(np.argsort(-used, kind="stable")[: np.count_nonzero(used > FREE)])
+        worst = np.resize(worst, min(_OWN_LABELS, _MOST_REPEATS * len(worst)))
+        rows = np.r_[worst, rng.permutation(len(cases))[: _LABELS // 2]]
+        others = rng.permutation(len(candidates))[: _LABELS // 2]
+        return (
+            np.r_[self._states[own], cases.start[rows], candidates.start[others]],
+            np.r_[self._labels[own], cases.mpc_input[rows], candidates.mpc_input[others]],
         )
 
-        start = theta if number < 2 else coding.encode(coding.prior)
-        theta = coding.with_rows(start, np.r_[kept, added])
+    def _grown(self, last: Trial, count: int, number: int, rng: np.random.Generator) -> Trial:
+        """Trials 0 and 1 add to the law as it is. The others start anew."""
+        coding, (states, labels) = self.coding, self._lesson(last.used, rng)
+        theta = last.theta if number < 2 else coding.encode(coding.prior)
+        kept = coding.rows(theta)
+        # A law that jumps needs no switch if the runs can be made to avoid the jump.
+        switched = self.data.plane is not None and count > 1 and number % 4 != 3
+        sides = (-1.0) ** np.arange(count - len(kept)) * (
+            kept[:, -1].any() if len(kept) else switched
+        )
+
+        if width := _WIDTHS[number % len(_WIDTHS)]:
+            places = states[rng.choice(len(states), len(sides))]
+            added = coding.new_rows(
+                places, np.full(places.shape, width / np.sqrt(coding.nz)), sides
+            )
+        else:
+            added = pursue(
+                coding, states, self.refiner.errors(theta, states, labels)[0], sides, rng
+            )
+        theta = coding.with_rows(theta, np.r_[kept, added])
         # Points without weight leave the law as it is, so trial 0 cannot make things worse.
         if number:
             theta = self.refiner.imitate(theta, states, labels, _IMITATION_ITERATIONS)
         return self.refiner.refine(theta, _SHORT_PASSES, rng)
 
     def grow(self, law: Law) -> Trial:
-        design, theta = self.data.spec.design, self.coding.encode(law)
+        design, last = self.data.spec.design, self.refiner.trial(self.coding.encode(law))
         count = min(1 << law.points.bit_length(), design.max_points)
         trials = min(design.trials, max(_EFFORT // count, 3))
         numbers = range(trials) if trials > 1 else [1]
-        return self._best([partial(self._grown, theta, count, number) for number in numbers])
+        return self._best([partial(self._grown, last, count, number) for number in numbers])
 
     def polish(self, law: Law) -> Trial:
         return self._run([partial(self.refiner.refine, self.coding.encode(law), _LONG_PASSES)] * 2)[
             0
         ]
 
-    def _thinned(self, theta: Array, count: int, own: bool, rng: np.random.Generator) -> Trial:
+    def _thinned(self, last: Trial, count: int, own: bool, rng: np.random.Generator) -> Trial:
         """Drop the points that the others stand in for best, and refit to the law or to the MPC."""
-        coding, (states, labels) = self.coding, self._lesson(rng)
+        coding, theta, (states, labels) = self.coding, last.theta, self._lesson(last.used, rng)
         rows = coding.rows(theta)[np.argsort(-coding.rows(theta)[:, -1], kind="stable")]
         law = coding.decode(theta)
         features = law.prior(states)[0]
@@ -133,9 +141,7 @@ class Search:
     def prune(self, trial: Trial) -> Trial:
         """Fewer points, for as long as no more runs fail and none comes close that did not."""
         while (points := len(self.coding.rows(trial.theta))) > 1:
-            tasks = [
-                partial(self._thinned, trial.theta, _fewer(points), own) for own in (True, False)
-            ]
+            tasks = [partial(self._thinned, trial, _fewer(points), own) for own in (True, False)]
             smaller = self._run(tasks)[0]
             if smaller.failures > trial.failures or smaller.rank > 1.5 * trial.rank + 1:
                 break
