@@ -9,7 +9,7 @@ import subprocess
 import time
 
 import pytest
-from helpers import changed, command, kernelmpc, record, write
+from helpers import TINY, changed, command, kernelmpc, record, write
 
 PROBLEM = changed(verify__scope="hull", verify__cost_gap={"absolute": 0.5})
 CERTIFICATE = "results/small/certificate.json"
@@ -47,11 +47,15 @@ def test_a_node_without_a_compiler_says_so_and_deletes_nothing(tmp_path):
     assert len(list(tmp_path.glob("results/small/settings/reach-*.json"))) == 1
 
 
-def test_the_same_seed_gives_the_same_bits_on_a_cluster_with_shards(tmp_path, undisturbed):
-    path = write(tmp_path, changed(PROBLEM, shards=2), "it's $mine.yaml")
+def test_the_same_seed_gives_the_same_bits_on_a_cluster_with_shards(tmp_path):
+    # Each job starts Snakemake anew, so this takes the problem with the fewest jobs.
+    problem, here = changed(TINY, name="small"), tmp_path / "here"
+    here.mkdir()
+    kernelmpc(here, "run", write(here, problem), CERTIFICATE, "--cores", "1")
+    path = write(tmp_path, changed(problem, shards=2), "it's $mine.yaml")
     kernelmpc(tmp_path, "run", path, CERTIFICATE, *cluster(tmp_path))
-    assert outcome(tmp_path) == undisturbed
-    assert len(list(tmp_path.glob("results/small/rounds/*/boxes/*/tally.parquet"))) >= 2
+    assert outcome(tmp_path) == outcome(here)
+    assert len(list(tmp_path.glob("results/small/rounds/0/*/*/tally.parquet"))) == 2
 
 
 def test_kills_and_a_failed_write_change_nothing(tmp_path, undisturbed):
@@ -85,6 +89,7 @@ def test_kills_and_a_failed_write_change_nothing(tmp_path, undisturbed):
         tmp_path, *arguments, "--forcerun", "plan_attempt"
     )
     assert outcome(tmp_path) == undisturbed
+    assert len(list(results.glob("rounds/*/boxes/*/tally.parquet"))) >= 3
 
 
 def test_without_a_compiler_it_certifies_and_says_what_ran(tmp_path):

@@ -82,7 +82,7 @@ class Settings:
         self, spec: Spec, model: Model, scripts: Path, notices: Sequence[str] = ()
     ) -> None:
         self.runs = design_samples(spec.verify.risk, spec.verify.confidence, model.nz)
-        groups = ("states", "inputs", "parameters", "disturbances", "uncertain")
+        groups = ("states", "inputs", "parameters", "disturbances", "uncertain", "sensors")
         no_units: dict[str, Any] = {group: {"__all__": {"unit"}} for group in groups}
         no_units["plant"] = {"time_unit"}
         whole, shown = spec.model_dump(), spec.model_dump(exclude=no_units)
