@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 from helpers import checked, example, example_data
 
+from kernelmpc import KernelMpcError
 from kernelmpc.mpc.guesses import guesses
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.mpc.solver import Mpc
 from kernelmpc.reach.simulate import Plant
+from kernelmpc.reach.survey import check_mpc
 from kernelmpc.verify.audit import weighed
 
 CAR = {
@@ -103,6 +105,18 @@ def test_the_search_for_minima_improves_the_guesses_of_a_swing_up(tmp_path):
         costs.append(mpc.ocp.assess(plans, z[:, :0])[0])
     assert np.all(costs[0] <= costs[1])
     assert np.mean(costs[0] < 0.9 * costs[1]) > 0.05
+
+
+def test_an_mpc_that_breaks_a_bound_on_a_coarse_model_is_told_of_the_integrator(tmp_path):
+    result = checked(
+        tmp_path,
+        plant={"dt": 1, "integrator": "euler", "ode": {"x": "v", "v": "u"}},
+        states={"x": {"initial": -9, "bounds": [-10, 0.5]}, "v": {"initial": 0}},
+        inputs={"u": {"bounds": [-1, 9]}},
+        mpc={"horizon": 2, "stage_cost": "-x", "terminal_cost": "-x", "terminal": "none"},
+    )
+    with pytest.raises(KernelMpcError, match=r"breaks x <= 0.5 .* on the way, .*plant.substeps"):
+        check_mpc(result.problem, result.spec)
 
 
 def test_a_poorer_minimum_fails_the_audit_only_if_it_matters():

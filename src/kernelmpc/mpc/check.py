@@ -11,18 +11,17 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
 from kernelmpc.controller.wrapping import wrapped
+from kernelmpc.mpc.accuracy import finer_steps, step_error
 from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.mpc.terminal import compute_terminal
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.plant.equations import input_span
-from kernelmpc.plant.integrators import implicit
 from kernelmpc.plant.model import Model
 from kernelmpc.spec.reader import ProblemFile
 from kernelmpc.spec.schema import Spec
 
 _PROBES = 256
-_REFERENCE_SUBSTEPS = 64
 # An integrator is far off if it errs by this share of a state's scale in one step.
 _STEP_ERROR = 0.02
 
@@ -112,27 +111,9 @@ def _check_initial_set(model: Model, probes: list[Array]) -> None:
 
 
 def _integrator_warning(problem: Problem, probes: list[Array]) -> list[str]:
-    """Compare one step with many small ones of the implicit integrator."""
-    model, plant = problem.model, problem.model.spec.plant
-    if not model.continuous:
-        return []
     # Inputs at their limits would blame the integrator for steps that no controller takes.
-    z, u, w = (probe[::8].copy() for probe in probes)
-    u = (u + problem.target(z)[1]) / 2
-    h = plant.dt / max(_REFERENCE_SUBSTEPS, 4 * plant.substeps)
-    small = implicit(lambda at: ca.substitute(model.equations, model.x, at), model.x, h)
-    function = ca.Function("small", [model.z, model.u, model.w], [small]).map(len(z))
-    accurate = z.copy()
-    for _ in range(round(plant.dt / h)):
-        accurate[:, : model.nx] = function(accurate.T, u.T, w.T).full().T
-    step = _evaluate(model, model.next, [z, u, w])
-    error = (np.abs(step - accurate) / problem.terminal.z_scale)[:, : model.nx]
-    error = np.nan_to_num(error[np.isfinite(accurate).all(1)], nan=np.inf).max(0, initial=0)
-    if error.max() <= _STEP_ERROR:
+    z, u, w = (probe[::8] for probe in probes)
+    if not (error := step_error(problem, z, (u + problem.target(z)[1]) / 2, w, _STEP_ERROR)):
         return []
-    advice = "" if plant.integrator == "implicit" else ", or for a stiff plant use 'implicit'"
-    return [
-        f"Warning: one step of plant.integrator '{plant.integrator}' is far from an accurate one: "
-        f"{model.arguments[int(error.argmax())]} is off by {100 * error.max():.3g} % of its scale. "
-        f"The certificate holds for the discrete model. Raise plant.substeps{advice}."
-    ]
+    remedy = finer_steps(problem.model.spec.plant)
+    return [f"Warning: {error}. The certificate holds for the discrete model. {remedy}."]

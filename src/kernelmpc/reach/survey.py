@@ -9,6 +9,7 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
 from kernelmpc.base.rounding import percent_down
+from kernelmpc.mpc.accuracy import finer_steps, step_error
 from kernelmpc.mpc.guesses import guesses
 from kernelmpc.mpc.ocp import SLACK_TOLERANCE
 from kernelmpc.mpc.problem import Problem, corners
@@ -26,6 +27,8 @@ _PATIENCE, _LEAST_STEPS, _MOST_STEPS = 16, 3000, 20_000
 _DIVERGED, _STILL = 10, 1e-3
 # If fewer disturbed runs than this share break a constraint, a controller may yet do better.
 _TOO_OFTEN = 0.1
+# An integrator that errs by this share of a state's scale in a step is the first suspect.
+_FAR_OFF = 0.2
 
 
 @dataclass(frozen=True)
@@ -166,6 +169,12 @@ class _Loops:
             what = f"breaks {limits[index].label} at step {step}"
             if self.calm[row]:
                 remedy = "lengthen mpc.horizon, or raise that constraint's margin"
+                # An MPC makes use of any fault in its model.
+                z, u = runs.states[:step, row], runs.inputs[:step, row]
+                calm = np.tile(self.model.calm, (step, 1))
+                if error := step_error(self.problem, z, u, calm, _FAR_OFF):
+                    fix = finer_steps(self.model.spec.plant)
+                    remedy = f"on the way, {error}. {fix}. Failing that, {remedy}"
                 raise self._fault(row, what, remedy)
             what += f", in {unsafe.sum()} of {(~self.calm).sum()} runs with the unknowns"
             if unsafe[~self.calm].mean() > _TOO_OFTEN:
