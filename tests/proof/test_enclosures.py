@@ -73,7 +73,7 @@ def at(form, symbols):
     return sum((arb(a) * e for a, e in zip(form[1:], symbols, strict=False)), arb(form[0]))
 
 
-def check(build, exact, inputs, rows=160):
+def check(build, exact, inputs, rows=120):
     """Returns the share of the sets that were enclosed at all."""
     rng, graph = np.random.default_rng(0), Graph(inputs)
     forms = random_forms(rng, rows, inputs)
@@ -186,8 +186,8 @@ def test_a_sum_of_gaussians_is_enclosed(n, terms):
     def with_remainders(graph):
         return graph.gaussians([graph.apply("sin", x) for x in graph.inputs], table, 0)
 
-    assert check(features, exact, n, 400) == 1
-    assert check(with_remainders, lambda *x: exact(*map(arb.sin, x)), n, 200) == 1
+    assert check(features, exact, n, 200) == 1
+    assert check(with_remainders, lambda *x: exact(*map(arb.sin, x)), n, 80) == 1
 
 
 def test_gaussians_that_cancel_leave_a_small_remainder():

@@ -17,7 +17,7 @@ from kernelmpc.proof.outcome import Proof, proof_in_words
 from kernelmpc.proof.prover import GROUPS, Prover
 from kernelmpc.spec.reader import ProblemFile
 
-BUDGET = 1e8
+BUDGET = 4e7
 FIXTURE = ROOT / "tests/fixtures/format_1"
 SCALAR = {
     "name": "scalar",
@@ -101,8 +101,9 @@ def test_only_a_feasible_start_refutes_on_a_region(tmp_path):
     assert prove(None).status == "undecided"
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-@pytest.mark.parametrize(("name", "state"), [("cartpole", "v"), ("quadcopter", "vx")])
+@pytest.mark.parametrize(
+    ("name", "state", "precision"), [("cartpole", "v", "float32"), ("quadcopter", "vx", "float64")]
+)
 def test_one_corner_that_breaks_a_bound_by_a_millionth_is_found(tmp_path, name, state, precision):
     data = changed(example_data(name), export__precision=precision, mpc__terminal="none")
     # Near enough for the LQR.

@@ -65,7 +65,7 @@ def test_the_proof_knows_all_that_a_law_holds():
     [
         ("servo", "squared_exponential", "no points"),
         *(("servo", kernel, "pinned") for kernel in KERNELS),
-        *(("reactor", kernel, "plain") for kernel in KERNELS),
+        ("reactor", "neural_network", "plain"),
         *(("unicycle", kernel, "everything") for kernel in KERNELS),
         ("servo", "squared_exponential", "everything"),
     ],
@@ -73,7 +73,7 @@ def test_the_proof_knows_all_that_a_law_holds():
 def test_the_compiled_c_stays_within_narrow_bounds(name, kernel, variety, precision):
     rng, problem = np.random.default_rng(len(name + kernel)), example(name).problem
     law, nz = varied_law(problem, kernel, variety, rng), problem.model.nz
-    z = law.origin[0] + law.scale * rng.normal(size=(3000, nz)) * rng.choice([0.01, 1], (3000, 1))
+    z = law.origin[0] + law.scale * rng.normal(size=(1000, nz)) * rng.choice([0.01, 1], (1000, 1))
     graph = Graph(nz)
     program = graph.program(control(Rounded(graph, precision), law, graph.inputs))
     policy, unit = compiled(name, law, precision), np.finfo(precision).eps

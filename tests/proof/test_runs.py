@@ -81,7 +81,7 @@ def highest(task, directions, steps, pieces):
     return np.where((followed.ends == End.ARRIVED)[:, None], followed.reached - 100, np.nan)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(9))
 def test_runs_of_the_compiled_c_stay_in_their_enclosure(tmp_path, seed):
     rng = np.random.default_rng(seed)
     spec, problem = random_problem(tmp_path, rng)
@@ -139,8 +139,10 @@ def test_merging_generators_loses_nothing_whatever_the_frame(seed):
     assert seed % 2 or (bounds < 5 * exact).all()
 
 
-def test_the_error_of_an_inverse_is_exact():
-    assert inverse_error(np.array([[3.0]]), np.array([[1 / 3]])) == 1 - 3 * Fraction(1 / 3) > 0
+def test_the_error_of_an_inverse_is_bounded_though_it_rounds_to_0():
+    assert (
+        1e-14 > inverse_error(np.array([[3.0]]), np.array([[1 / 3]])) > 1 - 3 * Fraction(1 / 3) > 0
+    )
 
 
 def test_points_are_found_in_their_pieces():

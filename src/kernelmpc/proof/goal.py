@@ -5,7 +5,6 @@ shown by the search that also takes the starts to the largest.
 """
 
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from itertools import product
 
 import numpy as np
@@ -23,7 +22,6 @@ _SMALLEST, _LARGEST = 1e-6, 4.0
 _OVERLAP = 1 + 2.0**-16
 # Cells along one entry that never moves, and along several.
 _MOST_CELLS = 64, 256
-_MOST_STEPS = 50_000
 _GROWING_WORK = 1e7
 
 
@@ -35,10 +33,10 @@ class Goal:
     final_error: Array
 
 
-def inverse_error(into: Array, back: Array) -> Fraction:
-    """The maximum row sum of I − into back, exactly."""
-    left, right = (np.vectorize(Fraction, otypes=[object])(matrix) for matrix in (into, back))
-    return Fraction(np.abs(np.eye(len(into), dtype=int) - left @ right).sum(1).max())
+def inverse_error(into: Array, back: Array) -> float:
+    """A bound on the maximum row sum of I − into back, however the product is summed."""
+    rounding = (len(into) + 2) * 2.0**-52 * (np.abs(into) @ np.abs(back))
+    return 1.01 * float((np.abs(np.eye(len(into)) - into @ back) + rounding).sum(1).max())
 
 
 class Boxes:
@@ -49,7 +47,7 @@ class Boxes:
         self._periods = loop.model.periods[loop.model.moving]
         self._miss = inverse_error(frame.into, frame.back)
         self._task = replace(
-            loop.task(frame.spans, min(5 * steps + frame.steps_to_shrink(1e9), _MOST_STEPS)),
+            loop.task(frame.spans, 5 * steps + frame.steps_to_shrink(1e9)),
             gauge=self._gauge(),
             frame=frame.into,
             unframe=frame.back,
@@ -86,8 +84,7 @@ class Boxes:
 
     def _covered(self, radii: Array) -> bool:
         """With E = I − into back, a point back v of the box has v = y + E v."""
-        most, least, miss = Fraction(radii.max()), Fraction(radii.min()), self._miss
-        return miss < 1 and miss / (1 - miss) * most <= Fraction(_OVERLAP - 1) * least
+        return self._miss < 0.25 and 2 * self._miss * radii.max() <= (_OVERLAP - 1) * radii.min()
 
     def _copies(self) -> list[tuple[int, ...]]:
         return list(product(*(range(low, high + 1) for low, high in self.frame.turns.tolist())))
@@ -101,7 +98,7 @@ class Boxes:
 
     def noise(self, cells: Array) -> Array | None:
         """How far rounding and disturbances take the enclosure of a loop that starts at rest."""
-        steps, n = min(self.frame.steps_to_shrink(300), _MOST_STEPS), self.loop.moving
+        steps, n = min(self.frame.steps_to_shrink(300), self._task.latest), self.loop.moving
         task = replace(self.task(np.full(n, np.inf)), earliest=steps, latest=steps)
         followed = replace(task, start=self._onto(np.zeros(n), self._copies()[0])).follow(cells)
         self.work += followed.work

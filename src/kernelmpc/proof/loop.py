@@ -22,6 +22,9 @@ from kernelmpc.proof.machine import Task
 from kernelmpc.proof.program import Graph, Node, NotApplicable, Program
 from kernelmpc.proof.translate import Arithmetic, Rounded
 
+# In operations. Budgets are looked at between runs, so no run may use up several.
+_LONGEST_RUN = 10_000_000
+
 
 def within(t: Node, low: float, high: float) -> Node:
     """The number that is the share t of the way from low to high."""
@@ -171,7 +174,8 @@ class Loop:
         return graph.program([e - turns(e, p) * p if p else e for e, p in errors])
 
     def task(self, spans: Array, steps: int) -> Task:
-        """To follow the starts for so many steps, towards a goal that they never reach."""
+        """To follow the starts for up to so many steps, towards a goal that they never reach."""
+        steps = min(steps, max(_LONGEST_RUN // (100 + len(self.step.code)), 500))
         graph, frame = Graph(self.size), np.diag(1 / spans[: self.moving])
         return Task(
             start=self.start,

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
+from threading import Event
 
 import numpy as np
 
@@ -123,17 +124,17 @@ class Prover:
         if not (cover and opening.goal and len(cover.open)):
             return []
         task, order = self._task(opening), np.argsort(-cover.priority, stable=True)
-        share = opening.budget / min(GROUPS, len(order))
+        share, stop = opening.budget / min(GROUPS, len(order)), Event()
 
         def work_on(group: int) -> Cover:
             with np.errstate(all="ignore"):
-                return search(task, cover.only(order[group::GROUPS]), share)
+                return search(task, cover.only(order[group::GROUPS]), share, stop=stop)
 
-        pool = ThreadPoolExecutor(threads)
-        try:
-            return list(pool.map(work_on, groups))
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                return list(pool.map(work_on, groups))
+            finally:
+                stop.set()
 
     def _failing(self, opening: Opening) -> list[Counterexample]:
         if not (opening.cover and len(opening.cover.suspects)):
@@ -152,7 +153,7 @@ class Prover:
         assert opening.cover is not None
         if failing := self._failing(opening):
             if self._feasible:
-                return "some starts fail, though none was found that is feasible"
+                return "some starts fail, but none of those that were tried is feasible"
             return f"{failing[0].text}, and only the MPC could tell whether that start is feasible"
         if len(late := opening.cover.suspects[opening.cover.suspicion < 0]):
             steps, origin = self._task(opening).latest, origin_in_words(self.loop, late[0])

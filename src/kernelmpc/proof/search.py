@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from threading import Event
 
 import numpy as np
 
@@ -31,6 +32,10 @@ def halves(pieces: Array, axes: Array | int) -> Array:
     rows, lower, upper = np.arange(len(pieces)), pieces.copy(), pieces.copy()
     lower[rows, axes, 1] = upper[rows, axes, 0] = pieces[rows, axes].mean(1)
     return np.r_[lower, upper]
+
+
+def _hull(ranges: Array) -> Array:
+    return np.stack([ranges[..., 0].min(0), ranges[..., 1].max(0)], -1)
 
 
 @dataclass(frozen=True)
@@ -65,8 +70,7 @@ class Cover:
             for name in ("proved", "open", "hope", "suspects", "suspicion")
         )
         first = np.argsort(-suspicion, stable=True)[:_MOST_SUSPECTS]
-        ranges = np.array([cover.seen for cover in covers])
-        seen = np.c_[ranges[..., 0].min(0), ranges[..., 1].max(0)]
+        seen = _hull(np.array([cover.seen for cover in covers]))
         work = sum(cover.work for cover in covers)
         return cls(proved, open_, hope, suspects[first], suspicion[first], seen, work)
 
@@ -124,31 +128,38 @@ def _try(task: Task, batch: Cover, rng: np.random.Generator, *, hunting: bool) -
     wide = (blame > 0).any(1)
     children = halves(failed[wide], blame[wide].argmax(1)) if wide.any() else failed[:0]
     hope = np.r_[hope[wide], hope[wide], np.zeros((~wide).sum())]
-    ranges = np.r_[followed.seen[good], batch.seen[None]]
-    seen = np.c_[ranges[..., 0].min(0), ranges[..., 1].max(0)]
+    seen = _hull(np.r_[followed.seen[good], batch.seen[None]])
     open_ = np.r_[children, failed[~wide]]
     return Cover(batch.open[good], open_, hope, suspects, suspicion, seen, work)
 
 
-def search(task: Task, cover: Cover, budget: float, *, hunting: bool = True) -> Cover:
+def _first(priority: Array, count: int) -> Array:
+    """A mask of the highest. Ties go by order, on every machine."""
+    threshold = np.partition(priority, -count)[-count]
+    chosen = priority > threshold
+    chosen[np.flatnonzero(priority == threshold)[: count - chosen.sum()]] = True
+    return chosen
+
+
+def search(
+    task: Task, cover: Cover, budget: float, *, hunting: bool = True, stop: Event | None = None
+) -> Cover:
     """Go on until all is proved, or `budget` more work is done.
 
     Once some run is seen to fail, it also ends when next to nothing is left to gain.
 
     Args:
         hunting: simulate in the pieces that fail, to find bad starts and to pass over bad pieces.
+        stop: ends a search in another thread, once nobody waits for it.
     """
     rng, done = np.random.default_rng(len(cover.proved)), [cover.only(np.zeros(0, int))]
     waiting, count, spent = cover.only(np.arange(len(cover.open))), 1, 0
     doomed = len(cover.suspects) > 0
     while spent < budget and (priority := waiting.priority).any():
-        if doomed and priority.sum() < _NEXT_TO_NOTHING:
+        if (doomed and priority.sum() < _NEXT_TO_NOTHING) or (stop and stop.is_set()):
             break
         count = min(count, int(np.count_nonzero(priority)))
-        chosen = np.zeros(len(priority), bool)
-        threshold = np.partition(priority, -count)[-count]
-        chosen[np.flatnonzero(priority > threshold)] = True
-        chosen[np.flatnonzero(priority == threshold)[: count - chosen.sum()]] = True
+        chosen = _first(priority, count)
         result = _try(task, waiting.only(chosen), rng, hunting=hunting)
         waiting = Cover.join([waiting.only(~chosen), result.only(np.arange(len(result.open)))])
         done.append(_settled(result))
@@ -170,11 +181,7 @@ def contains(pieces: Array, points: Array) -> Array:
     if len(points) == 1 or not near.any():
         return np.full(len(points), near.any())
     found = np.empty(len(points), bool)
-    order = (
-        np.argsort(points[:, np.ptp(points, axis=0).argmax()])
-        if points.size
-        else np.arange(len(points))
-    )
+    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()])
     for rows in np.array_split(order, 2):
         found[rows] = contains(pieces[near], points[rows])
     return found

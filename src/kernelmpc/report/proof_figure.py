@@ -48,7 +48,7 @@ def _title(proof: dict[str, Any]) -> str:
     if proof["status"] == "proved":
         return f"All starts proved, in {count}"
     status = proof["status"].replace("_", " ").capitalize()
-    return f"{status}: {percent_down(proof['share'])} of the starts proved, in {count}"
+    return f"{status}: {percent_down(proof['share'])} proved, in {count}"
 
 
 def proof_figure(
@@ -63,7 +63,7 @@ def proof_figure(
     names, count = list(proof["axes"]), len(proof["axes"])
     figure = style.new_figure(width, width * (0.8 if count > 1 else 0.35))
     ax = figure.subplots()
-    ax.set_title(_title(proof), fontsize=8)
+    ax.set_title(_title(proof), fontsize=8, wrap=True)
     if not count:
         ax.set_axis_off()
         return figure
