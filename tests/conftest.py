@@ -10,3 +10,9 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="kernelmpc-tests-")
         os.environ["KERNELMPC_CACHE"] = folder.name
         config.add_cleanup(folder.cleanup)
+
+
+def pytest_collection_modifyitems(items):
+    # Whole runs take longest. Started first, they leave no worker waiting alone at the end.
+    slow = ("test_workflow.py", "test_scale.py", "test_package.py", "test_run.py")
+    items.sort(key=lambda item: item.path.name not in slow)

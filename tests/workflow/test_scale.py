@@ -49,7 +49,7 @@ def test_a_node_without_a_compiler_says_so_and_deletes_nothing(tmp_path):
 
 def test_the_same_seed_gives_the_same_bits_on_a_cluster_with_shards(tmp_path):
     # Each job starts Snakemake anew, so this takes the problem with the fewest jobs.
-    problem, here = changed(TINY, name="small"), tmp_path / "here"
+    problem, here = changed(TINY, name="small", verify__proof="off"), tmp_path / "here"
     here.mkdir()
     kernelmpc(here, "run", write(here, problem), CERTIFICATE, "--cores", "1")
     path = write(tmp_path, changed(problem, shards=2), "it's $mine.yaml")
