@@ -22,5 +22,5 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	@# pip would do this on one core, and for the packages' own tests too.
-	$(BIN)/python -W ignore -m compileall -q -j 0 -x '/tests/' src .venv/lib/python*/site-packages
+	-$(BIN)/python -W ignore -m compileall -q -j 0 -x '/tests/' src .venv/lib/python*/site-packages
 	touch $@

@@ -1,0 +1,29 @@
+from functools import partial
+
+import numpy as np
+import pytest
+from helpers import checked
+
+from kernelmpc.mpc.worker import Worker
+from kernelmpc.reach.cases import Reference
+from kernelmpc.reach.sampling import Stream
+from kernelmpc.studies import acados
+
+
+@pytest.mark.skipif(not acados.installed(), reason="acados is not installed")
+def test_it_solves_the_same_problem_as_the_batch_solver(tmp_path):
+    result = checked(
+        tmp_path,
+        states__v__bounds=[-2, 2],
+        inputs__u__rate=3,
+        parameters={"g": {"range": [0.9, 1.1], "rate": 0.02, "preview": 3}},
+        plant__ode__v="g*sin(x) - u",
+    )
+    reference, one = Reference(result.problem, 12), range(1)
+    mpc, start = reference.mpc, reference.starts(Stream(0), one)
+    runs = reference.plant.run(mpc.start(), start, reference.unknowns(Stream(0), one))
+    plan = mpc.solve_cold(start, mpc.batch(1), np.arange(1))[0]
+    worker = Worker(partial(acados.AcadosSolver, mpc.ocp))
+    ((inputs, seconds),) = worker.map([(plan, runs.states[:-1, 0])])
+    np.testing.assert_allclose(inputs, runs.inputs[1:, 0], atol=1e-3)
+    assert (seconds > 0).all()
