@@ -90,7 +90,7 @@ def test_a_run_says_what_it_does_and_leaves_its_results(finished):
     timing = pd.read_csv(results / "tables/timing.csv", index_col=0)
     assert timing.shape == (5, 3)
     assert timing.notna().all(axis=None)
-    assert len(list((results / "figures").iterdir())) == 6
+    assert len(list((results / "figures").iterdir())) == 8
     assert not re.search(r'(src|href)="(?!data:)', (results / "report.html").read_text("utf-8"))
     build = "cc small.c small_selftest.c -lm -o ../t && ../t && rm ../t"
     assert subprocess.run(build, shell=True, cwd=results / "export").returncode == 0
@@ -117,7 +117,7 @@ def test_a_new_cost_gap_reruns_no_simulation_and_no_stale_round_counts(again):
     # Without Snakemake's records, too.
     shutil.rmtree(results.parent.parent / ".snakemake")
     files, _ = rerun(CERTIFICATE, verify__cost_gap={"relative": 0.5})
-    expected = "rounds/0/|settings/design|controller|certificate|logs/"
+    expected = "rounds/0/|proof|settings/design|controller|certificate|logs/"
     assert all(re.match(expected, name) for name in files)
     certificate = record(results / "certificate.json")
     assert (certificate["round"], certificate["points"]) == (0, 0)
