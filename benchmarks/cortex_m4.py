@@ -11,7 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from runs import run, scratch
+from runs import header as header_row
+from runs import row, run, scratch
 
 FLAGS = "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -Os -std=c99 -Wall -Wextra"
 FLAGS += " -Wdouble-promotion -pedantic -Werror"
@@ -51,17 +52,19 @@ else:
     export = run("pendulum", "--config", "export={precision: float32}").folder / "export"
 (header,) = export.glob("*.h")
 gcc = ["arm-none-eabi-gcc", *FLAGS.split()]
-call(*gcc, "-fstack-usage", "-c", header.with_suffix(".c"), "-o", "controller.o")
-text, data, zeroed = map(
-    int, call("arm-none-eabi-size", "controller.o").splitlines()[1].split()[:3]
-)
-stack = sum(int(line.split("\t")[1]) for line in (work / "controller.su").read_text().splitlines())
-needs = call("arm-none-eabi-nm", "--undefined-only", "controller.o").split()[1::2]
-print(f"flash {text + data} bytes, static RAM {data + zeroed} bytes, stack at most {stack} bytes")
-print(f"without libm, from which it needs: {', '.join(needs) or 'nothing'}")
+header_row("file", "flash", "static RAM", "stack at most", "needs")
+parts = ["", "_step", "_admits"]
+for part in parts:
+    call(*gcc, "-fstack-usage", "-c", export / f"{header.stem}{part}.c", "-o", f"c{part}.o")
+    sizes = call("arm-none-eabi-size", f"c{part}.o").splitlines()[1].split()[:3]
+    text, data, zeroed = map(int, sizes)
+    frames = (work / f"c{part}.su").read_text().splitlines()
+    needs = call("arm-none-eabi-nm", "--undefined-only", f"c{part}.o").split()[1::2]
+    stack = sum(int(line.split("\t")[1]) for line in frames)
+    row(f"{header.stem}{part}.c", text + data, data + zeroed, stack, ", ".join(needs))
 
 (work / "startup.s").write_text(STARTUP)
-sources = ["startup.s", "controller.o", export / f"{header.stem}_selftest.c"]
+sources = ["startup.s", *(f"c{part}.o" for part in parts), export / f"{header.stem}_selftest.c"]
 call(
     *gcc,
     *sources,

@@ -1,9 +1,10 @@
 """Points, time and memory of whole runs.
 
-python benchmarks/time_examples.py [EXAMPLE ...] [--config 'export={precision: float32}']
+python benchmarks/time_examples.py [EXAMPLE ...] [--seeds 0 1 2] [--config "verify={risk: 1e-3}"]
 """
 
 import argparse
+from itertools import product
 
 from runs import EXAMPLES, header, row, run
 
@@ -11,27 +12,35 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
     "examples", nargs="*", default=[p.stem for p in sorted(EXAMPLES.glob("*.yaml"))]
 )
+parser.add_argument("--seeds", type=int, nargs="+", default=[0])
 parser.add_argument("--config", nargs="+", default=[], help="settings to change in every example")
 options = parser.parse_args()
 header(
     "example",
+    "seed",
     "certified",
     "points",
     "attempts",
     "samples",
+    "failures",
+    "unsafe",
     "worst gap",
     "worst relative gap",
     "seconds",
     "MB",
     "folder",
 )
-for example in options.examples:
-    outcome = run(example, "--config", *options.config)
+for example, seed in product(options.examples, options.seeds):
+    outcome = run(example, "--config", f"seed={seed}", *options.config)
     record = outcome.certificate
     relative = max((claim["relative_gap"]["max"] for claim in record["claims"]), default=None)
-    facts = [record[key] for key in ("certified", "points", "attempts", "samples")]
+    facts = [
+        record[key]
+        for key in ("certified", "points", "attempts", "samples", "failures", "unsafe_failures")
+    ]
     row(
         example,
+        seed,
         *facts,
         record["cost_gap"]["max"],
         relative,
