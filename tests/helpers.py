@@ -14,6 +14,7 @@ import yaml
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
+from kernelmpc.design.label import label
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.refit import refit
 from kernelmpc.design.select import select
@@ -99,7 +100,7 @@ def design(data, reference, rounds):
     fit = Fit.of(prior_law(data))
     for round_ in range(1, rounds + 1):
         selection = select(data, fit.law, round_)
-        fit = refit(data, fit, selection, reference.mpc(selection.states), round_)[0]
+        fit = refit(data, fit, *label(reference, selection), round_)[0]
         if data.screen(fit.law).passed:
             break
     return fit

@@ -21,9 +21,11 @@ _WORST, _RANDOM, _ITERATIONS_PER_PASS = 150, 200, 6
 _PATIENCE = 4
 # An error in a label counts linearly beyond this share of the input's scale: κ may jump.
 _OUTLIER = 0.1
+# Errors next to the target are small, and yet decide whether the loop is stable.
+_LOCAL_EMPHASIS = 20
 # Keeps θ small, so that weights do not cancel and float32 is enough.
 _RIDGE = 3e-8
-_METRIC_STATES, _METRIC_FLOOR, _STEEPEST = 700, 1e-5, 10
+_METRIC_STATES, _METRIC_FLOOR, _STEEPEST = 700, 1e-5, 20
 
 
 @dataclass(frozen=True, order=True)
@@ -85,10 +87,16 @@ class Refiner:
 
     def imitate(self, theta: Array, states: Array, labels: Array, iterations: int) -> Array:
         """Fit the labels. This also gets a loop that diverges back on track."""
-        free, count = self.coding.free(theta), len(states)
+        free, count, local = (
+            self.coding.free(theta),
+            len(states),
+            self.cases[self.cases.kind == LOCAL],
+        )
+        states, labels = np.r_[states, local.start], np.r_[labels, local.mpc_input]
+        emphasis = np.r_[np.ones(count), np.full(len(local), _LOCAL_EMPHASIS)][:, None]
 
         def spread_of(x: Array) -> tuple[Array, Array]:
-            error = self.errors(_put(theta, free, x), states, labels)[0]
+            error = emphasis * self.errors(_put(theta, free, x), states, labels)[0]
             return error, np.sqrt(1 + (error / _OUTLIER) ** 2)
 
         def value(x: Array) -> float:
@@ -99,7 +107,11 @@ class Refiner:
             rows, inputs = at = np.nonzero(error)
             slopes = self.errors(_put(theta, free, x), states[rows], labels[rows], inputs)[1]
             weight = (count * spread[at]) ** -0.5
-            return weight * error[at], weight[:, None] * slopes[:, free], np.eye(len(x))
+            return (
+                weight * error[at],
+                weight[:, None] * emphasis[rows] * slopes[:, free],
+                np.eye(len(x)),
+            )
 
         return _put(
             theta, free, minimise(value, linearise, theta[free], iterations, 1e-2, _RIDGE)[0]
@@ -116,29 +128,45 @@ class Refiner:
         slopes = self.errors(theta, z[rows], u[rows] + 1e-9, inputs)[1][:, free]
         return slopes.T @ slopes / len(z) + _METRIC_FLOOR * np.eye(slopes.shape[1])
 
+    def _slopes(self, theta: Array, rows: Array, residuals: Array, fade: Array) -> Array:
+        """The gradient of each residual above 0."""
+        runs, kinds = at = np.nonzero(residuals)
+        starts, drives, data = (array[rows[runs]] for array in self._arrays)
+        seeds = np.eye(residuals.shape[1])[kinds] * fade[at][:, None]
+        return self._loop(theta, starts, drives, data, seeds)[1]
+
+    def _steady(
+        self, theta: Array, rows: Array, share: float, ceiling: float
+    ) -> tuple[Array, float]:
+        """The rows whose runs are not chaotic, and the size of gradient from which one is.
+
+        A run that is falling over would turn any step into noise. Imitation has to mend it.
+        """
+        used = self._loop(theta, *(array[rows] for array in self._arrays))[0]
+        residuals, fade = _residuals(used, share, ceiling)
+        size = np.linalg.norm(self._slopes(theta, rows, residuals, fade), axis=1)
+        usual = size[(size > 0) & np.isfinite(size)]
+        cap = _STEEPEST * float(np.median(usual)) if usual.size else 1.0
+        return np.delete(rows, np.nonzero(residuals)[0][~(size <= cap)]), cap
+
     def _pass(
         self, theta: Array, rows: Array, share: float, ceiling: float, damping: float
     ) -> tuple[Array, float]:
+        unit, (rows, cap) = len(rows) ** -0.5, self._steady(theta, rows, share, ceiling)
         free, arrays = self.coding.free(theta), [array[rows] for array in self._arrays]
-        starts, drives, data = arrays
-        unit, last = len(rows) ** -0.5, list[Array]()
+        last = list[Array]()
 
         def value(x: Array) -> float:
             last[:] = _residuals(self._loop(_put(theta, free, x), *arrays)[0], share, ceiling)
             return float(((unit * last[0]) ** 2).sum())
 
         def linearise(x: Array) -> tuple[Array, Array, Array]:
-            (residuals, fade), whole = last, _put(theta, free, x)
-            runs, kinds = at = np.nonzero(residuals)
-            seeds = np.eye(residuals.shape[1])[kinds] * fade[at][:, None]
-            slopes = self._loop(whole, starts[runs], drives[runs], data[runs], seeds)[1][:, free]
+            whole = _put(theta, free, x)
+            slopes = self._slopes(whole, rows, *last)[:, free]
             size = np.linalg.norm(slopes, axis=1)
+            slopes *= (3 * cap / np.fmax(size, 3 * cap))[:, None]
             slopes[~np.isfinite(size)] = 0
-            if (usual := size[(size > 0) & np.isfinite(size)]).size:
-                # A run that is falling over has a huge and useless gradient.
-                cap = _STEEPEST * np.median(usual)
-                slopes *= (cap / np.fmax(size, cap))[:, None]
-            return unit * residuals[at], unit * slopes, self._metric(whole, free)
+            return unit * last[0][last[0] > 0], unit * slopes, self._metric(whole, free)
 
         x, damping = minimise(value, linearise, theta[free], _ITERATIONS_PER_PASS, damping, _RIDGE)
         return _put(theta, free, x), damping
@@ -149,13 +177,15 @@ class Refiner:
         """The best law found in up to `passes` passes over some of the cases."""
         best = now = self.trial(theta, free)
         damping, hard, history = 10.0, np.zeros(0, int), [best.rank]
-        high = False
+        high, size = False, max(_WORST, len(theta) // 2)
         for _ in range(passes):
             if best.flawless:
                 break
-            worst = np.argsort(-now.used, kind="stable")[:_WORST]
-            hard = np.union1d(worst, rng.permutation(hard)[:_WORST])
-            rows = np.union1d(hard, rng.choice(len(self.cases), _RANDOM))
+            # Where many runs fail, the very worst would be a poor sample of them.
+            count = max(size, np.count_nonzero(now.used > 1))
+            worst = rng.permutation(np.argsort(-now.used, kind="stable")[:count])[:size]
+            hard = np.union1d(worst, rng.permutation(hard)[:size])
+            rows = np.union1d(hard, rng.choice(len(self.cases), max(_RANDOM, size)))
             theta, damping = self._pass(now.theta, rows, free, _CEILINGS[high], min(damping, 1e2))
             before, now = now, self.trial(theta, free)
             if now.rank > 0.97 * before.rank and now.used.max() > 1 + _CEILINGS[0]:

@@ -13,10 +13,11 @@ from kernelmpc.design.pursuit import pursue
 from kernelmpc.design.refine import FREE, Refiner, Trial
 from kernelmpc.reach.sampling import Stream
 
+_GOOD_RUNS = 300
 _SHORT_PASSES, _LONG_PASSES, _FINALISTS = 3, 24, 2
 _LABELS, _OWN_LABELS, _MOST_REPEATS, _IMITATION_ITERATIONS = 2400, 400, 8, 50
 # The widths that each trial's new points start from. With 0, points are placed by pursuit.
-_WIDTHS = (0, 0, 2.5, 0, 5, 1.5)
+_WIDTHS = (0, 0, 0, 2.5, 0, 1.5)
 # Trials times points. Beyond it, a round tries fewer.
 _EFFORT = 96
 
@@ -72,7 +73,7 @@ class Search:
     def _lesson(self, used: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Labels: some of this round's, the starts of the worst cases, and others at random."""
         cases, candidates = self.refiner.cases, self.data.candidates
-        own = rng.permutation(len(self._states))[:_OWN_LABELS]
+        own = rng.permutation(len(self._states))[: 2 * _OWN_LABELS]
         worst = rng.permutation(np.argsort(-used, kind="stable")[: np.count_nonzero(used > FREE)])
         worst = np.resize(worst, min(_OWN_LABELS, _MOST_REPEATS * len(worst)))
         rows = np.r_[worst, rng.permutation(len(cases))[: _LABELS // 2]]
@@ -82,13 +83,29 @@ class Search:
             np.r_[self._labels[own], cases.mpc_input[rows], candidates.mpc_input[others]],
         )
 
+    def _patch(self, last: Trial, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Labels that keep the law as it is where it does well, and are the MPC's where it fails.
+
+        An MPC with several minima contradicts a law that has found its own way.
+        """
+        cases, law = self.refiner.cases, self.coding.decode(last.theta)
+        good, bad = (rng.permutation(np.flatnonzero(m)) for m in (last.used < 1, last.used >= 1))
+        good, bad = good[:_GOOD_RUNS], bad[:_OWN_LABELS]
+        runs = self.data.plant.run(law, cases.start[good], cases.unknowns[good])
+        at = (rng.random((8, len(good))) ** 2 * len(runs.seen)).astype(int), np.arange(len(good))
+        return (
+            np.r_[self._states, cases.start[bad], runs.seen[at].reshape(-1, self.coding.nz)],
+            np.r_[self._labels, cases.mpc_input[bad], runs.inputs[at].reshape(-1, self.coding.nu)],
+        )
+
     def _grown(self, last: Trial, count: int, number: int, rng: np.random.Generator) -> Trial:
-        """Trials 0 and 1 add to the law as it is. The others start anew."""
-        coding, (states, labels) = self.coding, self._lesson(last.used, rng)
-        theta = last.theta if number < 2 else coding.encode(coding.prior)
+        """The first three trials add to the law as it is. The others start anew."""
+        coding, patches = self.coding, number == 1 and last.failures < len(last.used) / 2
+        states, labels = self._patch(last, rng) if patches else self._lesson(last.used, rng)
+        theta = last.theta if number < 3 else coding.encode(coding.prior)
         kept = coding.rows(theta)
         # A law that jumps needs no switch if the runs can be made to avoid the jump.
-        switched = self.data.plane is not None and count > 1 and number % 4 != 3
+        switched = self.data.plane is not None and count > 1 and number % 3 != 2
         sides = (-1.0) ** np.arange(count - len(kept)) * (
             kept[:, -1].any() if len(kept) else switched
         )
@@ -111,7 +128,7 @@ class Search:
     def grow(self, law: Law) -> Trial:
         design, last = self.data.spec.design, self.refiner.trial(self.coding.encode(law))
         count = min(1 << law.points.bit_length(), design.max_points)
-        trials = min(design.trials, max(_EFFORT // count, 3))
+        trials = min(design.trials, max(_EFFORT // count, 4))
         numbers = range(trials) if trials > 1 else [1]
         return self._best([partial(self._grown, last, count, number) for number in numbers])
 

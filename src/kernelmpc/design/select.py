@@ -12,7 +12,10 @@ from kernelmpc.reach.sampling import Stream
 from kernelmpc.spec.scores import Evidence, total_score
 
 # An interpolant gains one point in a round. A refined law doubles its points, and learns from more.
-_FAILED_RUNS, _FAILED_RUNS_TO_REFINE = 2, 8
+_FAILED_RUNS, _FAILED_RUNS_TO_REFINE = 2, 48
+_MOST_STATES = 900
+# The score of a start from which the MPC is to show the whole way.
+FOLLOW = -np.inf
 # States closer than this, in units of reach, are not both worth a trial.
 _APART = 0.15
 
@@ -38,8 +41,15 @@ def input_error(data: DesignData, law: Law, states: Array, labels: Array) -> Arr
     return np.linalg.norm((law(states) - labels) / data.problem.terminal.u_scale, axis=1)
 
 
-def _failed_runs(data: DesignData, law: Law) -> Array:
-    """The states on the worst failed runs, up to where they leave the MPC's reach."""
+def early_part(count: int) -> Array:
+    """Some of `count` states in the order of their steps. Runs mostly go wrong early."""
+    if count <= _MOST_STATES:
+        return np.arange(count)
+    return np.unique((np.linspace(0, 1, _MOST_STATES) ** 2 * (count - 1)).astype(int))
+
+
+def _failed_runs(data: DesignData, law: Law) -> tuple[Array, Array]:
+    """The states on the worst failed runs within the MPC's reach, and starts to follow."""
     cases = data.cases[data.cases.kind == START]
     runs = data.run(law, cases)
     verdict = data.judge(runs, cases)
@@ -49,7 +59,9 @@ def _failed_runs(data: DesignData, law: Law) -> Array:
     )
     states, seen = runs.states[:-1, rows], data.candidates.start
     near = (states > seen.min(0) - 0.2 * data.reach) & (states < seen.max(0) + 0.2 * data.reach)
-    return states[np.logical_and.accumulate(near.all(2))]
+    near = np.logical_and.accumulate((near | (data.problem.model.periods > 0)).all(2))
+    states = states[near]
+    return states[early_part(len(states))], cases.start[rows if data.spec.design.refine else []]
 
 
 def select(data: DesignData, law: Law, round_: int) -> Selection:
@@ -72,5 +84,6 @@ def select(data: DesignData, law: Law, round_: int) -> Selection:
     evidence.cost[np.isnan(candidates.mpc_cost)] = 0
     scores = np.where(distance > 1e-9, total_score(evidence, design.scores), -np.inf)
     rows = spread(z, scores, design.trials * (law.points + 1 if design.refine else 1), data.reach)
-    extra = _failed_runs(data, law) if design.counterexamples else z[:0]
-    return Selection(np.r_[z[rows], extra], np.r_[scores[rows], np.full(len(extra), np.nan)])
+    visited, starts = _failed_runs(data, law) if design.counterexamples else (z[:0], z[:0])
+    marks = np.repeat([np.nan, FOLLOW], [len(visited), len(starts)])
+    return Selection(np.r_[z[rows], visited, starts], np.r_[scores[rows], marks])

@@ -11,6 +11,7 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
+from kernelmpc.design.label import label
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.refit import refit
 from kernelmpc.design.select import select
@@ -40,7 +41,7 @@ def _laws(data: DesignData, reference: Reference) -> Iterator[Law]:
         if fit.law.points >= most:
             return
         selection = select(data, fit.law, round_)
-        fit = refit(data, fit, selection, reference.mpc(selection.states), round_)[0]
+        fit = refit(data, fit, *label(reference, selection), round_)[0]
         yield fit.law
 
 
