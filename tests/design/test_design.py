@@ -112,7 +112,8 @@ def test_threads_change_no_bit_of_a_law(tmp_path):
 
 def test_a_hundred_points_are_fitted_together(tmp_path):
     data = data_for(checked(tmp_path), 300)[0]
-    refiner, z = Refiner(data), data.candidates.start
+    # The made-up labels would contradict the MPC's own next to the target.
+    refiner, z = Refiner(replace(data, cases=data.cases[:300])), data.candidates.start
     coding, labels = refiner.coding, 4 * np.sin(3 * z[:, :1]) * np.cos(2 * z[:, 1:])
     rows = coding.new_rows(z[:100], np.full((100, 2), 6.0), np.zeros(100))
     theta = refiner.imitate(coding.with_rows(coding.encode(coding.prior), rows), z, labels, 20)

@@ -200,4 +200,4 @@ def test_a_safe_law_is_the_best_only_if_it_comes_near_the_cost(severity, best):
     safe = {"unsafe": 0, "failures": 9, "severity": severity, "loss": 8}
     unsafe = {"unsafe": 3, "failures": 3, "severity": 1.3, "loss": 1}
     rounds = enumerate([safe, unsafe])
-    assert best_round([{"round": n, "status": "failed", "screening": s} for n, s in rounds]) == best
+    assert best_round([{"round": n, "claims": [], "screening": s} for n, s in rounds]) == best

@@ -143,7 +143,7 @@ def law_figure(
     span = np.maximum(np.ptp(extent, axis=1), 1e-3 * problem.terminal.z_scale[axes])[:, None]
     # Refined centres can lie far out. The view follows them only so far.
     near = ((points > extent[:, 0] - span[:, 0]) & (points < extent[:, 1] + span[:, 0])).all(1)
-    shown = np.r_[extent.T, points[near]]
+    shown = np.r_[extent.T, points[near], problem.starts(corners(model.nz, 64))[:, axes]]
     view = np.c_[shown.min(0), shown.max(0)] + 0.1 * span * [-1, 1]
 
     start, unknowns = shown_case(reference)

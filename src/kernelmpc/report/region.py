@@ -25,9 +25,13 @@ def _infeasible_part(ax: Any, reference: Reference, axes: list[int], box: Array)
     if run.infeasible.any():
         look: dict[str, Any] = {"edgecolor": _INFEASIBLE, "facecolor": "white", "linewidth": 0}
         area = ax.contourf(
-            *grid, run.infeasible.reshape(_GRID, _GRID) * 1.0, [0.5, 2], hatches=["/////"]
+            *grid,
+            run.infeasible.reshape(_GRID, _GRID) * 1.0,
+            [0.5, 2],
+            colors="white",
+            hatches=["/////"],
         )
-        area.set(**look)
+        area.set(edgecolor=_INFEASIBLE, linewidth=0)
         ax.fill([], [], hatch="/////", label="infeasible starts", **look)
 
 
