@@ -17,6 +17,7 @@ _SCALE_FACTORS = (0.25, 0.5, 0.7, 1.4, 2, 4)
 # A law is worth an attempt if design runs fail at most this share of the risk: at first, and once
 # a round has come within the last share and the next has had its chance.
 _FEW, _SOME, _CLOSE = 0.2, 0.4, 0.7
+_SMALL = 12
 
 
 class _Interpolating:
@@ -99,13 +100,19 @@ def _refined(search: Search, law: Law, tolerated: int, *, attempted: bool) -> La
     return search.coding.decode(trial.theta)
 
 
+def _close(data: DesignData, last: Verdict | None) -> bool:
+    """Whether the round before had only a few failures left."""
+    few = _CLOSE * data.spec.verify.risk * len(data.cases)
+    return bool(last and last["points"] and 0 < last["screening"]["failures"] <= few)
+
+
 def _tolerated(data: DesignData, last: Verdict | None) -> int:
     """The aim is no failure, but the edge of a feasible region always has a few."""
     verify = data.spec.verify
     if not data.spec.design.refine or verify.scope == "hull" or last is None:
         return 0
     at_risk = verify.risk * len(data.cases)
-    if last["points"] and 0 < last["screening"]["failures"] <= _CLOSE * at_risk:
+    if _close(data, last):
         return int(_SOME * at_risk)
     return int(_FEW * at_risk) if verify.starts == "feasible" else 0
 
@@ -132,4 +139,12 @@ def refit(
         fit = Fit.of(_refined(search, fit.law, tolerated, attempted=bool(last and last["samples"])))
     elif len(labels):
         fit = _interpolated(data, fit, selection, labels, last["attempts"] if last else 0)
-    return fit, data.screen(fit.law, tolerated)
+    screening = data.screen(fit.law, tolerated)
+    if (
+        screening.unsafe
+        and fit.law.points < min(_SMALL, data.spec.design.max_points)
+        and not _close(data, last)
+    ):
+        # More points cost little yet, and may keep the last runs from breaking a constraint.
+        screening = replace(screening, tolerated=0)
+    return fit, screening

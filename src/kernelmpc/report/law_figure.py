@@ -170,16 +170,16 @@ def law_figure(
     outlines = np.array([[left, bottom], [right, bottom], [right, top], [left, top]]).transpose(
         2, 0, 1
     )
-    # A box means little on an axis that wraps.
-    outlines = outlines[: 1 if periodic.any() else None]
     # Boxes that have settled would only blacken one another.
     cells = np.round(outlines / (0.04 * span[:, 0])).reshape(len(outlines), -1)
     outlines = outlines[np.unique(cells, axis=0, return_index=True)[1]]
     dashed: dict[str, Any] = {"linewidth": 0.35, "linestyle": "--", "alpha": 0.7}
-    ax.add_collection(
-        PolyCollection(list(outlines), facecolor="none", edgecolor=style.LIMIT, **dashed)
-    )
-    ax.plot([], [], color=style.LIMIT, label="MPC's boxes", linewidth=0.6, linestyle="--")
+    # Boxes mean little on an axis that wraps, and would only hide a region.
+    if not (periodic.any() or reference.feasible_only):
+        ax.add_collection(
+            PolyCollection(list(outlines), facecolor="none", edgecolor=style.LIMIT, **dashed)
+        )
+        ax.plot([], [], color=style.LIMIT, label="MPC's boxes", linewidth=0.6, linestyle="--")
     if (ellipse := _ellipse(problem, axes, start)) is not None:
         ax.plot(*ellipse.T, color="black", linewidth=0.8, label="terminal set")
     draw_region(ax, reference, axes, failed)

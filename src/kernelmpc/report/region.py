@@ -8,7 +8,7 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
 
-_INFEASIBLE, _FAILED, _GRID, _SAMPLES = "#7A7A7A", "#CC0000", 60, 700
+_INFEASIBLE, _FAILED, _GRID, _SAMPLES = "#7A7A7A", "#CC0000", 60, 400
 
 
 def _infeasible_part(ax: Any, reference: Reference, axes: list[int], box: Array) -> None:
@@ -16,7 +16,7 @@ def _infeasible_part(ax: Any, reference: Reference, axes: list[int], box: Array)
     if reference.problem.model.nz > 2:
         z = reference.uniform(Stream(0).child("shown"), range(_SAMPLES))
         if len(z := z[~reference.feasible(z)]):
-            dots: dict[str, Any] = {"markersize": 1.8, "mew": 0.4, "color": _INFEASIBLE}
+            dots: dict[str, Any] = {"markersize": 2.8, "mew": 0.5, "color": "#555555"}
             ax.plot(*z[:, axes].T, "x", label="infeasible starts", **dots)
         return
     grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in box))
