@@ -17,7 +17,7 @@ _GOOD_RUNS = 300
 _SHORT_PASSES, _LONG_PASSES, _FINALISTS = 3, 24, 2
 _LABELS, _OWN_LABELS, _MOST_REPEATS, _IMITATION_ITERATIONS = 2400, 400, 8, 50
 # The widths that each trial's new points start from. With 0, points are placed by pursuit.
-_WIDTHS = (0, 0, 0, 2.5, 0, 1.5)
+_WIDTHS = (0, 0, 0, 2.5, 0, 1.5, 0.7, 1, 0.5, 1.5, 0.7, 1)
 # Trials times points. Beyond it, a round tries fewer.
 _EFFORT = 96
 
@@ -63,7 +63,7 @@ class Search:
         return sorted(trials)
 
     def _best(self, tasks: Sequence[Task]) -> Trial:
-        finalists = self._run(tasks)[:_FINALISTS]
+        finalists = self._run(tasks)[: max(len(tasks) // 3, _FINALISTS)]
         if finalists[0].flawless:
             return finalists[0]
         return self._run([partial(self.refiner.refine, t.theta, _LONG_PASSES) for t in finalists])[
@@ -129,7 +129,8 @@ class Search:
         design, last = self.data.spec.design, self.refiner.trial(self.coding.encode(law))
         count = min(1 << law.points.bit_length(), design.max_points)
         trials = min(design.trials, max(_EFFORT // count, 4))
-        numbers = range(trials) if trials > 1 else [1]
+        # One point is quick to fit, and depends most on where it starts.
+        numbers = range(trials * (2 if count == 1 else 1)) if trials > 1 else [1]
         return self._best([partial(self._grown, last, count, number) for number in numbers])
 
     def polish(self, law: Law) -> Trial:
