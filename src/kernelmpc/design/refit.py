@@ -140,11 +140,8 @@ def refit(
     elif len(labels):
         fit = _interpolated(data, fit, selection, labels, last["attempts"] if last else 0)
     screening = data.screen(fit.law, tolerated)
-    if (
-        screening.unsafe
-        and fit.law.points < min(_SMALL, data.spec.design.max_points)
-        and not _close(data, last)
-    ):
-        # More points cost little yet, and may keep the last runs from breaking a constraint.
+    # More points cost little yet, and may remove the last failures.
+    small = _SMALL if screening.unsafe else min(_SMALL, data.problem.model.nx)
+    if fit.law.points < min(small, data.spec.design.max_points) and not _close(data, last):
         screening = replace(screening, tolerated=0)
     return fit, screening
