@@ -58,4 +58,5 @@ for tick in range(TICKS):
     furthest, last = max(furthest, distance), max(last, distance) if tick > TICKS / 2 else 0
 
 print(f"{RUNS} runs of {TICKS * DT:g} s, on slopes from -1 to 1 N: the cart stays within")
-print(f"{furthest:.3g} m, and within {1e3 * last:.2g} mm in the second half")
+print(f"{furthest:.3g} m, and within {1e3 * last:.2g} mm in the second half.")
+print(f"It ends within {1e3 * np.abs(state[0]).max():.2g} mm (rms {1e3 * state[0].std():.2g} mm).")

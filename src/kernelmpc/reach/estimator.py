@@ -5,12 +5,14 @@ linearisation at the target. The first few readings have gains of their own, whi
 initial set. The later ones share the steady gain.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
@@ -21,7 +23,9 @@ from kernelmpc.native.instructions import record
 
 _FIRST_GAINS = 3
 # In scales: the noise of a perfect sensor, and the made-up process noises to choose from.
-_LEAST_NOISE, _DRIFTS = 1e-5, np.geomspace(1e-7, 1, 57)
+_LEAST_NOISE, _DRIFTS = 1e-5, np.geomspace(1e-7, 1, 36)
+# The states' made-up noise, as a share of that of the estimated constants.
+_SHARES = (1, 0.1, 0.01, 0.001)
 # The estimate's error must fall by this factor in a third of the MPC's horizon.
 _DECAY = 0.1
 
@@ -63,6 +67,57 @@ def _check_observable(problem: Problem, hidden: list[int], a: Array, c: Array) -
         raise ProblemError(("sensors",), cause)
 
 
+def _gain(covariance: Array, c: Array, noise: Array) -> Array:
+    return np.linalg.solve(c @ covariance @ c.T + noise, c @ covariance).T
+
+
+def _wander(
+    problem: Problem, hidden: list[int], a: Array, c: Array, noise: Array
+) -> Callable[[Array], float]:
+    """From a gain to the cost of the states' wandering that sensor noise causes under the LQR.
+
+    Without an LQR, the variance of the estimate's error stands in.
+    """
+    model, terminal, moving = problem.model, problem.terminal, problem.model.moving.tolist()
+    x, n = model.z[moving], len(moving) * (terminal.K is not None)
+    after, law = model.nominal_next[moving], problem.local_law
+    pairs = (after, x), (after, model.u), (law, x), (law, model.z[hidden])
+    parts = [*(ca.jacobian(*pair) for pair in pairs), ca.hessian(problem.smooth_cost, x)[0]]
+    at_target = ca.Function("parts", [model.z, model.u], parts)(
+        terminal.origin[0], terminal.offset[0]
+    )
+    plant, b, k, k_hidden, weights = (part.full() for part in at_target)
+    closed, pushed = (plant + b @ k)[:n, :n], (b @ k_hidden * terminal.z_scale[hidden])[:n]
+
+    def wander(gain: Array) -> float:
+        into, kept = np.r_[pushed, a], np.eye(len(a)) - gain @ c
+        loop = np.c_[np.r_[closed, np.zeros((len(a), n))], into @ kept]
+        variance = solve_discrete_lyapunov(loop, into @ gain @ noise @ gain.T @ into.T)
+        return float(np.sum(weights * variance[:n, :n]) if n else np.trace(variance))
+
+    return wander
+
+
+def _best_process(
+    problem: Problem, hidden: list[int], a: Array, c: Array, known: Array, noise: Array
+) -> Array:
+    """The process noise whose gain is fast enough, and holds the states stillest."""
+    model, tried = problem.model, []
+    for drift, share in product(_DRIFTS, _SHARES if len(model.estimated) else [1]):
+        process = known + np.diag(np.where(np.arange(len(a)) < model.nx, share, 1) * drift) ** 2
+        try:
+            gain = _gain(solve_discrete_are(a.T, c.T, process, noise), c, noise)
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        tried.append((np.abs(np.linalg.eigvals(a - a @ gain @ c)).max(), process, gain))
+    if not tried or (fastest := min(entry[0] for entry in tried)) >= 1:
+        raise ProblemError(("sensors",), "no stable estimator was found. Add a sensor.")
+
+    wanted = max(_DECAY ** (3 / model.spec.mpc.horizon), fastest**0.6)
+    wander = _wander(problem, hidden, a, c, noise)
+    return min((entry for entry in tried if entry[0] <= wanted), key=lambda e: wander(e[2]))[1]
+
+
 def _gains(problem: Problem, hidden: list[int]) -> list[Array]:
     """The gain of each of the first readings, and then the steady one."""
     model, terminal = problem.model, problem.terminal
@@ -76,27 +131,13 @@ def _gains(problem: Problem, hidden: list[int]) -> list[Array]:
     _check_observable(problem, hidden, a, c)
     noise = np.diag(np.maximum(model.sensor_noise / sizes, _LEAST_NOISE) ** 2 / 3)
 
-    def gain(covariance: Array) -> Array:
-        return np.linalg.solve(c @ covariance @ c.T + noise, c @ covariance).T
-
-    # The least process noise that is fast enough lets the least sensor noise through.
-    wanted, tried = _DECAY ** (3 / model.spec.mpc.horizon), []
-    for drift in _DRIFTS:
-        process = g @ g.T / 12 + drift**2 * np.eye(len(a))
-        try:
-            steady = gain(solve_discrete_are(a.T, c.T, process, noise))
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        tried.append((np.abs(np.linalg.eigvals(a - a @ steady @ c)).max(), process, steady))
-    if not tried:
-        raise ProblemError(("sensors",), "no stable estimator was found. Add a sensor.")
-    wanted = max(wanted, min(entry[0] for entry in tried) ** 0.7)
-    _, process, steady = next(entry for entry in tried if entry[0] <= wanted)
+    process = _best_process(problem, hidden, a, c, g @ g.T / 12, noise)
+    steady = _gain(solve_discrete_are(a.T, c.T, process, noise), c, noise)
 
     ends = problem.starts(np.array([np.zeros(model.nz), np.ones(model.nz)]))[:, hidden]
     covariance, gains = np.diag((np.ptp(ends, axis=0) / scale) ** 2 / 12) + process, []
     for _ in range(_FIRST_GAINS):
-        gains.append(gain(covariance))
+        gains.append(_gain(covariance, c, noise))
         covariance = a @ (covariance - gains[-1] @ c @ covariance) @ a.T + process
     return [np.where(abs(k) < 1e-9, 0, k) * scale[:, None] / sizes for k in [*gains, steady]]
 

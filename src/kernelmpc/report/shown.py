@@ -14,7 +14,9 @@ def shown_case(reference: Reference) -> tuple[Array, Array]:
     """A start that counts (1, nz), and its unknowns: calm, unless they are what is to be seen."""
     problem, model, stream = reference.problem, reference.problem.model, Stream(0).child("shown")
     start = problem.shown_start()
-    if len(model.estimated) or (reference.feasible_only and not reference.feasible(start)[0]):
+    # Corners of a periodic state coincide, and an estimate has nothing to learn in mid-range.
+    dull = model.periods.any() or len(model.estimated)
+    if dull or (reference.feasible_only and not reference.feasible(start)[0]):
         starts = reference.starts(stream, range(_TRIED))
         error = model.wrap(starts - problem.target(starts)[0]) / problem.terminal.z_scale
         start = starts[[np.linalg.norm(error, axis=1).argmax()]]
