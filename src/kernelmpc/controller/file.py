@@ -60,6 +60,7 @@ def _law_document(law: Law) -> dict[str, Any]:
         {
             **{name: getattr(law, name) for name in (*unsaid, "widths", "switch")},
             "split": None if law.switch is None else law.split,
+            "guard": law.guard and asdict(law.guard),
             "confine": law.confine and asdict(law.confine),
         }
     )
@@ -139,6 +140,7 @@ def _parse(document: dict[str, Any]) -> Controller:
         widths=array("widths", points, n) if "widths" in document else None,
         switch=array("switch", n + 1) if "switch" in document else None,
         split=int(document.get("split", 0)),
+        guard=_tape(document["guard"]) if "guard" in document else None,
         confine=_tape(document["confine"]) if "confine" in document else None,
     )
     names = tuple(document["arguments"]), tuple(document["inputs"])

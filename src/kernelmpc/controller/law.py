@@ -31,6 +31,7 @@ class Law:
         widths: (points, n). Point i's kernel is k(widths_i ξ, widths_i centres_i). None means 1.
         switch, split: the first `split` points count where switch · (1, ξ) ≥ 0, and the others
             elsewhere. Without a switch, all do everywhere.
+        guard: (z, u) to u, before the clip. It keeps limits on the next state.
         confine: (z, u) to u, after the clip. It keeps convex limits that couple the inputs.
     """
 
@@ -52,6 +53,7 @@ class Law:
     widths: Array | None = None
     switch: Array | None = None
     split: int = 0
+    guard: Tape | None = None
     confine: Tape | None = None
 
     @property
@@ -63,7 +65,8 @@ class Law:
         """How many real numbers the law stores."""
         arrays = [self.origin, self.offset, self.gain, self.limits, self.rates, self.switch]
         arrays += [self.scale, self.centres, self.widths, self.weights] * bool(self.points)
-        return sum(int(np.isfinite(array).sum()) for array in arrays if array is not None)
+        constants = sum(step[0] == "const" for step in self.guard.steps) if self.guard else 0
+        return constants + sum(int(np.isfinite(a).sum()) for a in arrays if a is not None)
 
     @property
     def stretches(self) -> Array:
@@ -127,7 +130,12 @@ class Law:
     def __call__(self, z: Array) -> Array:
         """(batch, n) to (batch, inputs)."""
         features, u = self.prior(z)
-        return self.clip(z, u + self.design_matrix(features) @ self.weights)
+        u = u + self.design_matrix(features) @ self.weights
+        if self.guard:
+            # Far from its range a model may overflow. The C then gives the target input too.
+            u, target = self.guard(z, u), self.schedule.at(self.offset, z[:, self.parameters])
+            u = np.where(np.isfinite(u) | ~np.isfinite(z).all(1, keepdims=True), u, target)
+        return self.clip(z, u)
 
     def centre_states(self) -> Array:
         """The centres in the units of z."""
@@ -165,9 +173,13 @@ class Law:
             )
         ]
         if self.switch is None:
-            return sum(terms, u)
+            return self.guard_expression(z, sum(terms, u))
         first = self.switch[0] + ca.dot(ca.SX(ca.DM(self.switch[1:])), features) >= 0
-        return u + ca.if_else(first, sum(terms[: self.split]), sum(terms[self.split :]))
+        u += ca.if_else(first, sum(terms[: self.split]), sum(terms[self.split :]))
+        return self.guard_expression(z, u)
+
+    def guard_expression(self, z: Any, u: Any) -> Any:
+        return self.guard.expression(z, u) if self.guard else u
 
     def clip_expression(self, z: Any, u: Any) -> Any:
         """`clip` for CasADi vectors."""

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,12 +51,22 @@ class Tape:
     steps: Sequence[Sequence[Any]]
     outputs: Sequence[int]
 
+    @cached_property
+    def _last_use(self) -> dict[int, int]:
+        steps = [(k, step) for k, step in enumerate(self.steps) if step[0] != "const"]
+        return {i: k for k, step in steps for i in step[1:]} | dict.fromkeys(self.outputs, -1)
+
     def _run(self, values: list[Any], constant: Any, apply: Callable[..., Any]) -> list[Any]:
-        for name, *operands in self.steps:
+        last = self._last_use
+        for k, (name, *operands) in enumerate(self.steps):
             if name == "const":
                 values.append(constant(float(operands[0])))
-            else:
-                values.append(apply(name, *(values[i] for i in operands)))
+                continue
+            values.append(apply(name, *[values[i] for i in operands]))
+            # Dropping what is done with keeps a batch in the cache.
+            for i in operands:
+                if last[i] == k:
+                    values[i] = None
         return [values[i] for i in self.outputs]
 
     def __call__(self, *parts: Array) -> Array:
@@ -63,7 +74,9 @@ class Tape:
         x = np.concatenate(parts, axis=-1, dtype=float)
         results = np.empty((*x.shape[:-1], len(self.outputs)))
         with np.errstate(all="ignore"):
-            values = self._run(list(x.T), np.float64, lambda name, *v: OPERATIONS[name](*v))
+            # numpy's scalars are several times faster than its arrays of one.
+            columns = x.ravel() if x.size == self.inputs else x.T
+            values = self._run(list(columns), np.float64, lambda name, *v: OPERATIONS[name](*v))
         for i, value in enumerate(values):
             results[..., i] = value
         return results

@@ -46,7 +46,8 @@ def _stretched(features: list[str], widths: list[float], centre: list[float]) ->
 def _is_plain(law: Law) -> bool:
     """Whether the law is small, and has none of the rarer parts."""
     stretched_angles = law.widths is not None and KERNELS[law.kernel].family == "angular"
-    rare = stretched_angles or law.switch is not None or law.confine or law.periods.any()
+    tapes = law.guard or law.confine
+    rare = stretched_angles or law.switch is not None or tapes or law.periods.any()
     return not rare and law.numbers + 10 * law.points <= _MOST_NUMBERS
 
 

@@ -97,4 +97,4 @@ class Coding:
         added = ca.reshape(shared[: nu * nz], nz, nu).T @ own + shared[nu * nz :] + total
         parts = {"shared": shared, "features": features, "term": term, "total": total}
         parts |= {"features_of": ca.vertcat(own, side), "term_of": value * weights}
-        return parts, affine + self._u_scale * added
+        return parts, prior.guard_expression(z, affine + self._u_scale * added)

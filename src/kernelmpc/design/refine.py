@@ -1,10 +1,11 @@
 """Fitting all of a law's numbers together: first to the MPC's inputs, then in closed loop."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.controller.tape import Tape
 from kernelmpc.design.coding import Coding
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.losses import ClosedLoop, imitation
@@ -63,8 +64,8 @@ def _put(theta: Array, free: Array, values: Array) -> Array:
 class Refiner:
     """No fit changes it, so threads may share one."""
 
-    def __init__(self, data: DesignData) -> None:
-        self.data, self.coding = data, Coding(data, prior_law(data))
+    def __init__(self, data: DesignData, guard: Tape | None = None) -> None:
+        self.data, self.coding = data, Coding(data, replace(prior_law(data), guard=guard))
         self.cases = data.cases[np.isfinite(data.cases.mpc_cost)]
         self._imitation, loop = imitation(data, self.coding), ClosedLoop(data, self.coding)
         self._loop, self._arrays = loop.scan, loop.arrays(self.cases)

@@ -7,7 +7,10 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
+from kernelmpc.design.guard import guard
 from kernelmpc.design.interpolate import Fit, interpolate
+from kernelmpc.design.prior import prior_law
+from kernelmpc.design.refine import Refiner
 from kernelmpc.design.search import Search
 from kernelmpc.design.select import Selection, input_error, spread
 from kernelmpc.verify.screening import Screening
@@ -18,6 +21,8 @@ _SCALE_FACTORS = (0.25, 0.5, 0.7, 1.4, 2, 4)
 # a round has come within the last share and the next has had its chance.
 _FEW, _SOME, _CLOSE = 0.2, 0.4, 0.7
 _SMALL = 12
+# A guard makes each call dearer, so a law of this many points must have failed without one.
+_UNGUARDED = 4
 
 
 class _Interpolating:
@@ -107,14 +112,27 @@ def _close(data: DesignData, last: Verdict | None) -> bool:
 
 
 def _tolerated(data: DesignData, last: Verdict | None) -> int:
-    """The aim is no failure, but the edge of a feasible region always has a few."""
+    """The aim is no failure, but a feasible region's edge and counterexamples leave a few."""
     verify = data.spec.verify
     if not data.spec.design.refine or verify.scope == "hull" or last is None:
         return 0
     at_risk = verify.risk * len(data.cases)
     if _close(data, last):
         return int(_SOME * at_risk)
-    return int(_FEW * at_risk) if verify.starts == "feasible" else 0
+    return int(_FEW * at_risk) if verify.starts == "feasible" or last["attempts"] else 0
+
+
+def _guarded(data: DesignData, law: Law, last: Verdict | None) -> tuple[Law, Screening] | None:
+    """The prior behind a guard, if that fails half as often as the last round's law."""
+    design = data.spec.design
+    allowed = design.guard and design.refine and design.clip and design.prior == "lqr"
+    if not (allowed and last and law.points >= _UNGUARDED and not law.guard):
+        return None
+    if _close(data, last) or not last["screening"]["failures"] or not (tape := guard(data.problem)):
+        return None
+    guarded = replace(prior_law(data), guard=tape)
+    screening = data.screen(guarded)
+    return (guarded, screening) if 2 * screening.failures < last["screening"]["failures"] else None
 
 
 def refit(
@@ -132,10 +150,13 @@ def refit(
         labels: κ at the selection's states, NaN where a solve failed.
         last: the verdict of the round before.
     """
+    if found := _guarded(data, fit.law, last):
+        return Fit.of(found[0]), found[1]
+
     known, tolerated = np.isfinite(labels).all(1), _tolerated(data, last)
     selection, labels = Selection(selection.states[known], selection.scores[known]), labels[known]
     if len(labels) and data.spec.design.refine:
-        search = Search(data, selection.states, labels, round_, threads)
+        search = Search(Refiner(data, fit.law.guard), selection.states, labels, round_, threads)
         fit = Fit.of(_refined(search, fit.law, tolerated, attempted=bool(last and last["samples"])))
     elif len(labels):
         fit = _interpolated(data, fit, selection, labels, last["attempts"] if last else 0)

@@ -8,7 +8,6 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
-from kernelmpc.design.data import DesignData
 from kernelmpc.design.pursuit import pursue
 from kernelmpc.design.refine import FREE, Refiner, Trial
 from kernelmpc.reach.sampling import Stream
@@ -38,9 +37,9 @@ class Search:
     """
 
     def __init__(
-        self, data: DesignData, states: Array, labels: Array, round_: int, threads: int
+        self, refiner: Refiner, states: Array, labels: Array, round_: int, threads: int
     ) -> None:
-        self.refiner = Refiner(data)
+        self.refiner, data = refiner, refiner.data
         self.data, self.coding, self._threads = data, self.refiner.coding, threads
         self._states, self._labels = states, labels
         self._stream, self._tasks = Stream(data.spec.seed).child("refine").child(round_), 0

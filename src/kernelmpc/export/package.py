@@ -42,6 +42,9 @@ def _tolerance(law: Law, z: Array, real: np.dtype[Any]) -> Array:
         # The arcsine is steep where a state and a centre are both far out.
         sensitivity += np.abs(law.stretches * law.centres).max(initial=0)
     size = np.abs(law.offset).sum(0) + np.abs(law.gain).sum(0) @ blur
+    if law.guard:
+        # It divides the rounding of a prediction by the effect of an input on one step.
+        size += 100 * np.abs(law(z)).max(0)
     return 16 * float(np.finfo(real).eps) * (size + sensitivity * np.abs(law.weights).sum(0))
 
 

@@ -153,6 +153,8 @@ class _Control:
 
     def clipped(self) -> list[Node]:
         real, law, u = self.real, self.law, self.unclipped()
+        if law.guard:
+            u = real.run(law.guard, self.x + u)
         for i, previous, rates in zip(law.remembered, law.previous, law.rates, strict=True):
             ends = [real("add", self.x[previous], r) if math.isfinite(r) else r for r in rates]
             u[i] = self.clip(u[i], *ends)

@@ -1,5 +1,6 @@
 """The paper's Table 1: time per call, on the states of the same closed loops."""
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +19,8 @@ from kernelmpc.spec.schema import DesignSpec
 
 _RUNS, _STEPS = 3, 60
 _PYTHON_CALLS, _C_CALLS = 100, 5000
+# A law with a long tape is called fewer times, so that timing it does not hold up the run.
+_SHORT_TAPE = 30
 
 
 def _seconds(work: Callable[[], object], repeats: int) -> float:
@@ -42,9 +45,12 @@ def time_calls(reference: Reference, spec: DesignSpec, controller: Controller) -
         np.full(loops.shape[1] - 1, np.nan) if result is None else result[1] for result in solved
     ]
     states = np.nan_to_num(loops[:, 1:].reshape(-1, loops.shape[2]))
-    python = [_seconds(partial(controller, z), _PYTHON_CALLS) for z in states]
+    tapes = [tape for tape in (controller.law.guard, controller.law.confine) if tape]
+    share = _SHORT_TAPE / (_SHORT_TAPE + sum(len(tape.steps) for tape in tapes))
+    in_python, in_c = (math.ceil(share * calls) for calls in (_PYTHON_CALLS, _C_CALLS))
+    python = [_seconds(partial(controller, z), in_python) for z in states]
     c = [np.nan] * len(states)
     if compiler.available():
         compiled = CompiledLaw(reference.problem, spec, controller.law)
-        c = [_seconds(partial(compiled.chain, z, _C_CALLS), 1) / _C_CALLS for z in states]
+        c = [_seconds(partial(compiled.chain, z, in_c), 1) / in_c for z in states]
     return {"ipopt": np.concatenate(ipopt), "python": np.array(python), "c": np.array(c)}

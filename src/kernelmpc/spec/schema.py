@@ -158,6 +158,7 @@ RECIPES: dict[str, dict[str, Any]] = {
         "scales": "raw",
         "refine": False,
         "prune": False,
+        "guard": False,
         "patience": 0,
     },
     "tuned": {},
@@ -181,6 +182,7 @@ class Design(Section):
     scales: Literal["tuned", "reach", "raw"] = "tuned"
     refine: bool = True
     prune: bool = True
+    guard: bool = True
     jitter: Positive = 1e-10
 
     @model_validator(mode="before")

@@ -40,6 +40,8 @@ def attempt_samples(verify: Verify, dimensions: int, number: int, rate: float = 
     """
     needed = math.ceil(math.log(doubt(verify, number)) / math.log1p(-verify.risk))
     least = max(theorem_samples(verify.risk, verify.confidence, dimensions), needed)
+    # Where no sample may fail, more of them cannot help.
+    rate *= verify.scope != "hull"
     for samples in range(least, _MOST_FACTOR * least + 1, least):
         if bdtr(allowed_failures(verify, number, samples), samples, min(rate, 1)) >= _LIKELY:
             break

@@ -9,6 +9,7 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.rounding import up
 from kernelmpc.mpc.problem import Problem
+from kernelmpc.plant.model import Limit
 from kernelmpc.reach.cases import START, Cases
 from kernelmpc.reach.sampling import later_unknowns
 from kernelmpc.reach.settling import Settling
@@ -63,12 +64,18 @@ def allowed_gap(problem: Problem, verify: Verify, precision: str) -> CostGap:
     return stated.model_copy(update={"absolute": max(stated.absolute, float(up(least * size, 1)))})
 
 
+def rooms(problem: Problem, limits: list[Limit]) -> Array:
+    """Each constraint's margin, or else a small share of its size."""
+    sizes = problem.size(ca.vertcat(ca.SX(0, 1), *(limit.g for limit in limits)))
+    return np.array([a.margin or _LEAST_ROOM * b for a, b in zip(limits, sizes, strict=True)])
+
+
 class Judge:
     """The certificate's requirements.
 
     Attributes:
         on_inputs: the constraints that hold no state.
-        room: each constraint's margin, or else a small share of its size.
+        room: see `rooms`.
     """
 
     def __init__(
@@ -80,10 +87,7 @@ class Judge:
         self.on_inputs = np.array(
             [a.kind != "state" and not ca.depends_on(a.g, model.x) for a in limits], bool
         )
-        sizes = problem.size(ca.vertcat(ca.SX(0, 1), *(limit.g for limit in limits)))
-        self.room = np.array(
-            [a.margin or _LEAST_ROOM * b for a, b in zip(limits, sizes, strict=True)]
-        )
+        self.room = rooms(problem, limits)
 
     @property
     def later_steps(self) -> int:

@@ -56,7 +56,13 @@ def run_notices(
     problem: Problem, design: Design, law: Law, solver: dict[str, int], *, certified: bool
 ) -> list[str]:
     notices = [prior_notice(problem, design)]
-    if certified and not law.points:
+    if law.guard:
+        notices.append(
+            "The controller has a guard, which predicts one step to keep the limits on states. "
+            f"That takes {len(law.guard.steps)} operations in each call. "
+            "With design.guard: false, the design does without."
+        )
+    elif certified and not law.points:
         prior = {"lqr": "LQR", "linear": "linear fit", "none": "constant input"}
         kind = "clipped " * design.clip + prior[prior_kind(problem, design)]
         notices.append(f"The {kind} already passes, so the controller is exactly that.")

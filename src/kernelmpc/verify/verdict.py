@@ -29,6 +29,7 @@ class Verdict(TypedDict):
     status: str
     reason: str | None
     points: int
+    guarded: bool
     law: str
     attempts: int
     samples: int
@@ -127,6 +128,7 @@ def decide(
         "status": PASSED if passed else GAVE_UP if reason else FAILED,
         "reason": None if passed else reason,
         "points": law.points,
+        "guarded": bool(law.guard),
         "law": law_hash(law),
         "attempts": past["attempts"] + bool(attempt),
         "samples": attempt.samples if attempt else 0,
@@ -143,7 +145,8 @@ def decide(
 
 def round_in_words(verdict: Verdict) -> str:
     screening = verdict["screening"]
-    line = f"Round {verdict['round']}: {verdict['points']} point{'s' * (verdict['points'] != 1)}, "
+    line = f"Round {verdict['round']}: {verdict['points']} point{'s' * (verdict['points'] != 1)}"
+    line += " and a guard, " if verdict.get("guarded") else ", "
     line += f"cost gap {screening['gap']:.3g} (allowed {screening['allowance']:.3g}), "
     if screening["failures"]:
         line += f"{screening['failures']} of {screening['cases']} design runs fail"

@@ -55,8 +55,10 @@ def due_attempt(job: Job) -> Attempt | None:
     if not (screening.passed and weighed_audit(job)["passed"]):
         return None
     law, number = read_law(job.input.fit), attempts_so_far(job) + 1
-    # A law fails more often on fresh samples than on those that it was fitted to.
-    rate = 2 * screening.failures / screening.cases
+    # A law fails more often on fresh samples than on those that it was fitted to, and the more so
+    # the more points it has.
+    overfit = job.spec.verify.risk * min(law.points / 24, 0.5)
+    rate = max(2 * screening.failures / screening.cases, overfit)
     return Attempt(job.problem, job.spec, job.survey.settling, law, number, rate)
 
 
