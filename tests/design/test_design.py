@@ -11,8 +11,9 @@ from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.design.coding import Coding
 from kernelmpc.design.confine import confinement
-from kernelmpc.design.interpolate import interpolate
+from kernelmpc.design.interpolate import Fit, interpolate
 from kernelmpc.design.jumps import find_jump
+from kernelmpc.design.label import label
 from kernelmpc.design.losses import ClosedLoop
 from kernelmpc.design.marquardt import minimise
 from kernelmpc.design.prior import prior_law
@@ -20,6 +21,7 @@ from kernelmpc.design.refine import Refiner
 from kernelmpc.design.refit import refit
 from kernelmpc.design.select import select
 from kernelmpc.export.compiled import CompiledLaw
+from kernelmpc.reach.cases import START
 from kernelmpc.spec.scores import Evidence, total_score
 from kernelmpc.verify.notices import prior_notice
 
@@ -220,3 +222,37 @@ def test_marquardt_finds_rosenbrocks_minimum():
 def test_the_prior_falls_back_and_says_so():
     unicycle = example("unicycle")
     assert "linear least-squares fit" in prior_notice(unicycle.problem, unicycle.spec.design)
+
+
+def test_a_run_buys_out_at_its_cheapest_step(tmp_path):
+    data = data_for(checked(tmp_path), 32)[0]
+    refiner, P = Refiner(data), data.problem.terminal.P[0]
+    cases = replace(refiner.cases, mpc_cost=np.ones(len(refiner.cases)))
+    starts = cases.kind == START
+    runs = data.plant.run(refiner.coding.prior, cases.start, cases.unknowns)
+    stages = runs.states[:-1] ** 2 @ [10, 1] + runs.inputs[..., 0] ** 2
+    values = np.einsum("kbi,ij,kbj->kb", runs.states[:-1], P, runs.states[:-1])
+    cheapest = np.minimum((stages.cumsum(0) - stages + 0.5 * values).min(0), runs.cost)
+    assert (cheapest < runs.cost)[starts].all()
+
+    loop = ClosedLoop(data, refiner.coding, buyout=True)
+    used = loop.scan(refiner.coding.encode(refiner.coding.prior), *loop.arrays(cases, 0.5))[0]
+    expected = (cheapest - cases.mpc_cost) / data.judge.allowance(cases.mpc_cost)
+    np.testing.assert_allclose(used[starts, 0], expected[starts], rtol=1e-9)
+
+
+def test_a_large_law_is_mended_with_an_eighth_more_points(tmp_path):
+    data, reference = data_for(checked(tmp_path, design={"trials": 1, "prune": False}), 64)
+    small = design(data, reference, 1).law
+    # Idle points make it large, and a bump at the edge of the initial set spoils a few runs.
+    centres = np.r_[small.centres, np.tile(small.prior(np.array([[-3.2, 0]]))[0], (15, 1))]
+    weights = np.r_[small.weights, [[6.0]], np.zeros((14, 1))]
+    widths = np.r_[small.stretches, np.full((15, 2), 40.0)]
+    law = replace(small, centres=centres, weights=weights, widths=widths)
+    failures = data.screen(law).failures
+    assert 0 < failures < 32
+
+    last = {"points": 16, "attempts": 0, "samples": 0, "screening": {"failures": failures}}
+    labelled = label(reference, select(data, law, 2))
+    fit, screening = refit(data, Fit.of(law), *labelled, 2, last)
+    assert fit.law.points == 18 and screening.failures < failures

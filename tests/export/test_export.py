@@ -13,6 +13,7 @@ from kernelmpc import KernelMpcError
 from kernelmpc.base.escaping import csv_text, latex
 from kernelmpc.base.files import sha256
 from kernelmpc.controller.kernels import KERNELS
+from kernelmpc.design.guard import guard
 from kernelmpc.export import compiled
 from kernelmpc.export.package import export_files
 from kernelmpc.export.source import CSource
@@ -24,12 +25,14 @@ PARTS = ("selftest", "admits", "step")
 HOSTILE = "*/ int bad; /* ??/ \\"
 
 
-def export(folder, name, kernel="matern", points=3, precision="float32", title="c", edit=None):
+def export(
+    folder, name, kernel="matern", points=3, precision="float32", title="c", edit=None, **extras
+):
     problem, rng = example(name).problem, np.random.default_rng(0)
     spec = example(name).spec.model_copy(
         update={"name": title, "export": Export(precision=precision)}
     )
-    law = random_law(problem, kernel, points, rng)
+    law = random_law(problem, kernel, points, rng, **extras)
     source, scale = CSource(problem, spec, law), problem.terminal.z_scale
     box = problem.terminal.origin[0][:, None] + scale[:, None] * [-1, 1]
     certificate = {
@@ -76,6 +79,13 @@ def test_the_c_compiles_cleanly_and_passes_its_selftest(tmp_path, name, kernel, 
     assert selftest(tmp_path) == 0
     if precision == "float32":
         assert not any("double" in path.read_text() for path in tmp_path.glob("*.c"))
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_guarded_law_passes_its_selftest(tmp_path, precision):
+    tape = guard(example("crane").problem)
+    export(tmp_path, "crane", precision=precision, guard=tape)
+    assert selftest(tmp_path) == 0
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])

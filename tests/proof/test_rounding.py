@@ -47,6 +47,7 @@ def varied_law(problem, kernel, variety, rng):
         switch=rng.normal(size=model.nz + 1),
         split=2,
         periods=np.r_[1.7, np.zeros(model.nz - 1)],
+        guard=record([model.z, model.u], ca.if_else(model.z[1] < 0.2, model.u, 0.5 * model.u)),
         confine=record([model.z, model.u], circle),
     )
 
@@ -54,7 +55,7 @@ def varied_law(problem, kernel, variety, rng):
 def test_the_proof_knows_all_that_a_law_holds():
     """A new field, or a new kernel, needs its part in proof/control.py and in these tests."""
     known = "kernel schedule origin offset gain scale centres weights pinned limits remembered "
-    known += "rates parameters previous periods widths switch split confine"
+    known += "rates parameters previous periods widths switch split guard confine"
     assert [field.name for field in fields(Law)] == known.split()
     assert set(PROFILES) == set(KERNELS)
 

@@ -19,5 +19,5 @@ def label(reference: Reference, selection: Selection) -> tuple[Selection, Array]
         rows = early_part(len(starts) * reference.steps)
         states = np.r_[states, runs.states.reshape(-1, model.nz)[rows]]
         labels = np.r_[labels, runs.inputs.reshape(-1, model.nu)[rows]]
-    scores = np.r_[selection.scores[~followed], np.full(len(states) - (~followed).sum(), np.nan)]
+    scores = np.r_[selection.scores[~followed], np.full(len(states) - (~followed).sum(), FOLLOW)]
     return Selection(states, scores), labels

@@ -36,9 +36,14 @@ def imitation(data: DesignData, coding: Coding) -> Scan:
 
 class ClosedLoop:
     """The judge, with gradients. A run gives the share that it uses of its cost allowance, of the
-    settling's room, and of each margin. Above 1, it fails."""
+    settling's room, and of each margin. Above 1, it fails.
 
-    def __init__(self, data: DesignData, coding: Coding) -> None:
+    Args:
+        buyout: let a run end at any step for a multiple of V. One that nearly arrives and then
+            falls away so learns to get closer, where its true cost would teach it to fall sooner.
+    """
+
+    def __init__(self, data: DesignData, coding: Coding, *, buyout: bool = False) -> None:
         self._data, model = data, data.problem.model
         self._carried: list[tuple[Any, Array, Any]] = []
         self._step = ca.SX.sym("step")
@@ -52,8 +57,12 @@ class ClosedLoop:
         parts, raw = coding.expressions(seen)
         self._carried.append((self._step, np.zeros(1), self._step + 1))
 
-        row = reference, allowance, whole, two_sided = ca.vertsplit(ca.SX.sym("row", 4))
-        gap = (self._cost() - reference) / allowance
+        row = reference, allowance, whole, two_sided, price = ca.vertsplit(ca.SX.sym("row", 5))
+        cost = self._cost()
+        if buyout:
+            offer = cost + price * data.problem.lyapunov
+            cost = ca.fmin(cost, self._carry(1, -_NEVER, lambda best: ca.fmin(best, offer)))
+        gap = (cost - reference) / allowance
         rest = [self._unsettled(data.judge.settling)] if data.judge.settling else []
         results = [ca.fmax(gap, -two_sided * gap), *(whole * used for used in rest)]
         results += self._margins(whole)
@@ -106,8 +115,8 @@ class ClosedLoop:
                 shares.append(counts * (1 + worst / data.judge.room[i]))
         return shares
 
-    def arrays(self, cases: Cases) -> list[Array]:
-        """The starts, drives and data that `scan` takes, one row for each case."""
+    def arrays(self, cases: Cases, price: float = 0) -> list[Array]:
+        """The starts, drives and data that `scan` takes for each case. `price` is the buyout's."""
         data, local = self._data, cases.kind == LOCAL
         allowance = np.where(
             local, _LOCAL_ALLOWANCE * cases.mpc_cost, data.judge.allowance(cases.mpc_cost)
@@ -117,5 +126,11 @@ class ClosedLoop:
         return [
             np.c_[cases.start, np.tile(np.concatenate(self._initial), (len(cases), 1))],
             np.concatenate([cases.unknowns, later], axis=1),
-            np.c_[cases.mpc_cost, allowance, cases.kind == START, two_sided],
+            np.c_[
+                cases.mpc_cost,
+                allowance,
+                cases.kind == START,
+                two_sided,
+                np.full(len(cases), price),
+            ],
         ]

@@ -1,5 +1,6 @@
 """Fitting all of a law's numbers together: first to the MPC's inputs, then in closed loop."""
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -69,6 +70,13 @@ class Refiner:
         self.cases = data.cases[np.isfinite(data.cases.mpc_cost)]
         self._imitation, loop = imitation(data, self.coding), ClosedLoop(data, self.coding)
         self._loop, self._arrays = loop.scan, loop.arrays(self.cases)
+
+    def lenient(self, prices: Array) -> list["Refiner"]:
+        """For each price, a refiner whose runs may buy their way out at that multiple of V."""
+        loop, copies = ClosedLoop(self.data, self.coding, buyout=True), [copy(self) for _ in prices]
+        for other, price in zip(copies, prices, strict=True):
+            other._loop, other._arrays = loop.scan, loop.arrays(self.cases, price)
+        return copies
 
     def trial(self, theta: Array, free: float = FREE) -> Trial:
         shares = self._loop(theta, *self._arrays)[0]

@@ -1,5 +1,6 @@
 """The next law from the new labels: line 6 of Algorithm 2, with trials and pruning."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,9 @@ from kernelmpc.design.data import DesignData
 from kernelmpc.design.guard import guard
 from kernelmpc.design.interpolate import Fit, interpolate
 from kernelmpc.design.prior import prior_law
-from kernelmpc.design.refine import Refiner
+from kernelmpc.design.refine import Refiner, Trial
 from kernelmpc.design.search import Search
-from kernelmpc.design.select import Selection, input_error, spread
+from kernelmpc.design.select import FOLLOW, Selection, input_error, spread
 from kernelmpc.verify.screening import Screening
 from kernelmpc.verify.verdict import Verdict
 
@@ -23,6 +24,9 @@ _FEW, _SOME, _CLOSE = 0.2, 0.4, 0.7
 _SMALL = 12
 # A guard makes each call dearer, so a law of this many points must have failed without one.
 _UNGUARDED = 4
+# From this many points a law is mended, for as long as that leaves this share of its failures, or
+# this multiple of the risk.
+_LARGE, _BETTER, _NEAR = 16, 0.85, 4
 
 
 class _Interpolating:
@@ -91,13 +95,36 @@ def _interpolated(
     return fit
 
 
-def _refined(search: Search, law: Law, tolerated: int, *, attempted: bool) -> Law:
-    """Double the points and prune them, unless what an attempt found can be mended without."""
-    design = search.data.spec.design
+def _mended(search: Search, law: Law, last: Verdict | None) -> Trial | None:
+    """A large law with some more points, if that helps or if it is too close to start anew."""
+    data, before = search.data, last["screening"]["failures"] if last else math.inf
+    if law.points < _LARGE or before > len(data.cases) / 2 or data.problem.terminal.P is None:
+        return None
+    trial = search.mend(law)
+    near = trial.failures <= _NEAR * data.spec.verify.risk * len(data.cases)
+    return trial if near or trial.failures <= _BETTER * before else None
+
+
+def _refined(
+    refiner: Refiner,
+    selection: Selection,
+    labels: Array,
+    law: Law,
+    last: Verdict | None,
+    round_: int,
+    threads: int,
+) -> Law:
+    """Double the points and prune them, unless what has failed can be mended with less."""
+    design, tolerated = refiner.data.spec.design, _tolerated(refiner.data, last)
+    search = Search(refiner, selection.states, labels, round_, threads)
+    attempted = last and last["samples"]
     full = law.points >= design.max_points
     trial = search.polish(law) if attempted or full else None
     if trial is None or (trial.failures > tolerated and not full):
-        trial = search.grow(law)
+        # Labels off the MPC's own way may come from other minima, and would contradict it.
+        on_way = selection.scores == FOLLOW
+        guided = Search(refiner, selection.states[on_way], labels[on_way], round_, threads)
+        trial = _mended(guided, law, last) or search.grow(law)
         if design.prune and trial.failures <= tolerated:
             trial = search.prune(trial)
     if trial.failures <= tolerated:
@@ -120,6 +147,15 @@ def _tolerated(data: DesignData, last: Verdict | None) -> int:
     if _close(data, last):
         return int(_SOME * at_risk)
     return int(_FEW * at_risk) if verify.starts == "feasible" or last["attempts"] else 0
+
+
+def _starved(data: DesignData, law: Law, screening: Screening, last: Verdict) -> bool:
+    """Whether a large law has stalled near the risk. An attempt passes it, or brings new cases."""
+    verify, stalled = data.spec.verify, screening.failures > _BETTER * last["screening"]["failures"]
+    large = data.spec.design.refine and verify.scope != "hull" and law.points >= _LARGE
+    # The counterexamples of each attempt are the worst of many more runs.
+    runs = screening.cases * (1 + last["attempts"] / 2)
+    return large and stalled and screening.tolerated < screening.failures <= verify.risk * runs
 
 
 def _guarded(data: DesignData, law: Law, last: Verdict | None) -> tuple[Law, Screening] | None:
@@ -156,8 +192,8 @@ def refit(
     known, tolerated = np.isfinite(labels).all(1), _tolerated(data, last)
     selection, labels = Selection(selection.states[known], selection.scores[known]), labels[known]
     if len(labels) and data.spec.design.refine:
-        search = Search(Refiner(data, fit.law.guard), selection.states, labels, round_, threads)
-        fit = Fit.of(_refined(search, fit.law, tolerated, attempted=bool(last and last["samples"])))
+        refiner = Refiner(data, fit.law.guard)
+        fit = Fit.of(_refined(refiner, selection, labels, fit.law, last, round_, threads))
     elif len(labels):
         fit = _interpolated(data, fit, selection, labels, last["attempts"] if last else 0)
     screening = data.screen(fit.law, tolerated)
@@ -165,4 +201,6 @@ def refit(
     small = _SMALL if screening.unsafe else min(_SMALL, data.problem.model.nx)
     if fit.law.points < min(small, data.spec.design.max_points) and not _close(data, last):
         screening = replace(screening, tolerated=0)
+    if last and _starved(data, fit.law, screening, last):
+        screening = replace(screening, tolerated=screening.failures)
     return fit, screening

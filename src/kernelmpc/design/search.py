@@ -19,6 +19,8 @@ _LABELS, _OWN_LABELS, _MOST_REPEATS, _IMITATION_ITERATIONS = 2400, 400, 8, 50
 _WIDTHS = (0, 0, 0, 2.5, 0, 1.5, 0.7, 1, 0.5, 1.5, 0.7, 1)
 # Trials times points. Beyond it, a round tries fewer.
 _EFFORT = 96
+# The range of the prices at which a run that comes close may end, see `ClosedLoop`.
+_PRICES = 15, 80
 
 Task = Callable[[np.random.Generator], Trial]
 
@@ -131,6 +133,18 @@ class Search:
         # One point is quick to fit, and depends most on where it starts.
         numbers = range(trials * (2 if count == 1 else 1)) if trials > 1 else [1]
         return self._best([partial(self._grown, last, count, number) for number in numbers])
+
+    def _mended(self, last: Trial, count: int, lenient: Refiner, rng: np.random.Generator) -> Trial:
+        patched = self._grown(last, count, 1, rng)
+        theta = lenient.refine(patched.theta, _SHORT_PASSES + 1, rng).theta
+        return min(patched, self.refiner.trial(theta))
+
+    def mend(self, law: Law) -> Trial:
+        """Patch a large law with a few more points, or else keep it as it is."""
+        last = self.refiner.trial(self.coding.encode(law))
+        count = min(law.points + law.points // 8, self.data.spec.design.max_points)
+        helpers = self.refiner.lenient(np.geomspace(*_PRICES, 2 * self.data.spec.design.trials))
+        return min(last, *self._run([partial(self._mended, last, count, h) for h in helpers]))
 
     def polish(self, law: Law) -> Trial:
         return self._run([partial(self.refiner.refine, self.coding.encode(law), _LONG_PASSES)] * 2)[

@@ -14,7 +14,7 @@ from kernelmpc.spec.scores import Evidence, total_score
 # An interpolant gains one point in a round. A refined law doubles its points, and learns from more.
 _FAILED_RUNS, _FAILED_RUNS_TO_REFINE = 2, 48
 _MOST_STATES = 900
-# The score of a start from which the MPC is to show the whole way.
+# The score of a start from which the MPC is to show the whole way, and of the states on that way.
 FOLLOW = -np.inf
 # States closer than this, in units of reach, are not both worth a trial.
 _APART = 0.15
