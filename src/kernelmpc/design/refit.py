@@ -149,15 +149,6 @@ def _tolerated(data: DesignData, last: Verdict | None) -> int:
     return int(_FEW * at_risk) if verify.starts == "feasible" or last["attempts"] else 0
 
 
-def _starved(data: DesignData, law: Law, screening: Screening, last: Verdict) -> bool:
-    """Whether a large law has stalled near the risk. An attempt passes it, or brings new cases."""
-    verify, stalled = data.spec.verify, screening.failures > _BETTER * last["screening"]["failures"]
-    large = data.spec.design.refine and verify.scope != "hull" and law.points >= _LARGE
-    # The counterexamples of each attempt are the worst of many more runs.
-    runs = screening.cases * (1 + last["attempts"] / 2)
-    return large and stalled and screening.tolerated < screening.failures <= verify.risk * runs
-
-
 def _guarded(data: DesignData, law: Law, last: Verdict | None) -> tuple[Law, Screening] | None:
     """The prior behind a guard, if that fails half as often as the last round's law."""
     design = data.spec.design
@@ -201,6 +192,4 @@ def refit(
     small = _SMALL if screening.unsafe else min(_SMALL, data.problem.model.nx)
     if fit.law.points < min(small, data.spec.design.max_points) and not _close(data, last):
         screening = replace(screening, tolerated=0)
-    if last and _starved(data, fit.law, screening, last):
-        screening = replace(screening, tolerated=screening.failures)
     return fit, screening
