@@ -62,3 +62,15 @@ def test_a_gap_that_the_log_axis_cannot_show_is_marked(tmp_path):
     ax = rounds_figure(result.problem.model, verdicts, result.spec.units, 3.5).axes[0]
     marked = {line.get_label(): list(line.get_xdata()) for line in ax.lines}
     assert (marked["lower or negative"], marked["higher"]) == ([0], [2, 3])
+
+
+def test_rounds_with_a_guard_have_a_line_of_their_own(tmp_path):
+    result = checked(tmp_path, OVEN)
+    screening = {"gap": 3, "allowance": 2, "input_range": [[0, 1]], "unsafe": 0}
+    verdicts = [
+        {"points": points, "guarded": round_ > 3, "screening": screening}
+        for round_, points in enumerate([0, 1, 2, 4, 0, 1])
+    ]
+    ax = rounds_figure(result.problem.model, verdicts, result.spec.units, 3.5).axes[0]
+    lines = {line.get_label(): list(line.get_xdata()) for line in ax.lines}
+    assert (lines["kernel controller"], lines["with a guard"]) == ([0, 1, 2, 4], [0, 1])

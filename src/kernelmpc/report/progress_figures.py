@@ -41,6 +41,16 @@ def _gap_line(ax: Any, points: Array, gaps: Array, allowance: float, **line: Any
     return shown
 
 
+def _series(verdicts: list[dict[str, Any]]) -> list[tuple[Array, dict[str, Any]]]:
+    """The rounds of each line, and its look. Behind a guard, the points start again from 0."""
+    guarded = np.array([verdict.get("guarded", False) for verdict in verdicts])
+    series = [
+        (~guarded, {"color": style.KERNEL, "label": "kernel controller"}),
+        (guarded, {"color": style.GUARDED, "label": "with a guard"}),
+    ]
+    return [(rows, line) for rows, line in series if rows.any()]
+
+
 def rounds_figure(
     model: Model, verdicts: list[dict[str, Any]], units: dict[str, str], width: float
 ) -> Figure:
@@ -55,8 +65,9 @@ def rounds_figure(
     # A relative allowance differs from start to start, so the gap is then shown in its units.
     fixed = np.ptp(allowances) == 0 and len(allowances) > 1
     unit = allowances[0] if fixed else 1.0
-    line = {"color": style.KERNEL, "label": "kernel controller"}
-    heights = _gap_line(axes[0], points, unit * gaps / allowances, unit, **line)
+    series, heights = _series(verdicts), unit * gaps / allowances
+    for rows, line in series:
+        heights[rows] = _gap_line(axes[0], points[rows], heights[rows], unit, **line)
     # A law can be cheap because it breaks a constraint.
     if (unsafe := np.array([verdict["screening"]["unsafe"] > 0 for verdict in verdicts])).any():
         axes[0].plot(points[unsafe], heights[unsafe], "kx", markersize=6, label="unsafe runs")
@@ -66,8 +77,9 @@ def rounds_figure(
     for i, (ax, name) in enumerate(zip(axes[1:], model.inputs, strict=True)):
         ends = model.input_bounds[i]
         shown = np.clip(ranges[:, i], *(ends + np.diff(ends) * [-1, 1]))
-        ax.fill_between(points, *shown.T, color=style.KERNEL, alpha=0.2, linewidth=0)
-        ax.plot(points, shown, marker="o", color=style.KERNEL)
+        for rows, line in series:
+            ax.fill_between(points[rows], *shown[rows].T, color=line["color"], alpha=0.2, lw=0)
+            ax.plot(points[rows], shown[rows], marker="o", color=line["color"])
         for end in ends[np.isfinite(ends)]:
             ax.axhline(end, **limit)
         ax.set_ylabel(style.axis_label(name, units))

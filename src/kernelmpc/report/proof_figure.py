@@ -1,5 +1,6 @@
 """The initial set, and how much of it is proved."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.base.escaping import figure_text
 from kernelmpc.base.rounding import percent_down
 from kernelmpc.report import style
 
-_PIXELS, _MOST_OUTLINES = 256, 3000
+_PIXELS, _MOST_OUTLINES, _LETTERS_PER_INCH = 256, 3000, 15
 _SHADES = LinearSegmentedColormap.from_list("proved", ["#FFFFFF", "#6CC5A8"])
 
 
@@ -61,10 +63,13 @@ def proof_figure(
 ) -> Figure:
     """`pieces` is (count, axes, 2), and `counterexample` names the entries of a failing start."""
     names, count = list(proof["axes"]), len(proof["axes"])
-    figure = style.new_figure(width, width * (0.8 if count > 1 else 0.35))
+    empty = not (count and (len(pieces) or counterexample))
+    figure = style.new_figure(width, width * (0.8 if count > 1 and not empty else 0.35))
     ax = figure.subplots()
     ax.set_title(_title(proof), fontsize=8, wrap=True)
-    if not count:
+    if empty:
+        reason = textwrap.fill(proof["reason"] or "", round(_LETTERS_PER_INCH * width))
+        ax.text(0.5, 0.9, figure_text(reason), ha="center", va="top")
         ax.set_axis_off()
         return figure
 

@@ -14,8 +14,8 @@ from kernelmpc.base.escaping import figure_text
 from kernelmpc.base.files import replacing
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-MPC, KERNEL, LIMIT = "#0072B2", "#D55E00", "#444444"
-COLOURS = ["#777777", "#CC79A7", "#009E73", MPC, KERNEL]
+MPC, KERNEL, GUARDED, LIMIT = "#0072B2", "#D55E00", "#CC79A7", "#444444"
+COLOURS = ["#777777", GUARDED, "#009E73", MPC, KERNEL]
 
 mpl.rcdefaults()
 mpl.rcParams.update(

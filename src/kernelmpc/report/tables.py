@@ -24,7 +24,7 @@ def _timing(seconds: dict[str, Array]) -> pd.DataFrame:
 
 
 def _rounds(verdicts: list[dict[str, Any]]) -> pd.DataFrame:
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "round": verdict["round"],
             "points": verdict["points"],
@@ -38,6 +38,9 @@ def _rounds(verdicts: list[dict[str, Any]]) -> pd.DataFrame:
         }
         for verdict in verdicts
     )
+    if any(guarded := [bool(verdict.get("guarded")) for verdict in verdicts]):
+        table["guard"] = np.where(guarded, "yes", "no")
+    return table
 
 
 def _points(model: Model, law: Law, units: dict[str, str]) -> pd.DataFrame:
