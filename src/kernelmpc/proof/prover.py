@@ -51,7 +51,7 @@ def budget_of(spec: DesignSpec) -> float:
     if spec.verify.proof == "required":
         return THOROUGH
     # A region takes longer to design, and far more pieces to prove.
-    return QUICK * (3 if spec.verify.starts == "feasible" else 1)
+    return QUICK * (1.5 if spec.verify.starts == "feasible" else 1)
 
 
 class Prover:
