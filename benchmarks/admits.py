@@ -13,12 +13,12 @@ from runs import header, row
 
 from kernelmpc import load
 from kernelmpc.base.files import read_json
+from kernelmpc.checks.problem import check
 from kernelmpc.export.compiled import FLAGS
 from kernelmpc.export.source import symbol_prefix
-from kernelmpc.mpc.check import check
 from kernelmpc.native import compiler
 from kernelmpc.reach.sampling import nominal_unknowns
-from kernelmpc.reach.simulate import Plant
+from kernelmpc.reach.simulate import Simulator
 
 STATES, STEPS = 20_000, 2000
 problem, folder = check(Path(sys.argv[1])).problem, Path(sys.argv[2])
@@ -37,9 +37,9 @@ for start in starts:
 admitted = np.array(answers, bool)
 
 # The Python controller in float64, for far longer than the C looks ahead.
-calm = np.broadcast_to(nominal_unknowns(model, 1, 1), (STATES, STEPS, len(model.unknowns)))
+nominal = np.broadcast_to(nominal_unknowns(model, 1, 1), (STATES, STEPS, len(model.unknowns)))
 law = load(folder / "controller.json").law
-runs = Plant(problem).run(law, starts, calm[:, :1], calm, 100, exact=True)
+runs = Simulator(problem).run(law, starts, nominal[:, :1], nominal, 100, exact=True)
 assert runs.tail
 safe = (np.maximum(runs.limits[0], runs.tail.worst) <= 0).all(1)
 radius = list(certificate["settling"]["radius"].values())

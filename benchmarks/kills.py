@@ -28,19 +28,19 @@ def check_pair(results: Path) -> None:
 def finish(folder: Path) -> None:
     """Run to the end, and compare with the undisturbed run."""
     outcome = run(EXAMPLE, *ARGUMENTS, folder=folder)
-    if outcome.certificate != calm.certificate:
-        sys.exit(f"{outcome.folder} differs from {calm.folder}")
+    if outcome.certificate != nominal.certificate:
+        sys.exit(f"{outcome.folder} differs from {nominal.folder}")
     check_pair(outcome.folder)
 
 
-calm, rng = run(EXAMPLE, *ARGUMENTS), random.Random(0)
+nominal, rng = run(EXAMPLE, *ARGUMENTS), random.Random(0)
 wanted, kills, folders = int(sys.argv[1]) if sys.argv[1:] else 20, 0, [scratch()]
 while kills < wanted:
     folder, quiet = folders[-1], subprocess.DEVNULL
     process = subprocess.Popen(
         command(EXAMPLE, *ARGUMENTS), cwd=folder, stdout=quiet, stderr=quiet, start_new_session=True
     )
-    time.sleep(rng.uniform(0.05, 0.3) * calm.seconds)
+    time.sleep(rng.uniform(0.05, 0.3) * nominal.seconds)
     if process.poll() is not None:
         finish(folder)
         folders.append(scratch())

@@ -2,7 +2,7 @@
 
 from kernelmpc.base.files import plain, write_json, write_text
 from kernelmpc.base.progress import say
-from kernelmpc.mpc.check import check
+from kernelmpc.checks.problem import check
 from kernelmpc.reach.cases import Reference
 from kernelmpc.studies.solvers import markdown, measure
 from kernelmpc.workflow.job import job

@@ -1,6 +1,6 @@
 """The target, K, P and α."""
 
-from kernelmpc.mpc.terminal import compute_terminal
+from kernelmpc.terminal.ingredients import compute_terminal
 from kernelmpc.workflow.artifacts import write_terminal
 from kernelmpc.workflow.job import job
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
+from kernelmpc.checks.problem import check
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
@@ -18,7 +19,6 @@ from kernelmpc.design.label import label
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.refit import refit
 from kernelmpc.design.select import select
-from kernelmpc.mpc.check import check
 from kernelmpc.reach import explore, survey
 from kernelmpc.reach.cases import Cases, Reference
 

@@ -9,23 +9,37 @@ from helpers import ROOT, record
 
 import kernelmpc
 from kernelmpc.base.tables import read_table
-from kernelmpc.mpc.check import check
+from kernelmpc.checks.problem import check
 from kernelmpc.report.words import verdict_in_words
 from kernelmpc.workflow.artifacts import read_boxes, read_cases, read_runs, read_terminal
 
-pytestmark = pytest.mark.parametrize(
-    "folder", sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda folder: folder.name
-)
-ARGUMENTS = ["θ", "speed", "goal", "torque_prev"]
+FIXTURES = ROOT / "tests/fixtures"
+
+
+@pytest.fixture(params=sorted(FIXTURES.iterdir()), ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+def arguments(folder):
+    return record(folder / "certificate.json")["arguments"]
 
 
 def test_the_controller_gives_its_stored_inputs(folder):
-    controller, vectors = (
-        kernelmpc.load(folder / "controller.json"),
-        pd.read_csv(folder / "arm_vectors.csv"),
+    controller = kernelmpc.load(folder / "controller.json")
+    vectors = pd.read_csv(next(folder.glob("*_vectors.csv")))
+    assert list(controller.arguments) == arguments(folder)
+    assert controller.points == record(folder / "certificate.json")["points"]
+    np.testing.assert_allclose(
+        controller(vectors[arguments(folder)]), vectors[list(controller.inputs)], atol=1e-12
     )
-    assert (list(controller.arguments), controller.points) == (ARGUMENTS, 1)
-    np.testing.assert_allclose(controller(vectors[ARGUMENTS]), vectors[["torque"]], atol=1e-12)
+
+
+def test_the_estimator_gives_its_stored_inputs():
+    running = kernelmpc.load(FIXTURES / "format_2_sensors/controller.json").start()
+    ticks = pd.read_csv(FIXTURES / "format_2_sensors/ticks.csv")
+    inputs = [running([reading]) for reading in ticks["encoder"]]
+    np.testing.assert_allclose(inputs, ticks[["a", "b"]], atol=1e-12)
 
 
 def test_the_certificate_is_read_and_names_its_controller(folder):
@@ -34,13 +48,13 @@ def test_the_certificate_is_read_and_names_its_controller(folder):
         (folder / "controller.json").read_bytes(),
     )
     assert certificate["hashes"]["controller"] == hashlib.sha256(stored).hexdigest()
-    assert verdict_in_words(certificate)[0].startswith("Certified: a controller of 1 point")
+    assert verdict_in_words(certificate)[0].startswith("Certified: a controller of")
 
 
 def test_the_problem_file_means_what_it_meant(folder):
     problem = check(folder / "problem.yaml").problem
     stored = read_terminal(folder / "terminal.json", problem.model)
-    assert problem.model.arguments == ARGUMENTS
+    assert problem.model.arguments == arguments(folder)
     for name in ("origin", "offset", "K", "P"):
         np.testing.assert_allclose(
             getattr(problem.terminal, name), getattr(stored, name), atol=1e-5
@@ -55,8 +69,10 @@ def test_the_tables_open_whole(folder):
     )
     cases, boxes = read_cases([folder / "cases.parquet"]), read_boxes(folder / "hulls.parquet")
     states, inputs = read_runs(folder / "trajectories.parquet")
-    np.testing.assert_array_equal(cases.start, frame[ARGUMENTS])
-    np.testing.assert_array_equal(cases.unknowns[..., 0], np.stack(frame["push"]))
+    np.testing.assert_array_equal(cases.start, frame[arguments(folder)])
+    unknown = "push" if "push" in frame else "noise of encoder"
+    np.testing.assert_array_equal(cases.unknowns[..., 0], np.stack(frame[unknown]))
     np.testing.assert_array_equal(states[0], starts["states"])
     np.testing.assert_array_equal([boxes.low, boxes.high], [states.min(1), states.max(1)])
-    assert inputs.shape == (10, len(states[0]), 1)
+    certificate = record(folder / "certificate.json")
+    assert inputs.shape == (certificate["steps"], len(states[0]), len(certificate["inputs"]))

@@ -5,8 +5,8 @@ from helpers import ROOT
 
 LIBRARY = ROOT / "src/kernelmpc"
 LAYERS = (
-    "base controller native spec plant mpc reach export proof verify design report studies "
-    "workflow interactive"
+    "base controller native spec plant mpc solver terminal estimator checks reach export proof "
+    "verify design report studies workflow interactive"
 )
 
 

@@ -36,7 +36,7 @@ def _init(name: str) -> None:
 
 def _check(path: Path) -> None:
     from kernelmpc.base.progress import working
-    from kernelmpc.mpc.check import check
+    from kernelmpc.checks.problem import check
     from kernelmpc.reach.survey import check_mpc
     from kernelmpc.report.words import notices, problem_in_words
     from kernelmpc.workflow.results import left_from_before

@@ -9,14 +9,14 @@ from scipy.special import erf, gamma, kv
 
 from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.kernels import KERNELS
-from kernelmpc.design.coding import Coding
-from kernelmpc.design.confine import confinement
 from kernelmpc.design.interpolate import Fit, interpolate
 from kernelmpc.design.jumps import find_jump
 from kernelmpc.design.label import label
 from kernelmpc.design.losses import ClosedLoop
 from kernelmpc.design.marquardt import minimise
+from kernelmpc.design.parametrisation import Parametrisation
 from kernelmpc.design.prior import prior_law
+from kernelmpc.design.projection import confinement
 from kernelmpc.design.refine import Refiner
 from kernelmpc.design.refit import refit
 from kernelmpc.design.select import select
@@ -139,7 +139,7 @@ def test_convex_limits_on_inputs_are_kept_by_construction(tmp_path, limits):
     kept, tape = confinement(problem)
     wild = random_law(problem, "matern", 5, rng)
     free = replace(wild, weights=3 * wild.weights)
-    law, z = replace(free, confine=tape), 3 * rng.normal(size=(5000, 2))
+    law, z = replace(free, projection=tape), 3 * rng.normal(size=(5000, 2))
     g = ca.Function(
         "g", [problem.model.u], [ca.mmax(ca.vertcat(*(problem.model.limits[i].g for i in kept)))]
     )
@@ -191,7 +191,7 @@ def test_any_tuned_law_keeps_rates_and_bounds_by_construction(precision):
 @pytest.mark.parametrize("name", ["servo", "cartpole_encoders"])
 def test_the_closed_loop_loss_is_the_judges_and_has_its_gradient(name):
     data, rng = data_for(example(name), 16, settle=True)[0], np.random.default_rng(0)
-    coding, cases = Coding(data, prior_law(data)), data.cases[:16]
+    coding, cases = Parametrisation(data, prior_law(data)), data.cases[:16]
     rows = coding.new_rows(cases.start[:2], np.ones((2, coding.nz)), np.zeros(2))
     theta = coding.with_rows(coding.encode(coding.prior), rows)
     direction = rng.normal(size=len(theta)) * coding.free(theta)
@@ -229,7 +229,7 @@ def test_a_run_buys_out_at_its_cheapest_step(tmp_path):
     refiner, P = Refiner(data), data.problem.terminal.P[0]
     cases = replace(refiner.cases, mpc_cost=np.ones(len(refiner.cases)))
     starts = cases.kind == START
-    runs = data.plant.run(refiner.coding.prior, cases.start, cases.unknowns)
+    runs = data.simulator.run(refiner.coding.prior, cases.start, cases.unknowns)
     stages = runs.states[:-1] ** 2 @ [10, 1] + runs.inputs[..., 0] ** 2
     values = np.einsum("kbi,ij,kbj->kb", runs.states[:-1], P, runs.states[:-1])
     cheapest = np.minimum((stages.cumsum(0) - stages + 0.5 * values).min(0), runs.cost)

@@ -8,10 +8,10 @@ from scipy.optimize import minimize
 
 from kernelmpc.controller.api import Controller
 from kernelmpc.controller.file import read_controller, save
-from kernelmpc.design.guard import _nearest, _Slab, guard
 from kernelmpc.design.interpolate import Fit
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.refit import refit
+from kernelmpc.design.safety_filter import _nearest, _Slab, guard
 from kernelmpc.design.select import Selection
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.verify.notices import run_notices
@@ -40,7 +40,7 @@ LIGHT = {
 def light(tmp_path_factory):
     result = checked(tmp_path_factory.mktemp("light"), LIGHT)
     data = data_for(result, 64)[0]
-    return data, replace(prior_law(data), guard=guard(result.problem))
+    return data, replace(prior_law(data), safety_filter=guard(result.problem))
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -64,8 +64,8 @@ def test_a_guarded_law_keeps_the_speeds_whatever_its_kernels_ask(light):
     (data, law), rng = light, np.random.default_rng(0)
     wild = replace(law, centres=rng.normal(size=(5, 4)), weights=500 * rng.normal(size=(5, 2)))
     starts, unknowns = data.cases.start, data.cases.unknowns
-    assert data.plant.run(replace(wild, guard=None), starts, unknowns).limits.max() > 1
-    speeds = data.plant.run(wild, starts, unknowns).states[..., 2:]
+    assert data.simulator.run(replace(wild, safety_filter=None), starts, unknowns).limits.max() > 1
+    speeds = data.simulator.run(wild, starts, unknowns).states[..., 2:]
     np.testing.assert_allclose(speeds.min((0, 1)), [-0.95, -0.95], atol=1e-6)
     np.testing.assert_allclose(speeds.max((0, 1)), [0.95, 1.45], atol=1e-6)
     assert np.abs(law(np.zeros((1, 4)))).max() < 1e-12

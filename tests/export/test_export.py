@@ -13,7 +13,7 @@ from kernelmpc import KernelMpcError
 from kernelmpc.base.escaping import csv_text, latex
 from kernelmpc.base.files import sha256
 from kernelmpc.controller.kernels import KERNELS
-from kernelmpc.design.guard import guard
+from kernelmpc.design.safety_filter import guard
 from kernelmpc.export import compiled
 from kernelmpc.export.package import export_files
 from kernelmpc.export.source import CSource
@@ -84,7 +84,7 @@ def test_the_c_compiles_cleanly_and_passes_its_selftest(tmp_path, name, kernel, 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_a_guarded_law_passes_its_selftest(tmp_path, precision):
     tape = guard(example("crane").problem)
-    export(tmp_path, "crane", precision=precision, guard=tape)
+    export(tmp_path, "crane", precision=precision, safety_filter=tape)
     assert selftest(tmp_path) == 0
 
 

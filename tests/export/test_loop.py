@@ -7,9 +7,9 @@ from helpers import ROOT, checked, data_for
 from kernelmpc import Controller, KernelMpcError, load
 from kernelmpc.controller.file import save
 from kernelmpc.design.prior import prior_law
+from kernelmpc.estimator.kalman import loop_of
 from kernelmpc.export.source import CSource
 from kernelmpc.native import compiler
-from kernelmpc.reach.estimator import loop_of
 
 CART = {
     "name": "c",

@@ -8,7 +8,7 @@ import pytest
 from helpers import write
 
 from kernelmpc import KernelMpcError, from_do_mpc
-from kernelmpc.mpc.check import check
+from kernelmpc.checks.problem import check
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import nominal_unknowns
 
@@ -99,7 +99,7 @@ def test_the_closed_loop_is_that_of_do_mpc(tmp_path, plant, tolerance):
     reference = Reference(check(write(tmp_path, problem)).problem, STEPS)
     model = reference.problem.model
     z = np.r_[start, np.zeros(model.nz - model.nx)][None]
-    ours = reference.plant.run(reference.mpc.start(), z, nominal_unknowns(model, STEPS, 1))
+    ours = reference.simulator.run(reference.mpc.start(), z, nominal_unknowns(model, STEPS, 1))
 
     states, inputs = their_closed_loop(mpc, start)
     assert np.abs(ours.states[:-1, 0, : model.nx] - states).max() < tolerance

@@ -144,7 +144,7 @@ def test_starts_hold_previews_as_the_plant_makes_them(tmp_path):
     for size in (0.025, 0.05, 0.4):
         assert np.mean(abs(started) > size) == pytest.approx(np.mean(abs(moved) > size), abs=0.03)
     assert np.mean(abs(moved) > 0.0501) == pytest.approx(0.3 * 0.95**2, abs=0.03)
-    np.testing.assert_array_equal(step(z.T, 0, model.calm).full()[4], z[:, 4])
+    np.testing.assert_array_equal(step(z.T, 0, model.nominal_w).full()[4], z[:, 4])
 
 
 def test_an_estimated_constant_is_a_parameter_that_the_target_follows(tmp_path):

@@ -47,8 +47,10 @@ def varied_law(problem, kernel, variety, rng):
         switch=rng.normal(size=model.nz + 1),
         split=2,
         periods=np.r_[1.7, np.zeros(model.nz - 1)],
-        guard=record([model.z, model.u], ca.if_else(model.z[1] < 0.2, model.u, 0.5 * model.u)),
-        confine=record([model.z, model.u], circle),
+        safety_filter=record(
+            [model.z, model.u], ca.if_else(model.z[1] < 0.2, model.u, 0.5 * model.u)
+        ),
+        projection=record([model.z, model.u], circle),
     )
 
 

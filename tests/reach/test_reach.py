@@ -44,7 +44,7 @@ def test_samples_are_uniform_in_overlapping_boxes(flat):
 def test_a_run_is_the_plant_written_by_hand():
     reference, stream = reference_of("pendulum_disturbed"), Stream(0)
     z, w = reference.starts(stream, range(50)), reference.unknowns(stream, range(50))
-    runs, cost = reference.plant.run(lambda z: z @ [[3.0], [2.0]], z, w), 0
+    runs, cost = reference.simulator.run(lambda z: z @ [[3.0], [2.0]], z, w), 0
     for torque, gain in w.transpose(1, 2, 0):
         (theta, omega), u = z.T, z @ [3.0, 2.0]
         cost += 10 * theta**2 + omega**2 + u**2

@@ -4,10 +4,10 @@ from helpers import checked
 from scipy.stats import kstest
 
 from kernelmpc import KernelMpcError
-from kernelmpc.mpc.solver import Mpc
 from kernelmpc.reach.cases import START, Reference
 from kernelmpc.reach.sampling import Stream
 from kernelmpc.reach.survey import check_mpc
+from kernelmpc.solver.mpc import Mpc
 
 # x⁺ = 2x + u with |u| ≤ 1 keeps x ≤ 4 for 8 steps if 1 + 2⁸ (x − 1) ≤ 4.
 EDGE = 1 + 3 / 2**8

@@ -4,7 +4,7 @@ import pytest
 from helpers import EXAMPLES, changed, checked, write
 
 from kernelmpc import KernelMpcError
-from kernelmpc.mpc.check import check
+from kernelmpc.checks.problem import check
 from kernelmpc.reach.survey import check_mpc
 from kernelmpc.spec.reader import ProblemFile
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from helpers import checked
 
-from kernelmpc.mpc.worker import Worker
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
+from kernelmpc.solver.worker import Worker
 from kernelmpc.studies import acados
 
 
@@ -21,7 +21,7 @@ def test_it_solves_the_same_problem_as_the_batch_solver(tmp_path):
     )
     reference, one = Reference(result.problem, 12), range(1)
     mpc, start = reference.mpc, reference.starts(Stream(0), one)
-    runs = reference.plant.run(mpc.start(), start, reference.unknowns(Stream(0), one))
+    runs = reference.simulator.run(mpc.start(), start, reference.unknowns(Stream(0), one))
     plan = mpc.solve_cold(start, mpc.batch(1), np.arange(1))[0]
     worker = Worker(partial(acados.AcadosSolver, mpc.ocp))
     ((inputs, seconds),) = worker.map([(plan, runs.states[:-1, 0])])

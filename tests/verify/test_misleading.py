@@ -10,8 +10,8 @@ from helpers import PROBLEMS, checked, data_for, design, kernelmpc, record
 
 from kernelmpc import KernelMpcError, load
 from kernelmpc.base import rounding
+from kernelmpc.checks.problem import check
 from kernelmpc.design.prior import prior_law
-from kernelmpc.mpc.check import check
 from kernelmpc.reach.survey import check_mpc
 
 QUICK = ("--config", "verify={risk: 0.2, proof: 'off'}")
@@ -81,7 +81,7 @@ def test_states_in_the_boxes_must_keep_a_limit_that_inputs_share():
     data = data_of("shared_input")[0]
     law, cases = prior_law(data), data.candidates[data.candidates.start[:, 0] < -1]
     assert not data.judge(data.run(law, cases), cases).unsafe.any()
-    assert data.judge(data.run(replace(law, confine=None), cases), cases).unsafe.all()
+    assert data.judge(data.run(replace(law, projection=None), cases), cases).unsafe.all()
 
 
 def test_an_unpinned_law_states_its_own_equilibrium(tmp_path):

@@ -10,9 +10,9 @@ from helpers import checked, data_for, reference_of
 from kernelmpc.design.jumps import find_jump
 from kernelmpc.design.prior import prior_law
 from kernelmpc.export.compiled import CompiledLaw
-from kernelmpc.mpc.solver import MpcRun
 from kernelmpc.reach.cases import BOX
 from kernelmpc.reach.sampling import Stream, shard_range
+from kernelmpc.solver.mpc import MpcRun
 from kernelmpc.verify.attempt import Attempt
 from kernelmpc.verify.binomial import claims
 from kernelmpc.verify.tally import Tally, exact_sum
@@ -163,7 +163,7 @@ def test_states_in_the_boxes_answer_for_a_limit_that_inputs_share(tmp_path):
     )[0]
     cases = attempt.reference.run(np.array([[0.55], [0.7]]), np.zeros((2, 3, 0)), BOX)[0]
     cases = replace(cases, mpc_cost=np.zeros(2))
-    runs = attempt.judge.run(attempt.reference.plant, attempt.law, cases)
+    runs = attempt.judge.run(attempt.reference.simulator, attempt.law, cases)
     assert attempt.judge(runs, cases).unsafe.tolist() == [False, True]
 
 

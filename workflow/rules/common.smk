@@ -9,7 +9,7 @@ from pathlib import Path
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import read_json, write_text
 from kernelmpc.base.progress import WAITING, say, working
-from kernelmpc.mpc.check import check
+from kernelmpc.checks.problem import check
 from kernelmpc.native import compiler
 from kernelmpc.report.words import notices, verdict_in_words
 from kernelmpc.workflow.cluster import Submission

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.controller.law import Law
-from kernelmpc.controller.loop import Loop
+from kernelmpc.controller.step import StepFunction
 from kernelmpc.controller.unrolled import single_call
 
 
@@ -33,7 +33,7 @@ class Controller:
     inputs: tuple[str, ...]
     law: Law
     certified: bool | None = None
-    loop: Loop | None = None
+    loop: StepFunction | None = None
 
     @property
     def points(self) -> int:
@@ -86,7 +86,7 @@ class Controller:
 
     def start(self) -> "Running":
         """A running controller, which is called with the readings y once at each step."""
-        return Running(self.law, self.loop or Loop.around(self.law, self.arguments))
+        return Running(self.law, self.loop or StepFunction.around(self.law, self.arguments))
 
     def to_casadi(self) -> Any:
         """The controller as a CasADi function from `x` to `u`."""
@@ -106,7 +106,7 @@ class Running:
         status: of the last step. 2 if a reading was not finite and so was not used, else 0.
     """
 
-    def __init__(self, law: Law, loop: Loop) -> None:
+    def __init__(self, law: Law, loop: StepFunction) -> None:
         self._law, self._loop, self._memory = law, loop, loop.memory[None]
         self.readings, self.status = loop.readings, 0
         self.argument: Array | None = None

@@ -15,8 +15,8 @@ from kernelmpc.base.files import check_version, plain, read_json, sha256, write_
 from kernelmpc.controller.api import Controller
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.controller.law import Law
-from kernelmpc.controller.loop import Loop
 from kernelmpc.controller.schedule import Schedule
+from kernelmpc.controller.step import StepFunction
 from kernelmpc.controller.tape import OPERATIONS, Tape
 
 FORMAT_VERSION = 2
@@ -60,8 +60,8 @@ def _law_document(law: Law) -> dict[str, Any]:
         {
             **{name: getattr(law, name) for name in (*unsaid, "widths", "switch")},
             "split": None if law.switch is None else law.split,
-            "guard": law.guard and asdict(law.guard),
-            "confine": law.confine and asdict(law.confine),
+            "guard": law.safety_filter and asdict(law.safety_filter),
+            "confine": law.projection and asdict(law.projection),
         }
     )
     return plain(
@@ -99,9 +99,9 @@ def _tape(document: dict[str, Any]) -> Tape:
     return Tape(**document)
 
 
-def _loop(document: dict[str, Any]) -> Loop:
+def _loop(document: dict[str, Any]) -> StepFunction:
     tapes = (_tape(document[key]) for key in ("observe", "coast", "remember"))
-    return Loop(tuple(document["readings"]), np.array(document["memory"], float), *tapes)
+    return StepFunction(tuple(document["readings"]), np.array(document["memory"], float), *tapes)
 
 
 def _parse(document: dict[str, Any]) -> Controller:
@@ -140,8 +140,8 @@ def _parse(document: dict[str, Any]) -> Controller:
         widths=array("widths", points, n) if "widths" in document else None,
         switch=array("switch", n + 1) if "switch" in document else None,
         split=int(document.get("split", 0)),
-        guard=_tape(document["guard"]) if "guard" in document else None,
-        confine=_tape(document["confine"]) if "confine" in document else None,
+        safety_filter=_tape(document["guard"]) if "guard" in document else None,
+        projection=_tape(document["confine"]) if "confine" in document else None,
     )
     names = tuple(document["arguments"]), tuple(document["inputs"])
     loop = _loop(document["loop"]) if document.get("loop") else None

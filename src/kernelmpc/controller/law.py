@@ -31,8 +31,8 @@ class Law:
         widths: (points, n). Point i's kernel is k(widths_i ξ, widths_i centres_i). None means 1.
         switch, split: the first `split` points count where switch · (1, ξ) ≥ 0, and the others
             elsewhere. Without a switch, all do everywhere.
-        guard: (z, u) to u, before the clip. It keeps limits on the next state.
-        confine: (z, u) to u, after the clip. It keeps convex limits that couple the inputs.
+        safety_filter: (z, u) to u, before the clip. It keeps limits on the next state.
+        projection: (z, u) to u, after the clip. It keeps convex limits that couple the inputs.
     """
 
     kernel: str
@@ -53,8 +53,8 @@ class Law:
     widths: Array | None = None
     switch: Array | None = None
     split: int = 0
-    guard: Tape | None = None
-    confine: Tape | None = None
+    safety_filter: Tape | None = None
+    projection: Tape | None = None
 
     @property
     def points(self) -> int:
@@ -65,7 +65,11 @@ class Law:
         """How many real numbers the law stores."""
         arrays = [self.origin, self.offset, self.gain, self.limits, self.rates, self.switch]
         arrays += [self.scale, self.centres, self.widths, self.weights] * bool(self.points)
-        constants = sum(step[0] == "const" for step in self.guard.steps) if self.guard else 0
+        constants = (
+            sum(step[0] == "const" for step in self.safety_filter.steps)
+            if self.safety_filter
+            else 0
+        )
         return constants + sum(int(np.isfinite(a).sum()) for a in arrays if a is not None)
 
     @property
@@ -125,15 +129,18 @@ class Law:
             moved = np.maximum(u[:, self.remembered], previous + self.rates[:, 0])
             u[:, self.remembered] = np.minimum(moved, previous + self.rates[:, 1])
         u = np.minimum(np.maximum(u, self.limits[:, 0]), self.limits[:, 1])
-        return self.confine(z, u) if self.confine else u
+        return self.projection(z, u) if self.projection else u
 
     def __call__(self, z: Array) -> Array:
         """(batch, n) to (batch, inputs)."""
         features, u = self.prior(z)
         u = u + self.design_matrix(features) @ self.weights
-        if self.guard:
+        if self.safety_filter:
             # Far from its range a model may overflow. The C then gives the target input too.
-            u, target = self.guard(z, u), self.schedule.at(self.offset, z[:, self.parameters])
+            u, target = (
+                self.safety_filter(z, u),
+                self.schedule.at(self.offset, z[:, self.parameters]),
+            )
             u = np.where(np.isfinite(u) | ~np.isfinite(z).all(1, keepdims=True), u, target)
         return self.clip(z, u)
 
@@ -179,7 +186,7 @@ class Law:
         return self.guard_expression(z, u)
 
     def guard_expression(self, z: Any, u: Any) -> Any:
-        return self.guard.expression(z, u) if self.guard else u
+        return self.safety_filter.expression(z, u) if self.safety_filter else u
 
     def clip_expression(self, z: Any, u: Any) -> Any:
         """`clip` for CasADi vectors."""
@@ -194,4 +201,4 @@ class Law:
         for i, rate, previous in zip(self.remembered, self.rates, self.previous, strict=True):
             rows[i] = within(rows[i], rate, z[int(previous)])
         u = ca.vertcat(*map(within, rows, self.limits))
-        return self.confine.expression(z, u) if self.confine else u
+        return self.projection.expression(z, u) if self.projection else u

@@ -46,7 +46,7 @@ def _stretched(features: list[str], widths: list[float], centre: list[float]) ->
 def _is_plain(law: Law) -> bool:
     """Whether the law is small, and has none of the rarer parts."""
     stretched_angles = law.widths is not None and KERNELS[law.kernel].family == "angular"
-    tapes = law.guard or law.confine
+    tapes = law.safety_filter or law.projection
     rare = stretched_angles or law.switch is not None or tapes or law.periods.any()
     return not rare and law.numbers + 10 * law.points <= _MOST_NUMBERS
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.tape import Tape
-from kernelmpc.design.confine import confinement
+from kernelmpc.design.projection import confinement
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import BOX, START, Cases
 from kernelmpc.reach.settling import Settling
-from kernelmpc.reach.simulate import Plant, Policy, Runs
+from kernelmpc.reach.simulate import Policy, Runs, Simulator
 from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify.judge import Judge
 from kernelmpc.verify.screening import Screening
@@ -36,8 +36,8 @@ class DesignData:
     plane: Array | None = None
 
     @cached_property
-    def plant(self) -> Plant:
-        return Plant(self.problem)
+    def simulator(self) -> Simulator:
+        return Simulator(self.problem)
 
     @cached_property
     def judge(self) -> Judge:
@@ -74,7 +74,7 @@ class DesignData:
         )
 
     def run(self, policy: Policy, cases: Cases) -> Runs:
-        return self.judge.run(self.plant, policy, cases)
+        return self.judge.run(self.simulator, policy, cases)
 
     def screen(self, policy: Policy, tolerated: int = 0) -> Screening:
         """Put a law to the certificate's test, on design data."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.mpc.solver import Mpc
+from kernelmpc.solver.mpc import Mpc
 
 _PAIRS, _HALVINGS, _TRIES = 48, 12, 200
 # A jump lies on a plane if it is within this share of the states' spread.

@@ -14,8 +14,8 @@ def label(reference: Reference, selection: Selection) -> tuple[Selection, Array]
     states, starts = selection.states[~followed], selection.states[followed]
     labels = reference.mpc(states) if len(states) else np.zeros((0, model.nu))
     if len(starts):
-        calm = nominal_unknowns(model, reference.steps, len(starts))
-        runs = reference.plant.run(reference.mpc.start(), starts, calm, exact=True)
+        nominal = nominal_unknowns(model, reference.steps, len(starts))
+        runs = reference.simulator.run(reference.mpc.start(), starts, nominal, exact=True)
         rows = early_part(len(starts) * reference.steps)
         states = np.r_[states, runs.states.reshape(-1, model.nz)[rows]]
         labels = np.r_[labels, runs.inputs.reshape(-1, model.nu)[rows]]

@@ -6,11 +6,11 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.design.coding import Coding
 from kernelmpc.design.data import DesignData
+from kernelmpc.design.parametrisation import Parametrisation
+from kernelmpc.estimator.kalman import memory_of, readings
 from kernelmpc.native.scan import Recursion, Scan
 from kernelmpc.reach.cases import LOCAL, START, Cases
-from kernelmpc.reach.estimator import memory_of, readings
 from kernelmpc.reach.sampling import later_unknowns
 from kernelmpc.reach.settling import Settling
 
@@ -21,7 +21,7 @@ _LOCAL_ALLOWANCE = 0.3
 _NEVER = -1e30
 
 
-def imitation(data: DesignData, coding: Coding) -> Scan:
+def imitation(data: DesignData, coding: Parametrisation) -> Scan:
     """From (z, 0) and a label to each input's error, in its scale."""
     model, scale = data.problem.model, ca.DM(data.problem.terminal.u_scale)
     before, label = ca.SX.sym("error", model.nu), ca.SX.sym("label", model.nu)
@@ -43,7 +43,7 @@ class ClosedLoop:
             falls away so learns to get closer, where its true cost would teach it to fall sooner.
     """
 
-    def __init__(self, data: DesignData, coding: Coding, *, buyout: bool = False) -> None:
+    def __init__(self, data: DesignData, coding: Parametrisation, *, buyout: bool = False) -> None:
         self._data, model = data, data.problem.model
         self._carried: list[tuple[Any, Array, Any]] = []
         self._step = ca.SX.sym("step")

@@ -77,5 +77,5 @@ def prior_law(data: DesignData) -> Law:
         parameters=model.parameters,
         previous=model.previous,
         periods=model.periods,
-        confine=data.confinement[1],
+        projection=data.confinement[1],
     )

@@ -3,13 +3,13 @@
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.design.coding import Coding
+from kernelmpc.design.parametrisation import Parametrisation
 
 _SHAPES, _WIDEST, _NARROWEST = 400, 0.15, 12
 
 
 def pursue(
-    coding: Coding, states: Array, errors: Array, sides: Array, rng: np.random.Generator
+    coding: Parametrisation, states: Array, errors: Array, sides: Array, rng: np.random.Generator
 ) -> Array:
     """One row of θ for each of `sides`, by orthogonal matching pursuit on the errors at the states.
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.tape import Tape
-from kernelmpc.design.coding import Coding
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.losses import ClosedLoop, imitation
 from kernelmpc.design.marquardt import minimise
+from kernelmpc.design.parametrisation import Parametrisation
 from kernelmpc.design.prior import prior_law
 from kernelmpc.reach.cases import LOCAL
 
@@ -66,7 +66,10 @@ class Refiner:
     """No fit changes it, so threads may share one."""
 
     def __init__(self, data: DesignData, guard: Tape | None = None) -> None:
-        self.data, self.coding = data, Coding(data, replace(prior_law(data), guard=guard))
+        self.data, self.coding = (
+            data,
+            Parametrisation(data, replace(prior_law(data), safety_filter=guard)),
+        )
         self.cases = data.cases[np.isfinite(data.cases.mpc_cost)]
         self._imitation, loop = imitation(data, self.coding), ClosedLoop(data, self.coding)
         self._loop, self._arrays = loop.scan, loop.arrays(self.cases)

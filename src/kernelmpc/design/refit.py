@@ -8,10 +8,10 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
-from kernelmpc.design.guard import guard
 from kernelmpc.design.interpolate import Fit, interpolate
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.refine import Refiner, Trial
+from kernelmpc.design.safety_filter import guard
 from kernelmpc.design.search import Search
 from kernelmpc.design.select import FOLLOW, Selection, input_error, spread
 from kernelmpc.verify.screening import Screening
@@ -153,11 +153,11 @@ def _guarded(data: DesignData, law: Law, last: Verdict | None) -> tuple[Law, Scr
     """The prior behind a guard, if that fails half as often as the last round's law."""
     design = data.spec.design
     allowed = design.guard and design.refine and design.clip and design.prior == "lqr"
-    if not (allowed and last and law.points >= _UNGUARDED and not law.guard):
+    if not (allowed and last and law.points >= _UNGUARDED and not law.safety_filter):
         return None
     if _close(data, last) or not last["screening"]["failures"] or not (tape := guard(data.problem)):
         return None
-    guarded = replace(prior_law(data), guard=tape)
+    guarded = replace(prior_law(data), safety_filter=tape)
     screening = data.screen(guarded)
     return (guarded, screening) if 2 * screening.failures < last["screening"]["failures"] else None
 
@@ -183,7 +183,7 @@ def refit(
     known, tolerated = np.isfinite(labels).all(1), _tolerated(data, last)
     selection, labels = Selection(selection.states[known], selection.scores[known]), labels[known]
     if len(labels) and data.spec.design.refine:
-        refiner = Refiner(data, fit.law.guard)
+        refiner = Refiner(data, fit.law.safety_filter)
         fit = Fit.of(_refined(refiner, selection, labels, fit.law, last, round_, threads))
     elif len(labels):
         fit = _interpolated(data, fit, selection, labels, last["attempts"] if last else 0)

@@ -92,7 +92,7 @@ class Search:
         cases, law = self.refiner.cases, self.coding.decode(last.theta)
         good, bad = (rng.permutation(np.flatnonzero(m)) for m in (last.used < 1, last.used >= 1))
         good, bad = good[:_GOOD_RUNS], bad[:_OWN_LABELS]
-        runs = self.data.plant.run(law, cases.start[good], cases.unknowns[good])
+        runs = self.data.simulator.run(law, cases.start[good], cases.unknowns[good])
         at = (rng.random((8, len(good))) ** 2 * len(runs.seen)).astype(int), np.arange(len(good))
         return (
             np.r_[self._states, cases.start[bad], runs.seen[at].reshape(-1, self.coding.nz)],

@@ -11,10 +11,10 @@ import numpy as np
 
 from kernelmpc import __version__
 from kernelmpc.controller.law import Law
+from kernelmpc.estimator.kalman import memory_of, readings
 from kernelmpc.export.source import CSource
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
-from kernelmpc.reach.estimator import memory_of, readings
 from kernelmpc.spec.schema import DesignSpec
 
 # As in verification, but for any processor of this kind.
@@ -41,7 +41,7 @@ def _interface(problem: Problem, units: dict[str, str]) -> dict[str, object]:
     """The unit's variables, which start at the centre of the initial set."""
     model, memory = problem.model, memory_of(problem)
     z = problem.starts(np.full((1, model.nz), 0.5))[0]
-    y = ca.Function("read", [model.z, model.w], [readings(problem, memory)])(z, model.calm)
+    y = ca.Function("read", [model.z, model.w], [readings(problem, memory)])(z, model.nominal_w)
 
     def variables(names: list[str], starts: list[float]) -> list[_Variable]:
         pairs = zip(names, starts, strict=True)

@@ -12,12 +12,12 @@ from kernelmpc.base.files import sha256
 from kernelmpc.controller.api import Running
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.controller.law import Law
+from kernelmpc.estimator.kalman import memory_of, readings
 from kernelmpc.export.source import CSource
 from kernelmpc.mpc.problem import Problem
-from kernelmpc.reach.estimator import memory_of, readings
 from kernelmpc.reach.sampling import nominal_unknowns
 from kernelmpc.reach.settling import Settling
-from kernelmpc.reach.simulate import Plant
+from kernelmpc.reach.simulate import Simulator
 from kernelmpc.spec.schema import DesignSpec
 
 _WIDENING, _VECTORS, _TICKS, _NUDGES = 0.02, 16, 6, 16
@@ -42,13 +42,13 @@ def _tolerance(law: Law, z: Array, real: np.dtype[Any]) -> Array:
         # The arcsine is steep where a state and a centre are both far out.
         sensitivity += np.abs(law.stretches * law.centres).max(initial=0)
     size = np.abs(law.offset).sum(0) + np.abs(law.gain).sum(0) @ blur
-    if law.guard:
+    if law.safety_filter:
         # It divides the rounding of a prediction by the effect of an input on one step.
         size += 100 * np.abs(law(z)).max(0)
     return 16 * float(np.finfo(real).eps) * (size + sensitivity * np.abs(law.weights).sum(0))
 
 
-def _admitted(plant: Plant, law: Law, z: Array, steps: int, settling: Settling | None) -> Array:
+def _admitted(plant: Simulator, law: Law, z: Array, steps: int, settling: Settling | None) -> Array:
     """What NAME_admits must say of each row, or −1 where a small change would alter that."""
     model, rows = plant.problem.model, len(z)
     nudges = np.random.default_rng(0).uniform(-1, 1, (_NUDGES * rows, model.nx))
@@ -64,12 +64,12 @@ def _admitted(plant: Plant, law: Law, z: Array, steps: int, settling: Settling |
     return np.where(good.all(0), 1, np.where(good.any(0), -1, 0))
 
 
-def _ticks(plant: Plant, source: CSource, law: Law) -> dict[str, Array]:
+def _ticks(plant: Simulator, source: CSource, law: Law) -> dict[str, Array]:
     """The first readings of a run, and the inputs that the step function must give."""
     problem, model = plant.problem, plant.problem.model
     runs = plant.run(law, problem.shown_start(), nominal_unknowns(model, _TICKS, 1))
     read = ca.Function("y", [model.z, model.w], [readings(problem, memory_of(problem))])
-    y = read(runs.states[:-1, 0].T, model.calm).full().T.astype(source.real).astype(float)
+    y = read(runs.states[:-1, 0].T, model.nominal_w).full().T.astype(source.real).astype(float)
     running = Running(law, source.loop)
     stepped = np.array([running(row) for row in y])
     # An estimator's gains multiply the rounding of what it is given.
@@ -99,7 +99,7 @@ def export_files(
     beyond = np.where(model.periods > 0, inside[0], box[:, 1] + 0.05 * np.ptp(box, axis=1))
     z = np.r_[inside, [beyond]].astype(source.real).astype(float)
     u, codes = law(z), [0] * len(inside) + [int(not model.periods.all())]
-    plant, steps = Plant(problem), spec.verify.steps
+    plant, steps = Simulator(problem), spec.verify.steps
     tolerance = _tolerance(law, z, source.real)
     claim = f"{certificate['claim']} The SHA-256 of {source.stem}.c is {sha256(code)}."
     rows = [[*x, *y, status] for x, y, status in zip(z.tolist(), u.tolist(), codes, strict=True)]

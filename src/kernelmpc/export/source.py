@@ -16,12 +16,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.kernels import KERNELS, embed
 from kernelmpc.controller.law import Law
-from kernelmpc.controller.loop import Loop
+from kernelmpc.controller.step import StepFunction
 from kernelmpc.controller.tape import Tape
+from kernelmpc.estimator.kalman import loop_of
 from kernelmpc.export.scalar import c_function
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native.instructions import record
-from kernelmpc.reach.estimator import loop_of
 from kernelmpc.reach.settling import Settling
 from kernelmpc.spec.schema import DesignSpec
 
@@ -110,7 +110,7 @@ class CSource:
         )
 
     @cached_property
-    def loop(self) -> Loop:
+    def loop(self) -> StepFunction:
         return loop_of(self._problem)
 
     def step(self) -> str:

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError, suggest
 from kernelmpc.base.files import read_json
+from kernelmpc.checks.problem import Checked
 from kernelmpc.controller.api import Controller
 from kernelmpc.controller.file import read_controller
-from kernelmpc.mpc.check import Checked
 from kernelmpc.reach.sampling import nominal_unknowns
-from kernelmpc.reach.simulate import Plant
+from kernelmpc.reach.simulate import Simulator
 from kernelmpc.report.page import summary_html
 from kernelmpc.report.words import verdict_in_words
 
@@ -74,8 +74,8 @@ class Result:
         return pd.DataFrame(np.c_[runs.states[:, 0], inputs], time, model.arguments + model.inputs)
 
     @cached_property
-    def _plant(self) -> Plant:
-        return Plant(self._checked.problem)
+    def _plant(self) -> Simulator:
+        return Simulator(self._checked.problem)
 
     def _named(self, start: Any, needed: list[str]) -> dict[str, float]:
         arguments = self.controller.arguments

@@ -11,9 +11,9 @@ from typing import Any
 
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.progress import say, working
+from kernelmpc.checks.problem import check
 from kernelmpc.interactive.mapping import with_model_as_text
 from kernelmpc.interactive.result import Result
-from kernelmpc.mpc.check import check
 from kernelmpc.workflow.command import snakemake_command
 from kernelmpc.workflow.results import left_from_before
 from kernelmpc.workflow.source import problem_file, unplaced, without_place

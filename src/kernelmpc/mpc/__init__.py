@@ -1,1 +1,1 @@
-"""The MPC law κ: its target, terminal ingredients, optimal control problem and solvers."""
+"""The MPC's problem: its target, costs and optimal control problem."""

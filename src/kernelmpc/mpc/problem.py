@@ -12,7 +12,6 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
 from kernelmpc.controller.schedule import Schedule
 from kernelmpc.controller.wrapping import wrapped_expression
-from kernelmpc.mpc.noise import exploring_noise
 from kernelmpc.plant.model import Limit, Model
 from kernelmpc.plant.motion import preview_path
 
@@ -32,7 +31,7 @@ class Terminal:
         at_rest: whether the target is an equilibrium at which the plant should end.
         z_scale, u_scale: typical sizes, in the user's units.
         no_lqr: why there is no LQR, if there is none.
-        swerves: further guesses (count, horizon, nu), as `guesses.rollout` takes them.
+        multistart: further guesses (count, horizon, nu), as `guesses.rollout` takes them.
     """
 
     schedule: Schedule
@@ -45,7 +44,25 @@ class Terminal:
     z_scale: Array
     u_scale: Array
     no_lqr: str
-    swerves: Array = field(default_factory=lambda: np.zeros(0))
+    multistart: Array = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Output:
+    """A state or an output that the user cares about.
+
+    Attributes:
+        value, target: expressions in z. The target is the problem file's own and not a fit to it.
+            It is None if the file implies none.
+        scale: a typical distance from the target, in the user's units.
+        period: 0 unless the quantity is periodic.
+    """
+
+    name: str
+    value: ca.SX
+    target: ca.SX | None
+    scale: float
+    period: float
 
 
 def corners(dimensions: int, most: int) -> Array:
@@ -116,9 +133,20 @@ class Problem:
         return sum(prices, self.smooth_cost)
 
     @cached_property
-    def noise(self) -> Array:
-        """The half-width (nu,) of the uniform noise with which the design explores."""
-        return exploring_noise(self)
+    def outputs(self) -> list[Output]:
+        """The quantities that settling, tracking and the figures speak of."""
+        model, terminal = self.model, self.terminal
+        target = self._scheduled(terminal.origin)
+        return [
+            Output(
+                name,
+                model.x[i],
+                target[i] if terminal.at_rest else None,
+                float(terminal.z_scale[i]),
+                float(model.periods[i]),
+            )
+            for i, name in enumerate(model.spec.states)
+        ]
 
     @cached_property
     def local_law(self) -> Any:

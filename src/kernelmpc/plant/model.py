@@ -69,7 +69,7 @@ class Model:
         periods: of each entry of z, or 0. `next` does not wrap.
         unknowns, unknown_ranges: the entries of w, each uniform in its range.
         held, shifting: the entries of w that are drawn once for a run, and that move a parameter.
-        calm: the w with which the MPC predicts.
+        nominal_w: the w with which the MPC predicts.
         sensors, readings: what the sensors measure, in z, and that with their noise, in z and w.
             Both are empty if the controller is given the whole of z.
         limits, soft_limits: the constraints that must hold, and the bounds that have a price.
@@ -104,10 +104,10 @@ class Model:
             raise ProblemError(("mpc", "terminal_cost"), "a terminal cost cannot depend on inputs")
 
     def nominal(self, value: Any) -> Any:
-        """An expression with each unknown calm."""
+        """An expression with each unknown at its nominal value."""
         if not self.w.numel():
             return value
-        return ca.substitute(value, self.w, ca.SX(ca.DM(self.calm)))
+        return ca.substitute(value, self.w, ca.SX(ca.DM(self.nominal_w)))
 
     def tightened(self, limits: list[Limit]) -> Any:
         """What the MPC keeps at or below 0, as a column."""
@@ -218,7 +218,7 @@ class Model:
         self.w = column(unknown.symbol for unknown in unknowns)
         self.unknowns = [unknown.symbol.name() for unknown in unknowns]
         self.unknown_ranges = _intervals(unknown.range for unknown in unknowns)
-        self.calm = np.array([unknown.calm for unknown in unknowns], float)
+        self.nominal_w = np.array([unknown.nominal for unknown in unknowns], float)
         self.held = np.array([unknown.kind == "held" for unknown in unknowns], bool)
         self.shifting = np.array([unknown.kind == "shifting" for unknown in unknowns], bool)
 

@@ -13,7 +13,7 @@ from kernelmpc.spec.schema import Parameter
 
 @dataclass(frozen=True)
 class Unknown:
-    """An entry of w, uniform in `range`. The MPC predicts with `calm`.
+    """An entry of w, uniform in `range`. The MPC predicts with `nominal`.
 
     Attributes:
         kind: `disturbance`, `held` for a whole run, `shifting` a parameter, or a sensor's `noise`.
@@ -21,12 +21,12 @@ class Unknown:
 
     symbol: Any
     range: tuple[float, float]
-    calm: float
+    nominal: float
     kind: str
 
 
 def move(name: str, item: Parameter, value: Any) -> tuple[Any, list[Unknown]]:
-    """The value that follows `value`, and the unknowns that decide it. Calm ones keep it."""
+    """The value that follows `value`, and the unknowns that decide it. Nominal ones keep it."""
     unknowns = []
     if item.rate:
         drift = ca.SX.sym(f"drift of {name}")

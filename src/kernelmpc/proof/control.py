@@ -153,13 +153,13 @@ class _Control:
 
     def clipped(self) -> list[Node]:
         real, law, u = self.real, self.law, self.unclipped()
-        if law.guard:
-            u = real.run(law.guard, self.x + u)
+        if law.safety_filter:
+            u = real.run(law.safety_filter, self.x + u)
         for i, previous, rates in zip(law.remembered, law.previous, law.rates, strict=True):
             ends = [real("add", self.x[previous], r) if math.isfinite(r) else r for r in rates]
             u[i] = self.clip(u[i], *ends)
         u = [self.clip(value, *limits) for value, limits in zip(u, law.limits, strict=True)]
-        return real.run(law.confine, self.x + u) if law.confine else u
+        return real.run(law.projection, self.x + u) if law.projection else u
 
 
 def control(real: Rounded, law: Law, z: list[Node]) -> list[Node]:

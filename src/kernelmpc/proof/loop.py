@@ -159,7 +159,7 @@ class Loop:
             sign, previous = 2 * side - 1, z[model.previous[row]]
             most = sign * model.rates[row, side]
             g = (u[model.remembered[row]] - previous) * sign - most
-            if math.isfinite(law.rates[row, side]) and not law.confine:
+            if math.isfinite(law.rates[row, side]) and not law.projection:
                 g = real.graph.apply("fmin", g, rate_excess(real, law, row, side, previous, most))
             found.append(g)
         return found

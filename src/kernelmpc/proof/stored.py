@@ -9,11 +9,11 @@ from kernelmpc.controller.api import Controller
 from kernelmpc.controller.file import read_controller
 from kernelmpc.controller.law import Law
 from kernelmpc.mpc.problem import Problem, Terminal
-from kernelmpc.mpc.terminal import compute_terminal
 from kernelmpc.plant.model import Model
 from kernelmpc.proof.loop import needs_target
 from kernelmpc.proof.prover import Prover
 from kernelmpc.spec.reader import ProblemFile
+from kernelmpc.terminal.ingredients import compute_terminal
 
 
 def _check_fit(model: Model, controller: Controller, path: Path) -> None:

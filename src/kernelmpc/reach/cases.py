@@ -9,11 +9,11 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.problem import Problem
-from kernelmpc.mpc.solver import Mpc
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.refusal import refusal
 from kernelmpc.reach.sampling import Stream, draw_unknowns
-from kernelmpc.reach.simulate import Plant, Runs
+from kernelmpc.reach.simulate import Runs, Simulator
+from kernelmpc.solver.mpc import Mpc
 
 # Where a case comes from: the initial set, the union of some boxes, or close to the target.
 START, BOX, LOCAL = 0, 1, 2
@@ -70,8 +70,8 @@ class Reference:
         return Mpc(self.problem, compiled=self._compiled)
 
     @cached_property
-    def plant(self) -> Plant:
-        return Plant(self.problem)
+    def simulator(self) -> Simulator:
+        return Simulator(self.problem)
 
     def unknowns(self, stream: Stream, samples: range) -> Array:
         return draw_unknowns(self.problem.model, self.steps, stream, samples)
@@ -82,9 +82,7 @@ class Reference:
 
     def feasible(self, starts: Array) -> Array:
         """False where the MPC's best plan needs slack. A solve that fails proves no such thing."""
-        policy = self.mpc.start()
-        policy(starts)
-        return ~policy.infeasible
+        return self.mpc.feasible(starts)
 
     def draw(self, stream: Stream, samples: range) -> tuple[Array, int]:
         """Starts uniform among those that count, and the number that were drawn again."""
@@ -117,7 +115,7 @@ class Reference:
         if self.problem.model.sensor_names:
             # The MPC acts on estimates, but labels and feasibility are about the true state.
             policy, labels = self.mpc.start(), first(starts)
-        runs = self.plant.run(policy, starts, unknowns)
+        runs = self.simulator.run(policy, starts, unknowns)
         if strict and first.infeasible.any():
             raise refusal(self.mpc, starts, first)
         labels = runs.inputs[0] if policy is first else labels

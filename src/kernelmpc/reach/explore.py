@@ -53,7 +53,7 @@ def explore(reference: Reference, seed: int, starts: Array, samples: range) -> E
         policy = Explorer(
             problem, reference.mpc.start(), noise.reshape(len(z), steps, problem.model.nu)
         )
-        noisy = reference.plant.run(policy, z, unknowns)
+        noisy = reference.simulator.run(policy, z, unknowns)
         parts.append(
             Exploration(cases, Boxes.around(quiet.states), noisy.states, np.array(policy.intended))
         )

@@ -6,7 +6,7 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import Key, ProblemError
 from kernelmpc.base.rounding import percent_down
 from kernelmpc.mpc.ocp import SLACK_TOLERANCE
-from kernelmpc.mpc.solver import Mpc, MpcRun
+from kernelmpc.solver.mpc import Mpc, MpcRun
 
 # Drawing feasible starts takes 1 / share solves for each.
 LEAST_SHARE = 0.01

@@ -67,7 +67,7 @@ def draw_unknowns(model: Model, steps: int, stream: Stream, samples: range) -> A
 
 
 def nominal_unknowns(model: Model, steps: int, rows: int) -> Array:
-    return np.tile(model.calm, (rows, steps, 1))
+    return np.tile(model.nominal_w, (rows, steps, 1))
 
 
 def later_unknowns(model: Model, first: Array, steps: int, fresh: Array | None = None) -> Array:
@@ -77,4 +77,4 @@ def later_unknowns(model: Model, first: Array, steps: int, fresh: Array | None =
         fresh: new draws. Design data has none, and meets its first ones again.
     """
     later = first[:, np.arange(steps) % first.shape[1]] if fresh is None else fresh
-    return np.where(model.shifting, model.calm, np.where(model.held, first[:, :1], later))
+    return np.where(model.shifting, model.nominal_w, np.where(model.held, first[:, :1], later))

@@ -7,10 +7,11 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.estimator.kalman import memory_of, readings
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
-from kernelmpc.reach.estimator import memory_of, readings
+from kernelmpc.reach.noise import exploring_noise
 
 Policy = Callable[[Array], Array]
 
@@ -60,7 +61,7 @@ class Runs:
     tail: Tail | None = None
 
 
-class Plant:
+class Simulator:
     """The true plant, with the stage cost, the untightened constraints and the sensors."""
 
     def __init__(self, problem: Problem) -> None:
@@ -155,7 +156,7 @@ class Plant:
 
 
 class Explorer:
-    """A policy with noise on its inputs, uniform within `Problem.noise`.
+    """A policy with noise on its inputs, uniform within `exploring_noise`.
 
     Attributes:
         intended: each step's inputs before the noise.
@@ -163,7 +164,7 @@ class Explorer:
 
     def __init__(self, problem: Problem, policy: Policy, unit_noise: Array) -> None:
         self._model, self._policy, self._unit = problem.model, policy, unit_noise
-        self._noise = problem.noise
+        self._noise = exploring_noise(problem)
         self.intended: list[Array] = []
 
     def __call__(self, z: Array) -> Array:

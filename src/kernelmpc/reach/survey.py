@@ -9,8 +9,7 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
 from kernelmpc.base.rounding import percent_down
-from kernelmpc.mpc.accuracy import finer_steps, step_error
-from kernelmpc.mpc.guesses import guesses
+from kernelmpc.checks.integrator import finer_steps, step_error
 from kernelmpc.mpc.ocp import SLACK_TOLERANCE
 from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.reach.cases import Reference
@@ -18,6 +17,7 @@ from kernelmpc.reach.refusal import LEAST_SHARE, refusal
 from kernelmpc.reach.sampling import Stream, design_samples, draw_unknowns, later_unknowns
 from kernelmpc.reach.settling import BAND, OFFSET, Settling
 from kernelmpc.reach.simulate import Runs
+from kernelmpc.solver.guesses import guesses
 from kernelmpc.spec.schema import DesignSpec
 
 _CORNERS, _SHARE_SAMPLES, _RUNS, _SECOND_OPINIONS = 256, 1024, 32, 4
@@ -106,13 +106,13 @@ def _second_opinion(reference: Reference, rejected: Array) -> list[str]:
 
 
 class _Loops:
-    """Long runs of the MPC: calm ones and, if anything is unknown, as many that meet it."""
+    """Long runs of the MPC: nominal ones and, if anything is unknown, as many that meet it."""
 
     def __init__(self, reference: Reference, starts: Array, stream: Stream) -> None:
         self.reference, self.problem = reference, reference.problem
         self.model, self.stream = reference.problem.model, stream
-        self.calm = np.arange(len(starts) * (2 if self.model.unknowns else 1)) < len(starts)
-        self.starts = np.resize(starts, (len(self.calm), self.model.nz))
+        self.nominal = np.arange(len(starts) * (2 if self.model.unknowns else 1)) < len(starts)
+        self.starts = np.resize(starts, (len(self.nominal), self.model.nz))
         self.scale = self.problem.terminal.z_scale[: self.model.nx]
         self.notices: list[str] = []
 
@@ -129,7 +129,7 @@ class _Loops:
             z = runs.states.reshape(-1, self.model.nz)
             error = self.model.wrap(z - self.problem.target(z)[0]).reshape(runs.states.shape)
             error = error[..., : self.model.nx]
-            end = error[-1 - length // 4 :, self.calm] / self.scale
+            end = error[-1 - length // 4 :, self.nominal] / self.scale
             far, sway = np.abs(end).max(0), np.ptp(end, axis=0)
             done = np.all((far < BAND / 4) | (sway < _STILL))
             if done or length == longest or not far.max() < _DIVERGED:
@@ -143,12 +143,12 @@ class _Loops:
         first = self.reference.unknowns(self.stream, rows)
         # Constants at the ends of their ranges leave the largest offsets.
         low, high = model.unknown_ranges.T
-        first = np.where(model.held, np.where(first < model.calm, low, high), first)
+        first = np.where(model.held, np.where(first < model.nominal_w, low, high), first)
         later = steps - self.reference.steps
         fresh = draw_unknowns(model, later, self.stream.child("later"), rows)
         unknowns = np.concatenate([first, later_unknowns(model, first, later, fresh)], axis=1)
-        unknowns[self.calm] = model.calm
-        return self.reference.plant.run(self.reference.mpc.start(), self.starts, unknowns)
+        unknowns[self.nominal] = model.nominal_w
+        return self.reference.simulator.run(self.reference.mpc.start(), self.starts, unknowns)
 
     def _fault(self, row: int, what: str, remedy: str) -> ProblemError:
         start = self.model.show(self.starts[row])
@@ -167,17 +167,17 @@ class _Loops:
             row = int(unsafe.argmax())
             step, index = np.argwhere(broken[:, row])[0]
             what = f"breaks {limits[index].label} at step {step}"
-            if self.calm[row]:
+            if self.nominal[row]:
                 remedy = "lengthen mpc.horizon, or raise that constraint's margin"
                 # An MPC makes use of any fault in its model.
                 z, u = runs.states[:step, row], runs.inputs[:step, row]
-                calm = np.tile(self.model.calm, (step, 1))
-                if error := step_error(self.problem, z, u, calm, _FAR_OFF):
+                nominal = np.tile(self.model.nominal_w, (step, 1))
+                if error := step_error(self.problem, z, u, nominal, _FAR_OFF):
                     fix = finer_steps(self.model.spec.plant)
                     remedy = f"on the way, {error}. {fix}. Failing that, {remedy}"
                 raise self._fault(row, what, remedy)
-            what += f", in {unsafe.sum()} of {(~self.calm).sum()} runs with the unknowns"
-            if unsafe[~self.calm].mean() > _TOO_OFTEN:
+            what += f", in {unsafe.sum()} of {(~self.nominal).sum()} runs with the unknowns"
+            if unsafe[~self.nominal].mean() > _TOO_OFTEN:
                 raise self._fault(
                     row, what, "raise that constraint's margin, or narrow the unknowns"
                 )
@@ -189,7 +189,7 @@ class _Loops:
             raise self._fault(row, f"diverges, or has no solution, by step {step}", remedy)
 
     def _rests(self, far: Array, sway: Array, steps: int) -> bool:
-        """Whether the calm runs end at rest near the target. Raises if they ought to and do not."""
+        """Whether the nominal runs end at rest near the target. Raises if they must and do not."""
         problem, model = self.problem, self.model
         priced = np.array([ca.depends_on(problem.stage_cost, x) for x in ca.vertsplit(model.x)])
         excess = np.nan_to_num(np.maximum(far * priced / OFFSET, sway / (4 * BAND)))

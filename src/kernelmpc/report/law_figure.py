@@ -187,7 +187,9 @@ def law_figure(
         (reference.mpc.start(), "-", style.MPC, "MPC"),
         (law, "--", style.KERNEL, "kernel law"),
     ):
-        path = as_line(problem, reference.plant.run(policy, start, unknowns).states[:, 0])[:, axes]
+        path = as_line(problem, reference.simulator.run(policy, start, unknowns).states[:, 0])[
+            :, axes
+        ]
         ax.plot(
             *np.clip(path, *(view + span * [-9, 9]).T).T,
             line,

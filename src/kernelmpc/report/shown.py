@@ -11,7 +11,7 @@ _TRIED = 32
 
 
 def shown_case(reference: Reference) -> tuple[Array, Array]:
-    """A start that counts (1, nz), and its unknowns: calm, unless they are what is to be seen."""
+    """A start that counts (1, nz), and its unknowns: nominal, unless they are to be seen."""
     problem, model, stream = reference.problem, reference.problem.model, Stream(0).child("shown")
     start = problem.shown_start()
     # Corners of a periodic state coincide, and an estimate has nothing to learn in mid-range.

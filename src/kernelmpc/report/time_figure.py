@@ -91,7 +91,7 @@ def time_figure(
         (reference.mpc.start(), "-", style.MPC, "MPC"),
         (law, "--", style.KERNEL, "kernel controller"),
     ):
-        runs = reference.plant.run(policy, starts, unknowns)
+        runs = reference.simulator.run(policy, starts, unknowns)
         views.append(
             _draw_runs(own, problem, runs, time, linestyle=line, color=colour, label=label)
         )

@@ -10,11 +10,11 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.api import Controller
 from kernelmpc.export.compiled import CompiledLaw
-from kernelmpc.mpc.warm import WarmSolver
-from kernelmpc.mpc.worker import Worker
 from kernelmpc.native import compiler
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
+from kernelmpc.solver.warm import WarmSolver
+from kernelmpc.solver.worker import Worker
 from kernelmpc.spec.schema import DesignSpec
 
 _RUNS, _STEPS = 3, 60
@@ -34,7 +34,7 @@ def time_calls(reference: Reference, spec: DesignSpec, controller: Controller) -
     """Seconds per call at each state, for warm IPOPT, Python and C. NaN if not measured."""
     mpc, stream, samples = reference.mpc, Stream(spec.seed).child("design"), range(_RUNS)
     starts = reference.starts(stream, samples)
-    runs = reference.plant.run(
+    runs = reference.simulator.run(
         mpc.start(), starts, reference.unknowns(stream, samples)[:, : _STEPS + 1]
     )
     plans = mpc.solve_cold(starts, mpc.batch(_RUNS), np.arange(_RUNS))
@@ -45,7 +45,7 @@ def time_calls(reference: Reference, spec: DesignSpec, controller: Controller) -
         np.full(loops.shape[1] - 1, np.nan) if result is None else result[1] for result in solved
     ]
     states = np.nan_to_num(loops[:, 1:].reshape(-1, loops.shape[2]))
-    tapes = [tape for tape in (controller.law.guard, controller.law.confine) if tape]
+    tapes = [tape for tape in (controller.law.safety_filter, controller.law.projection) if tape]
     share = _SHORT_TAPE / (_SHORT_TAPE + sum(len(tape.steps) for tape in tapes))
     in_python, in_c = (math.ceil(share * calls) for calls in (_PYTHON_CALLS, _C_CALLS))
     python = [_seconds(partial(controller, z), in_python) for z in states]

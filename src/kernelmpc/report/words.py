@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from kernelmpc.base.rounding import outward, percent_up, up
-from kernelmpc.mpc.check import Checked
+from kernelmpc.checks.problem import Checked
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.plant.model import Model
 from kernelmpc.proof.outcome import PROVED, REFUTED

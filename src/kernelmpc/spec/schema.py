@@ -46,7 +46,7 @@ class Section(BaseModel):
         return {} if data is None else data
 
 
-class Plant(Section):
+class PlantSection(Section):
     dt: Positive
     time_unit: Label = "s"
     ode: dict[str, str] | None = None
@@ -136,7 +136,7 @@ class Constraint(Section):
     margin: NotNegative = 0
 
 
-class Mpc(Section):
+class MpcSection(Section):
     horizon: Annotated[Whole, Field(ge=1, le=limits.HORIZON)]
     Q: list[list[Number]] | None = None
     R: list[list[Number]] | None = None
@@ -231,6 +231,7 @@ class Verify(Section):
     starts: Literal["all", "feasible"] = "all"
     proof: Literal["try", "required", "off"] = "try"
     risk: Annotated[Number, Field(ge=limits.SMALLEST_RISK, lt=1)] = 1e-2
+    safety_risk: Annotated[Number, Field(ge=limits.SMALLEST_RISK, lt=1)] | None = None
     confidence: Annotated[Number, Field(gt=0, lt=1)] = 1 - 1e-5
     cost_gap: CostGap | None = None
 
@@ -252,7 +253,7 @@ class Compare(Section):
 class ModelSpec(Section):
     """The keys that define the plant and its MPC."""
 
-    plant: Plant
+    plant: PlantSection
     states: dict[Name, State] = Field(min_length=1, max_length=limits.STATES)
     inputs: dict[Name, Input] = Field(min_length=1, max_length=limits.INPUTS)
     parameters: dict[Name, Parameter] = Field({}, max_length=limits.PARAMETERS)
@@ -260,7 +261,7 @@ class ModelSpec(Section):
     uncertain: dict[Name, Uncertain] = Field({}, max_length=limits.UNKNOWNS)
     sensors: dict[Name, Sensor] = Field({}, max_length=limits.SENSORS)
     constraints: list[Constraint] = Field([], max_length=limits.CONSTRAINTS)
-    mpc: Mpc
+    mpc: MpcSection
 
     @property
     def all_parameters(self) -> dict[str, Parameter]:

@@ -12,11 +12,11 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.progress import CHUNK
-from kernelmpc.mpc.warm import WarmSolver
-from kernelmpc.mpc.worker import Worker
 from kernelmpc.native import compiler
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
+from kernelmpc.solver.warm import WarmSolver
+from kernelmpc.solver.worker import Worker
 from kernelmpc.studies import acados
 
 RIVALS = ("ipopt", "fatrop", "sqpmethod")
@@ -37,7 +37,7 @@ def measure(reference: Reference, seed: int) -> dict[str, Any]:
     if not mpc.lanes:
         raise KernelMpcError("the benchmark needs a C compiler")
     starts = reference.starts(stream, samples)
-    runs = reference.plant.run(mpc.start(), starts, reference.unknowns(stream, samples))
+    runs = reference.simulator.run(mpc.start(), starts, reference.unknowns(stream, samples))
     states, steps = runs.states[:-1], reference.steps
     fallback = mpc.counts["fallback"] / mpc.counts["solves"]
 

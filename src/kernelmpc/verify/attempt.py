@@ -106,7 +106,7 @@ class Attempt:
             starts, redrawn = reference.draw(stream, samples)
             cases = reference.run(starts, reference.unknowns(stream, samples), START)[0]
         later = draw_unknowns(self.problem.model, judge.later_steps, stream.child("later"), samples)
-        runs = judge.run(reference.plant, self._fresh_policy(len(cases)), cases, later)
+        runs = judge.run(reference.simulator, self._fresh_policy(len(cases)), cases, later)
         verdict = judge(runs, cases)
 
         near = (verdict.severity > _NEAR_MISS) & self.spec.design.refine

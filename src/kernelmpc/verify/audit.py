@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.mpc.guesses import guesses
-from kernelmpc.mpc.solver import Mpc
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
+from kernelmpc.solver.guesses import guesses
+from kernelmpc.solver.mpc import Mpc
 
 # In units of an input's scale.
 TOLERANCE = 1e-5
@@ -121,7 +121,7 @@ def audit(reference: Reference, seed: int, box_states: Array) -> dict[str, Any]:
     # Constraints are mostly active early on.
     later = stream.child("steps").uniform(range(_LATER_STEPS), 1)[:, 0] ** 2 * reference.steps
     policy = AuditedRun(reference.mpc, {0, 1, *later.astype(int).tolist()}, records)
-    runs = reference.plant.run(policy, starts, reference.unknowns(stream, range(len(starts))))
+    runs = reference.simulator.run(policy, starts, reference.unknowns(stream, range(len(starts))))
     return summarise(reference.mpc, records, runs.cost)
 
 

@@ -13,10 +13,10 @@ from kernelmpc.base.files import plain
 from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.law import Law
 from kernelmpc.mpc.problem import Problem
-from kernelmpc.mpc.solver import COUNTS
 from kernelmpc.native import compiler
 from kernelmpc.proof.outcome import NOT_APPLICABLE, PROVED, REFUTED, UNDECIDED
 from kernelmpc.reach.survey import Survey
+from kernelmpc.solver.mpc import COUNTS
 from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify.claim import claim_in_words
 from kernelmpc.verify.judge import allowed_gap

@@ -13,7 +13,7 @@ from kernelmpc.plant.model import Limit
 from kernelmpc.reach.cases import START, Cases
 from kernelmpc.reach.sampling import later_unknowns
 from kernelmpc.reach.settling import Settling
-from kernelmpc.reach.simulate import Plant, Policy, Runs, Sensing
+from kernelmpc.reach.simulate import Policy, Runs, Sensing, Simulator
 from kernelmpc.spec.schema import CostGap, Verify
 
 # A constraint without a margin is given this share of its size as a yardstick.
@@ -98,7 +98,7 @@ class Judge:
         return self.gap.absolute + self.gap.relative * np.abs(mpc_cost)
 
     def run(
-        self, plant: Plant, policy: Policy | Sensing, cases: Cases, fresh: Array | None = None
+        self, plant: Simulator, policy: Policy | Sensing, cases: Cases, fresh: Array | None = None
     ) -> Runs:
         """The runs that are judged. `fresh` holds draws for the later steps."""
         if not self.settling or not (cases.kind == START).any():

@@ -56,10 +56,10 @@ def run_notices(
     problem: Problem, design: Design, law: Law, solver: dict[str, int], *, certified: bool
 ) -> list[str]:
     notices = [prior_notice(problem, design)]
-    if law.guard:
+    if law.safety_filter:
         notices.append(
             "The controller has a guard, which predicts one step to keep the limits on states. "
-            f"That takes {len(law.guard.steps)} operations in each call. "
+            f"That takes {len(law.safety_filter.steps)} operations in each call. "
             "With design.guard: false, the design does without."
         )
     elif certified and not law.points:

@@ -12,7 +12,7 @@ from kernelmpc.mpc.problem import Problem
 
 @dataclass(frozen=True)
 class Rest:
-    """With the parameters in mid-range, calm unknowns and the true state.
+    """With the parameters in mid-range, nominal unknowns and the true state.
 
     Attributes:
         state, offset: the equilibrium next to the target, and its distance from that.

@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 
 from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.law import Law
-from kernelmpc.mpc.solver import COUNTS
+from kernelmpc.solver.mpc import COUNTS
 from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify.attempt import Attempt
 from kernelmpc.verify.binomial import claims
@@ -128,7 +128,7 @@ def decide(
         "status": PASSED if passed else GAVE_UP if reason else FAILED,
         "reason": None if passed else reason,
         "points": law.points,
-        "guarded": bool(law.guard),
+        "guarded": bool(law.safety_filter),
         "law": law_hash(law),
         "attempts": past["attempts"] + bool(attempt),
         "samples": attempt.samples if attempt else 0,

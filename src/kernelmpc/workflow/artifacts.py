@@ -12,12 +12,12 @@ from kernelmpc.base.files import check_version, read_json, write_json
 from kernelmpc.base.tables import Group, read_table, write_table
 from kernelmpc.controller.schedule import Schedule
 from kernelmpc.mpc.problem import Terminal
-from kernelmpc.mpc.solver import COUNTS
 from kernelmpc.plant.model import Model
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases
 from kernelmpc.reach.settling import Settling
 from kernelmpc.reach.survey import Survey
+from kernelmpc.solver.mpc import COUNTS
 
 TERMINAL_VERSION = 1
 _SCHEDULED = ("origin", "offset", "K", "P")
@@ -35,7 +35,7 @@ def write_terminal(path: Path, model: Model, terminal: Terminal) -> None:
         "alpha": terminal.alpha,
         "target": {"state": middle["origin"], "input": middle["offset"]},
         **{name: getattr(terminal, name) for name in ("at_rest", "no_lqr", "z_scale", "u_scale")},
-        "swerves": terminal.swerves,
+        "swerves": terminal.multistart,
         "schedule": {"powers": terminal.schedule.powers, **scheduled},
     }
     write_json(path, document)
@@ -49,7 +49,7 @@ def read_terminal(path: Path, model: Model) -> Terminal:
         name: schedule[name] and np.array(schedule[name], float) for name in _SCHEDULED
     }
     arrays |= {name: np.array(document[name]) for name in ("z_scale", "u_scale")}
-    arrays["swerves"] = np.array(document.get("swerves", []), float)
+    arrays["multistart"] = np.array(document.get("swerves", []), float)
     arrays |= {name: document[name] for name in ("alpha", "at_rest", "no_lqr")}
     return Terminal(Schedule(model.parameter_ranges, np.array(schedule["powers"], int)), **arrays)
 

@@ -23,8 +23,12 @@ from kernelmpc.spec.schema import DesignSpec, ModelSpec, Spec
 _LIBRARY = Path(__file__).parent.parent
 # For each stage: the stage before it, and the parts of the library and the scripts that it adds.
 STAGES: dict[str, tuple[str | None, str, str]] = {
-    "model": (None, "*.py base controller native spec plant mpc workflow", "compute_terminal"),
-    "reach": ("model", "reach", "sample simulate build_hulls"),
+    "model": (
+        None,
+        "*.py base controller native spec plant mpc solver terminal checks workflow",
+        "compute_terminal",
+    ),
+    "reach": ("model", "estimator reach", "sample simulate build_hulls"),
     "candidates": ("reach", "verify design/jumps.py", "draw collect audit"),
     "design": (
         "candidates",

@@ -1,0 +1,119 @@
+"""Everything that is checked before a run starts. `kernelmpc check` and the workflow share it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.errors import ProblemError
+from kernelmpc.checks.integrator import finer_steps, step_error
+from kernelmpc.controller.wrapping import wrapped
+from kernelmpc.mpc.problem import Problem, corners
+from kernelmpc.native.batch import BatchFunction
+from kernelmpc.native.instructions import dense_function
+from kernelmpc.plant.equations import input_span
+from kernelmpc.plant.model import Model
+from kernelmpc.spec.reader import ProblemFile
+from kernelmpc.spec.schema import Spec
+from kernelmpc.terminal.ingredients import compute_terminal
+
+_PROBES = 256
+# An integrator is far off if it errs by this share of a state's scale in one step.
+_STEP_ERROR = 0.02
+
+
+@dataclass(frozen=True)
+class Checked:
+    file: ProblemFile
+    spec: Spec
+    problem: Problem
+
+
+def check(path: Path, overrides: Mapping[str, Any] | None = None) -> Checked:
+    """Read a problem file and build its problem. Raises `KernelMpcError` for any fault in it."""
+    file = ProblemFile(path)
+    spec = file.read(overrides)
+    with file.locating():
+        model = Model(spec)
+        probes = _probes(model)
+        _check_initial_set(model, probes)
+        _check_periods(model, probes)
+        problem = Problem(model, compute_terminal(model, file.notices))
+        file.notices += _integrator_warning(problem, probes)
+    return Checked(file, spec, problem)
+
+
+def _evaluate(model: Model, value: Any, probes: list[Array]) -> Array:
+    function = dense_function("probe", [model.z, model.u, model.w], [value])
+    return BatchFunction(function, compiled=False)(*probes)[0]
+
+
+def _probes(model: Model) -> list[Array]:
+    """z, u and w at the middle, the corners and random points of their ranges."""
+    inputs = np.array([input_span(item) for item in model.spec.inputs.values()])
+    z = model.resting(model.initial_states.T, model.parameter_ranges.T, inputs.T).T
+    ranges = np.r_[z, inputs, model.unknown_ranges]
+    n = len(ranges)
+    random = np.random.default_rng(0).random((_PROBES, n))
+    unit = np.r_[np.full((1, n), 0.5), corners(n, _PROBES), random]
+    points = np.clip(ranges[:, 0] + unit * np.ptp(ranges, axis=1), *ranges.T)
+    return np.split(points, [model.nz, model.nz + model.nu], axis=1)
+
+
+def _check_periods(model: Model, probes: list[Array]) -> None:
+    """The law cannot tell x from x plus a period, so nothing else may."""
+    keys, values = zip(*(pair for pair in model.stated() if pair[0][0] != "sensors"), strict=True)
+    for i in np.flatnonzero(model.periods):
+        z, name, period = probes[0].copy(), model.arguments[i], model.periods[i]
+        z[:, i] += period
+        here, there = (
+            _evaluate(model, ca.vcat(values), [at, *probes[1:]]) for at in (probes[0], z)
+        )
+        change = there - here
+        if not model.continuous:
+            change[:, : model.nx] = wrapped(change[:, : model.nx], model.periods[: model.nx])
+        # A probe may lie on a jump, as that of mod, where rounding decides.
+        differs = ~(np.abs(change) <= 1e-6 * np.abs(here).max(0) + 1e-12)[-_PROBES:]
+        if differs.any():
+            raise ProblemError(
+                keys[int(differs.any(0).argmax())],
+                f"it changes when {name} grows by its period, {period:.6g}. Use {name} through "
+                f"sin, cos or mod, or remove states.{name}.periodic",
+            )
+
+
+def _check_initial_set(model: Model, probes: list[Array]) -> None:
+    z, u, _ = probes
+    values = model.stated()
+    results = _evaluate(model, ca.vertcat(*(value for _, value in values)), probes)
+    for (key, _), column in zip(values, results.T, strict=True):
+        if len(bad := np.flatnonzero(~np.isfinite(column))):
+            inputs = ", ".join(
+                f"{n} = {v:.6g}" for n, v in zip(model.inputs, u[bad[0]], strict=True)
+            )
+            found = "NaN" if np.isnan(column[bad[0]]) else "infinite"
+            cause = f"it is {found} on the initial set, at {model.show(z[bad[0]])} with {inputs}"
+            raise ProblemError(key, cause)
+    if not np.isfinite(after := _evaluate(model, model.next, probes)[0]).all():
+        state = model.arguments[int(np.argmin(np.isfinite(after)))]
+        cause = f"one step from the middle of the initial set makes {state} NaN or infinite"
+        raise ProblemError(("plant", "integrator"), f"{cause}. Try more substeps, or 'implicit'.")
+    past = model.moving[model.nx :].tolist()
+    for limit, column in zip(model.limits, results.T[model.nx :], strict=False):
+        fixed_by_start = limit.kind == "state" and not ca.depends_on(limit.g, model.z[past, 0])
+        if fixed_by_start and column.max() > 0:
+            start = model.show(z[column.argmax(), : model.nz - len(past)])
+            raise ProblemError(limit.key, f"the initial set breaks {limit.label}, at {start}")
+
+
+def _integrator_warning(problem: Problem, probes: list[Array]) -> list[str]:
+    # Inputs at their limits would blame the integrator for steps that no controller takes.
+    z, u, w = (probe[::8] for probe in probes)
+    if not (error := step_error(problem, z, (u + problem.target(z)[1]) / 2, w, _STEP_ERROR)):
+        return []
+    remedy = finer_steps(problem.model.spec.plant)
+    return [f"Warning: {error}. The certificate holds for the discrete model. {remedy}."]

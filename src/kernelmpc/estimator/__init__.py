@@ -1,0 +1,1 @@
+"""From the sensors' readings to the argument of the law."""

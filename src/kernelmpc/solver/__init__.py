@@ -1,0 +1,1 @@
+"""Solving the MPC on batches of states, with IPOPT as the fallback."""

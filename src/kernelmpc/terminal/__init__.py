@@ -1,0 +1,1 @@
+"""The target and the terminal ingredients K, P and α."""

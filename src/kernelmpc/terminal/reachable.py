@@ -1,0 +1,61 @@
+"""Whether the starts can reach the terminal set: solves where the local law leaves a doubt."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.mpc.problem import Problem, corners
+from kernelmpc.native.batch import BatchFunction
+from kernelmpc.native.instructions import dense_function
+from kernelmpc.solver.mpc import Mpc
+from kernelmpc.spec.functions import clip
+
+_CORNERS, _INNER = 128, 256
+# Without a compiler, only this many of the doubtful starts are solved.
+_FEW = 16
+# Where some starts are infeasible anyway, the set may cost this share of the others.
+_SPARED = 0.1
+
+
+def _under_local_law(problem: Problem, z: Array) -> tuple[Array, Array, Array]:
+    """V at the start and the end of the horizon, and the worst constraint on the way."""
+    model = problem.model
+    u = ca.vertsplit(problem.local_law)
+    for i, at, rate in zip(model.remembered, model.previous.tolist(), model.rates, strict=True):
+        u[i] = clip(u[i], model.z[at] + rate[0], model.z[at] + rate[1])
+    law = clip(ca.vertcat(*u), *model.tight_inputs.T)
+    g = [limit.g + limit.margin for limit in problem.limits("state", "mixed")]
+    outputs = [model.nominal_next, problem.lyapunov, ca.mmax(ca.vertcat(ca.SX(0), *g))]
+    step = dense_function("step", [model.z], ca.substitute(outputs, [model.u], [law]))
+    function, levels, worst = BatchFunction(step, compiled=False), [], np.zeros(len(z))
+    for _ in range(model.spec.mpc.horizon + 1):
+        z, level, excess = function(z)
+        levels.append(np.nan_to_num(level[:, 0], nan=np.inf))
+        worst = np.maximum(worst, excess[:, 0])
+    return levels[0], levels[-1], worst
+
+
+def doubtful_starts(problem: Problem) -> tuple[Array, int]:
+    """The starts that the local law does not bring into the set, and how many were tried."""
+    nz, alpha = problem.model.nz, problem.terminal.alpha
+    unit = np.r_[corners(nz, _CORNERS), np.random.default_rng(0).random((_INNER, nz))]
+    z = np.unique(problem.starts(unit), axis=0)
+    first, last, worst = _under_local_law(problem, z)
+    doubtful = ~((last <= alpha) & (worst <= 0))
+    # Hardest first. The local law may fail where the MPC does well, so the furthest take turns.
+    ranks = [np.argsort(np.argsort(-v[doubtful], kind="stable")) for v in (first, last)]
+    return z[doubtful][np.argsort(np.minimum(*ranks), kind="stable")], len(z)
+
+
+def start_beyond_reach(mpc: Mpc, doubtful: Array, tried: int) -> Array | None:
+    """A start that only the terminal set makes infeasible, if the set should go for its like."""
+    model, terminal = mpc.problem.model, mpc.problem.terminal
+    doubtful = doubtful if mpc.lanes else doubtful[:_FEW]
+    if not len(failed := doubtful[~mpc.keeps_constraints(doubtful)]):
+        return None
+    lost = failed[Mpc(Problem(model, replace(terminal, alpha=None))).keeps_constraints(failed)]
+    # Next to infeasible starts lie doomed ones, which the set does well to keep out.
+    spared = _SPARED * (tried - len(failed) + len(lost)) if len(lost) < len(failed) else 0
+    return lost[0] if len(lost) > spared else None
