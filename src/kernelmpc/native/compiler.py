@@ -1,6 +1,7 @@
 """Finding the C compiler, and compiling into a cache."""
 
 import ctypes
+import fcntl
 import hashlib
 import os
 import platform
@@ -8,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -60,6 +62,21 @@ def cache_folder() -> Path:
         return folder
 
 
+def _compile(command: list[str], files: dict[str, str], library: Path) -> None:
+    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+        folder = Path(scratch)
+        for name, text in files.items():
+            (folder / name).write_text(text, encoding="utf-8")
+        sources = [str(folder / name) for name in files if name.endswith(".c")]
+        result = _run([*command, *sources, "-o", str(folder / "out.so"), "-lm"])
+        if result.returncode:
+            raise KernelMpcError(
+                f"{command[0]} failed. Set CC to a working compiler, or to 'none' to go "
+                f"without one. It said:\n{result.stderr[-2000:]}"
+            )
+        (folder / "out.so").replace(library)
+
+
 def _compiled(files: dict[str, str], flags: list[str], *, tuned: bool) -> Path:
     """The shared library of the .c files among `files` (name to text).
 
@@ -73,23 +90,20 @@ def _compiled(files: dict[str, str], flags: list[str], *, tuned: bool) -> Path:
     key = hashlib.sha256(repr((files, command, macros, platform.machine())).encode()).hexdigest()
     library = cache_folder() / f"{key[:40]}.so"
     if not library.exists():
-        with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-            folder = Path(scratch)
-            for name, text in files.items():
-                (folder / name).write_text(text, encoding="utf-8")
-            sources = [str(folder / name) for name in files if name.endswith(".c")]
-            result = _run([*command, *sources, "-o", str(folder / "out.so"), "-lm"])
-            if result.returncode:
-                raise KernelMpcError(
-                    f"{compiler[0]} failed. Set CC to a working compiler, or to 'none' to go "
-                    f"without one. It said:\n{result.stderr[-2000:]}"
-                )
-            (folder / "out.so").replace(library)
+        with library.with_suffix(".lock").open("w") as lock:
+            # Others who want the same library wait. Where locks fail, they compile it as well.
+            with suppress(OSError):
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            try:
+                if not library.exists():
+                    _compile(command, files, library)
+            finally:
+                Path(lock.name).unlink(missing_ok=True)
     return library
 
 
 def build(files: dict[str, str], flags: list[str]) -> ctypes.CDLL:
-    """Compile for this CPU, and load the result."""
+    """Compile for this CPU, and load the result. Calls into it release Python's global lock."""
     return ctypes.CDLL(str(_compiled(files, flags, tuned=True)))
 
 

@@ -31,7 +31,6 @@ class LaneSolver:
         self.library = library = self._build(functions, "driver.c")
         library.solve.argtypes = _ARGUMENTS
         self.lanes, self.size = library.lane_count(), library.iterate_size()
-        self.work = aligned_zeros(library.work_size(), self.lanes)
         self.iterations = np.zeros(2, dtype=np.int64)
         stage = ocp.nx + ocp.nu + 2 * sizes["PAIRS"]
         # Where a plan lies in an iterate. The last stage has no input, so any entry stands in.
@@ -106,6 +105,7 @@ class LaneBatch:
             np.ascontiguousarray(wanted, bool),
             *(np.ascontiguousarray(a, float) for a in (x, p)),
         ]
-        arrays += [self._memory, solver.work, u, solver.iterations]
+        work = aligned_zeros(solver.library.work_size(), solver.lanes)
+        arrays += [self._memory, work, u, solver.iterations]
         method(self._rows, mode, *[a.ctypes.data for a in arrays])
         return u

@@ -1,5 +1,6 @@
 """The MPC law κ on batches of states, with its fallbacks."""
 
+import threading
 import time
 from collections import Counter
 from functools import partial
@@ -41,6 +42,11 @@ class Mpc:
         self.ipopt = Worker(partial(PlanSolver, ocp, "ipopt"))
         self._fatrop = Worker(partial(PlanSolver, ocp, "fatrop"))
         self.counts, self._warned = Counter[str](), False
+        self._lock = threading.Lock()
+
+    def count(self, name: str, number: int) -> None:
+        with self._lock:
+            self.counts[name] += int(number)
 
     @property
     def solver(self) -> str:
@@ -94,7 +100,7 @@ class Mpc:
 
     def _fall_back(self, z: Array, starts: list[Array]) -> Array:
         """IPOPT's plans. If it gets too many, a warning follows the first of them."""
-        self.counts["fallback"] += len(z)
+        self.count("fallback", len(z))
         plans = self._no_plans(len(z))
         with working(f"IPOPT on {len(z)} solve(s) that the batch solver gave up"):
             for row in range(len(z)):
@@ -105,7 +111,7 @@ class Mpc:
                 if timed and not self._warned and fallback.too_many(self.counts):
                     seconds, self._warned = time.monotonic() - began, True
                     say(fallback.warning(self.problem, self.counts, z[row], seconds))
-        self.counts["failed"] += int(np.isnan(plans[:, 0, 0]).sum())
+        self.count("failed", np.isnan(plans[:, 0, 0]).sum())
         return plans
 
     def feasible(self, z: Array) -> Array:
@@ -161,7 +167,7 @@ class MpcRun:
         mpc, ocp = self.mpc, self.mpc.ocp
         x, p = ocp.split(z)
         alive = np.isfinite(z).all(1) > self._ended
-        mpc.counts["solves"] += int(np.count_nonzero(alive))
+        mpc.count("solves", alive.sum())
         first = self.batch is None
         if first:
             self.batch, u = mpc.batch(len(z)), np.full((len(z), ocp.nu), np.nan)
@@ -188,6 +194,6 @@ class MpcRun:
             cost, slack = ocp.assess(plan, ocp.split(z[row])[1])
             if np.isnan(cost[0]) or slack.max() > SLACK_TOLERANCE:
                 return
-            mpc.counts["fallback"] += 1
+            mpc.count("fallback", 1)
             self.batch.set_plans(row, plan)
             u[row], self.slack[row] = plan[:, 0, ocp.nx :], slack

@@ -9,6 +9,7 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.native import compiler
+from kernelmpc.solver.mpc import Mpc
 from kernelmpc.solver.nlp import QUIET, Nlp
 
 _PUSH = 1e-8
@@ -117,3 +118,10 @@ class WarmSolver:
             given["lam_g0"][:] = found["lam_g"][self._shift_g] if solved else 0
             plan = ocp.shifted(plan[None], p[k : k + 1])[0]
         return inputs[1:], seconds[1:]
+
+
+def time_solves(mpc: Mpc, name: str, loops: Array) -> Array:
+    """Seconds (runs, steps − 1) of each warm solve along `loops` (runs, steps, nz), or NaN."""
+    plans = mpc.solve_cold(loops[:, 0], mpc.batch(len(loops)), np.arange(len(loops)))
+    solver = WarmSolver(mpc.ocp, name)
+    return np.array([solver(plan, loop)[1] for plan, loop in zip(plans, loops, strict=True)])

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import threading
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
@@ -42,6 +43,7 @@ class Worker:
     def __init__(self, make: Callable[[], Solve], seconds: float = SECONDS_PER_SOLVE) -> None:
         self._make, self._seconds, self._owner = make, seconds, os.getpid()
         self._running: tuple[BaseProcess, Connection] | None = None
+        self._lock = threading.Lock()
 
     def _pipe(self) -> Connection:
         if self._running is None:
@@ -69,6 +71,10 @@ class Worker:
 
     def map(self, tasks: list[tuple[Any, ...]]) -> list[Any]:
         """The solver's result for each tuple of arguments, or None where it hung or died."""
+        with self._lock:
+            return self._map(tasks)
+
+    def _map(self, tasks: list[tuple[Any, ...]]) -> list[Any]:
         results: list[Any] = []
         while len(results) < len(tasks):
             try:
