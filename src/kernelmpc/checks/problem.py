@@ -11,6 +11,7 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
 from kernelmpc.checks.integrator import finer_steps, step_error
+from kernelmpc.checks.reading import read
 from kernelmpc.controller.wrapping import wrapped
 from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.native.batch import BatchFunction
@@ -35,16 +36,26 @@ class Checked:
 
 def check(path: Path, overrides: Mapping[str, Any] | None = None) -> Checked:
     """Read a problem file and build its problem. Raises `KernelMpcError` for any fault in it."""
-    file = ProblemFile(path)
-    spec = file.read(overrides)
+    file, spec, model = read(path, overrides)
     with file.locating():
-        model = Model(spec)
-        probes = _probes(model)
-        _check_initial_set(model, probes)
-        _check_periods(model, probes)
-        problem = Problem(model, compute_terminal(model, file.notices))
-        file.notices += _integrator_warning(problem, probes)
-    return Checked(file, spec, problem)
+        return Checked(file, spec, build_problem(model, file.notices, starts=spec.verify.starts))
+
+
+def build_problem(model: Model, notices: list[str], *, starts: str = "all") -> Problem:
+    """Check the model on its initial set, and find its target and terminal ingredients.
+
+    Args:
+        model: the plant and its MPC's settings.
+        notices: remarks for the user are appended here.
+        starts: the file's `verify.starts`. Under `all`, a set-point that cannot be reached gives
+            the nearest steady state that can. Under `feasible` it makes a start infeasible.
+    """
+    probes = _probes(model)
+    _check_initial_set(model, probes)
+    _check_periods(model, probes)
+    problem = Problem(model, compute_terminal(model, notices, starts=starts))
+    notices += _integrator_warning(problem, probes)
+    return problem
 
 
 def _evaluate(model: Model, value: Any, probes: list[Array]) -> Array:

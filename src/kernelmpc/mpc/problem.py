@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -11,7 +11,9 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
 from kernelmpc.controller.schedule import Schedule
+from kernelmpc.controller.tape import Tape
 from kernelmpc.controller.wrapping import wrapped_expression
+from kernelmpc.native.instructions import record
 from kernelmpc.plant.model import Limit, Model
 from kernelmpc.plant.motion import preview_path
 
@@ -32,6 +34,9 @@ class Terminal:
         z_scale, u_scale: typical sizes, in the user's units.
         no_lqr: why there is no LQR, if there is none.
         multistart: further guesses (count, horizon, nu), as `guesses.rollout` takes them.
+        determined: (nx + nu,), the states and inputs whose target is unique.
+        nearest: whether a set-point that cannot be reached gives the nearest one that can.
+        touched: the labels of the limits on which the target lies.
     """
 
     schedule: Schedule
@@ -45,6 +50,20 @@ class Terminal:
     u_scale: Array
     no_lqr: str
     multistart: Array = field(default_factory=lambda: np.zeros(0))
+    determined: Array = field(default_factory=lambda: np.ones(0, bool))
+    nearest: bool = False
+    touched: tuple[str, ...] = ()
+
+    @cached_property
+    def target(self) -> Tape:
+        """From the parameters to the origin (nz,) and the offset (nu,)."""
+        p = ca.SX.sym("p", len(self.schedule.ranges))
+        return record([p], self.schedule.expression(np.c_[self.origin, self.offset], p))
+
+    def at(self, p: Array) -> tuple[Array, Array]:
+        """The origin (batch, nz) and the offset (batch, nu) at parameters (batch, parameters)."""
+        both, nz = self.target(p), len(self.z_scale)
+        return both[:, :nz], both[:, nz:]
 
 
 @dataclass(frozen=True)
@@ -63,6 +82,8 @@ class Output:
     target: ca.SX | None
     scale: float
     period: float
+    source: Literal["given", "derived", "absent"] = "given"
+    wanted: ca.SX | None = None
 
 
 def corners(dimensions: int, most: int) -> Array:
@@ -117,14 +138,26 @@ class Problem:
         return self.terminal.schedule.expression(quantity, self.model.p)
 
     @cached_property
+    def _target(self) -> ca.SX:
+        return self.terminal.target.expression(self.model.p)
+
+    @property
+    def origin(self) -> ca.SX:
+        """The target of z, (nz,), as an expression in the parameters."""
+        return self._target[: self.model.nz]
+
+    @property
+    def offset(self) -> ca.SX:
+        """The input at the target, (nu,), as an expression in the parameters."""
+        return self._target[self.model.nz :]
+
+    @cached_property
     def error(self) -> Any:
-        error = self.model.z - self._scheduled(self.terminal.origin)
-        return wrapped_expression(error, self.model.periods)
+        return wrapped_expression(self.model.z - self.origin, self.model.periods)
 
     @cached_property
     def smooth_cost(self) -> Any:
-        terminal = self.terminal
-        return smooth_cost(self.model, *map(self._scheduled, (terminal.origin, terminal.offset)))
+        return smooth_cost(self.model, self.origin, self.offset)
 
     @cached_property
     def stage_cost(self) -> Any:
@@ -136,7 +169,7 @@ class Problem:
     def outputs(self) -> list[Output]:
         """The quantities that settling, tracking and the figures speak of."""
         model, terminal = self.model, self.terminal
-        target = self._scheduled(terminal.origin)
+        target = self.origin
         return [
             Output(
                 name,
@@ -144,6 +177,7 @@ class Problem:
                 target[i] if terminal.at_rest else None,
                 float(terminal.z_scale[i]),
                 float(model.periods[i]),
+                "given" if terminal.at_rest else "absent",
             )
             for i, name in enumerate(model.spec.states)
         ]
@@ -151,7 +185,7 @@ class Problem:
     @cached_property
     def local_law(self) -> Any:
         """The LQR law, or the target input where there is none."""
-        offset, gain = self._scheduled(self.terminal.offset), self.terminal.K
+        offset, gain = self.offset, self.terminal.K
         return offset if gain is None else offset + self._scheduled(gain) @ self.error
 
     @cached_property

@@ -148,6 +148,7 @@ def _ingredients(model: Model, nodes: Array, resting: Resting) -> Terminal:
         z_scale,
         u_scale,
         no_lqr,
+        determined=np.full(model.nx + model.nu, resting.at_rest),
     )
 
 
@@ -210,7 +211,7 @@ def _compute(model: Model, notices: list[str]) -> Terminal:
     return _with_multistart(problem)
 
 
-def compute_terminal(model: Model, notices: list[str]) -> Terminal:
+def compute_terminal(model: Model, notices: list[str], *, starts: str = "all") -> Terminal:
     """Linearise at the target for K and P, then find α. Adds remarks to `notices`."""
     terminal, remarks = remembered(_compute, model)
     notices += remarks

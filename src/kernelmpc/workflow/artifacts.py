@@ -8,50 +8,15 @@ from typing import Any
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.files import check_version, read_json, write_json
+from kernelmpc.base.files import read_json, write_json
 from kernelmpc.base.tables import Group, read_table, write_table
-from kernelmpc.controller.schedule import Schedule
-from kernelmpc.mpc.problem import Terminal
 from kernelmpc.plant.model import Model
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases
 from kernelmpc.reach.settling import Settling
 from kernelmpc.reach.survey import Survey
 from kernelmpc.solver.mpc import COUNTS
-
-TERMINAL_VERSION = 1
-_SCHEDULED = ("origin", "offset", "K", "P")
-
-
-def write_terminal(path: Path, model: Model, terminal: Terminal) -> None:
-    scheduled = {name: getattr(terminal, name) for name in _SCHEDULED}
-    middle = {name: None if value is None else value[0] for name, value in scheduled.items()}
-    document = {
-        "format_version": TERMINAL_VERSION,
-        "arguments": model.arguments,
-        "inputs": model.inputs,
-        "K": middle["K"],
-        "P": middle["P"],
-        "alpha": terminal.alpha,
-        "target": {"state": middle["origin"], "input": middle["offset"]},
-        **{name: getattr(terminal, name) for name in ("at_rest", "no_lqr", "z_scale", "u_scale")},
-        "swerves": terminal.multistart,
-        "schedule": {"powers": terminal.schedule.powers, **scheduled},
-    }
-    write_json(path, document)
-
-
-def read_terminal(path: Path, model: Model) -> Terminal:
-    document = read_json(path)
-    check_version(path, document, TERMINAL_VERSION)
-    schedule = document["schedule"]
-    arrays: dict[str, Any] = {
-        name: schedule[name] and np.array(schedule[name], float) for name in _SCHEDULED
-    }
-    arrays |= {name: np.array(document[name]) for name in ("z_scale", "u_scale")}
-    arrays["multistart"] = np.array(document.get("swerves", []), float)
-    arrays |= {name: document[name] for name in ("alpha", "at_rest", "no_lqr")}
-    return Terminal(Schedule(model.parameter_ranges, np.array(schedule["powers"], int)), **arrays)
+from kernelmpc.terminal.stored import read_terminal, write_terminal  # noqa: F401
 
 
 def write_survey(path: Path, survey: Survey) -> None:
