@@ -51,6 +51,7 @@ def _load(path: Path, model: Model) -> tuple[Terminal, list[str]]:
 def _save(path: Path, terminal: Terminal, notices: list[str]) -> None:
     fields = vars(terminal) | {"powers": terminal.schedule.powers, "notices": notices}
     del fields["schedule"]
+    fields.pop("target", None)
     arrays: dict[str, Any] = {n: v for n, v in fields.items() if isinstance(v, np.ndarray)}
     plain = json.dumps({name: value for name, value in fields.items() if name not in arrays})
     with replacing(path) as temporary, temporary.open("wb") as file:
