@@ -17,7 +17,9 @@ from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases, Reference
 from kernelmpc.report import style
 from kernelmpc.report.region import draw_region
-from kernelmpc.report.shown import as_line, near_target, shown_case
+from kernelmpc.report.shown import furthest_first, near_target, with_gaps
+from kernelmpc.report.time_figure import some_paths
+from kernelmpc.verify.paths import Paths
 
 _COLOURS, _FORBIDDEN, _SHADING = "YlGnBu", "#CCCCCC", 150
 
@@ -123,6 +125,7 @@ def law_figure(
     width: float,
     names: list[str] | None,
     failed: Array,
+    paths: Paths | None = None,
 ) -> Figure:
     """Contours for two states. For more, the candidates are projected on two axes.
 
@@ -146,7 +149,9 @@ def law_figure(
     shown = np.r_[extent.T, points[near], problem.starts(corners(model.nz, 64))[:, axes]]
     view = np.c_[shown.min(0), shown.max(0)] + 0.1 * span * [-1, 1]
 
-    start, unknowns = shown_case(reference)
+    paths = paths or some_paths(reference, law)
+    drawn = paths.states[:, :, furthest_first(problem, paths.states[0, 0])[0]]
+    start = drawn[0, :1]
     _forbidden(ax, problem, view, axes, start)
     if model.nz == 2:
         image, label = _contours(ax, reference, law, view, axes, boxes, units)
@@ -183,13 +188,8 @@ def law_figure(
     if (ellipse := _ellipse(problem, axes, start)) is not None:
         ax.plot(*ellipse.T, color="black", linewidth=0.8, label="terminal set")
     draw_region(ax, reference, axes, failed)
-    for policy, line, colour, name in (
-        (reference.mpc.start(), "-", style.MPC, "MPC"),
-        (law, "--", style.KERNEL, "kernel law"),
-    ):
-        path = as_line(problem, reference.simulator.run(policy, start, unknowns).states[:, 0])[
-            :, axes
-        ]
+    for states, (colour, line, name) in zip(drawn, style.CONTROLLERS, strict=True):
+        path = with_gaps(near_target(problem, states), model.periods)[:, axes]
         ax.plot(
             *np.clip(path, *(view + span * [-9, 9]).T).T,
             line,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.plant.model import Model
@@ -36,7 +36,8 @@ def _gap_line(ax: Any, points: Array, gaps: Array, allowance: float, **line: Any
         if (beyond := shares == edge).any():
             ax.plot(points[beyond], shown[beyond], marker, mfc="none", markersize=9, label=label)
     ax.set_yscale("log")
-    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.minorticks_off()
     ax.update_datalim([(points[0], allowance / 10), (points[0], allowance * 10)])
     return shown
 
@@ -46,7 +47,7 @@ def _series(verdicts: list[dict[str, Any]]) -> list[tuple[Array, dict[str, Any]]
     guarded = np.array([verdict.get("guarded", False) for verdict in verdicts])
     series = [
         (~guarded, {"color": style.KERNEL, "label": "kernel controller"}),
-        (guarded, {"color": style.GUARDED, "label": "with a guard"}),
+        (guarded, {"color": style.FILTERED, "label": "with a guard"}),
     ]
     return [(rows, line) for rows, line in series if rows.any()]
 

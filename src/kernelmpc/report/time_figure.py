@@ -1,20 +1,20 @@
-"""States and inputs over time: envelopes of both controllers, bounds, set-points and estimates."""
-
-from typing import Any
+"""Outputs and inputs over time, with their bounds, set-points and estimates."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
+from kernelmpc.controller.wrapping import wrapped
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
-from kernelmpc.reach.simulate import Runs
 from kernelmpc.report import style
-from kernelmpc.report.shown import as_line, near_target, shown_case
+from kernelmpc.report.shown import furthest_first, with_gaps
+from kernelmpc.verify.paths import Paths, output_values
 
-_RUNS, _ESTIMATE = 256, "#009E73"
+_MPC_RUNS, _MPC_LINES, _ESTIMATE = 32, 4, "#009E73"
 
 
 def _shown_parameters(problem: Problem) -> list[int]:
@@ -24,88 +24,108 @@ def _shown_parameters(problem: Problem) -> list[int]:
     return [at for at, item in items if item.change or item.rate or at in model.estimated]
 
 
-def _draw_runs(axes: list[Any], problem: Problem, runs: Runs, time: Array, **pen: Any) -> Array:
-    """The first run as a line, and all as an envelope. Returns the range in each panel."""
-    nx, inputs = problem.model.nx, np.r_[runs.inputs, runs.inputs[-1:]]
-    values = np.clip(np.dstack([near_target(problem, runs.states)[..., :nx], inputs]), -1e30, 1e30)
-    first = np.c_[as_line(problem, runs.states[:, 0])[:, :nx], values[:, 0, nx:]]
+def _outputs(problem: Problem, z: Array) -> tuple[Array, Array]:
+    """The outputs, each periodic one within half a period of its target, and the targets."""
+    values, targets = output_values(problem, z)
+    centre, periods = np.nan_to_num(targets), np.array([o.period for o in problem.outputs])
+    return np.clip(centre + wrapped(values - centre, periods), -1e30, 1e30), targets
+
+
+def _draw_runs(
+    ax: Axes, time: Array, values: Array, lines: Array, *, held: bool, controller: int
+) -> None:
+    """A band around all of `values` (steps, runs), and `lines` (steps, count) within it."""
+    colour, dashes, label = style.CONTROLLERS[controller]
     low, high = np.fmin.reduce(values, 1), np.fmax.reduce(values, 1)
-    for i, ax in enumerate(axes):
-        step, stairs = ("post", "steps-post") if i >= nx else (None, "default")
-        ax.fill_between(
-            time, low[:, i], high[:, i], step=step, color=pen["color"], alpha=0.13, lw=0
-        )
-        edge = pen | {"label": None, "linewidth": 0.4}
-        ax.plot(time, np.c_[low[:, i], high[:, i]], drawstyle=stairs, **edge)
-        ax.plot(time, first[:, i], drawstyle=stairs, **pen)
-    return np.c_[np.fmin.reduce(low), np.fmax.reduce(high)]
+    ax.fill_between(time, low, high, step="post" if held else None, color=colour, alpha=0.13, lw=0)
+    stairs = "steps-post" if held else "default"
+    ax.plot(time, np.c_[low, high], dashes, drawstyle=stairs, color=colour, linewidth=0.4)
+    ax.plot(time, lines, dashes, drawstyle=stairs, color=colour, label=label)
 
 
-def _draw_knowledge(panels: dict[int, Any], problem: Problem, runs: Runs, time: Array) -> None:
-    """What the kernel controller's first run aims for, and what it believes."""
-    model, path = problem.model, runs.states[:, 0]
-    goal, moves = problem.target(path)[0], np.abs(problem.terminal.origin[1:]).sum(0)
-    for at, ax in panels.items():
-        if at >= model.nx:
-            ax.plot(time, path[:, at], "--", color=style.KERNEL, drawstyle="steps-post")
-        elif moves[at]:
-            pen: dict[str, Any] = {"color": "black", "linewidth": 0.7, "drawstyle": "steps-post"}
-            ax.plot(time, goal[:, at], label="set-point", zorder=1, **pen)
-        if model.sensor_names and (at < model.nx or at in model.estimated):
-            seen = as_line(problem, runs.seen[:, 0])[:, at]
-            ax.plot(time[:-1], seen, color=_ESTIMATE, linewidth=0.6, label="estimate")
-
-
-def _frame(ax: Any, bounds: tuple[float, float], mpc: Array, kernel: Array) -> None:
-    """A run that diverges, or a bound that is never near, would flatten all else."""
-    (low, high), span = mpc, float(np.ptp(mpc)) or 1.0
+def _frame(ax: Axes, bounds: tuple[float, float], values: Array) -> None:
+    """The view follows the MPC. A run that diverges, or a far bound, would flatten all else."""
+    if not np.isfinite(values[0]).any():
+        return
+    low, high = np.nanmin(values[0]), np.nanmax(values[0])
+    span = high - low or 1.0
     near = [end for end in bounds if low - span <= end <= high + span]
-    ends = [low, high, *np.clip(kernel, low - span, high + span), *near]
+    ends = [*np.clip([np.nanmin(values), np.nanmax(values)], low - span, high + span), *near]
     for end in near:
         ax.axhline(end, color=style.LIMIT, linestyle=":", label="bounds")
-    ax.set_ylim(np.nanmin(ends) - 0.07 * span, np.nanmax(ends) + 0.07 * span)
+    ax.set_ylim(min(ends) - 0.07 * span, max(ends) + 0.07 * span)
 
 
-def time_figure(
-    reference: Reference, law: Law, seed: int, units: dict[str, str], width: float
-) -> Figure:
-    """The lines are one run, and the envelopes hold runs from all over the initial set."""
-    problem, model = reference.problem, reference.problem.model
-    stream, samples = (
-        Stream(seed).child("design"),
-        range(_RUNS // (1 if reference.mpc.lanes else 4)),
-    )
-    drawn = reference.starts(stream, samples), reference.unknowns(stream, samples)
-    starts, unknowns = map(np.concatenate, zip(shown_case(reference), drawn, strict=True))
-    time = model.spec.plant.dt * np.arange(reference.steps + 1)
-
-    variables, extra = model.spec.states | model.spec.inputs, _shown_parameters(problem)
-    names = [*variables, *(model.arguments[at] for at in extra)]
+def _panels(names: list[str], end: float, units: dict[str, str], width: float) -> Figure:
     columns = 1 if len(names) <= 4 else 2
     rows = -(-len(names) // columns)
     figure = style.new_figure(width, 0.75 + rows * width * (0.29 if columns == 1 else 0.24))
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(names))]
-
-    views, own = [], axes[: len(variables)]
-    for policy, line, colour, label in (
-        (reference.mpc.start(), "-", style.MPC, "MPC"),
-        (law, "--", style.KERNEL, "kernel controller"),
-    ):
-        runs = reference.simulator.run(policy, starts, unknowns)
-        views.append(
-            _draw_runs(own, problem, runs, time, linestyle=line, color=colour, label=label)
-        )
-    panels = zip([*range(model.nx), *extra], axes[: model.nx] + axes[len(own) :], strict=True)
-    _draw_knowledge(dict(panels), problem, runs, time)
-    for ax, variable, *ranges in zip(own, variables.values(), *views, strict=True):
-        _frame(ax, variable.bounds, *ranges)
-
-    for i, (ax, name) in enumerate(zip(axes, names, strict=True)):
-        ax.set(xlim=(0, time[-1]), ylabel=style.axis_label(name, units))
-        if lowest := i >= len(axes) - columns:
+    for i, name in enumerate(names):
+        ax = figure.add_subplot(rows, columns, i + 1, xlim=(0, end))
+        ax.set_ylabel(style.axis_label(name, units), fontsize=8 if columns == 1 else 7)
+        if lowest := i >= len(names) - columns:
             ax.set_xlabel(style.axis_label("time", {"time": units[""]}))
         ax.tick_params(labelbottom=lowest)
-        if columns > 1:
-            ax.yaxis.label.set_fontsize(7)
-    style.legend(figure, axes, 3)
     return figure
+
+
+def runs_figure(
+    problem: Problem, paths: Paths, units: dict[str, str], width: float, lines: int = 1
+) -> Figure:
+    """A band holds all runs of a controller. The `lines` that start furthest out are drawn too."""
+    model, outputs, extra = problem.model, problem.outputs, _shown_parameters(problem)
+    shown = furthest_first(problem, paths.states[0, 0])[:lines]
+    time = model.spec.plant.dt * np.arange(paths.states.shape[1])
+    names = [*(output.name for output in outputs), *model.inputs]
+    figure = _panels(names + [model.arguments[at] for at in extra], time[-1], units, width)
+
+    values, targets = _outputs(problem, paths.states)
+    values = np.concatenate([values, np.clip(paths.inputs, -1e30, 1e30)], axis=-1)
+    periods = np.r_[[output.period for output in outputs], np.zeros(model.nu)]
+    drawn = with_gaps(values[:, :, shown].swapaxes(0, 1), periods).swapaxes(0, 1)
+    variables = model.spec.states | model.spec.inputs
+    for i, (ax, name) in enumerate(zip(figure.axes, names, strict=False)):
+        for k, (band, line) in enumerate(zip(values[..., i], drawn[..., i], strict=True)):
+            _draw_runs(ax, time, band, line, held=i >= len(outputs), controller=k)
+        _frame(ax, variables[name].bounds, values[..., i])
+
+    # What the last controller aims for and believes, in the runs that are drawn.
+    seen = paths.seen[-1][:, shown]
+    estimates = with_gaps(_outputs(problem, seen)[0], periods[: len(outputs)])
+    for i, ax in enumerate(figure.axes[: len(outputs)]):
+        if np.ptp(targets[0, ..., i]) > 0:
+            goal = targets[-1][:, shown, i]
+            ax.step(time, goal, "k", where="post", linewidth=0.7, label="set-point", zorder=1)
+        if model.sensor_names:
+            ax.plot(time, estimates[..., i], color=_ESTIMATE, linewidth=0.6, label="estimate")
+    for ax, at in zip(figure.axes[len(names) :], extra, strict=True):
+        ax.step(time, paths.states[-1][:, shown, at], "k", where="post", linewidth=0.7)
+        if at in model.estimated:
+            ax.plot(time, seen[..., at], color=_ESTIMATE, linewidth=0.6, label="estimate")
+    style.legend(figure, figure.axes, 3)
+    return figure
+
+
+def mpc_figure(reference: Reference, seed: int, units: dict[str, str], width: float) -> Figure:
+    """The MPC alone, in closed loop from a few starts. A run ends where a solve fails."""
+    stream, samples = Stream(seed).child("design"), range(_MPC_RUNS)
+    starts, unknowns = reference.uniform(stream, samples), reference.unknowns(stream, samples)
+    if reference.feasible_only and (feasible := reference.feasible(starts)).any():
+        starts, unknowns = starts[feasible], unknowns[feasible]
+    runs = reference.simulator.run(reference.mpc.start(persist=False), starts, unknowns)
+    paths = Paths.of((runs.states, runs.inputs, runs.seen))
+    return runs_figure(reference.problem, paths, units, width, _MPC_LINES)
+
+
+def some_paths(reference: Reference, law: Law) -> Paths:
+    """For callers that have no paths yet."""
+    stream, samples = Stream(0).child("design"), range(_MPC_RUNS)
+    drawn = reference.starts(stream, samples), reference.unknowns(stream, samples)
+    both = (reference.simulator.run(policy, *drawn) for policy in (reference.mpc.start(), law))
+    return Paths.of(*((runs.states, runs.inputs, runs.seen) for runs in both))
+
+
+def time_figure(
+    reference: Reference, law: Law, _seed: int, units: dict[str, str], width: float
+) -> Figure:
+    return runs_figure(reference.problem, some_paths(reference, law), units, width)
