@@ -2,6 +2,7 @@
 
 
 include: "workflow/rules/common.smk"
+include: "workflow/rules/running.smk"
 include: "workflow/rules/settings.smk"
 include: "workflow/rules/reach.smk"
 include: "workflow/rules/loop.smk"

@@ -16,7 +16,7 @@ dependencies:
       - pydantic>=2.9
       - pygments>=2.18
       - pyyaml>=6
+      - rich>=13.7
       - scipy>=1.14
       - snakemake>=9.27,<10
-      - tqdm>=4.66
       - --editable .

@@ -5,13 +5,14 @@ from kernelmpc.base.progress import say
 from kernelmpc.reach.cases import BOX
 from kernelmpc.verify.audit import audit
 from kernelmpc.workflow.artifacts import read_cases
-from kernelmpc.workflow.job import job
+from kernelmpc.workflow.job import Job
 
-with job() as j:
-    cases = read_cases(j.input["cases"])
-    record = audit(j.reference, j.settings("reach")["seed"], cases.start[cases.kind == BOX])
-    write_json(j.output.audit, record)
-    solves = record["cold"] + record["warm"]
-    poorer = record["poorer"] + record["fails"]
-    passed = f"passed on {solves} solves" + f", {poorer} with a dearer plan" * bool(poorer)
-    say(f"Audit against IPOPT: {record['failure'] or passed}")
+job = Job(snakemake)  # type: ignore[name-defined]
+
+cases = read_cases(job.input["cases"])
+record = audit(job.reference, job.params["reach"]["seed"], cases.start[cases.kind == BOX])
+write_json(job.output.audit, record)
+solves = record["cold"] + record["warm"]
+poorer = record["poorer"] + record["fails"]
+passed = f"passed on {solves} solves" + f", {poorer} with a dearer plan" * bool(poorer)
+say(f"Audit against IPOPT: {record['failure'] or passed}")

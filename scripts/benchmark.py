@@ -5,17 +5,18 @@ from kernelmpc.base.progress import say
 from kernelmpc.checks.problem import check
 from kernelmpc.reach.cases import Reference
 from kernelmpc.studies.solvers import markdown, measure
-from kernelmpc.workflow.job import job
+from kernelmpc.workflow.job import Job
 
-with job() as j:
-    results, folder = {}, j.output.folder
-    for path in j.input["problems"]:
-        checked = check(path, j.overrides)
-        say(f"Measuring {checked.spec.name}")
-        verify = checked.spec.verify
-        feasible_only = verify.starts == "feasible"
-        reference = Reference(checked.problem, verify.steps, feasible_only=feasible_only)
-        results[checked.spec.name] = plain(measure(reference, checked.spec.seed))
-    write_json(folder / "benchmark.json", results)
-    write_text(folder / "benchmark.md", markdown(results))
-    say(f"{markdown(results)}The table is in {folder / 'benchmark.md'}")
+job = Job(snakemake)  # type: ignore[name-defined]
+
+results, folder = {}, job.params["folder"]
+for path in job.input["problems"]:
+    checked = check(path, job.params["overrides"])
+    say(f"Measuring {checked.spec.name}")
+    verify = checked.spec.verify
+    feasible_only = verify.starts == "feasible"
+    reference = Reference(checked.problem, verify.steps, feasible_only=feasible_only)
+    results[checked.spec.name] = plain(measure(reference, checked.spec.seed))
+write_json(folder / "benchmark.json", results)
+write_text(folder / "benchmark.md", markdown(results))
+say(f"{markdown(results)}The table is in {folder / 'benchmark.md'}")

@@ -10,47 +10,47 @@ from kernelmpc.export.source import CSource
 from kernelmpc.verify.certificate import certificate, is_certified
 from kernelmpc.verify.verdict import best_round
 from kernelmpc.workflow.artifacts import read_counts
-from kernelmpc.workflow.job import job
+from kernelmpc.workflow.job import Job
 from kernelmpc.workflow.results import retract
 from kernelmpc.workflow.rounds import proof_record, weighed_audit
 
-with job() as j:
-    retract(j.output.certificate.parent)
-    verdicts = [read_json(path) for path in j.input["verdicts"]]
-    if any(verdict["key"] != j.settings("design")["key"] for verdict in verdicts):
-        raise KernelMpcError(
-            "some rounds are left from other settings. Delete rounds/, and run again."
-        )
-    controller = read_controller(j.input["fits"][best_round(verdicts)])
-    source, proof = CSource(j.problem, j.spec, controller.law), proof_record(j, controller.law)
-    certified = is_certified(j.spec, verdicts, proof)
-    save(j.output.controller, replace(controller, certified=certified, loop=source.loop))
-    specs = [
-        j.settings("model")["spec"],
-        j.settings("model")["fingerprint"],
-        j.settings("design")["spec"],
-    ]
-    if specs[1]:
-        # The fingerprint stands for a Python model, wherever its file lies.
-        specs[0]["plant"]["python"] = None
-    hashes = {
-        "problem": sha256(json.dumps(specs)),
-        "controller": sha256(j.output.controller.read_bytes()),
-        "c_source": sha256(source.code()),
-        "c_step": sha256(source.step()),
-    }
-    data = [j.input.cases, j.input.candidate_table]
-    record = certificate(
-        j.problem,
-        j.spec,
-        controller.law,
-        verdicts,
-        weighed_audit(j),
-        replace(j.survey, notices=j.settings("design")["notices"] + j.survey.notices),
-        proof,
-        read_counts(data),
-        hashes,
-    )
-    if not record["certified"]:
-        record["jump"] = read_json(j.input.jump)
-    write_json(j.output.certificate, record)
+job = Job(snakemake)  # type: ignore[name-defined]
+
+retract(job.output.certificate.parent)
+verdicts = [read_json(path) for path in job.input["verdicts"]]
+if any(verdict["key"] != job.params["design"]["key"] for verdict in verdicts):
+    raise KernelMpcError("some rounds are left from other settings. Delete rounds/, and run again.")
+controller = read_controller(job.input["fits"][best_round(verdicts)])
+source, proof = CSource(job.problem, job.spec, controller.law), proof_record(job, controller.law)
+certified = is_certified(job.spec, verdicts, proof)
+save(job.output.controller, replace(controller, certified=certified, loop=source.loop))
+specs = [
+    job.params["model"]["spec"],
+    job.params["model"]["fingerprint"],
+    job.params["design"]["spec"],
+]
+if specs[1]:
+    # The fingerprint stands for a Python model, wherever its file lies.
+    specs[0]["plant"]["python"] = None
+hashes = {
+    "problem": sha256(json.dumps(specs)),
+    "controller": sha256(job.output.controller.read_bytes()),
+    "c_source": sha256(source.code()),
+    "c_step": sha256(source.step()),
+}
+data = [job.input.cases, job.input.candidate_table]
+notices = [*job.params["design"]["notices"], *read_json(job.input.notices), *job.survey.notices]
+record = certificate(
+    job.problem,
+    job.spec,
+    controller.law,
+    verdicts,
+    weighed_audit(job),
+    replace(job.survey, notices=notices),
+    proof,
+    read_counts(data),
+    hashes,
+)
+if not record["certified"]:
+    record["jump"] = read_json(job.input.jump)
+write_json(job.output.certificate, record)

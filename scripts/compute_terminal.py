@@ -1,8 +1,16 @@
-"""The target, K, P and α."""
+"""The target, K, P and α, and the checks of the model that come before them."""
 
-from kernelmpc.terminal.ingredients import compute_terminal
-from kernelmpc.workflow.artifacts import write_terminal
-from kernelmpc.workflow.job import job
+from kernelmpc.base.files import write_json
+from kernelmpc.base.progress import say
+from kernelmpc.checks.problem import build_problem
+from kernelmpc.terminal.stored import write_terminal
+from kernelmpc.workflow.job import Job
 
-with job() as j:
-    write_terminal(j.output.terminal, j.model, compute_terminal(j.model, []))
+job = Job(snakemake)  # type: ignore[name-defined]
+
+notices: list[str] = []
+problem = build_problem(job.model, notices, starts=job.params["model"]["starts"])
+write_json(job.output.notices, notices)
+write_terminal(job.output.terminal, job.model, problem.terminal)
+for notice in notices:
+    say(notice)

@@ -3,11 +3,12 @@
 from kernelmpc.base.tables import write_table
 from kernelmpc.controller.file import read_controller
 from kernelmpc.report.timing import time_calls
-from kernelmpc.workflow.job import job
+from kernelmpc.workflow.job import Job
 
-with job() as j:
-    write_table(
-        j.output.timing,
-        {**time_calls(j.reference, j.spec, read_controller(j.input.controller))},
-        [],
-    )
+job = Job(snakemake)  # type: ignore[name-defined]
+
+write_table(
+    job.output.timing,
+    {**time_calls(job.reference, job.spec, read_controller(job.input.controller))},
+    [],
+)

@@ -1,9 +1,10 @@
 """The goal of the proof, and its first pieces."""
 
 from kernelmpc.proof.prover import budget_of
-from kernelmpc.workflow.job import job
+from kernelmpc.workflow.job import Job
 from kernelmpc.workflow.proof_files import write_opening
 from kernelmpc.workflow.rounds import best_prover
 
-with job() as j:
-    write_opening(j.output.opening, best_prover(j).open(budget_of(j.spec)))
+job = Job(snakemake)  # type: ignore[name-defined]
+
+write_opening(job.output.opening, best_prover(job).open(budget_of(job.spec)))

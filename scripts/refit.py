@@ -3,14 +3,15 @@
 from kernelmpc.base.tables import read_table
 from kernelmpc.design.refit import refit
 from kernelmpc.design.select import Selection
-from kernelmpc.workflow.job import job
+from kernelmpc.workflow.job import Job
 from kernelmpc.workflow.round_files import write_fit, write_screening
 from kernelmpc.workflow.rounds import design_data, last_fit, last_verdict
 
-with job() as j:
-    data, table = design_data(j), read_table(j.input.labels)[0]
-    selection, labels = Selection(table["states"], table["score"]), table["inputs"]
-    round_, last = int(j.wildcards["round"]), last_verdict(j)
-    fit, screening = refit(data, last_fit(j, data), selection, labels, round_, last, j.threads)
-    write_fit(j.output.fit, j.output.points, j.spec.name, j.model, fit)
-    write_screening(j.output.screening, screening)
+job = Job(snakemake)  # type: ignore[name-defined]
+
+data, table = design_data(job), read_table(job.input.labels)[0]
+selection, labels = Selection(table["states"], table["score"]), table["inputs"]
+round_, last = int(job.wildcards["round"]), last_verdict(job)
+fit, screening = refit(data, last_fit(job, data), selection, labels, round_, last, job.threads)
+write_fit(job.output.fit, job.output.points, job.spec.name, job.model, fit)
+write_screening(job.output.screening, screening)

@@ -5,14 +5,15 @@ from kernelmpc.base.tables import read_table
 from kernelmpc.controller.file import read_controller
 from kernelmpc.report.page import report_page
 from kernelmpc.report.tables import run_tables
-from kernelmpc.workflow.job import job
+from kernelmpc.workflow.job import Job
 
-with job() as j:
-    units, verdicts = j.settings("labels")["units"], list(map(read_json, j.input["verdicts"]))
-    controller, certificate = read_controller(j.input.controller), read_json(j.input.certificate)
-    tables = run_tables(j.model, controller.law, verdicts, read_table(j.input.timing)[0], units)
-    pictures = {path.stem: path.read_bytes() for path in j.input["pictures"]}
-    page = report_page(
-        j.problem, j.spec, units, controller, certificate, pictures, tables, j.input["exported"]
-    )
-    write_text(j.output.page, page)
+job = Job(snakemake)  # type: ignore[name-defined]
+
+units, verdicts = job.params["labels"]["units"], list(map(read_json, job.input["verdicts"]))
+controller, certificate = read_controller(job.input.controller), read_json(job.input.certificate)
+tables = run_tables(job.model, controller.law, verdicts, read_table(job.input.timing)[0], units)
+pictures = {path.stem: path.read_bytes() for path in job.input["pictures"]}
+page = report_page(
+    job.problem, job.spec, units, controller, certificate, pictures, tables, job.input["exported"]
+)
+write_text(job.output.page, page)

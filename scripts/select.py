@@ -2,10 +2,11 @@
 
 from kernelmpc.design.select import select
 from kernelmpc.workflow.artifacts import write_states
-from kernelmpc.workflow.job import job
+from kernelmpc.workflow.job import Job
 from kernelmpc.workflow.rounds import design_data, last_fit
 
-with job() as j:
-    data = design_data(j)
-    selection = select(data, last_fit(j, data).law, int(j.wildcards["round"]))
-    write_states(j.output.selection, j.model, selection.states, score=selection.scores)
+job = Job(snakemake)  # type: ignore[name-defined]
+
+data = design_data(job)
+selection = select(data, last_fit(job, data).law, int(job.wildcards["round"]))
+write_states(job.output.selection, job.model, selection.states, score=selection.scores)

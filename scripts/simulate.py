@@ -3,12 +3,13 @@
 from kernelmpc.base.tables import read_table
 from kernelmpc.reach.explore import explore
 from kernelmpc.workflow.artifacts import write_boxes, write_cases, write_runs
-from kernelmpc.workflow.job import job
+from kernelmpc.workflow.job import Job
 
-with job() as j:
-    starts = read_table(j.input.starts)[0]["states"]
-    samples = j.shard(len(starts))
-    seen = explore(j.reference, j.settings("reach")["seed"], starts, samples)
-    write_runs(j.output.runs, j.model, seen.states, seen.inputs, samples.start)
-    write_boxes(j.output.quiet, j.model, seen.quiet)
-    write_cases(j.output.cases, j.model, seen.cases, counts=j.reference.mpc.counts)
+job = Job(snakemake)  # type: ignore[name-defined]
+
+starts = read_table(job.input.starts)[0]["states"]
+samples = job.shard(len(starts))
+seen = explore(job.reference, job.params["reach"]["seed"], starts, samples)
+write_runs(job.output.runs, job.model, seen.states, seen.inputs, samples.start)
+write_boxes(job.output.quiet, job.model, seen.quiet)
+write_cases(job.output.cases, job.model, seen.cases, counts=job.reference.mpc.counts)

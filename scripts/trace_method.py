@@ -4,18 +4,19 @@ from kernelmpc.base.progress import say
 from kernelmpc.base.tables import write_table
 from kernelmpc.studies.recipes import trace
 from kernelmpc.workflow.artifacts import read_cases, read_runs
-from kernelmpc.workflow.job import job
+from kernelmpc.workflow.job import Job
 
-with job() as j:
-    method, most, count = (
-        j.wildcards["method"],
-        j.settings("compare")["points"],
-        j.settings("reach")["runs"],
-    )
-    cases, runs = read_cases(j.input["cases"]), read_runs(j.input.runs)[0]
-    write_table(
-        j.output.trace,
-        {**trace(j.reference, j.spec, method, most, cases, runs, count, j.survey.settling)},
-        [],
-    )
-    say(f"Compared: {method}")
+job = Job(snakemake)  # type: ignore[name-defined]
+
+method, most, count = (
+    job.wildcards["method"],
+    job.params["compare"]["points"],
+    job.params["reach"]["runs"],
+)
+cases, runs = read_cases(job.input["cases"]), read_runs(job.input.runs)[0]
+write_table(
+    job.output.trace,
+    {**trace(job.reference, job.spec, method, most, cases, runs, count, job.survey.settling)},
+    [],
+)
+say(f"Compared: {method}")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from kernelmpc import __version__
 from kernelmpc.base.errors import KernelMpcError, suggest
-from kernelmpc.workflow.command import snakemake_command, split_arguments, workflow_folder
+from kernelmpc.workflow.command import run_snakemake, split_arguments, workflow_folder
 
 
 def _examples() -> dict[str, Path]:
@@ -73,11 +73,6 @@ def _prove(problem: Path, controller: Path, cores: int, effort: float) -> bool:
     return proof.status == PROVED
 
 
-def _run(arguments: list[str]) -> None:
-    """Become Snakemake."""
-    os.execve(sys.executable, *snakemake_command(*split_arguments(arguments)))
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="kernelmpc",
@@ -122,7 +117,7 @@ def main() -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if arguments[:1] == ["run"] and not {"-h", "--help"} & set(arguments):
-            _run(arguments[1:])
+            return run_snakemake(*split_arguments(arguments[1:]))
         options = _parser().parse_args(arguments)
         if options.command == "init":
             _init(options.example)

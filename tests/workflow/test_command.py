@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 from helpers import TINY, changed, record, write
+from kernelmpc.workflow.launcher import failures_in, run_script
 
 from kernelmpc import KernelMpcError
 from kernelmpc.base import progress
 from kernelmpc.workflow.command import split_arguments
-from kernelmpc.workflow.launcher import failures_in, run_script
 
 
 @pytest.mark.parametrize(

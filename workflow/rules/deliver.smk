@@ -1,10 +1,10 @@
 """What the user gets: the controller with its certificate, C code, figures, tables and a report."""
 
-from kernelmpc.export.source import file_stem
+from kernelmpc.base.escaping import file_stem
 
 EXPORT = f"{OUT}/export/{file_stem(SPEC.name)}"
 FIGURES = ["law", "trajectories", "rounds"]
-SHOWN = FIGURES + ["proof"] * PROVING
+SHOWN = [*FIGURES, "proof"] if PROVING else FIGURES
 TABLES = ["timing", "rounds", "points"]
 CONTROLLER = f"{OUT}/controller.json"
 CERTIFICATE = f"{OUT}/certificate.json"
@@ -15,27 +15,36 @@ LOOP_SOURCES = [f"{EXPORT}.h", f"{EXPORT}.c", f"{EXPORT}_step.c"]
 rule certify:
     input:
         **DESIGN_DATA,
+        notices=rules.compute_terminal.output.notices,
         audit=rules.audit.output.audit,
         verdicts=every_round("verdict.json"),
         fits=every_round("fit.json"),
-        proof=[f"{PROOF}/outcome.json"] * PROVING,
+        proof=f"{PROOF}/outcome.json" if PROVING else [],
     output:
         # Snakemake removes old outputs in this order.
         certificate=report(CERTIFICATE, category="Verdict"),
         controller=CONTROLLER,
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/certify.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
     localrule: True
-    run:
-        launch("certify", input, output, wildcards, log, threads)
+    message:
+        "writing the certificate"
+    conda:
+        environment
+    script:
+        "../../scripts/certify.py"
 
 
 rule export:
     input:
-        **problem("design", "labels"),
+        settings=settings_file("labels"),
+        terminal=TERMINAL,
         controller=CONTROLLER,
         certificate=CERTIFICATE,
         survey=rules.sample.output.survey,
@@ -47,68 +56,108 @@ rule export:
         step=f"{EXPORT}_step.c",
         selftest=f"{EXPORT}_selftest.c",
         vectors=f"{EXPORT}_vectors.csv",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
+        labels=SETTINGS["labels"],
     log:
         f"{OUT}/logs/export.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("export", input, output, wildcards, log, threads)
+    localrule: True
+    message:
+        "writing the C code"
+    conda:
+        environment
+    script:
+        "../../scripts/export.py"
 
 
 rule fmu:
     input:
-        **problem("design", "labels"),
+        settings=settings_file("labels"),
+        terminal=TERMINAL,
         controller=CONTROLLER,
         certificate=CERTIFICATE,
         sources=if_certified(LOOP_SOURCES, REFUSAL),
     output:
         unit=f"{EXPORT}.fmu",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
+        labels=SETTINGS["labels"],
     log:
         f"{OUT}/logs/fmu.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("fmu", input, output, wildcards, log, threads)
+    localrule: True
+    message:
+        "building the FMU"
+    conda:
+        environment
+    script:
+        "../../scripts/fmu.py"
 
 
 rule measure_calls:
     """It takes every core, so that other jobs do not disturb the clock."""
     input:
-        **problem("design", "labels"),
+        settings=settings_file("labels"),
+        terminal=TERMINAL,
         controller=CONTROLLER,
     output:
         timing=f"{OUT}/timing.parquet",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
+        labels=SETTINGS["labels"],
     log:
         f"{OUT}/logs/measure_calls.log",
     threads: ALL_CORES
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("measure_calls", input, output, wildcards, log, threads)
+    localrule: True
+    message:
+        "timing the controller and the MPC"
+    conda:
+        environment
+    script:
+        "../../scripts/measure_calls.py"
 
 
 rule tabulate:
     input:
-        **problem("labels"),
+        settings=settings_file("labels"),
+        terminal=TERMINAL,
         controller=CONTROLLER,
         timing=rules.measure_calls.output.timing,
         verdicts=every_round("verdict.json"),
     output:
         **{name: table_files(name) for name in TABLES},
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        labels=SETTINGS["labels"],
     log:
         f"{OUT}/logs/tabulate.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("tabulate", input, output, wildcards, log, threads)
+    localrule: True
+    message:
+        "writing the tables"
+    conda:
+        environment
+    script:
+        "../../scripts/tabulate.py"
 
 
 rule plot:
     input:
-        **problem("labels", "figures"),
+        settings=settings_file("figures"),
+        terminal=TERMINAL,
         controller=CONTROLLER,
         certificate=CERTIFICATE,
         hulls=rules.build_hulls.output.hulls,
@@ -118,18 +167,28 @@ rule plot:
         files=figure_files("{figure}"),
     wildcard_constraints:
         figure="|".join(FIGURES),
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        labels=SETTINGS["labels"],
+        figures=SETTINGS["figures"],
     log:
         f"{OUT}/logs/plot/{{figure}}.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("plot", input, output, wildcards, log, threads)
+    localrule: True
+    message:
+        "drawing {wildcards.figure}"
+    conda:
+        environment
+    script:
+        "../../scripts/plot.py"
 
 
 rule report:
     input:
-        **problem("design", "labels", "figures"),
+        settings=settings_file("figures"),
+        terminal=TERMINAL,
         certificate=CERTIFICATE,
         controller=CONTROLLER,
         timing=rules.measure_calls.output.timing,
@@ -138,13 +197,23 @@ rule report:
         pictures=[f"{OUT}/figures/{name}.png" for name in SHOWN],
     output:
         page=report(f"{OUT}/report.html", category="Verdict"),
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
+        labels=SETTINGS["labels"],
+        figures=SETTINGS["figures"],
     log:
         f"{OUT}/logs/report.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("report", input, output, wildcards, log, threads)
+    localrule: True
+    message:
+        "writing the report"
+    conda:
+        environment
+    script:
+        "../../scripts/report.py"
 
 
 PRESENTATION = [
@@ -152,6 +221,18 @@ PRESENTATION = [
     *rules.tabulate.output,
     *(f"{OUT}/figures/{name}.{kind}" for name in SHOWN for kind in ("pdf", "png")),
 ]
+
+
+def closing_words():
+    from kernelmpc.report.words import verdict_in_words
+
+    return verdict_in_words(read_json(on_disk(CERTIFICATE)))
+
+
+def refuse(log):
+    write_text(Path(log[0]), "\n".join([*closing_words(), ""]))
+    FAILED_RULES.append("refuse")
+    raise WorkflowError(closing_words()[0])
 
 
 rule refuse:

@@ -9,9 +9,10 @@ from kernelmpc.workflow.results import current
 
 ROUND = f"{OUT}/rounds/{{round}}"
 ATTEMPT_RUNS = attempt_samples(SPEC.verify, MODEL.nz, 1)
+DESIGN_SETTINGS = {"settings": settings_file("design"), "terminal": TERMINAL}
 SURVEY = {"survey": rules.sample.output.survey}
-DESIGN_DATA = problem("design") | dict(rules.collect.output.items()) | SURVEY
-ATTEMPT_DATA = problem("design") | SURVEY | {
+DESIGN_DATA = DESIGN_SETTINGS | dict(rules.collect.output.items()) | SURVEY
+ATTEMPT_DATA = DESIGN_SETTINGS | SURVEY | {
     "fit": f"{ROUND}/fit.json",
     "screening": f"{ROUND}/screening.json",
     "audit": rules.audit.output.audit,

@@ -1,13 +1,12 @@
 """The proof of the best round's law, for every start and all time. docs/proof.md describes it."""
 
-from kernelmpc.proof.prover import GROUPS
-
 PROOF = f"{OUT}/proof"
-PROOF_DATA = problem("design") | {
+PROOF_DATA = DESIGN_SETTINGS | {
     "verdicts": every_round("verdict.json"),
     "fits": every_round("fit.json"),
 }
-PROOF_SHARDS = min(GROUPS, max(SPEC.shards, 8 if SPEC.verify.proof == "required" else 2))
+# One job proves on all of its cores. Shards spread the proof over the nodes of a cluster.
+PROOF_SHARDS = [f"{PROOF}/{i}-of-{SPEC.shards}/pieces.parquet" for i in range(SPEC.shards)]
 PROVING = SPEC.verify.proof != "off"
 
 
@@ -16,13 +15,21 @@ rule open_proof:
         **PROOF_DATA,
     output:
         opening=f"{PROOF}/opening.parquet",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/open_proof.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("open_proof", input, output, wildcards, log, threads)
+    localrule: True
+    message:
+        "opening the proof"
+    conda:
+        environment
+    script:
+        "../../scripts/open_proof.py"
 
 
 rule deepen_proof:
@@ -31,42 +38,67 @@ rule deepen_proof:
         opening=rules.open_proof.output.opening,
     output:
         pieces=f"{PROOF}/{{shard}}-of-{{shards}}/pieces.parquet",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/deepen_proof/{{shard}}-of-{{shards}}.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("deepen_proof", input, output, wildcards, log, threads)
+    localrule: QUICK
+    message:
+        "proving, part {wildcards.shard}"
+    conda:
+        environment
+    script:
+        "../../scripts/deepen_proof.py"
 
 
 checkpoint prove:
     input:
         **PROOF_DATA,
-        opening=rules.open_proof.output.opening,
-        shards=[f"{PROOF}/{i}-of-{PROOF_SHARDS}/pieces.parquet" for i in range(PROOF_SHARDS)],
+        opening=rules.open_proof.output.opening if SPEC.shards > 1 else [],
+        shards=PROOF_SHARDS if SPEC.shards > 1 else [],
     output:
         outcome=f"{PROOF}/outcome.json",
         pieces=f"{OUT}/proof.parquet",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/prove.log",
-    threads: 1
+    threads: ALL_CORES if SPEC.verify.proof == "required" and SPEC.shards == 1 else 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("prove", input, output, wildcards, log, threads)
+    localrule: QUICK or SPEC.shards > 1
+    message:
+        "proving"
+    conda:
+        environment
+    script:
+        "../../scripts/prove.py"
 
 
 rule plot_proof:
     input:
-        **settings("model", "labels", "figures"),
+        settings=settings_file("figures"),
         pieces=f"{OUT}/proof.parquet",
     output:
         files=figure_files("proof"),
+    params:
+        model=SETTINGS["model"],
+        labels=SETTINGS["labels"],
+        figures=SETTINGS["figures"],
     log:
         f"{OUT}/logs/plot/proof.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("plot_proof", input, output, wildcards, log, threads)
+    localrule: True
+    message:
+        "drawing the proof"
+    conda:
+        environment
+    script:
+        "../../scripts/plot_proof.py"

@@ -7,30 +7,45 @@ rule select:
         **DESIGN_DATA,
     output:
         selection=f"{ROUND}/selection.parquet",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/select.log",
-    threads: 1
     resources:
         mem_mb=DATA_MEMORY,
     localrule: True
-    run:
-        launch("select", input, output, wildcards, log, threads)
+    message:
+        "round {wildcards.round}: selecting points"
+    conda:
+        environment
+    script:
+        "../../scripts/select.py"
 
 
 rule label:
     input:
-        **problem("design"),
+        settings=settings_file("design"),
+        terminal=TERMINAL,
         selection=rules.select.output.selection,
     output:
         labels=f"{ROUND}/labels.parquet",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/label.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
     localrule: True
-    run:
-        launch("label", input, output, wildcards, log, threads)
+    message:
+        "round {wildcards.round}: solving the MPC at the new points"
+    conda:
+        environment
+    script:
+        "../../scripts/label.py"
 
 
 rule refit:
@@ -42,13 +57,22 @@ rule refit:
         fit=f"{ROUND}/fit.json",
         points=f"{ROUND}/points.parquet",
         screening=f"{ROUND}/screening.json",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/refit.log",
     threads: ALL_CORES
     resources:
         mem_mb=DATA_MEMORY,
-    run:
-        launch("refit", input, output, wildcards, log, threads)
+    localrule: QUICK
+    message:
+        "round {wildcards.round}: fitting the law"
+    conda:
+        environment
+    script:
+        "../../scripts/refit.py"
 
 
 checkpoint plan_attempt:
@@ -57,14 +81,21 @@ checkpoint plan_attempt:
         **ATTEMPT_DATA,
     output:
         plan=f"{ROUND}/plan.json",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/plan_attempt.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
     localrule: True
-    run:
-        launch("plan_attempt", input, output, wildcards, log, threads)
+    message:
+        "round {wildcards.round}: planning the test"
+    conda:
+        environment
+    script:
+        "../../scripts/plan_attempt.py"
 
 
 rule attempt:
@@ -75,13 +106,21 @@ rule attempt:
         trajectories=lambda w: tallies(w, "trajectories") if w.claim == "boxes" else [],
     output:
         tally=f"{ROUND}/{{claim,trajectories|boxes}}/{{shard}}-of-{{shards}}/tally.parquet",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/{{claim}}-{{shard}}-of-{{shards}}.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("attempt", input, output, wildcards, log, threads)
+    localrule: QUICK
+    message:
+        "round {wildcards.round}: testing on fresh samples, part {wildcards.shard}"
+    conda:
+        environment
+    script:
+        "../../scripts/attempt.py"
 
 
 checkpoint verify:
@@ -92,10 +131,18 @@ checkpoint verify:
     output:
         verdict=f"{ROUND}/verdict.json",
         counterexamples=f"{ROUND}/counterexamples.parquet",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/verify.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("verify", input, output, wildcards, log, threads)
+    localrule: QUICK
+    message:
+        "round {wildcards.round}: testing on fresh samples"
+    conda:
+        environment
+    script:
+        "../../scripts/verify.py"

@@ -1,4 +1,4 @@
-"""The files through which every other job learns its settings."""
+"""The record of each stage's settings. Writing a new one removes what the old settings earned."""
 
 
 rule write_settings:
@@ -10,5 +10,5 @@ rule write_settings:
         f"{OUT}/logs/settings/{{stage}}-{{key}}.log",
     localrule: True
     run:
-        write_settings(on_disk(OUT), wildcards.stage, SETTINGS.content)
+        results.write_settings(on_disk(OUT), wildcards.stage, SETTINGS.content)
         write_text(Path(log[0]), f"Done: wrote {output[0]}\n")

@@ -1,54 +1,84 @@
 """`snakemake compare` and `snakemake benchmark`."""
 
-from kernelmpc.studies.recipes import METHODS
-
 # A user's own problem is benchmarked alone. Without one, all the examples are.
-OWN_PROBLEM = PROBLEM.resolve() != (HOME / "config.yaml").resolve()
-BENCHMARKED = [PROBLEM.absolute()] if OWN_PROBLEM else sorted((HOME / "examples").glob("*.yaml"))
-BENCHMARK_FOLDER = on_disk(OUT if OWN_PROBLEM else "results")
+OWN_PROBLEM = SETTINGS.file.path.resolve() != (HOME / "config.yaml").resolve()
+BENCHMARKED = [SETTINGS.file.path] if OWN_PROBLEM else sorted((HOME / "examples").glob("*.yaml"))
+
+
+def traces(wildcards):
+    from kernelmpc.studies.recipes import METHODS
+
+    return [f"{OUT}/compare/{method}.parquet" for method in METHODS]
 
 
 rule trace_method:
     input:
-        **problem("design", "compare"),
+        settings=settings_file("compare"),
+        terminal=TERMINAL,
         **SURVEY,
         cases=rules.collect.output.cases,
         runs=rules.build_hulls.output.runs,
     output:
         trace=f"{OUT}/compare/{{method}}.parquet",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
+        compare=SETTINGS["compare"],
     log:
         f"{OUT}/logs/compare/{{method}}.log",
-    threads: 1
     resources:
         mem_mb=DATA_MEMORY,
-    run:
-        launch("trace_method", input, output, wildcards, log, threads)
+    localrule: QUICK
+    message:
+        "comparing: {wildcards.method}"
+    conda:
+        environment
+    script:
+        "../../scripts/trace_method.py"
 
 
 rule compare:
     input:
-        **problem("figures"),
-        traces=[f"{OUT}/compare/{method}.parquet" for method in METHODS],
+        settings=settings_file("figures"),
+        terminal=TERMINAL,
+        traces=traces,
     output:
         files=figure_files("compare"),
         table=table_files("compare"),
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        figures=SETTINGS["figures"],
     log:
         f"{OUT}/logs/compare.log",
-    threads: 1
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("compare", input, output, wildcards, log, threads)
+    localrule: True
+    message:
+        "drawing the comparison"
+    conda:
+        environment
+    script:
+        "../../scripts/compare.py"
 
 
 rule benchmark:
     """It has no output file, so that it measures whenever it is asked to."""
     input:
-        problems=BENCHMARKED,
+        problems=[path.absolute() for path in BENCHMARKED],
+    params:
+        overrides=SETTINGS.overrides,
+        folder=lambda _: on_disk(OUT if OWN_PROBLEM else "results"),
     log:
         f"{OUT}/logs/benchmark.log",
     threads: ALL_CORES
     resources:
         mem_mb=MEMORY,
-    run:
-        launch("benchmark", input, {"folder": str(BENCHMARK_FOLDER)}, wildcards, log, threads)
+    localrule: QUICK
+    message:
+        "timing the solvers"
+    conda:
+        environment
+    script:
+        "../../scripts/benchmark.py"

@@ -47,3 +47,8 @@ def latex(text: str) -> str:
 def figure_text(text: str) -> str:
     """Text that Matplotlib does not read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def file_stem(name: str) -> str:
+    """A problem's name as the start of its exported files' names."""
+    return re.sub(r"[^A-Za-z0-9_-]|^-", "_", name)

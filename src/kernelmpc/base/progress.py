@@ -1,82 +1,136 @@
-"""What a run says while it works."""
+"""What a command says while it works: messages, and one display of the work under way."""
 
-import io
-import shutil
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
-from tqdm import tqdm
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+    from rich.live import Live
 
 # Runs in one batch: enough to spread Python's overhead, and few enough to stay in the cache.
 CHUNK = 1024
-# The longest silence, in seconds. A terminal has a line that redraws itself instead.
+# The longest silence in a log file, in seconds. A terminal has a display that redraws itself.
 SILENCE = 8.0
-# The title of a task that is named only while there is no other.
-WAITING = "waiting for jobs"
-_CLEAR_LINE = "\r\x1b[K"
+_TASKS_SHOWN = 4
 
 
-class _Heartbeat:
-    """Says what is being worked on, whenever nothing else has been said for a while."""
+@dataclass(eq=False)
+class Task:
+    """A piece of work under way. `done`, from 0 to 1, gives it a bar."""
+
+    title: str
+    done: float | None = None
+    started: float = field(default_factory=time.monotonic)
+
+    @property
+    def elapsed(self) -> str:
+        return duration(time.monotonic() - self.started)
+
+
+class _Display:
+    """Shows the open tasks: live on a terminal, and in a log after each long silence."""
 
     def __init__(self) -> None:
-        self.tasks: list[tuple[str, float]] = []
-        self.last_said = time.monotonic()
-        self.drawn = False
-        self.thread = threading.Thread(target=self._beat, daemon=True)
-        self.starting = threading.Lock()
+        self._tasks: list[Task] = []
+        self._lock = threading.RLock()
+        self._live: Live | None = None
+        self._heartbeat: threading.Thread | None = None
+        self._last_said = time.monotonic()
+        self.listener: Callable[[list[str]], None] | None = None
 
-    def erase(self) -> None:
-        if self.drawn:
-            self.drawn = False
-            print(_CLEAR_LINE, end="", file=sys.stderr, flush=True)
+    def say(self, text: str) -> None:
+        with self._lock:
+            self._last_said = time.monotonic()
+            if self._live:
+                self._live.console.out(text, highlight=False)
+            else:
+                print(f"{text}\n", end="", file=sys.stderr, flush=True)
+
+    def add(self, task: Task) -> None:
+        with self._lock:
+            self._tasks.append(task)
+            self._update()
+
+    def remove(self, task: Task) -> None:
+        with self._lock:
+            self._tasks.remove(task)
+            self._update()
+
+    def _update(self) -> None:
+        if self.listener:
+            self.listener([task.title for task in self._tasks])
+        elif self._live and not self._tasks:
+            self._live.stop()
+            self._live = None
+        elif self._tasks and not self._live and sys.stderr.isatty():
+            self._start_live()
+        elif not self._live and not self._heartbeat:
+            self._heartbeat = threading.Thread(target=self._beat, daemon=True)
+            self._heartbeat.start()
+
+    def _start_live(self) -> None:
+        from rich.console import Console
+        from rich.live import Live
+
+        self._live = Live(
+            console=Console(stderr=True),
+            get_renderable=self._rows,
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._live.start()
+        # A command that is killed could not show it again.
+        self._live.console.show_cursor()
+
+    def _rows(self) -> "RenderableType":
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+        from rich.text import Text
+
+        rows = Table.grid(padding=(0, 1))
+        for task in self._tasks[:_TASKS_SHOWN]:
+            bar = "" if task.done is None else ProgressBar(1, task.done, width=12)
+            title = Text(task.title, no_wrap=True, overflow="ellipsis")
+            rows.add_row(bar, Text(task.elapsed, "dim", justify="right"), title)
+        return rows
 
     def _beat(self) -> None:
         with suppress(OSError, ValueError):
             while True:
                 time.sleep(SILENCE / 16)
-                if tasks := list(self.tasks):
-                    self._show(tasks)
-
-    def _show(self, tasks: list[tuple[str, float]]) -> None:
-        now = time.monotonic()
-        tasks = [task for task in tasks if task[0] != WAITING] or tasks
-        shown = [f"{title}, {duration(now - start)}" for title, start in tasks[:3]]
-        line = f"Working: {'; '.join(shown)}"
-        if sys.stderr.isatty():
-            self.drawn = True
-            line = line[: shutil.get_terminal_size().columns - 1]
-            print(f"{_CLEAR_LINE}{line}\r", end="", file=sys.stderr, flush=True)
-        elif now - self.last_said >= SILENCE:
-            say(line)
+                tasks = self._tasks[:_TASKS_SHOWN]
+                if tasks and not self._live and time.monotonic() - self._last_said >= SILENCE:
+                    self.say("Working: " + "; ".join(f"{t.title}, {t.elapsed}" for t in tasks))
 
 
-_heartbeat = _Heartbeat()
+_display = _Display()
 
 
 def say(text: str) -> None:
-    _heartbeat.erase()
-    _heartbeat.last_said = time.monotonic()
-    print(f"{text}\n", end="", file=sys.stderr, flush=True)
+    """Tell the user something, on standard error and above the display."""
+    _display.say(text)
 
 
 @contextmanager
-def working(title: str) -> Iterator[None]:
-    """Within this, the process is never silent for much longer than `SILENCE`."""
-    task = title, time.monotonic()
-    with _heartbeat.starting:
-        if _heartbeat.thread.ident is None:
-            _heartbeat.thread.start()
-    _heartbeat.tasks.append(task)
+def working(title: str) -> Iterator[Task]:
+    """Show `title` while the block runs. The block may change the task that it is given."""
+    task = Task(title)
+    _display.add(task)
     try:
-        yield
+        yield task
     finally:
-        _heartbeat.tasks.remove(task)
-        _heartbeat.erase()
+        _display.remove(task)
+
+
+def forward_tasks(listener: Callable[[list[str]], None]) -> None:
+    """Show nothing in this process, and give `listener` the open titles whenever they change."""
+    _display.listener = listener
 
 
 def duration(seconds: float) -> str:
@@ -86,27 +140,9 @@ def duration(seconds: float) -> str:
     return f"{max(seconds, 1):.0f} s"
 
 
-class _Lines(io.TextIOBase):
-    def write(self, text: str) -> int:
-        if line := text.replace("\x1b[A", "").strip():
-            say(line)
-        return len(text)
-
-
-def _blocks(samples: range) -> list[range]:
-    cuts = range((samples.start // CHUNK + 1) * CHUNK, samples.stop, CHUNK)
-    return [range(a, b) for a, b in pairwise([samples.start, *cuts, samples.stop])]
-
-
 def chunks(samples: range, label: str) -> Iterator[range]:
-    """Samples cut at multiples of CHUNK, with progress once the work has taken a while.
-
-    No samples make one empty chunk, so that the caller still gets results of the right shape.
-    """
-    live = sys.stderr.isatty()
-    # A log gets a line now and then, in place of a bar that redraws itself.
-    options = {"delay": 2} if live else {"delay": 6, "mininterval": 6, "file": _Lines()}
-    with tqdm(total=len(samples), desc=label, unit=" runs", leave=False, **options) as bar:
-        for chunk in _blocks(samples):
-            yield chunk
-            bar.update(len(chunk))
+    """Samples cut at multiples of CHUNK. No samples make one empty chunk."""
+    cuts = range((samples.start // CHUNK + 1) * CHUNK, samples.stop, CHUNK)
+    for first, stop in pairwise([samples.start, *cuts, samples.stop]):
+        with working(f"{label}, {first - samples.start} of {len(samples)}"):
+            yield range(first, stop)

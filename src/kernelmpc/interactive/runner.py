@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import sys
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from numbers import Integral
@@ -10,16 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from kernelmpc.base.errors import KernelMpcError
-from kernelmpc.base.progress import say, working
+from kernelmpc.base.progress import say
 from kernelmpc.checks.problem import check
+from kernelmpc.checks.reading import read
 from kernelmpc.interactive.mapping import with_model_as_text
 from kernelmpc.interactive.result import Result
-from kernelmpc.workflow.command import snakemake_command
 from kernelmpc.workflow.results import left_from_before
 from kernelmpc.workflow.source import problem_file, unplaced, without_place
-
-# Snakemake's first line names a file of ours, which tells the user nothing.
-_NOISE = "Using workflow specific profile"
 
 
 def run(
@@ -56,13 +54,13 @@ def run(
 
     with without_place(path) if written else nullcontext():
         try:
-            with working("reading the problem"):
-                checked = check(path)
+            spec = read(path)[1]
         except KernelMpcError as error:
             raise KernelMpcError(f"{error}{left_from_before(home / 'results', path)}") from None
-        folder = home / "results" / checked.spec.name
+        folder = home / "results" / spec.name
         _run_workflow(path, home, folder, cores, written=written)
-    return Result.read(folder, checked)
+        # The run has left the terminal ingredients in the cache.
+        return Result.read(folder, check(path))
 
 
 def _run_workflow(
@@ -75,12 +73,12 @@ def _run_workflow(
         refusal.unlink(missing_ok=True)
     except OSError as error:
         raise KernelMpcError(f"cannot write to {home}: {error.strerror}") from None
-    command, environment = snakemake_command(path, ["--cores", str(cores or "all")])
+    arguments = ["run", str(path.absolute()), "--cores", str(cores or "all")]
     lines = []
     with subprocess.Popen(
-        command,
+        [sys.executable, "-P", "-m", "kernelmpc", *arguments],
         cwd=home,
-        env=environment | {"PYTHONIOENCODING": "utf-8"},
+        env=os.environ | {"PYTHONIOENCODING": "utf-8"},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
@@ -92,9 +90,8 @@ def _run_workflow(
         assert process.stdout
         try:
             for line in process.stdout:
-                if not line.startswith(_NOISE):
-                    lines.append(unplaced(line.rstrip(), path) if written else line.rstrip())
-                    say(lines[-1])
+                lines.append(unplaced(line.rstrip(), path) if written else line.rstrip())
+                say(lines[-1])
         except BaseException:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGINT)

@@ -16,7 +16,6 @@ from kernelmpc.reach.cases import Cases
 from kernelmpc.reach.settling import Settling
 from kernelmpc.reach.survey import Survey
 from kernelmpc.solver.mpc import COUNTS
-from kernelmpc.terminal.stored import read_terminal, write_terminal  # noqa: F401
 
 
 def write_survey(path: Path, survey: Survey) -> None:

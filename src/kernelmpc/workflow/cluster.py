@@ -7,76 +7,68 @@ to other settings would look for other files, and Snakemake would blame the file
 import json
 import os
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Self
 from urllib.parse import quote, unquote
 
 from kernelmpc.base.errors import KernelMpcError
-from kernelmpc.base.files import sha256, write_text
+from kernelmpc.base.files import write_text
 from kernelmpc.native import compiler
-from kernelmpc.workflow.settings import Settings
 
 
+@dataclass(frozen=True)
 class Submission:
     """What the submitter tells its nodes, in a variable that Snakemake puts in each job's command.
 
-    Args:
-        submitting: whether this process is the one that the user started.
-        identity: tells apart several uses of the workflow as a module.
+    Attributes:
+        keys: those of all stages' settings.
+        compiled: whether the submitter has a C compiler.
+        log: where a node writes why it refuses to work.
     """
 
-    def __init__(self, submitting: bool, identity: object) -> None:
-        self._variable = f"KERNELMPC_RUN_{sha256(json.dumps(identity, default=str))[:8]}"
-        told = None if submitting else os.environ.get(self._variable)
-        self._told: dict[str, Any] = json.loads(unquote(told)) if told else {}
+    problem: str
+    keys: list[str]
+    compiled: bool
+    log: str
 
-    @property
-    def problem(self) -> list[str]:
-        """The submitter's problem file, if this is a node."""
-        return [self._told["problem"]] if self._told else []
-
-    def publish(self, problem: Path, settings: Settings, log: Path) -> str:
-        """Set the variable, and return its name."""
-        told = {
-            "problem": str(problem),
-            "keys": {stage: settings.key(stage) for stage in settings.content},
-            "versions": settings.content["model"]["versions"],
-            "compiled": compiler.available(),
-            "log": str(log),
-        }
+    def publish(self, variable: str) -> None:
         # Snakemake does not quote the value safely for the shell.
-        os.environ[self._variable] = quote(json.dumps(told), safe="")
-        return self._variable
+        os.environ[variable] = quote(json.dumps(asdict(self)), safe="")
 
-    @contextmanager
-    def following(self) -> Iterator[None]:
-        """On a node, use a compiler only if the submitter does, and log any refusal for it."""
-        if self._told and not self._told["compiled"]:
+    @classmethod
+    def received(cls, variable: str) -> Self | None:
+        """On a node, also makes it go without a compiler if the submitter does."""
+        if variable not in os.environ:
+            return None
+        submission = cls(**json.loads(unquote(os.environ[variable])))
+        if not submission.compiled:
             os.environ["CC"] = "none"
-        try:
-            yield
-        except KernelMpcError as error:
-            if self._told:
-                write_text(Path(self._told["log"]), f"Error on {platform.node()}: {error}\n")
-            raise
+        return submission
 
-    def compare(self, settings: Settings) -> None:
+    def compare(self, keys: list[str]) -> None:
         """Refuse to work on a node whose results would differ from the submitter's."""
-        if all(settings.key(stage) == key for stage, key in self._told.get("keys", {}).items()):
-            return
-        if self._told["compiled"] and not compiler.available():
+        if self.compiled and not compiler.available():
             raise KernelMpcError(
                 "this node has no C compiler, and the submitting machine has one. Load one in the "
                 "job's script, or submit with CC=none to go without one everywhere."
             )
-        if (versions := settings.content["model"]["versions"]) != self._told["versions"]:
+        if keys != self.keys:
             raise KernelMpcError(
-                f"this node has {versions}, and the submitting machine {self._told['versions']}. "
-                "Use one Python environment on both."
+                "the problem or kernelmpc is not as it was when the run started. If either was "
+                "edited, run again. Otherwise, give every node the same Python environment, with "
+                "the same versions of CasADi, NumPy and SciPy."
             )
-        raise KernelMpcError(
-            "the problem or kernelmpc is not as it was when the run started. If either was "
-            "edited, run again. Otherwise, give every node the same installation."
-        )
+
+    def report(self, error: KernelMpcError) -> None:
+        write_text(Path(self.log), f"Error on {platform.node()}: {error}\n")
+
+
+def failures_in(folder: Path, since: float) -> list[str]:
+    """What the jobs that failed after a given time said, with the paths of their logs."""
+    found = []
+    for log in sorted(folder.rglob("*.log")):
+        lines = log.read_text("utf-8", "replace").splitlines()
+        if log.stat().st_mtime >= since and lines and not lines[-1].startswith("Done"):
+            found.append("\n".join([f"From {log}:", *lines[-20:]]))
+    return found

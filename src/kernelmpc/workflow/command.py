@@ -1,7 +1,12 @@
-"""The Snakemake command that `kernelmpc run` stands for."""
+"""`kernelmpc run`: Snakemake, with our Snakefile and the user's problem."""
 
+import gc
+import io
 import os
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 
 from kernelmpc.base.errors import KernelMpcError
@@ -62,10 +67,46 @@ def split_arguments(arguments: list[str]) -> tuple[Path | None, list[str]]:
     return next(iter(problems), None), targets + options
 
 
-def snakemake_command(
-    problem: Path | None, arguments: list[str]
-) -> tuple[list[str], dict[str, str]]:
-    """The command and its environment. Without a problem, it runs the paper's pendulum."""
-    command = [sys.executable, "-P", "-m", "snakemake", "--snakefile", SNAKEFILE, *arguments]
-    named = {PROBLEM_VARIABLE: str(problem.absolute())} if problem else {}
-    return command, os.environ | named
+def run_snakemake(problem: Path | None, arguments: list[str]) -> int:
+    """Run the workflow in this process, and return the exit status.
+
+    Without a problem, it runs the paper's pendulum.
+    """
+    from kernelmpc.workflow import workers
+
+    # One core loads the library while another loads Snakemake.
+    workers.start("kernelmpc.checks.problem", "kernelmpc.workflow.job")
+    if problem:
+        os.environ[PROBLEM_VARIABLE] = str(problem.absolute())
+    # After `python -m`, the user's files would hide the modules that Snakemake imports.
+    sys.path[:] = [entry for entry in sys.path if entry != str(Path.cwd())]
+    from snakemake import cli
+    from snakemake.exceptions import print_exception
+
+    try:
+        with _without_profile_line():
+            parser, options = cli.parse_args(["--snakefile", SNAKEFILE, *arguments])
+        return 0 if cli.args_to_api(options, parser) else 1
+    except Exception as error:
+        print_exception(error)
+        return 1
+    finally:
+        # Snakemake's limit on the rate of jobs leaves timers, which Python would wait for.
+        for thread in threading.enumerate():
+            if isinstance(thread, threading.Timer):
+                thread.cancel()
+        # Nor need Python search all modules for garbage before it exits.
+        gc.freeze()
+
+
+@contextmanager
+def _without_profile_line() -> Iterator[None]:
+    """Snakemake names our own default profile, which tells the user nothing."""
+    said = io.StringIO()
+    try:
+        with redirect_stderr(said):
+            yield
+    finally:
+        ours = f"Using workflow specific profile {workflow_folder()}"
+        lines = said.getvalue().splitlines(keepends=True)
+        sys.stderr.writelines(line for line in lines if not line.startswith(ours))

@@ -1,25 +1,24 @@
 """A script's view of its job: named files, and the objects that most scripts make from them."""
 
-import json
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from kernelmpc.base.errors import KernelMpcError, ProblemError
-from kernelmpc.base.files import read_json
-from kernelmpc.base.progress import say
+from kernelmpc.base.errors import ProblemError
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.plant.model import Model
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import shard_range
 from kernelmpc.reach.survey import Survey
-from kernelmpc.spec.reader import ProblemFile
 from kernelmpc.spec.schema import DesignSpec, ModelSpec
-from kernelmpc.workflow.artifacts import read_survey, read_terminal
+from kernelmpc.terminal.stored import read_terminal
+from kernelmpc.workflow.artifacts import read_survey
 from kernelmpc.workflow.settings import fingerprint
+
+T = TypeVar("T")
+# For each name: what its object was built from, and the object.
+_kept: dict[str, tuple[Hashable, Any]] = {}
 
 
 class Files:
@@ -38,35 +37,66 @@ class Files:
 
 
 class Job:
-    def __init__(self, description: dict[str, Any]) -> None:
-        self.input, self.output = Files(description["input"]), Files(description["output"])
-        self.wildcards: dict[str, str] = description["wildcards"]
-        self.overrides: dict[str, Any] = description["overrides"]
-        self.threads: int = description["threads"]
+    """Made from the `snakemake` object that every script is given.
 
-    def settings(self, stage: str) -> dict[str, Any]:
-        (path,) = self.input[stage]
-        return dict(read_json(path))
+    Attributes:
+        params: the settings of each stage that the rule names, as in `workflow.settings`.
+    """
+
+    def __init__(self, snakemake: Any) -> None:
+        self.input = Files(dict(snakemake.input.items()))
+        self.output = Files(dict(snakemake.output.items()))
+        self.params: dict[str, Any] = dict(snakemake.params.items())
+        self.wildcards: dict[str, str] = dict(snakemake.wildcards.items())
+        self.threads: int = snakemake.threads
+
+    def kept(self, name: str, build: Callable[[], T], stage: str, *files: Path) -> T:
+        """What `build` returns, built once for all jobs that run in this process.
+
+        Args:
+            name: only the latest object of each name is kept.
+            stage: the last stage whose settings the object depends on.
+            files: the inputs that it is made from. It is built again if one has been rewritten.
+        """
+        source = self.params[stage]["key"], *((f, f.stat().st_mtime_ns) for f in files)
+        if name not in _kept or _kept[name][0] != source:
+            _kept.pop(name, None)
+            _kept[name] = source, build()
+        return _kept[name][1]
 
     def shard(self, samples: int) -> range:
         return shard_range(samples, int(self.wildcards["shard"]), int(self.wildcards["shards"]))
 
     @cached_property
     def model(self) -> Model:
-        settings = self.settings("model")
-        model = Model(ModelSpec.model_validate(settings["spec"]))
-        if fingerprint(model) != settings["fingerprint"]:
-            raise ProblemError(("plant", "python"), "the model changed during the run. Run again.")
-        return model
+        def build() -> Model:
+            model = Model(ModelSpec.model_validate(self.params["model"]["spec"]))
+            if fingerprint(model) != self.params["model"]["fingerprint"]:
+                cause = "the model changed during the run. Run again."
+                raise ProblemError(("plant", "python"), cause)
+            return model
+
+        return self.kept("model", build, "model")
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem(self.model, read_terminal(self.input.terminal, self.model))
+        def build() -> Problem:
+            return Problem(self.model, read_terminal(self.input.terminal, self.model))
+
+        return self.kept("problem", build, "model", self.input.terminal)
 
     @cached_property
     def reference(self) -> Reference:
-        reach = self.settings("reach")
-        return Reference(self.problem, reach["steps"], feasible_only=reach["starts"] == "feasible")
+        def build() -> Reference:
+            reach = self.params["reach"]
+            feasible_only = reach["starts"] == "feasible"
+            return Reference(self.problem, reach["steps"], feasible_only=feasible_only)
+
+        reference = self.kept("reference", build, "reach", self.input.terminal)
+        if "mpc" in vars(reference):
+            # Each job reports its own solves.
+            reference.mpc.counts.clear()
+        return reference
 
     @cached_property
     def survey(self) -> Survey:
@@ -74,23 +104,4 @@ class Job:
 
     @cached_property
     def spec(self) -> DesignSpec:
-        return DesignSpec.model_validate(self.settings("design")["spec"])
-
-
-@contextmanager
-def job() -> Iterator[Job]:
-    """The job on standard input. A fault that is the user's ends it with a message alone."""
-    description = json.load(sys.stdin)
-    try:
-        try:
-            yield Job(description)
-        except ProblemError:
-            file = ProblemFile(Path(description["problem"]))
-            file.find_lines()
-            with file.locating():
-                raise
-    except (KernelMpcError, OSError) as error:
-        say(f"Error: {error}")
-        sys.exit(1)
-    except KeyboardInterrupt:
-        sys.exit(130)
+        return DesignSpec.model_validate(self.params["design"]["spec"])

@@ -72,6 +72,6 @@ def proof_record(job: Job, law: Law) -> dict[str, Any]:
     if not job.input["proof"]:
         return Proof(NOT_APPLICABLE, "verify.proof is off").record()
     found = read_json(job.input.proof)
-    if (found["key"], found["law"]) != (job.settings("design")["key"], law_hash(law)):
+    if (found["key"], found["law"]) != (job.params["design"]["key"], law_hash(law)):
         raise KernelMpcError("the proof is that of another law. Delete proof/, and run again.")
     return dict(found["proof"])

@@ -1,18 +1,18 @@
 """Each stage's slice of the problem file, and a key for all that the stage depends on.
 
-A job reads its settings from a file that is named by the key, and never from the problem file. So
-a changed setting reruns exactly the stages that see it, even if Snakemake's records are lost.
+A job gets its settings as `params`, and never reads the problem file. So a changed setting reruns
+exactly the stages that see it.
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import casadi as ca
-
+from kernelmpc.base.errors import KernelMpcError, ProblemError
 from kernelmpc.base.files import sha256
+from kernelmpc.checks.reading import read
 from kernelmpc.native import compiler
 from kernelmpc.native.instructions import dense_function, emit
 from kernelmpc.plant.model import Model
@@ -22,13 +22,10 @@ from kernelmpc.spec.schema import DesignSpec, ModelSpec, Spec
 
 _LIBRARY = Path(__file__).parent.parent
 # For each stage: the stage before it, and the parts of the library and the scripts that it adds.
+# What is not named here counts for the first stage, so that an edit to it reruns everything.
 STAGES: dict[str, tuple[str | None, str, str]] = {
-    "model": (
-        None,
-        "*.py base controller native spec plant mpc solver terminal checks workflow",
-        "compute_terminal",
-    ),
-    "reach": ("model", "estimator reach", "sample simulate build_hulls"),
+    "model": (None, "", ""),
+    "reach": ("model", "reach", "sample simulate build_hulls"),
     "candidates": ("reach", "verify design/jumps.py", "draw collect audit"),
     "design": (
         "candidates",
@@ -36,20 +33,26 @@ STAGES: dict[str, tuple[str | None, str, str]] = {
         "select label refit plan_attempt attempt verify open_proof deepen_proof prove certify",
     ),
     "labels": ("design", "report", "export fmu measure_calls tabulate"),
-    "figures": ("labels", "", "plot plot_proof report compare"),
-    "compare": ("design", "studies", "trace_method"),
+    "figures": ("labels", "report/templates", "plot plot_proof report compare"),
+    "compare": ("design", "studies", "trace_method benchmark"),
 }
-# Roughly the operations that one shard should have: some seconds' worth.
-_SHARD_WORK, _MOST_SHARDS = 6e9, 64
+_NOT_RUN_BY_JOBS = ("bundle", "interactive", "cli.py")
 
 
-def _source_hash(patterns: str, scripts: list[Path]) -> str:
-    found = [path for pattern in patterns.split() for path in _LIBRARY.glob(pattern)]
-    files = [f for path in found for f in (path.rglob("*") if path.is_dir() else [path])]
-    files = sorted(
-        f for f in files if f.suffix in (".py", ".c", ".h", ".j2") and f.name != "cli.py"
-    )
-    return sha256(b"\0".join(file.read_bytes() for file in files + scripts))
+def _sources(scripts: Path) -> dict[str, list[Path]]:
+    """The files of each stage. A file goes with the closest path that a stage names."""
+    named: dict[Path, str | None] = {_LIBRARY / name: None for name in _NOT_RUN_BY_JOBS}
+    named |= {_LIBRARY: "model", scripts: "model"}
+    for stage, (_, library, names) in STAGES.items():
+        named |= {_LIBRARY / part: stage for part in library.split()}
+        named |= {scripts / f"{name}.py": stage for name in names.split()}
+    found: dict[str, list[Path]] = {stage: [] for stage in STAGES}
+    for file in sorted({*_LIBRARY.rglob("*.*"), *scripts.glob("*.py")}):
+        if file.suffix in (".py", ".c", ".h", ".j2", ".css") and not file.name.startswith("."):
+            closest = next(path for path in (file, *file.parents) if path in named)
+            if owner := named[closest]:
+                found[owner].append(file)
+    return found
 
 
 def fingerprint(model: Model) -> str | None:
@@ -62,62 +65,76 @@ def fingerprint(model: Model) -> str | None:
     return sha256(locate(model.spec.plant.python)[0].read_bytes() + emit(equations).encode())
 
 
-def shard_count(model: Model, spec: Spec, runs: int) -> int:
-    """How many jobs a batch of closed-loop runs is split into. It never changes a result."""
-    per_solve = spec.mpc.horizon * (5 * ca.n_nodes(model.next) + model.nz**3 + 50)
-    work = runs * spec.verify.steps * per_solve * (1 if compiler.available() else 100)
-    # Infeasible starts are solved too, and the others meet more constraints.
-    work *= 4 if spec.verify.starts == "feasible" else 1
-    needed = 1
-    while needed * _SHARD_WORK < work and needed < _MOST_SHARDS:
-        needed *= 2
-    return max(spec.shards, needed)
-
-
-def data_megabytes(model: Model, spec: Spec, runs: int) -> int:
-    """Memory for the MPC's runs, with room for the copies that a job makes of them."""
-    return 2 * runs * spec.verify.steps * (model.nz + model.nu) * 8 * 10 // 10**6
+def _model_keys(spec: Spec) -> dict[str, Any]:
+    """The keys of the plant and its MPC, without the units, which only label the results."""
+    keys = spec.model_dump(include=set(ModelSpec.model_fields), exclude={"plant": {"time_unit"}})
+    for name, section in keys.items():
+        if isinstance(getattr(spec, name), dict):
+            for variable in section.values():
+                variable.pop("unit", None)
+    return keys
 
 
 class Settings:
-    """`content[stage]` is what the stage's jobs read, and holds the stage's `key`."""
+    """A problem file, read. `settings[stage]` is a stage's `params`, and holds the stage's `key`.
 
-    def __init__(
-        self, spec: Spec, model: Model, scripts: Path, notices: Sequence[str] = ()
-    ) -> None:
-        self.runs = design_samples(spec.verify.risk, spec.verify.confidence, model.nz)
-        groups = ("states", "inputs", "parameters", "disturbances", "uncertain", "sensors")
-        no_units: dict[str, Any] = {group: {"__all__": {"unit"}} for group in groups}
-        no_units["plant"] = {"time_unit"}
-        whole, shown = spec.model_dump(), spec.model_dump(exclude=no_units)
-        versions = {name: version(name) for name in ("casadi", "numpy", "scipy")}
-        slices: dict[str, dict[str, Any]] = {
+    Args:
+        overrides: nested values that replace the file's.
+        scripts: the folder of the workflow's scripts.
+    """
+
+    def __init__(self, path: Path, overrides: Mapping[str, Any], scripts: Path) -> None:
+        self.overrides = dict(overrides)
+        self.file, self.spec, self.model = read(path, overrides)
+        verify = self.spec.verify
+        self.runs = design_samples(verify.risk, verify.confidence, self.model.nz)
+        self.content: dict[str, dict[str, Any]] = {}
+        slices = self._slices()
+        for stage, files in _sources(scripts).items():
+            source, before = sha256(b"\0".join(map(Path.read_bytes, files))), STAGES[stage][0]
+            parts = [self.key(before) if before else None, source, slices[stage]]
+            self.content[stage] = slices[stage] | {"key": sha256(json.dumps(parts))[:16]}
+
+    def _slices(self) -> dict[str, dict[str, Any]]:
+        spec = self.spec
+        return {
             "model": {
-                "spec": {key: shown[key] for key in ModelSpec.model_fields},
-                "fingerprint": fingerprint(model),
-                "versions": versions,
+                "spec": _model_keys(spec),
+                "starts": spec.verify.starts,
+                "fingerprint": fingerprint(self.model),
+                "versions": {name: version(name) for name in ("casadi", "numpy", "scipy")},
+                "compiled": compiler.available(),
             },
             "reach": {
                 "seed": spec.seed,
                 "steps": spec.verify.steps,
                 "starts": spec.verify.starts,
                 "runs": self.runs,
-                "compiled": compiler.available(),
             },
             "candidates": {"source": spec.design.candidates, "scope": spec.verify.scope},
             "design": {
-                "spec": {key: whole[key] for key in DesignSpec.model_fields},
-                "notices": list(notices),
+                "spec": spec.model_dump(include=set(DesignSpec.model_fields)),
+                "notices": list(self.file.notices),
             },
             "labels": {"units": spec.units},
-            "figures": {"spec": whole["figures"]},
-            "compare": whole["compare"],
+            "figures": {"spec": spec.figures.model_dump()},
+            "compare": spec.compare.model_dump(),
         }
-        self.content: dict[str, dict[str, Any]] = {}
-        for stage, (before, library, names) in STAGES.items():
-            source = _source_hash(library, [scripts / f"{name}.py" for name in names.split()])
-            parts = [self.key(before) if before else None, source, slices[stage]]
-            self.content[stage] = slices[stage] | {"key": sha256(json.dumps(parts))[:16]}
+
+    def __getitem__(self, stage: str) -> dict[str, Any]:
+        return self.content[stage]
 
     def key(self, stage: str) -> str:
         return str(self.content[stage]["key"])
+
+    @property
+    def keys(self) -> list[str]:
+        return [self.key(stage) for stage in STAGES]
+
+    def locate(self, fault: ProblemError) -> str:
+        """A fault that a job found, with the file and the line at which it can be mended."""
+        try:
+            with self.file.locating():
+                raise fault
+        except KernelMpcError as error:
+            return str(error)

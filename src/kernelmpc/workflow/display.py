@@ -1,0 +1,60 @@
+"""Turns Snakemake's account of a run into one display: the stage, the jobs and what is left."""
+
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from kernelmpc.base.progress import Task, say, working
+
+# The stages that users see, by the file that holds their rules.
+STAGES = {"reach": "MPC runs", "rounds": "design", "proof": "proof", "deliver": "results"}
+_PLANNING_EVENTS = ("run_info", "resources_info")
+_PLANNING = (
+    "Assuming unrestricted",
+    "Building DAG",
+    "Updating checkpoint",
+    "Using shell",
+    "Conda env",
+)
+
+
+class RunDisplay:
+    """A filter for Snakemake's logger. The jobs say what they do and why they fail.
+
+    Args:
+        rule_file: gives the stem of the file that holds a rule.
+        failed: the rules that have failed. Snakemake's words on those would bury their own.
+    """
+
+    def __init__(self, rule_file: Callable[[str], str], failed: list[str]) -> None:
+        self._rule_file, self._failed = rule_file, failed
+        self._run, self._jobs = ExitStack(), dict[int, ExitStack]()
+        self._heading: Task | None = None
+        self._stage = -1
+
+    def start(self) -> None:
+        self._heading = self._run.enter_context(working("Starting"))
+
+    def stop(self) -> None:
+        self._run.close()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        event, details = str(getattr(record, "event", "")), vars(record)
+        if not self._heading:
+            return not (event in _PLANNING_EVENTS or str(record.msg).startswith(_PLANNING))
+        if event == "job_info" and details["rule_msg"]:
+            self._advance(self._heading, self._rule_file(details["rule_name"]))
+            job = self._jobs[details["jobid"]] = self._run.enter_context(ExitStack())
+            job.enter_context(working(details["rule_msg"]))
+        elif event in ("job_finished", "job_error"):
+            self._jobs.pop(details.get("job_id", details.get("jobid", -1)), ExitStack()).close()
+        elif str(record.msg).startswith("Terminating processes"):
+            say("Stopping. The same command resumes this run.")
+        return record.levelno > logging.INFO and not self._failed
+
+    def _advance(self, heading: Task, rule_file: str) -> None:
+        if rule_file in STAGES and (stage := list(STAGES).index(rule_file)) > self._stage:
+            self._stage, (name, *left) = stage, list(STAGES.values())[stage:]
+            then = f" (then {', '.join(left)})" if left else ""
+            heading.title = f"Stage {stage + 1} of {len(STAGES)}: {name}{then}"
+            heading.done = stage / len(STAGES)

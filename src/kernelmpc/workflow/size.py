@@ -1,0 +1,42 @@
+"""How large a problem's work is, before any of it is done: memory, shards and cluster jobs."""
+
+import casadi as ca
+
+from kernelmpc.native import compiler
+from kernelmpc.plant.model import Model
+from kernelmpc.spec.schema import Spec
+
+# Roughly the operations that one core does in a second.
+_OPERATIONS = 2e9
+# Waiting in a queue and starting Snakemake on a node take some tens of seconds.
+_WORTH_A_JOB = 60
+_MOST_SHARDS = 64
+
+
+def batch_seconds(model: Model, spec: Spec, runs: float) -> float:
+    """The rough CPU time of so many closed-loop runs of the MPC, from the size of its problem."""
+    per_solve = spec.mpc.horizon * (5 * ca.n_nodes(model.next) + model.nz**3 + 50)
+    work = runs * spec.verify.steps * per_solve * (1 if compiler.available() else 100)
+    # Infeasible starts are solved too, and the others meet more constraints.
+    return work * (4 if spec.verify.starts == "feasible" else 1) / _OPERATIONS
+
+
+def shard_count(model: Model, spec: Spec, runs: int) -> int:
+    """How many jobs a batch of closed-loop runs is split into. It never changes a result."""
+    worthwhile = int(batch_seconds(model, spec, runs) / _WORTH_A_JOB)
+    return max(spec.shards, min(worthwhile, _MOST_SHARDS))
+
+
+def is_quick(model: Model, spec: Spec, runs: int) -> bool:
+    """Whether no job is worth submitting to a cluster. Asking for `shards` is asking for jobs."""
+    # A test needs some ten times 1 / risk samples.
+    largest_batch = max(2 * runs, 10 / spec.verify.risk)
+    long_proof = spec.verify.proof == "required"
+    return not (
+        spec.shards > 1 or long_proof or batch_seconds(model, spec, largest_batch) > _WORTH_A_JOB
+    )
+
+
+def data_megabytes(model: Model, spec: Spec, runs: int) -> int:
+    """Memory for the MPC's runs, with room for the copies that a job makes of them."""
+    return 2 * runs * spec.verify.steps * (model.nz + model.nu) * 8 * 10 // 10**6

@@ -1,0 +1,67 @@
+"""How the scripts are started, and what a run says. The rules give the same results without this."""
+
+import atexit
+from types import SimpleNamespace
+
+from snakemake.script import script as script_in_new_process
+
+from kernelmpc.workflow import workers
+from kernelmpc.workflow.cluster import failures_in
+from kernelmpc.workflow.display import RunDisplay
+
+FAILED_RULES = []
+DISPLAY = RunDisplay(lambda name: Path(workflow.get_rule(name).snakefile).stem, FAILED_RULES)
+
+
+def script(path, basedir, input, output, params, wildcards, threads, resources, log, *more):
+    """What the `script:` directive calls. Our scripts run in a worker that has the library loaded."""
+    file = Path(str(basedir), path).resolve()
+    if file.parent != (HOME / "scripts").resolve():
+        arguments = input, output, params, wildcards, threads, resources, log
+        return script_in_new_process(path, basedir, *arguments, *more)
+    parts = {"input": input, "output": output, "params": params, "wildcards": wildcards}
+    job = SimpleNamespace(threads=threads, **{n: dict(part.items()) for n, part in parts.items()})
+    if not workers.run_script(file, job, Path(log[0]), SETTINGS.locate):
+        FAILED_RULES.append(file.stem)
+        raise WorkflowError(f"{file.stem} failed. Its log is {log[0]}")
+
+
+def summarise():
+    folder = on_disk(OUT).absolute() if workflow.overwrite_workdir else OUT
+    say("\n".join(["", *closing_words(), f"The results are in {folder}/. Start with report.html."]))
+
+
+def warn_of_old_results():
+    """A dry run, or a target that no changed setting reaches, leaves the results as they were."""
+    if results.outdated(on_disk(OUT), SETTINGS.key("design")):
+        say(f"The certificate in {on_disk(OUT)}/ is an earlier one, not that of these settings.")
+
+
+if workflow.is_main_process:
+    atexit.register(warn_of_old_results)
+    if STANDALONE and not (workflow.output_settings.verbose or workflow.output_settings.dryrun):
+        logger.addFilter(DISPLAY)
+
+
+onstart:
+    DISPLAY.start()
+    for notice in SETTINGS.file.notices:
+        say(notice)
+    if not compiler.available():
+        say("There is no C compiler, so CasADi's solvers do all the work. This is much slower.")
+
+
+onsuccess:
+    DISPLAY.stop()
+    if not workflow.dag_settings.targets or "all" in workflow.dag_settings.targets:
+        summarise()
+
+
+onerror:
+    DISPLAY.stop()
+    if "refuse" in FAILED_RULES:
+        summarise()
+    elif not FAILED_RULES:
+        # The job failed on another machine, where nobody heard it.
+        for failure in failures_in(on_disk(f"{OUT}/logs"), on_disk(STARTED).stat().st_mtime):
+            say(failure)
