@@ -4,14 +4,16 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from helpers import TINY, changed, record, write
-from kernelmpc.workflow.launcher import failures_in, run_script
 
 from kernelmpc import KernelMpcError
 from kernelmpc.base import progress
+from kernelmpc.workflow.cluster import failures_in
 from kernelmpc.workflow.command import split_arguments
+from kernelmpc.workflow.workers import run_script
 
 
 @pytest.mark.parametrize(
@@ -44,21 +46,19 @@ def test_two_problem_files_are_refused():
 
 def run(folder, code):
     (folder / "job.py").write_text(code, encoding="utf-8")
-    return run_script(
-        folder / "job.py", {"wildcards": {"round": 3}, "threads": 1}, folder / "a.log"
-    )
+    return run_script(folder / "job.py", SimpleNamespace(threads=1), folder / "a.log")
 
 
-def test_jobs_share_nothing_and_one_that_dies_is_named(tmp_path, capsys):
-    assert run(tmp_path, "import json; json.mark = 1; print('θ', end='')")
-    assert run(tmp_path, "import json; assert not hasattr(json, 'mark')")
+def test_jobs_share_a_process_until_one_fails_and_one_that_dies_is_named(tmp_path, capsys):
+    assert run(tmp_path, "import json; json.mark = mark = 1; print('θ', end='')")
+    assert run(tmp_path, "import json; assert json.mark and 'mark' not in globals()")
     assert not failures_in(tmp_path, 0)
+    assert not run(tmp_path, "import absent")
+    assert run(tmp_path, "import json; assert not hasattr(json, 'mark')")
     assert not run(tmp_path, "import os; print('last words'); os.kill(os.getpid(), 9)")
     assert "last words" in failures_in(tmp_path, 0)[0]
-    assert not run(tmp_path, "import absent")
-    assert run(tmp_path, "")
     said = capsys.readouterr().err
-    for words in ("θ\n", "job (round 3) ended with status -9", "No module named 'absent'"):
+    for words in ("θ\n", "job ended with status -9", "No module named 'absent'"):
         assert words in said
 
 

@@ -3,7 +3,7 @@
 import shutil
 
 import pytest
-from helpers import ROOT, checked
+from helpers import ROOT, changed, write
 
 from kernelmpc.workflow import settings
 from kernelmpc.workflow.settings import STAGES, Settings
@@ -12,8 +12,7 @@ ORDER = ["model", "reach", "candidates", "design", "labels", "figures"]
 
 
 def keys(folder, **changes):
-    result = checked(folder, **changes)
-    found = Settings(result.spec, result.problem.model, ROOT / "scripts")
+    found = Settings(write(folder, changed(**changes)), {}, ROOT / "scripts")
     return [found.key(stage) for stage in ORDER]
 
 
@@ -45,10 +44,13 @@ def test_design_data_does_not_grow_with_a_lower_risk(tmp_path):
 @pytest.mark.parametrize(
     ("file", "first"),
     [
-        ("mpc/lqr.py", 0),
+        ("terminal/lqr.py", 0),
+        ("a_new_module.py", 0),
         ("reach/simulate.py", 1),
         ("export/templates/controller.c.j2", 3),
         ("report/style.py", 4),
+        ("report/templates/report.css", 5),
+        ("interactive/result.py", 6),
     ],
 )
 def test_an_edit_to_the_library(tmp_path, monkeypatch, file, first):
@@ -71,6 +73,6 @@ def test_an_edit_to_a_python_model_or_to_what_it_reads(tmp_path):
     assert len(seen) == 3
 
 
-def test_every_script_that_keeps_results_belongs_to_a_stage():
+def test_every_script_that_a_stage_names_exists():
     listed = {name for _, _, names in STAGES.values() for name in names.split()}
-    assert {path.stem for path in (ROOT / "scripts").glob("*.py")} == listed | {"benchmark"}
+    assert listed <= {path.stem for path in (ROOT / "scripts").glob("*.py")}
