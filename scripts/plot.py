@@ -6,7 +6,8 @@ from kernelmpc.base.files import read_json
 from kernelmpc.report import style
 from kernelmpc.report.law_figure import law_figure
 from kernelmpc.report.progress_figures import rounds_figure
-from kernelmpc.report.time_figure import time_figure
+from kernelmpc.report.time_figure import runs_figure
+from kernelmpc.verify.paths import Paths
 from kernelmpc.workflow.artifacts import read_boxes, read_cases
 from kernelmpc.workflow.job import Job
 from kernelmpc.workflow.round_files import read_law
@@ -14,18 +15,18 @@ from kernelmpc.workflow.round_files import read_law
 job = Job(snakemake)  # type: ignore[name-defined]
 
 look, units = job.params["figures"]["spec"], job.params["labels"]["units"]
-law, width = read_law(job.input.controller), look["width"]
+paths, width = Paths.read(job.input.paths), look["width"]
 match job.wildcards["figure"]:
     case "law":
         boxes, candidates = read_boxes(job.input.hulls), read_cases(job.input["candidate_table"])
-        record = read_json(job.input.certificate)
+        law, record = read_law(job.input.controller), read_json(job.input.certificate)
         runs = record["claims"][0]["failed_runs"] if record["claims"] else [record["failure"]]
         failed = np.reshape([run["start"] for run in runs if run["start"]], (-1, job.model.nz))
         figure = law_figure(
-            job.reference, law, boxes, candidates, units, width, look["axes"], failed
+            job.reference, law, boxes, candidates, units, width, look["axes"], failed, paths
         )
     case "trajectories":
-        figure = time_figure(job.reference, law, job.params["reach"]["seed"], units, width)
+        figure = runs_figure(job.problem, paths, units, width)
     case _:
         figure = rounds_figure(job.model, list(map(read_json, job.input["verdicts"])), units, width)
 style.save(figure, job.output["files"], look["dpi"])

@@ -34,25 +34,6 @@ def _init(name: str) -> None:
     print(f"Next: {verb} {examples[name].name}")
 
 
-def _check(path: Path) -> None:
-    from kernelmpc.base.progress import working
-    from kernelmpc.checks.problem import check
-    from kernelmpc.reach.survey import check_mpc
-    from kernelmpc.report.words import notices, problem_in_words
-    from kernelmpc.workflow.results import left_from_before
-
-    try:
-        with working("reading the problem"):
-            checked = check(path)
-        print(problem_in_words(checked.problem, checked.spec, checked.spec.units))
-        print(*notices(checked), sep="\n", flush=True)
-        with checked.file.locating(), working("trying the MPC"):
-            print(*check_mpc(checked.problem, checked.spec), sep="\n")
-    except KernelMpcError as error:
-        raise KernelMpcError(f"{error}{left_from_before(Path('results'), path)}") from None
-    print("The file is valid.")
-
-
 def _prove(problem: Path, controller: Path, cores: int, effort: float) -> bool:
     from kernelmpc.base.progress import working
     from kernelmpc.proof.outcome import PROVED, proof_in_words
@@ -86,13 +67,20 @@ def _parser() -> argparse.ArgumentParser:
         usage="kernelmpc run [PROBLEM.yaml] [Snakemake's targets and options]",
         description="Design and certify a controller, and write it to ./results. Exits with 0 only "
         "if it is certified. Without a file, runs ./config.yaml, or else the paper's pendulum.",
-        epilog="Targets: compare, benchmark. Common options: --cores N, --dry-run, --unlock, "
-        f"--config seed=1. On SLURM: --profile {workflow_folder() / 'profiles' / 'slurm'}".replace(
-            "%", "%%"
-        ),
+        epilog="Targets: fmu, compare, benchmark. Common options: --cores N, --dry-run, "
+        "--config seed=1. After an interruption, the same command resumes. "
+        f"On SLURM: --profile {workflow_folder() / 'profiles' / 'slurm'}".replace("%", "%%"),
     )
     check = commands.add_parser("check", help="validate a problem file, and show how it is read")
     check.add_argument("problem", type=Path, help="the problem file")
+    simulate = commands.add_parser(
+        "simulate",
+        help="draw the MPC alone in closed loop, to tune it before any design",
+    )
+    simulate.add_argument("problem", type=Path, help="the problem file")
+    simulate.add_argument(
+        "-o", "--output", type=Path, help="a PNG, PDF or SVG; default: results/NAME/simulate.png"
+    )
     prove = commands.add_parser(
         "prove",
         help="prove a stored controller for every start and all time",
@@ -126,7 +114,12 @@ def main() -> int:
                 not _prove(options.problem, options.controller, options.cores, options.effort)
             )
         else:
-            _check(options.problem)
+            from kernelmpc.workflow import preview
+
+            if options.command == "check":
+                preview.check(options.problem)
+            else:
+                preview.simulate(options.problem, options.output)
     except (KernelMpcError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1

@@ -32,6 +32,12 @@ SUBMISSION_VARIABLE = f"KERNELMPC_RUN_{sha256(json.dumps(USE, default=str))[:8]}
 SUBMISSION = None if workflow.is_main_process else Submission.received(SUBMISSION_VARIABLE)
 
 
+def stop(error):
+    say(f"Error: {error}")
+    # Snakemake would dress any exception in a traceback.
+    os._exit(1)
+
+
 def problem_source():
     """The user's file replaces config.yaml whole, so Snakemake's merged `config` is not used."""
     if not STANDALONE:
@@ -51,9 +57,7 @@ def read_settings():
     except KernelMpcError as error:
         if SUBMISSION:
             SUBMISSION.report(error)
-        say(f"Error: {error}{results.left_from_before(on_disk('results'), path) if path else ''}")
-        # Snakemake would dress any exception in a traceback.
-        os._exit(1)
+        stop(f"{error}{results.left_from_before(on_disk('results'), path) if path else ''}")
 
 
 SETTINGS = read_settings()

@@ -12,9 +12,35 @@ REFUSAL = f"{OUT}/not-certified"
 LOOP_SOURCES = [f"{EXPORT}.h", f"{EXPORT}.c", f"{EXPORT}_step.c"]
 
 
+rule stress:
+    input:
+        **PROOF_DATA,
+        survey=rules.sample.output.survey,
+    output:
+        comparison=f"{OUT}/stress.json",
+        paths=f"{OUT}/paths.parquet",
+    params:
+        model=SETTINGS["model"],
+        reach=SETTINGS["reach"],
+        design=SETTINGS["design"],
+    log:
+        f"{OUT}/logs/stress.log",
+    resources:
+        mem_mb=MEMORY,
+    localrule: True
+    message:
+        "trying the law beside the MPC, under faults"
+    conda:
+        environment
+    script:
+        "../../scripts/stress.py"
+
+
 rule certify:
     input:
+        comparison=rules.stress.output.comparison,
         **DESIGN_DATA,
+        units=settings_file("labels"),
         notices=rules.compute_terminal.output.notices,
         audit=rules.audit.output.audit,
         verdicts=every_round("verdict.json"),
@@ -28,6 +54,7 @@ rule certify:
         model=SETTINGS["model"],
         reach=SETTINGS["reach"],
         design=SETTINGS["design"],
+        labels=SETTINGS["labels"],
     log:
         f"{OUT}/logs/certify.log",
     resources:
@@ -158,8 +185,10 @@ rule plot:
     input:
         settings=settings_file("figures"),
         terminal=TERMINAL,
-        controller=CONTROLLER,
-        certificate=CERTIFICATE,
+        # The other figures can be drawn while the proof runs.
+        controller=lambda wildcards: CONTROLLER if wildcards.figure == "law" else [],
+        certificate=lambda wildcards: CERTIFICATE if wildcards.figure == "law" else [],
+        paths=rules.stress.output.paths,
         hulls=rules.build_hulls.output.hulls,
         candidate_table=rules.collect.output.candidate_table,
         verdicts=every_round("verdict.json"),

@@ -8,8 +8,9 @@ from snakemake.script import script as script_in_new_process
 from kernelmpc.workflow import workers
 from kernelmpc.workflow.cluster import failures_in
 from kernelmpc.workflow.display import RunDisplay
+from kernelmpc.workflow.lock import RunLock
 
-FAILED_RULES = []
+FAILED_RULES, LOCKS = [], []
 DISPLAY = RunDisplay(lambda name: Path(workflow.get_rule(name).snakefile).stem, FAILED_RULES)
 
 
@@ -31,20 +32,27 @@ def summarise():
     say("\n".join(["", *closing_words(), f"The results are in {folder}/. Start with report.html."]))
 
 
-def warn_of_old_results():
-    """A dry run, or a target that no changed setting reaches, leaves the results as they were."""
-    if results.outdated(on_disk(OUT), SETTINGS.key("design")):
-        say(f"The certificate in {on_disk(OUT)}/ is an earlier one, not that of these settings.")
+def start_second_worker():
+    """While the design starts on one core, another prepares what the results will need."""
+    if workflow.resource_settings.cores != 1 and not on_disk(settings_file("design")).exists():
+        workers.start("kernelmpc.workflow.job", "kernelmpc.report.law_figure")
 
 
 if workflow.is_main_process:
-    atexit.register(warn_of_old_results)
+    atexit.register(results.warn_if_outdated, on_disk(OUT), SETTINGS.key("design"))
     if STANDALONE and not (workflow.output_settings.verbose or workflow.output_settings.dryrun):
         logger.addFilter(DISPLAY)
 
 
 onstart:
+    try:
+        LOCKS.append(RunLock(on_disk(f".snakemake/running/{SPEC.name}"), on_disk(OUT)))
+    except (KernelMpcError, OSError) as error:
+        stop(error)
     DISPLAY.start()
+    start_second_worker()
+    if LOCKS[0].interrupted:
+        say("The last run was interrupted. This one resumes it, and repeats no finished job.")
     for notice in SETTINGS.file.notices:
         say(notice)
     if not compiler.available():
@@ -53,12 +61,17 @@ onstart:
 
 onsuccess:
     DISPLAY.stop()
+    LOCKS[0].finish()
     if not workflow.dag_settings.targets or "all" in workflow.dag_settings.targets:
         summarise()
 
 
 onerror:
     DISPLAY.stop()
+    if DISPLAY.interrupted:
+        say("Interrupted. The same command resumes this run.")
+        return
+    LOCKS[0].finish()
     if "refuse" in FAILED_RULES:
         summarise()
     elif not FAILED_RULES:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from kernelmpc.base.progress import Task, say, working
+from kernelmpc.base.progress import Task, working
 
 # The stages that users see, by the file that holds their rules.
 STAGES = {"reach": "MPC runs", "rounds": "design", "proof": "proof", "deliver": "results"}
@@ -16,6 +16,7 @@ _PLANNING = (
     "Using shell",
     "Conda env",
 )
+_STOPPING = ("Terminating processes", "Will exit after")
 
 
 class RunDisplay:
@@ -31,6 +32,7 @@ class RunDisplay:
         self._run, self._jobs = ExitStack(), dict[int, ExitStack]()
         self._heading: Task | None = None
         self._stage = -1
+        self.interrupted = False
 
     def start(self) -> None:
         self._heading = self._run.enter_context(working("Starting"))
@@ -48,8 +50,8 @@ class RunDisplay:
             job.enter_context(working(details["rule_msg"]))
         elif event in ("job_finished", "job_error"):
             self._jobs.pop(details.get("job_id", details.get("jobid", -1)), ExitStack()).close()
-        elif str(record.msg).startswith("Terminating processes"):
-            say("Stopping. The same command resumes this run.")
+        elif str(record.msg).startswith(_STOPPING):
+            self.interrupted = True
         return record.levelno > logging.INFO and not self._failed
 
     def _advance(self, heading: Task, rule_file: str) -> None:

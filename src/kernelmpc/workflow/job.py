@@ -15,6 +15,7 @@ from kernelmpc.spec.schema import DesignSpec, ModelSpec
 from kernelmpc.terminal.stored import read_terminal
 from kernelmpc.workflow.artifacts import read_survey
 from kernelmpc.workflow.settings import fingerprint
+from kernelmpc.workflow.surveyed import reference_for
 
 T = TypeVar("T")
 # For each name: what its object was built from, and the object.
@@ -88,9 +89,7 @@ class Job:
     @cached_property
     def reference(self) -> Reference:
         def build() -> Reference:
-            reach = self.params["reach"]
-            feasible_only = reach["starts"] == "feasible"
-            return Reference(self.problem, reach["steps"], feasible_only=feasible_only)
+            return reference_for(self.problem, self.params["reach"])
 
         reference = self.kept("reference", build, "reach", self.input.terminal)
         if "mpc" in vars(reference):

@@ -1,6 +1,7 @@
 """Keeping the results folder truthful when settings change."""
 
 import json
+import os
 import shutil
 import threading
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from typing import Any
 
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import read_json, write_text
+from kernelmpc.base.progress import say
 from kernelmpc.spec.reader import ProblemFile
 
 # What users take from the folder, by the stage whose settings it shows. Order matters: what
@@ -24,6 +26,8 @@ _DELIVERED = {
         *("figures/*.pdf", "figures/*.png", "tables/*.csv", "tables/*.tex"),
     ],
 }
+# Names the problem file whose design the folder holds.
+_SOURCE = "settings/design-source.txt"
 _changing_settings = threading.Lock()
 
 
@@ -44,7 +48,9 @@ def settings_file(stage: str, key: str) -> str:
     return f"settings/{stage}-{key}.json"
 
 
-def write_settings(folder: Path, stage: str, content: Mapping[str, dict[str, Any]]) -> None:
+def write_settings(
+    folder: Path, stage: str, content: Mapping[str, dict[str, Any]], problem: Path
+) -> None:
     """Write one stage's settings, after removing what any stage delivered under other settings.
 
     Every job of a changed stage waits for such a file. So whichever job comes first, and however
@@ -58,6 +64,8 @@ def write_settings(folder: Path, stage: str, content: Mapping[str, dict[str, Any
         # With the old files gone, a return to the old settings is a change too.
         for old in set(folder.glob("settings/*.json")) - set(present.values()):
             old.unlink(missing_ok=True)
+        if stage == "design":
+            write_text(folder / _SOURCE, _source(problem, folder))
         write_text(present[stage], json.dumps(content[stage], indent=1))
 
 
@@ -67,17 +75,33 @@ def outdated(folder: Path, design_key: str) -> bool:
     return (folder / "certificate.json").exists() and not written
 
 
+def warn_if_outdated(folder: Path, design_key: str) -> None:
+    """A dry run, or a target that no changed setting reaches, leaves the results as they were."""
+    if outdated(folder, design_key):
+        say(f"The certificate in {folder}/ is an earlier one, not that of these settings.")
+
+
+def _source(problem: Path, folder: Path) -> str:
+    """Relative, so that it stays true when a project is moved."""
+    return json.dumps(os.path.relpath(problem.resolve(), folder.resolve()))
+
+
 def left_from_before(results: Path, problem: Path) -> str:
-    """What to add to the refusal of a problem file, if an earlier version of it has results."""
+    """What to add to the refusal of a problem file, if some results might be taken for its own."""
     file = ProblemFile(problem)
     file.find_lines()
-    if isinstance(data := file.document.data, dict):
-        folder = results / str(data.get("name") or problem.stem)
-        found = folder in results.glob("*") and (folder / "certificate.json").exists()
-    else:
-        # The name cannot be read, so any of the results may be this file's.
-        folder, found = results, problem.is_file() and any(results.glob("*/certificate.json"))
-    return f"\nThe results in {folder}/ are the old file's, and say nothing of this one." * found
+    data = file.document.data
+    name = str(data.get("name") or problem.stem) if isinstance(data, dict) else None
+    for folder in sorted(path.parent for path in results.glob("*/certificate.json")):
+        record = folder / _SOURCE
+        same_file = record.is_file() and record.read_text("utf-8") == _source(problem, folder)
+        if same_file and name in (None, folder.name):
+            return f"\nThe results in {folder}/ are the old file's, and say nothing of this one."
+        if name == folder.name:
+            return (
+                f"\nThe results in {folder}/ are from an earlier run, and say nothing of this file."
+            )
+    return ""
 
 
 def current(path: Path, key: str) -> dict[str, Any] | None:

@@ -30,9 +30,9 @@ STAGES: dict[str, tuple[str | None, str, str]] = {
     "design": (
         "candidates",
         "design export proof",
-        "select label refit plan_attempt attempt verify open_proof deepen_proof prove certify",
+        "select label refit plan_attempt attempt verify open_proof deepen_proof prove stress",
     ),
-    "labels": ("design", "report", "export fmu measure_calls tabulate"),
+    "labels": ("design", "report", "certify export fmu measure_calls tabulate"),
     "figures": ("labels", "report/templates", "plot plot_proof report compare"),
     "compare": ("design", "studies", "trace_method benchmark"),
 }

@@ -1,10 +1,19 @@
 """How large a problem's work is, before any of it is done: memory, shards and cluster jobs."""
 
+import os
+import time
+from typing import TYPE_CHECKING
+
 import casadi as ca
 
 from kernelmpc.native import compiler
 from kernelmpc.plant.model import Model
+from kernelmpc.reach.sampling import Stream
 from kernelmpc.spec.schema import Spec
+from kernelmpc.workflow.settings import Settings
+
+if TYPE_CHECKING:
+    from kernelmpc.reach.cases import Reference
 
 # Roughly the operations that one core does in a second.
 _OPERATIONS = 2e9
@@ -40,3 +49,19 @@ def is_quick(model: Model, spec: Spec, runs: int) -> bool:
 def data_megabytes(model: Model, spec: Spec, runs: int) -> int:
     """Memory for the MPC's runs, with room for the copies that a job makes of them."""
     return 2 * runs * spec.verify.steps * (model.nz + model.nu) * 8 * 10 // 10**6
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_seconds(reference: "Reference", settings: Settings, cores: int) -> float:
+    """A rough time for the whole run, from that of a few closed-loop runs of the MPC."""
+    stream, samples = Stream(settings.spec.seed).child("design"), range(16)
+    starts, unknowns = reference.uniform(stream, samples), reference.unknowns(stream, samples)
+    began = time.process_time()
+    reference.simulator.run(reference.mpc.start("give_up", persist=False), starts, unknowns)
+    per_run = (time.process_time() - began) / len(samples)
+    return 10 + 3 * per_run * (2 * settings.runs + 10 / settings.spec.verify.risk) / cores

@@ -77,7 +77,8 @@ class _Worker:
                         tasks.enter_context(working(title))
         if (status := self.process.wait()) == -signal.SIGINT:
             return Outcome(error="")
-        hint = " It may have run out of memory." if status == -signal.SIGKILL else ""
+        killed = " It may have run out of memory. The same command resumes the run."
+        hint = killed if status == -signal.SIGKILL else ""
         return Outcome(error=f"{script.stem} ended with status {status}.{hint}")
 
     def close(self) -> None:
