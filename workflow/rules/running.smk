@@ -1,11 +1,12 @@
 """How the scripts are started, and what a run says. The rules give the same results without this."""
 
 import atexit
+from functools import partial
 from types import SimpleNamespace
 
 from snakemake.script import script as script_in_new_process
 
-from kernelmpc.workflow import workers
+from kernelmpc.workflow import ahead, workers
 from kernelmpc.workflow.cluster import failures_in
 from kernelmpc.workflow.display import RunDisplay
 from kernelmpc.workflow.lock import RunLock
@@ -33,9 +34,8 @@ def summarise():
 
 
 def start_second_worker():
-    """While the design starts on one core, another prepares what the results will need."""
     if workflow.resource_settings.cores != 1 and not on_disk(settings_file("design")).exists():
-        workers.start("kernelmpc.workflow.job", "kernelmpc.report.law_figure")
+        workers.start(partial(ahead.prepare_results, proving=PROVING))
 
 
 if workflow.is_main_process:

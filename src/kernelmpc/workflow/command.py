@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
+from functools import partial
 from pathlib import Path
 
 from kernelmpc.base.errors import KernelMpcError
@@ -72,10 +73,11 @@ def run_snakemake(problem: Path | None, arguments: list[str]) -> int:
 
     Without a problem, it runs the paper's pendulum.
     """
-    from kernelmpc.workflow import workers
+    from kernelmpc.workflow import ahead, workers
 
-    # One core loads the library while another loads Snakemake.
-    workers.start("kernelmpc.checks.problem", "kernelmpc.workflow.job")
+    # Any other option may change the problem, or ask for no work.
+    plain = all(word in ("--cores", "-c") for word in arguments if word.startswith("-"))
+    workers.start(partial(ahead.prepare_design, problem if plain else None))
     if problem:
         os.environ[PROBLEM_VARIABLE] = str(problem.absolute())
     # After `python -m`, the user's files would hide the modules that Snakemake imports.

@@ -23,7 +23,6 @@ import traceback
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
-from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NoReturn
@@ -48,22 +47,26 @@ class Outcome:
 
 
 class _Worker:
-    def __init__(self, *modules: str) -> None:
+    def __init__(self) -> None:
         self.busy = False
         self.process = subprocess.Popen(
             # -P keeps the user's files from hiding Python's own modules.
-            [sys.executable, "-P", "-u", "-m", __name__, *modules],
+            [sys.executable, "-P", "-u", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             env=os.environ | _ENVIRONMENT | {"PYTHONIOENCODING": "utf-8:backslashreplace"},
         )
 
-    def run(self, script: Path, job: SimpleNamespace, hear: Callable[[str], None]) -> Outcome:
-        assert self.process.stdin and self.process.stdout
+    def send(self, request: object) -> None:
+        assert self.process.stdin
         with suppress(BrokenPipeError):
-            pickle.dump((Path.cwd(), script, job), self.process.stdin)
+            self.process.stdin.write(pickle.dumps(request))
             self.process.stdin.flush()
+
+    def run(self, script: Path, job: SimpleNamespace, hear: Callable[[str], None]) -> Outcome:
+        assert self.process.stdout
+        self.send((Path.cwd(), script, job))
         with ExitStack() as tasks:
             for line in self.process.stdout:
                 text, marked, message = line.decode(errors="replace").rstrip().partition(_MARK)
@@ -91,10 +94,11 @@ _workers: list[_Worker] = []
 _lock = threading.Lock()
 
 
-def start(*modules: str) -> None:
-    """Start one more worker ahead of its first job, and let it import these modules meanwhile."""
+def start(prepare: Callable[[], None]) -> None:
+    """Start one more worker ahead of its first job, and let it call `prepare` meanwhile."""
     with _lock:
-        _workers.append(_Worker(*modules))
+        _workers.append(worker := _Worker())
+        worker.send(prepare)
 
 
 def _take() -> _Worker:
@@ -178,18 +182,20 @@ def _receive(descriptor: int, jobs: "queue.SimpleQueue[Any]") -> NoReturn:
     os._exit(0)
 
 
-def _serve(modules: list[str]) -> NoReturn:
+def _serve() -> NoReturn:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_receive, args=(os.dup(0), jobs), daemon=True).start()
     # No compiler that a job starts may read the next job.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     forward_tasks(_send)
-    for module in modules:
-        import_module(module)
     while True:
-        _send(asdict(_execute(*jobs.get())))
+        if callable(request := jobs.get()):
+            with suppress(Exception):
+                request()
+        else:
+            _send(asdict(_execute(*request)))
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1:])
+    _serve()
