@@ -82,6 +82,9 @@ def run_snakemake(problem: Path | None, arguments: list[str]) -> int:
         os.environ[PROBLEM_VARIABLE] = str(problem.absolute())
     # After `python -m`, the user's files would hide the modules that Snakemake imports.
     sys.path[:] = [entry for entry in sys.path if entry != str(Path.cwd())]
+    # Snakemake makes many objects and little garbage. Python searches for it less often, and not
+    # at all when it exits.
+    gc.set_threshold(100_000)
     from snakemake import cli
     from snakemake.exceptions import print_exception
 
@@ -97,7 +100,6 @@ def run_snakemake(problem: Path | None, arguments: list[str]) -> int:
         for thread in threading.enumerate():
             if isinstance(thread, threading.Timer):
                 thread.cancel()
-        # Nor need Python search all modules for garbage before it exits.
         gc.freeze()
 
 

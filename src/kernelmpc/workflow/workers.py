@@ -8,6 +8,7 @@ with lines that start with `_MARK` and hold JSON: the open tasks, and last the j
 """
 
 import atexit
+import gc
 import json
 import os
 import pickle
@@ -191,8 +192,11 @@ def _serve() -> NoReturn:
     forward_tasks(_send)
     while True:
         if callable(request := jobs.get()):
+            # A fifth of the time of importing goes to searching the new modules for garbage.
+            gc.disable()
             with suppress(Exception):
                 request()
+            gc.enable()
         else:
             _send(asdict(_execute(*request)))
 
