@@ -20,7 +20,8 @@ from kernelmpc.controller.file import read_controller
 from kernelmpc.reach.sampling import nominal_unknowns
 from kernelmpc.reach.simulate import Simulator
 from kernelmpc.report.page import summary_html
-from kernelmpc.report.words import verdict_in_words
+from kernelmpc.report.summary import summarise
+from kernelmpc.verify.certificate_file import Certificate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +115,8 @@ class Result:
         return z
 
     def __repr__(self) -> str:
-        return f"<Result in {self.folder}. {verdict_in_words(self.certificate)[0]}>"
+        headlines = summarise(Certificate.model_validate(self.certificate)).headlines
+        return f"<Result in {self.folder}. {' '.join(headlines)}>"
 
     def _repr_html_(self) -> str:
         return summary_html(self.certificate, self._pictures, self.folder)

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from kernelmpc.base.escaping import figure_text
 from kernelmpc.base.files import replacing
+from kernelmpc.report.tables import labelled
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 MPC, KERNEL, FILTERED, LIMIT = "#0072B2", "#D55E00", "#CC79A7", "#444444"
@@ -45,7 +46,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def axis_label(name: str, units: dict[str, str]) -> str:
-    return figure_text(f"{name} [{units[name]}]" if units.get(name) else name)
+    return figure_text(labelled(name, units))
 
 
 def legend(figure: Figure, axes: Iterable[Axes], columns: int) -> None:

@@ -1,30 +1,80 @@
-"""Tables, as CSV and as LaTeX."""
+"""Tables, as text, CSV and LaTeX."""
 
+import math
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.escaping import csv_text, latex
-from kernelmpc.base.files import write_text
-from kernelmpc.controller.law import Law
-from kernelmpc.plant.model import Model
+from kernelmpc.base.files import plain, write_text
+
+if TYPE_CHECKING:
+    from kernelmpc.controller.law import Law
+    from kernelmpc.plant.model import Model
+
+Cell = str | float | None
 
 
-def _timing(seconds: dict[str, Array]) -> pd.DataFrame:
+@dataclass(frozen=True)
+class Table:
+    """Rows of cells. A table without `columns` is a list of names and what they stand for."""
+
+    columns: list[str]
+    rows: list[list[Cell]]
+
+    def texts(self) -> list[list[str]]:
+        """The heading, if there is one, and then the rows."""
+        return [list(map(cell, row)) for row in [self.columns, *self.rows] if row]
+
+    def lines(self) -> list[str]:
+        """As text in aligned columns."""
+        rows = self.texts()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+    def as_latex(self) -> str:
+        """A tabular that needs no package."""
+        head, *body = (" & ".join(map(latex, row)) + r" \\" for row in self.texts())
+        lines = [rf"\begin{{tabular}}{{{'r' * len(self.columns)}}}", r"\hline", head, r"\hline"]
+        return "\n".join([*lines, *body, r"\hline", r"\end{tabular}", ""])
+
+
+def cell(value: Cell) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def labelled(name: str, units: dict[str, str]) -> str:
+    return f"{name} [{units[name]}]" if units.get(name) else name
+
+
+def write_both(table: Table, csv: Path, tex: Path) -> None:
+    if not isinstance(table, Table):
+        table = Table(list(table), table.astype(object).where(table.notna(), None).values.tolist())
+    write_text(csv, csv_text(table.columns, plain(table.rows)))
+    write_text(tex, table.as_latex())
+
+
+def _timing(seconds: dict[str, Array]) -> Table:
     columns = {
         "MPC by IPOPT [ms]": 1e3 * seconds["ipopt"],
         "Python [µs]": 1e6 * seconds["python"],
         "C [ns]": 1e9 * seconds["c"],
     }
-    table = pd.DataFrame(columns).agg(["mean", "median", "std", "min", "max"])
-    return table.rename_axis("per call").reset_index()
+    measured = [values[np.isfinite(values)] for values in columns.values()]
+    rows: list[list[Cell]] = [
+        [name, *(float(getattr(np, name)(values)) if len(values) else None for values in measured)]
+        for name in ("mean", "median", "std", "min", "max")
+    ]
+    return Table(["per call", *columns], rows)
 
 
-def _rounds(verdicts: list[dict[str, Any]]) -> pd.DataFrame:
-    table = pd.DataFrame(
+def _rounds(verdicts: list[dict[str, Any]]) -> Table:
+    rows = [
         {
             "round": verdict["round"],
             "points": verdict["points"],
@@ -35,58 +85,28 @@ def _rounds(verdicts: list[dict[str, Any]]) -> pd.DataFrame:
             "unsafe": verdict["screening"]["unsafe"],
             "fresh samples": verdict["samples"],
             "verdict": verdict["status"].replace("_", " "),
+            "safety filter": "yes" if verdict.get("guarded") else "no",
         }
         for verdict in verdicts
-    )
-    if any(guarded := [bool(verdict.get("guarded")) for verdict in verdicts]):
-        table["guard"] = np.where(guarded, "yes", "no")
-    return table
+    ]
+    return Table(list(rows[0]), [list(row.values()) for row in rows])
 
 
-def _points(model: Model, law: Law, units: dict[str, str]) -> pd.DataFrame:
+def _points(model: "Model", law: "Law", units: dict[str, str]) -> Table:
     """Each centre, and the controller's input there."""
-    names = [f"{n} [{units[n]}]" if units[n] else n for n in (*model.arguments, *model.inputs)]
-    states = law.centre_states()
-    return pd.DataFrame(np.c_[states, law(states)], columns=names)
+    names, states = model.arguments + model.inputs, law.centre_states()
+    return Table([labelled(name, units) for name in names], np.c_[states, law(states)].tolist())
 
 
 def run_tables(
-    model: Model,
-    law: Law,
+    model: "Model",
+    law: "Law",
     verdicts: list[dict[str, Any]],
     seconds: dict[str, Array],
     units: dict[str, str],
-) -> dict[str, pd.DataFrame]:
+) -> dict[str, Table]:
     return {
         "timing": _timing(seconds),
         "rounds": _rounds(verdicts),
         "points": _points(model, law, units),
     }
-
-
-def cell(value: Any) -> str:
-    if isinstance(value, float) or value is None:
-        return "-" if pd.isna(value) else f"{value:.4g}"
-    return str(value)
-
-
-def rows(table: pd.DataFrame) -> list[list[Any]]:
-    return [list(row) for row in table.itertuples(index=False)]
-
-
-def as_csv(table: pd.DataFrame) -> str:
-    return csv_text(list(table), ([None if pd.isna(v) else v for v in row] for row in rows(table)))
-
-
-def as_latex(table: pd.DataFrame) -> str:
-    """A tabular that needs no package."""
-    head, *body = (
-        " & ".join(latex(cell(v)) for v in row) + r" \\" for row in [list(table), *rows(table)]
-    )
-    lines = [rf"\begin{{tabular}}{{{'r' * len(table.columns)}}}", r"\hline", head, r"\hline"]
-    return "\n".join([*lines, *body, r"\hline", r"\end{tabular}", ""])
-
-
-def write_both(table: pd.DataFrame, csv: Path, tex: Path) -> None:
-    write_text(csv, as_csv(table))
-    write_text(tex, as_latex(table))

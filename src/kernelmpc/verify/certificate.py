@@ -1,7 +1,6 @@
-"""certificate.json. docs/results.md describes the format."""
+"""Putting the certificate together from what the design, the tests and the proof found."""
 
 import platform
-from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
 
@@ -14,85 +13,74 @@ from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.law import Law
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
-from kernelmpc.proof.outcome import NOT_APPLICABLE, PROVED, REFUTED, UNDECIDED
+from kernelmpc.proof.outcome import PROVED, proof_in_words
+from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.survey import Survey
 from kernelmpc.solver.mpc import COUNTS
 from kernelmpc.spec.schema import DesignSpec
+from kernelmpc.verify import advice, margins
+from kernelmpc.verify.certificate_file import BrokenLimit, Certificate, Refusal, Settled, SoftBound
 from kernelmpc.verify.claim import claim_in_words
 from kernelmpc.verify.judge import allowed_gap
-from kernelmpc.verify.notices import prior_kind, rest_notices, run_notices
+from kernelmpc.verify.notices import mpc_notices, prior_kind, rest_notices, run_notices
 from kernelmpc.verify.rest import find_rest
+from kernelmpc.verify.stress import Comparison, side_by_side
 from kernelmpc.verify.verdict import Verdict, best_round, earned
 
-FORMAT_VERSION = 2
 _FAILURES = ("failures", "unsafe_failures")
-_ADVICE = {
-    "constraint": "Raise that constraint's margin, so that the MPC stays further from it, or "
-    "shrink the initial set near that start.",
-    "cost_gap": "Widen verify.cost_gap, or shrink the initial set near that start.",
-    "settling": "Raise the weight of that state, or raise verify.steps, so that the cost sees it.",
-    "finite": "Give the states bounds where the model ends, or shrink the initial set.",
-    "reference": "Check that the model is smooth there and that the MPC stabilises it; a longer "
-    "mpc.horizon or more plant.substeps may help.",
-    "audit": "The problem may have several minima there. Shrink the initial set, or make the model "
-    "and the cost smooth.",
-}
-_PROOF_ADVICE = {
-    REFUTED: _ADVICE["constraint"],
-    UNDECIDED: "Shrink the initial set, or set verify.proof: try for the statistical claim alone.",
-    NOT_APPLICABLE: "Set verify.proof: try for the statistical claim alone.",
-}
+_SAFETY_AIM = 1e-4
 
 
 def _initial_set(problem: Problem) -> dict[str, Any]:
-    """Without the entries that follow from others: previews, and past inputs at their target."""
+    """The entries of a start that are drawn, and the rules that give the others."""
     model, spec = problem.model, problem.model.spec
     ranges = {name: item.initial for name, item in spec.states.items()}
     ranges |= {name: item.range for name, item in spec.all_parameters.items()}
+    rules = {}
     for i, places in zip(model.remembered, model.history, strict=True):
+        last, *earlier = (model.arguments[at] for at in places)
         if initial := spec.inputs[model.inputs[i]].initial:
-            ranges |= {model.arguments[at]: initial for at in places}
-    return ranges
+            ranges[last] = initial
+        else:
+            rules[last] = "its target"
+        rules |= dict.fromkeys(earlier, last)
+    return {"initial_set": ranges, "initial_rules": rules}
 
 
-def _coverage(problem: Problem, law: Law, survey: Survey, verdict: Verdict) -> dict[str, Any]:
-    """What the claim is about, with what the attempt saw of it."""
-    model, seen = problem.model, next(iter(verdict["claims"]), None)
-    share, soft = survey.share, [{"bound": limit.label} for limit in model.soft_limits]
-    if seen:
-        share = seen["samples"] / (seen["samples"] + seen["infeasible_states_redrawn"])
-        extremes = zip(soft, seen["soft_excess"], seen["soft_steps"], strict=True)
-        soft = [bound | {"excess": excess, "steps": steps} for bound, excess, steps in extremes]
-
-    settling: dict[str, Any] | None = None
-    if survey.settling:
-        settling = asdict(survey.settling.for_law(pinned=law.pinned))
-        settling |= {"error": seen["settled_error"]} if seen else {}
-        for key in settling.keys() - {"steps", "hold"}:
-            settling[key] = dict(zip(model.arguments, settling[key], strict=False))
-    return {
-        "dt": model.spec.plant.dt,
-        "initial_set": _initial_set(problem),
-        "feasible_share": share,
-        "constraints": [limit.label for limit in model.limits],
-        "soft_bounds": soft,
-        "settling": settling,
-    }
+def _settled(problem: Problem, law: Law, survey: Survey, verdict: Verdict) -> Settled | None:
+    if not survey.settling:
+        return None
+    settling, names = survey.settling.for_law(pinned=law.pinned), problem.model.arguments
+    errors = verdict["claims"][0]["settled_error"] if verdict["claims"] else []
+    band, radius, error = (
+        dict(zip(names, values, strict=False))
+        for values in (settling.band, settling.radius, errors)
+    )
+    return Settled(steps=settling.steps, hold=settling.hold, band=band, radius=radius, error=error)
 
 
-def _evidence(verdict: Verdict) -> dict[str, Any]:
+def _evidence(problem: Problem, survey: Survey, verdict: Verdict) -> dict[str, Any]:
     """The figures of the passed attempt, or else those of the design data."""
     claims, screening = verdict["claims"], verdict["screening"]
+    soft = [limit.label for limit in problem.model.soft_limits]
     if not claims:
-        gap = {"max": screening["gap_max"], "mean": screening["gap_mean"]}
-        counts = dict.fromkeys(("samples", *_FAILURES), 0)
-        return counts | {"input_range": screening["input_range"], "cost_gap": gap}
-    ranges = np.array([claim["input_range"] for claim in claims])
+        return {
+            "samples": 0,
+            "feasible_share": survey.share,
+            "soft_bounds": [SoftBound(bound=label) for label in soft],
+            "input_range": screening["input_range"],
+            "cost_gap": {"max": screening["gap_max"], "mean": screening["gap_mean"]},
+        }
+    first, ranges = claims[0], np.array([claim["input_range"] for claim in claims], float)
+    left = zip(soft, first["soft_excess"], first["soft_steps"], strict=True)
     return {
         "samples": verdict["samples"],
         **{key: sum(claim[key] for claim in claims) for key in _FAILURES},
         "allowed_failures": verdict["allowed_failures"],
-        "input_range": np.c_[ranges[..., 0].min(0), ranges[..., 1].max(0)],
+        "feasible_share": first["samples"]
+        / (first["samples"] + first["infeasible_states_redrawn"]),
+        "soft_bounds": [SoftBound(bound=label, excess=e, steps=n) for label, e, n in left],
+        "input_range": plain(np.c_[ranges[..., 0].min(0), ranges[..., 1].max(0)]),
         "cost_gap": {
             "max": max(claim["cost_gap"]["max"] for claim in claims),
             "mean": sum(claim["cost_gap"]["mean"] for claim in claims) / len(claims),
@@ -100,25 +88,63 @@ def _evidence(verdict: Verdict) -> dict[str, Any]:
     }
 
 
-def _failure(spec: DesignSpec, verdicts: list[Verdict], audit: dict[str, Any]) -> dict[str, Any]:
+def _broken_limits(
+    problem: Problem, units: dict[str, str], verdict: Any, proof: dict[str, Any]
+) -> dict[str, BrokenLimit]:
+    """For each limit, the worst run of this law that any test or the proof has seen."""
+    runs = [run for claim in verdict["claims"] for run in claim["failed_runs"]]
+    seen = [(run.get("limit"), run["excess"], run["start"]) for run in runs]
+    for worst in ((verdict.get("safety") or {}).get("worst", {}), verdict.get("worst", {})):
+        seen += [(label, run["excess"], run["start"]) for label, run in worst.items()]
+    if found := proof["counterexample"]:
+        seen.append((found["constraint"], found["excess"], found["start"]))
+
+    broken = {}
+    for limit in problem.model.limits:
+        own = [(np.inf if e is None else e, z) for label, e, z in seen if label == limit.label]
+        if own:
+            excess, start = max(own)
+            broken[limit.label] = BrokenLimit(
+                excess=plain(excess),
+                unit=units.get(str(limit.key[1]), ""),
+                span=margins.span(problem.model, limit),
+                start=start,
+                advice=advice.for_limit(problem, limit, excess, start),
+            )
+    return broken
+
+
+def _refusal(
+    problem: Problem, spec: DesignSpec, verdicts: list[Verdict], audit: dict[str, Any]
+) -> Refusal:
     failure: Any = verdicts[best_round(verdicts)]["failure"]
     if not audit["passed"]:
-        failure = {"requirement": "audit", "excess": None, "start": None, "step": None}
-        failure["text"] = audit["failure"]
-    advice = _ADVICE[failure["requirement"]]
+        failure = {"requirement": "audit", "text": audit["failure"]}
+    remedy = advice.for_failure(
+        problem, failure["requirement"], failure.get("limit"), failure.get("excess")
+    )
     if audit["passed"] and verdicts[-1]["points"] >= spec.design.max_points:
-        advice = f"Raise design.max_points. Or: {advice[0].lower()}{advice[1:]}"
-    return failure | {"reason": verdicts[-1]["reason"], "advice": advice}
+        remedy += " A larger design.max_points may do instead."
+    return Refusal.model_validate(failure | {"reason": verdicts[-1]["reason"], "advice": remedy})
 
 
-def _unproved(proof: dict[str, Any]) -> dict[str, Any]:
-    found = proof["counterexample"] or {}
-    return {
-        "requirement": "proof",
+def _unproved(problem: Problem, proof: dict[str, Any]) -> Refusal:
+    found, status = proof["counterexample"] or {}, proof["status"]
+    return Refusal(
+        requirement="proof",
         **{key: found.get(key) for key in ("excess", "start", "step")},
-        "text": proof["reason"],
-        "reason": f"verify.proof is required, and the outcome is {proof['status']}",
-        "advice": _PROOF_ADVICE[proof["status"]],
+        text=proof["reason"],
+        reason=f"verify.proof is required, and the outcome is {status.replace('_', ' ')}",
+        advice=advice.for_proof(problem, status, found.get("constraint"), found.get("excess")),
+    )
+
+
+def _versions() -> dict[str, str | None]:
+    return {
+        "kernelmpc": __version__,
+        "python": platform.python_version(),
+        **{package: version(package) for package in ("casadi", "numpy", "scipy", "snakemake")},
+        "compiler": compiler.version(),
     }
 
 
@@ -136,62 +162,79 @@ def certificate(
     proof: dict[str, Any],
     design_counts: dict[str, int],
     hashes: dict[str, str],
+    *,
+    units: dict[str, str] | None = None,
+    comparison: Comparison | None = None,
 ) -> dict[str, Any]:
-    """The certificate of `law`, which is that of the best round. `survey` brings the notices."""
+    """The content of certificate.json: a `Certificate` as strict JSON has it.
+
+    Args:
+        law: that of the best round.
+        verdicts: of every round.
+        survey: what the MPC's own runs showed. It also brings the notices of the problem file.
+        design_counts: the solves that the design data took, by `COUNTS`.
+        units: by name, and that of time under the empty name.
+    """
     verdict, model = verdicts[best_round(verdicts)], problem.model
     if verdict["law"] != law_hash(law) or verdict["c_source"] not in (None, hashes["c_source"]):
         raise KernelMpcError(
             f"the fit of round {verdict['round']} is not the one that was verified. "
             "Delete that round's folder, and run again."
         )
+    reference = Reference(problem, spec.verify.steps, feasible_only=spec.verify.starts != "all")
+    units, comparison = units or {}, comparison or side_by_side(reference, spec, law, survey)[0]
+    claims, safety = plain(verdict["claims"]), dict(verdict).get("safety")
     certified, failure = is_certified(spec, verdicts, proof) and audit["passed"], None
     if not certified:
-        failure = _unproved(proof) if verdict["claims"] else _failure(spec, verdicts, audit)
-    counts = [claim["solver"] for claim in verdict["claims"]] + [design_counts]
-    solver, rest = (
-        {key: sum(part[key] for part in counts) for key in COUNTS},
-        find_rest(problem, law),
-    )
-    notices = survey.notices + run_notices(problem, spec.design, law, solver, certified=certified)
-    notices += rest_notices(problem, law, rest)
+        failure = _unproved(problem, proof) if claims else _refusal(problem, spec, verdicts, audit)
+
+    counts = [claim["solver"] for claim in claims] + [design_counts]
+    solver = {key: sum(part[key] for part in counts) for key in COUNTS}
+    rest = find_rest(problem, law)
+    notices = survey.notices + comparison.notices + rest_notices(problem, law, rest)
+    notices += mpc_notices(problem, claims[0]) if claims else []
+    notices += run_notices(problem, spec.design, law, solver, certified=certified)
     if not compiler.available() or (certified and not verdict["c_source"]):
         notices.append("Warning: there was no C compiler, so the compiled code was not what ran.")
-    packages = ("casadi", "numpy", "scipy", "snakemake")
-    record = {
-        "format_version": FORMAT_VERSION,
-        "name": spec.name,
-        "certified": certified,
-        "claim": "Nothing is certified.",
-        "points": law.points,
-        "numbers": law.numbers,
+
+    names = ["", *comparison.tracking, *model.arguments, *model.inputs]
+    record = Certificate(
+        name=spec.name,
+        certified=certified,
+        claim="Nothing is certified.",
+        points=law.points,
+        numbers=law.numbers,
         **spec.verify.model_dump(include={"risk", "confidence", "steps", "scope", "starts"}),
-        "allowance": allowed_gap(problem, spec.verify, spec.export.precision).model_dump(),
-        **_coverage(problem, law, survey, verdict),
-        "attempts": verdicts[-1]["attempts"],
-        "round": verdict["round"],
-        "arguments": model.arguments,
-        "inputs": model.inputs,
-        **_evidence(verdict),
-        "claims": verdict["claims"],
-        "proof": proof,
-        "precision": spec.export.precision,
-        "compiled_code_ran": certified and verdict["c_source"] is not None,
-        "prior": prior_kind(problem, spec.design),
-        "equilibrium": rest and {"state": rest.state, "offset": rest.offset},
-        "spectral_radius": rest and rest.spectral_radius,
-        "notices": list(dict.fromkeys(notices)),
-        "failure": failure,
-        "jump": None,
-        "solver": solver,
-        "audit": audit,
-        "seed": spec.seed,
-        "hashes": hashes,
-        "versions": {
-            "kernelmpc": __version__,
-            "python": platform.python_version(),
-            **{package: version(package) for package in packages},
-            "compiler": compiler.version(),
-        },
-    }
-    record = plain(record)
-    return record | {"claim": claim_in_words(model, record)} if certified else record
+        allowance=allowed_gap(problem, spec.verify, spec.export.precision).model_dump(),
+        dt=model.spec.plant.dt,
+        arguments=model.arguments,
+        inputs=model.inputs,
+        units={name: units[name] for name in names if units.get(name)},
+        **_initial_set(problem),
+        constraints=[limit.label for limit in model.limits],
+        settling=_settled(problem, law, survey, verdict),
+        attempts=verdicts[-1]["attempts"],
+        round=verdict["round"],
+        **_evidence(problem, survey, verdict),
+        mpc_cost=comparison.mpc_cost,
+        claims=claims,
+        safety=safety and safety | {"aim": spec.verify.safety_risk or _SAFETY_AIM},
+        broken_limits=_broken_limits(problem, units, verdict, proof),
+        proof=plain(proof),
+        tracking=comparison.tracking,
+        stress=comparison.stress,
+        equilibrium=rest and rest.equilibrium,
+        spectral_radius=rest and rest.spectral_radius,
+        notices=list(dict.fromkeys(notices)),
+        failure=failure,
+        precision=spec.export.precision,
+        compiled_code_ran=certified and verdict["c_source"] is not None,
+        prior=prior_kind(problem, spec.design),
+        solver=solver,
+        audit=audit,
+        seed=spec.seed,
+        hashes=hashes,
+        versions=_versions(),
+    )
+    claim = claim_in_words(problem, record, proof_in_words(proof)) if certified else record.claim
+    return dict(plain(record.model_dump()), claim=claim)

@@ -55,10 +55,9 @@ class Settled(Record):
 
 
 class SafetyClaim(Safety):
-    """`aim` is `verify.safety_risk` or its default, and `advice` says how to reach it if missed."""
+    """`aim` is `verify.safety_risk`, or else the risk that the design aims at by itself."""
 
     aim: float
-    advice: str | None
 
 
 class BrokenLimit(Record):
@@ -73,6 +72,7 @@ class BrokenLimit(Record):
     unit: str
     span: float | None
     start: list[float]
+    advice: str
 
 
 class Errors(Record):
@@ -93,12 +93,12 @@ class Tracking(Record):
     """One output under both controllers, from the same starts.
 
     Attributes:
-        reference: what the errors are measured from: the output's target, the value at which the
-            MPC rests or, if there is neither, the MPC's run from the same start.
+        reference: what the errors are measured from: the output's target, the steady state that
+            the file implies, the value at which the MPC rests, or its run from the same start.
         scale: a typical size of the output's changes.
     """
 
-    reference: Literal["target", "mpc_rest", "mpc_run"]
+    reference: Literal["target", "steady_state", "mpc_rest", "mpc_run"]
     scale: float
     runs: int
     law: Following
@@ -145,9 +145,9 @@ class Refusal(Record):
     """Why nothing is certified: the `reason` that the design stopped, and its worst run."""
 
     requirement: str
-    excess: float | None
-    start: list[float] | None
-    step: int | None
+    excess: float | None = None
+    start: list[float] | None = None
+    step: int | None = None
     text: str
     reason: str
     advice: str

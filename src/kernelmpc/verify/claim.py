@@ -1,86 +1,112 @@
-"""The certificate's claim in words, from its own figures."""
+"""The certificate's claim in words. Each number is rounded so as to weaken the claim."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from kernelmpc.base.rounding import down, inward, percent_down, percent_up, up
-from kernelmpc.plant.model import Model
-from kernelmpc.proof.outcome import PROVED, proof_in_words
+from kernelmpc.verify.certificate_file import Allowance, Certificate, Settled
+
+# The summary is printed by a process that has no other use for the solvers.
+if TYPE_CHECKING:
+    from kernelmpc.mpc.problem import Problem
+    from kernelmpc.plant.model import Model
 
 CAVEAT = "The claim is statistical. It holds for the stated model and initial set, and is no proof."
 
 
-def standing_in_words(c: Mapping[str, Any]) -> list[str]:
-    """What is proved, and what is only statistical. A certificate of format 1 has no proof."""
-    if not (proof := c.get("proof")):
-        return [CAVEAT]
-    if proof["status"] != PROVED:
-        return [CAVEAT, proof_in_words(proof)]
-    rest = "The cost gap and the time to settle are statistical. All holds for the stated model."
-    return [proof_in_words(proof), rest]
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def _ranges(ranges: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} in {inward(ends)}" for name, ends in ranges.items())
+def _ranges(ranges: Iterable[tuple[str, tuple[float, float]]]) -> str:
+    return ", ".join(f"{name} in {inward(ends)}" for name, ends in ranges)
 
 
-def _sizes(sizes: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} {up(size, 3)}" for name, size in sizes.items())
-
-
-def allowance_in_words(gap: Mapping[str, float]) -> str:
-    parts = [up(gap["absolute"], 6)] * bool(gap["absolute"])
-    parts += [f"{percent_up(gap['relative'], 6)} of the MPC's cost"] * bool(gap["relative"])
+def allowance_in_words(allowance: Allowance) -> str:
+    parts = [up(allowance.absolute, 6)] if allowance.absolute else []
+    if allowance.relative:
+        parts.append(f"{percent_up(allowance.relative, 6)} of the MPC's cost")
     return " plus ".join(parts)
 
 
-def starts_in_words(c: Mapping[str, Any]) -> str:
-    if c["starts"] == "all":
+def starts_in_words(c: Certificate) -> str:
+    if c.starts == "all":
         return "the initial set"
-    if c["feasible_share"] == 1:
+    if c.feasible_share == 1:
         return "the feasible part of the initial set (all that was sampled)"
-    return f"the feasible part of the initial set (about {percent_down(c['feasible_share'])} of it)"
+    return f"the feasible part of the initial set (about {percent_down(c.feasible_share)} of it)"
 
 
-def settling_in_words(c: Mapping[str, Any]) -> str:
-    if not (settling := c["settling"]):
-        return f"There is nothing to settle at, so the claim ends after {c['steps']} steps."
-    text = (
-        f"A run has settled if, from step {settling['steps'] - settling['hold']} to step "
-        f"{settling['steps']}, each state stays this close to its target: "
-        f"{_sizes(settling['radius'])}"
-    )
-    if settling["band"] != settling["radius"]:
-        text += f"; and this close to some one value: {_sizes(settling['band'])}"
-    return f"{text}."
-
-
-def soft_in_words(bounds: list[dict[str, Any]]) -> list[str]:
+def breaches_in_words(c: Certificate) -> list[str]:
+    """All that is known to break. Formats 1 and 2 name no limit."""
     sentences = []
-    for bound in bounds:
-        text = f"{bound['bound']} is soft, and no part of the claim"
-        if "excess" in bound:
+    for label, broken in c.broken_limits.items():
+        size = "without bound"
+        if broken.excess is not None:
+            size = f"by {up(broken.excess, 3)} {broken.unit}".rstrip()
+        if broken.excess is not None and broken.span:
+            size += f" ({percent_up(broken.excess / broken.span, 2)} of the allowed range)"
+        sentences.append(f"The limit {label} is known to break: in the worst run seen, {size}.")
+    refuted = c.proof and c.proof["counterexample"]
+    if not sentences and (c.unsafe_failures or refuted or (c.safety and c.safety.failures)):
+        sentences.append("Some runs are known to break a limit or to diverge.")
+    return sentences
+
+
+def _settled_output(c: Certificate, settling: Settled, name: str) -> str:
+    radius, goal = settling.radius[name], "its target"
+    if name in settling.centre:
+        centre = f"{settling.centre[name]:.6g}"
+        radius += abs(float(centre) - settling.centre[name])
+        goal = f"{centre} (where the MPC rests)"
+    elif c.tracking[name].reference == "steady_state":
+        goal = "its steady state"
+    text = f"{name} within {up(radius, 3)} of {goal}"
+    if settling.band[name] < settling.radius[name]:
+        text += f" and within {up(settling.band[name], 3)} of some one value"
+    return text
+
+
+def _settling_in_words(c: Certificate) -> list[str]:
+    if not (settling := c.settling):
+        return [f"No run is asked to settle, so the claim ends after {c.steps} steps."]
+    outputs = ", ".join(_settled_output(c, settling, name) for name in settling.radius)
+    first, last = settling.steps - settling.hold + 1, settling.steps
+    sentences = [f"A run has settled if, from step {first} to step {last}, it keeps {outputs}."]
+    if free := [name for name in c.tracking if name not in settling.radius]:
+        sentences.append(f"The MPC does not settle {', '.join(free)}, so no run is asked to.")
+    return sentences
+
+
+def soft_in_words(c: Certificate) -> list[str]:
+    sentences = []
+    for bound in c.soft_bounds:
+        text = f"{bound.bound} is soft, and no part of the claim"
+        if bound.excess and bound.steps:
             text += (
-                f": runs left it by up to {up(bound['excess'])}, for up to {bound['steps']} steps"
+                f": the runs that passed left it by up to {up(bound.excess)}, "
+                f"for up to {counted(bound.steps, 'step')}"
             )
         sentences.append(f"{text}.")
     return sentences
 
 
-def coverage_in_words(c: Mapping[str, Any]) -> list[str]:
-    """What a certificate is about: the step, the starts, the constraints and the settling."""
-    sentences = [
-        f"The model's step is dt = {c['dt']!r}.",
-        f"The initial set is {_ranges(c['initial_set'])}.",
-        f"The constraints are {', '.join(c['constraints'])}."
-        if c["constraints"]
-        else "There are no constraints.",
-        settling_in_words(c),
-    ]
-    return sentences + soft_in_words(c["soft_bounds"])
+def coverage_in_words(c: Certificate) -> dict[str, list[str]]:
+    """What a certificate is about, by topic."""
+    rules = "".join(f"; {name} = {rule}" for name, rule in c.initial_rules.items())
+    starts = [f"The initial set is {_ranges(c.initial_set.items())}{rules}."]
+    if c.starts == "feasible":
+        starts.append("A start is feasible if the MPC has a plan from there that keeps its limits.")
+    limits = f"The constraints are {', '.join(c.constraints)}."
+    return {
+        "step": [f"The model's step is dt = {c.dt!r}."],
+        "starts": starts,
+        "limits": [limits if c.constraints else "There are no constraints.", *soft_in_words(c)],
+        "settling": _settling_in_words(c),
+    }
 
 
-def _draws_in_words(model: Model, steps: int) -> list[str]:
+def _draws_in_words(model: "Model", steps: int) -> list[str]:
     spec, sentences = model.spec, []
     moves = [
         f"{name} is drawn anew with probability {item.change!r}"
@@ -96,9 +122,9 @@ def _draws_in_words(model: Model, steps: int) -> list[str]:
             f"Parameters ({', '.join(held)}) are held during a run: "
             "the claim does not cover a value that changes."
         )
-    if disturbances := _ranges({name: item.range for name, item in spec.disturbances.items()}):
+    if disturbances := _ranges((name, item.range) for name, item in spec.disturbances.items()):
         sentences.append(f"Disturbances ({disturbances}) are uniform and independent at each step.")
-    if uncertain := _ranges({name: item.range for name, item in spec.uncertain.items()}):
+    if uncertain := _ranges((name, item.range) for name, item in spec.uncertain.items()):
         sentences.append(f"Uncertain constants ({uncertain}) are uniform and drawn once per run.")
     if model.sensor_names:
         noises = zip(model.sensor_names, model.sensor_noise.tolist(), strict=True)
@@ -106,34 +132,55 @@ def _draws_in_words(model: Model, steps: int) -> list[str]:
             "Both controllers see the state through the same estimator, from sensors with uniform "
             f"errors ({', '.join(f'{name} ±{down(noise, 6)}' for name, noise in noises)})."
         )
-    return sentences + ["The controller and the MPC meet the same draws."] * bool(model.unknowns)
+    if model.unknowns:
+        sentences.append("The controller and the MPC meet the same draws.")
+    return sentences
 
 
-def claim_in_words(model: Model, c: Mapping[str, Any]) -> str:
-    hull, risk = c["scope"] == "hull", up(c["risk"], 6)
-    length = c["settling"]["steps"] if c["settling"] else c["steps"]
+def risks_in_words(c: Certificate) -> list[str]:
+    """The statistical claims themselves."""
+    hull, risk = c.scope == "hull", up(c.risk, 6)
+    faults = "breaks a constraint, diverges, does not settle"
     sentences = [
-        f"With confidence {c['confidence']!r}, a run of {length} steps from a start uniform in "
+        f"With confidence {c.confidence!r}, a run of {c.length} steps from a start uniform in "
         f"{starts_in_words(c)} fails with probability at most {risk}.",
-        f"A run fails if it breaks a constraint, goes non-finite, "
-        f"{'does not settle, ' * bool(c['settling'])}or its cost over {c['steps']} steps "
-        f"{'differs from' if hull else 'exceeds'} that of the MPC from the same start by more "
-        f"than {allowance_in_words(c['allowance'])}.",
+        f"A run fails if it {faults if c.settling else 'breaks a constraint, diverges'}, or its "
+        f"cost over {c.steps} steps {'differs from' if hull else 'exceeds'} that of the MPC from "
+        f"the same start by more than {allowance_in_words(c.allowance)}.",
     ]
-    if c["starts"] == "feasible":
-        sentences.append("A start is feasible if the MPC has a plan without slack from there.")
+    if c.safety:
+        sentences.append(
+            f"Within the same confidence, a run of {c.safety.steps} steps breaks a constraint or "
+            f"diverges with probability at most {up(c.safety.risk, 2)}."
+        )
     if hull:
         sentences.append(
-            "The boxes around the sampled runs lie within the state bounds. From a state that is "
-            "uniform in their union and feasible for the MPC, the probability that a run of "
-            f"{c['steps']} steps breaks a constraint on inputs alone, goes non-finite or misses "
-            f"that cost gap is also at most {risk}."
+            f"The boxes around {counted(c.samples, 'sampled run')} lie within the states' hard "
+            "bounds. From a state that is uniform in their union and feasible for the MPC, the "
+            f"probability that a run of {c.steps} steps breaks a constraint on inputs alone, goes "
+            f"non-finite or misses that cost gap is also at most {risk}."
         )
-    sentences += [*coverage_in_words(c), *_draws_in_words(model, c["steps"])]
-    sentences.append(
-        f"The runs were those of the compiled C code, in {c['precision']}."
-        if c["compiled_code_ran"]
-        else "There was no C compiler, so the compiled code was not what ran: the runs were those "
-        "of the Python controller, in float64."
-    )
-    return " ".join(sentences + standing_in_words(c))
+    return sentences
+
+
+def _standing_in_words(c: Certificate, proof: str) -> list[str]:
+    """What ran, what is proved, and what is only statistical."""
+    ran = f"The runs were those of the compiled C code, in {c.precision}."
+    if not c.compiled_code_ran:
+        ran = "The runs were those of the Python controller, in float64, and not of the C code."
+    if not c.proof or c.proof["status"] != "proved":
+        return [ran, CAVEAT, proof]
+    rest = "The cost gap and the time to settle are statistical. All holds for the stated model."
+    return [ran, proof, rest]
+
+
+def claim_in_words(problem: "Problem", c: Certificate, proof: str) -> str:
+    """The `claim` of a certified controller, which its C header repeats. `proof` is in words."""
+    sentences = risks_in_words(c) + breaches_in_words(c)
+    sentences += [sentence for topic in coverage_in_words(c).values() for sentence in topic]
+    if problem.terminal.nearest:
+        sentences.append(
+            "Where a set-point cannot be reached, the target is the nearest steady state that can."
+        )
+    sentences += _draws_in_words(problem.model, c.steps)
+    return " ".join(sentences + _standing_in_words(c, proof))

@@ -38,8 +38,8 @@ def span(model: Model, limit: Limit) -> float | None:
     return -float(total(0, 0))
 
 
-def margin_setting(problem: Problem, limit: Limit, excess: float) -> str | None:
+def margin_setting(problem: Problem, limit: Limit, excess: float | None) -> str | None:
     """The line for the problem file that makes room for `excess`. None if no margin would."""
-    if limit.kind == "rate" or not excess <= _LOST * problem.size(limit.g)[0]:
+    if limit.kind == "rate" or excess is None or not excess <= _LOST * problem.size(limit.g)[0]:
         return None
     return f"{margin_key(limit)}: {up(limit.margin + _EXCESSES * excess, 2)}"

@@ -1,6 +1,6 @@
 """What a user should know besides the verdict."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +8,9 @@ from kernelmpc.base.rounding import down, percent_up, up
 from kernelmpc.controller.law import Law
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.spec.schema import Design
-from kernelmpc.verify.rest import Rest
+from kernelmpc.verify.margins import margin_setting
+from kernelmpc.verify.paths import output_values
+from kernelmpc.verify.rest import NEUTRAL, Rest
 
 _MANY_FALLBACKS = 1e-3
 
@@ -27,28 +29,49 @@ def prior_notice(problem: Problem, design: Design) -> str:
     )
 
 
+def _resting_place(problem: Problem, rest: Rest) -> str:
+    parts = []
+    for output, value, target in zip(problem.outputs, *output_values(problem, rest.z), strict=True):
+        offset = 0 if abs(value - target) < 1e-12 * output.scale else value - target
+        if np.isnan(offset):
+            parts.append(f"{output.name} = {value:.4g}")
+        else:
+            size = up(offset) if offset > 0 else down(offset)
+            parts.append(f"{output.name} = {target + offset:.4g} (offset {size})")
+    return ", ".join(parts)
+
+
 def rest_notices(problem: Problem, law: Law, rest: Rest | None) -> list[str]:
-    """Where an unpinned law settles, and a warning if a loop is unstable at rest."""
-    model, notices = problem.model, []
-    if rest and not law.pinned:
-        tiny = np.abs(rest.offset) < 1e-12 * problem.terminal.z_scale[: model.nx]
-        rest = replace(rest, state=rest.state - tiny * rest.offset, offset=~tiny * rest.offset)
-        offsets = ", ".join(
-            f"{name} = {value:.4g} (offset {up(offset) if offset > 0 else down(offset)})"
-            for name, value, offset in zip(model.arguments, rest.state, rest.offset, strict=False)
-        )
+    """Where a law that is not pinned has its equilibrium, and a warning if that is unstable."""
+    notices = []
+    if rest and rest.equilibrium and not law.pinned:
+        held = ", with the parameters in mid-range," if len(problem.model.parameters) else ""
         notices.append(
-            f"The law is not pinned, so the loop has an equilibrium of its own: {offsets}. "
-            f"Its spectral radius there is {up(rest.spectral_radius)}."
+            f"The law is not pinned to the target, and the loop has{held} an equilibrium at "
+            f"{_resting_place(problem, rest)}. Its spectral radius there is "
+            f"{up(rest.spectral_radius)}."
         )
-    elif problem.terminal.at_rest and not rest:
+    elif problem.terminal.at_rest and problem.terminal.determined.all() and not rest:
         notices.append("Warning: no equilibrium of the closed loop was found near the target.")
-    # Without an LQR, some mode stays at 1 whatever the law does.
-    if rest and rest.spectral_radius >= (1 + 1e-6 if problem.terminal.K is None else 1):
+    if rest and rest.equilibrium and rest.spectral_radius >= 1 + NEUTRAL:
         notices.append(
             "Warning: linearised at its equilibrium, the closed loop is not stable (spectral "
             f"radius {up(rest.spectral_radius)}). It may cycle there, or leave after a long time."
         )
+    return notices
+
+
+def mpc_notices(problem: Problem, claim: dict[str, Any]) -> list[str]:
+    """The limits that the MPC's own runs broke, from the samples of a claim."""
+    notices = []
+    for limit in problem.model.limits:
+        if worst := claim.get("mpc_violations", {}).get(limit.label):
+            setting = margin_setting(problem, limit, worst["excess"])
+            notices.append(
+                f"Warning: the MPC itself breaks {limit.label} in {worst['runs']:,} of its "
+                f"{claim['samples']:,} runs, by up to {up(worst['excess'] or np.inf, 3)}. "
+                + (f"Set {setting}." if setting else "Lengthen mpc.horizon.")
+            )
     return notices
 
 
@@ -58,14 +81,15 @@ def run_notices(
     notices = [prior_notice(problem, design)]
     if law.safety_filter:
         notices.append(
-            "The controller has a guard, which predicts one step to keep the limits on states. "
-            f"That takes {len(law.safety_filter.steps)} operations in each call. "
+            "The controller has a safety filter, which predicts one step to keep the limits on "
+            f"states. That takes {len(law.safety_filter.steps)} operations in each call. "
             "With design.guard: false, the design does without."
         )
     elif certified and not law.points:
-        prior = {"lqr": "LQR", "linear": "linear fit", "none": "constant input"}
-        kind = "clipped " * design.clip + prior[prior_kind(problem, design)]
-        notices.append(f"The {kind} already passes, so the controller is exactly that.")
+        priors = {"lqr": "LQR", "linear": "linear fit", "none": "constant input"}
+        prior = priors[prior_kind(problem, design)]
+        kind = f"clipped {prior}" if design.clip else prior
+        notices.append(f"The controller is the {kind}, with no kernel terms.")
     if solver["fallback"] > _MANY_FALLBACKS * solver["solves"]:
         share = percent_up(solver["fallback"] / solver["solves"], 2)
         notices.append(f"Warning: {share} of the MPC's solves were left to IPOPT.")

@@ -8,20 +8,35 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.mpc.problem import Problem
+from kernelmpc.verify.certificate_file import Equilibrium
+
+# An eigenvalue this close to 1 belongs to a family of equilibria.
+NEUTRAL = 1e-6
 
 
 @dataclass(frozen=True)
 class Rest:
-    """With the parameters in mid-range, nominal unknowns and the true state.
+    """An equilibrium with the parameters in mid-range, nominal unknowns and the true state.
 
     Attributes:
-        state, offset: the equilibrium next to the target, and its distance from that.
+        z: (nz,).
         spectral_radius: of the loop linearised there.
+        equilibrium: as the certificate states it. None if it is one of a family.
     """
 
-    state: Array
-    offset: Array
+    z: Array
     spectral_radius: float
+    equilibrium: Equilibrium | None
+
+
+def _rest(problem: Problem, z: Array, slope: Array) -> Rest:
+    nx, terminal, values = problem.model.nx, problem.terminal, np.linalg.eigvals(slope)
+    radius = float(np.abs(values).max())
+    if np.abs(values - 1).min() < NEUTRAL:
+        return Rest(z, radius, None)
+    offsets = (z - terminal.origin[0]).tolist()
+    known = [offsets[i] if terminal.determined[i] else None for i in range(nx)]
+    return Rest(z, radius, Equilibrium(state=z[:nx].tolist(), offset=known))
 
 
 def find_rest(problem: Problem, law: Law) -> Rest | None:
@@ -29,21 +44,20 @@ def find_rest(problem: Problem, law: Law) -> Rest | None:
     model, terminal = problem.model, problem.terminal
     if not terminal.at_rest:
         return None
-    moving, target = model.moving.tolist(), terminal.origin[0]
+    moving = model.moving.tolist()
     u = law.clip_expression(model.z, law.expression(model.z))
     after = ca.substitute(model.nominal_next, model.u, u)[moving]
     loop = ca.Function("loop", [model.z], [after, ca.jacobian(after, model.z[moving])])
 
-    z, scale = target.copy(), terminal.z_scale[moving]
+    z, scale = terminal.origin[0].copy(), terminal.z_scale[moving]
     for _ in range(50):
         following, slope = (part.full() for part in loop(z))
         drift, slope = (following[:, 0] - z[moving]) / scale, slope * scale / scale[:, None]
         if not (np.isfinite(drift).all() and np.isfinite(slope).all()):
             return None
-        # A scheduled target is a fit, and so is an equilibrium only this closely.
+        # A target that was solved for is an equilibrium only this closely.
         if np.abs(drift).max() < (1e-5 if law.pinned else 1e-11):
-            radius = float(np.abs(np.linalg.eigvals(slope)).max())
-            return Rest(z[: model.nx], (z - target)[: model.nx], radius)
+            return _rest(problem, z, slope)
         step = np.linalg.lstsq(np.eye(len(moving)) - slope, drift, 1e-9)[0]
         z[moving] += scale * step / max(1, 5 * np.abs(step).max())
     return None

@@ -9,6 +9,8 @@ from kernelmpc.reach.settling import Settling
 from kernelmpc.verify.certificate_file import Errors, Following, Tracking
 from kernelmpc.verify.paths import output_values
 
+_REFERENCES = {"given": "target", "derived": "steady_state", "absent": "mpc_run"}
+
 
 def _settled(problem: Problem, settling: Settling | None) -> dict[str, tuple[float, float]]:
     """The centre, or NaN for the target, and the radius of each output that must settle."""
@@ -49,7 +51,7 @@ class OutputErrors:
         law, mpc = (self(states, [steps, -1]) for states in (law_states, mpc_states))
         records = {}
         for i, output in enumerate(self._problem.outputs):
-            own = "mpc_run" if output.target is None else "target"
+            own = _REFERENCES[output.source]
             records[output.name] = Tracking(
                 reference=own if np.isnan(self._centres[i]) else "mpc_rest",
                 scale=output.scale,
