@@ -6,6 +6,8 @@ import sys
 import time
 from pathlib import Path
 
+from snakemake.settings.types import DeploymentMethod
+
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import read_json, sha256, write_text
 from kernelmpc.base.progress import say
@@ -93,8 +95,9 @@ wildcard_constraints:
 
 
 def environment(wildcards):
-    """Jobs need the installation that read this file. It may be a conda environment."""
-    return sys.prefix if Path(sys.prefix, "conda-meta").is_dir() else None
+    """Jobs need the installation that read this file. Under `--sdm conda`, Snakemake records it."""
+    wanted = DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method
+    return sys.prefix if wanted and Path(sys.prefix, "conda-meta").is_dir() else None
 
 
 def settings_file(stage):

@@ -5,6 +5,7 @@ hand before the same command can resume.
 """
 
 import fcntl
+import os
 from pathlib import Path
 
 from kernelmpc.base.errors import KernelMpcError
@@ -19,11 +20,11 @@ class RunLock:
 
     def __init__(self, path: Path, results: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        self._file = path.open("ab", buffering=0)
+        self._file = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            self._file.close()
+            os.close(self._file)
             raise KernelMpcError(
                 f"another run is writing to {results}/. Wait for it to end, or stop it."
             ) from None
@@ -31,7 +32,7 @@ class RunLock:
             # Some network file systems have no locks.
             pass
         self.interrupted = path.stat().st_size > 0
-        self._file.write(b"running\n")
+        os.write(self._file, b"running\n")
 
     def finish(self) -> None:
-        self._file.truncate(0)
+        os.ftruncate(self._file, 0)
