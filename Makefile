@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: all test lint install
+.PHONY: all test coverage lint install
 
 all: $(INSTALLED)
-	$(BIN)/python -m snakemake
+	$(BIN)/python -m kernelmpc run
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+coverage: $(INSTALLED)
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder --cov --cov-report term --cov-report html
 
 lint: $(INSTALLED)
 	$(BIN)/python -m ruff check .

@@ -49,6 +49,5 @@ while kills < wanted:
     process.wait()
     kills += 1
     check_pair(folder / "results" / EXAMPLE)
-    subprocess.run(command(EXAMPLE, "--unlock", *ARGUMENTS), cwd=folder, stdout=quiet, stderr=quiet)
 finish(folders[-1])
 print(f"{kills} kills over {len(folders)} runs: each ended with the undisturbed certificate")

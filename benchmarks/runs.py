@@ -2,15 +2,28 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
+ROOT = Path(__file__).resolve().parent.parent
+EXAMPLES, PLANTS = ROOT / "examples", ROOT / "benchmarks" / "plants"
+
+
+@dataclass(frozen=True)
+class Timed:
+    """A command that ran in `folder`. Its `status` is None if it ran out of time."""
+
+    folder: Path
+    status: int | None
+    seconds: float
+    megabytes: float
 
 
 @dataclass(frozen=True)
@@ -23,31 +36,57 @@ class Outcome:
     megabytes: float
 
 
+def problem_path(name: str) -> Path:
+    """An example or a plant by its name, or else a path."""
+    known = [folder / f"{name}.yaml" for folder in (EXAMPLES, PLANTS)]
+    found = [path for path in (*known, Path(name).absolute()) if path.is_file()]
+    return found[0] if found else sys.exit(f"There is no example, plant or file '{name}'")
+
+
 def command(example: str, *arguments: str) -> list[str]:
-    return [sys.executable, "-m", "kernelmpc", "run", str(EXAMPLES / f"{example}.yaml"), *arguments]
+    return [sys.executable, "-m", "kernelmpc", "run", str(problem_path(example)), *arguments]
 
 
 def scratch() -> Path:
     return Path(tempfile.mkdtemp(prefix="kernelmpc-"))
 
 
-def run(example: str, *arguments: str, folder: Path | None = None) -> Outcome:
-    """Run an example with an empty compiler cache, so that compiling counts."""
+def timed(
+    arguments: list[str], tree: Path = ROOT, folder: Path | None = None, limit: float = 86400
+) -> Timed:
+    """Run the `kernelmpc` of a source tree with an empty compiler cache, so that compiling counts."""
     folder = folder or scratch()
-    environment = os.environ | {"KERNELMPC_CACHE": str(folder / "cache")}
+    changes = {"KERNELMPC_CACHE": str(folder / "cache"), "PYTHONPATH": str(tree / "src")}
     began = time.perf_counter()
     with (folder / "log.txt").open("a") as log:
         process = subprocess.Popen(
-            command(example, *arguments), cwd=folder, env=environment, stdout=log, stderr=log
+            [sys.executable, "-m", "kernelmpc", *arguments],
+            cwd=folder,
+            env=os.environ | changes,
+            stdout=log,
+            stderr=log,
+            process_group=0,
         )
-        usage = os.wait4(process.pid, 0)[2]
-    seconds, results = time.perf_counter() - began, folder / "results" / example
-    if not (results / "certificate.json").exists():
-        sys.exit(f"The run wrote no certificate. See {folder / 'log.txt'}")
+    timer = threading.Timer(limit, os.killpg, (process.pid, signal.SIGKILL))
+    timer.start()
+    try:
+        _, status, usage = os.wait4(process.pid, 0)
+    except KeyboardInterrupt:
+        os.killpg(process.pid, signal.SIGKILL)
+        raise
+    finally:
+        timer.cancel()
+    process.returncode, seconds = os.waitstatus_to_exitcode(status), time.perf_counter() - began
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return Outcome(
-        results, json.loads((results / "certificate.json").read_text()), seconds, megabytes
-    )
+    return Timed(folder, process.returncode if seconds < limit else None, seconds, megabytes)
+
+
+def run(example: str, *arguments: str, folder: Path | None = None) -> Outcome:
+    """A whole run that must come to a verdict."""
+    done = timed(["run", str(problem_path(example)), *arguments], folder=folder)
+    for path in done.folder.glob("results/*/certificate.json"):
+        return Outcome(path.parent, json.loads(path.read_bytes()), done.seconds, done.megabytes)
+    sys.exit(f"The run wrote no certificate. See {done.folder / 'log.txt'}")
 
 
 def row(*cells: object) -> None:

@@ -8,6 +8,7 @@ from kernelmpc.base.files import read_json, sha256, write_json
 from kernelmpc.controller.file import read_controller, save
 from kernelmpc.export.source import CSource
 from kernelmpc.verify.certificate import certificate, is_certified
+from kernelmpc.verify.stress import Comparison
 from kernelmpc.verify.verdict import best_round
 from kernelmpc.workflow.artifacts import read_counts
 from kernelmpc.workflow.job import Job
@@ -50,6 +51,8 @@ record = certificate(
     proof,
     read_counts(data),
     hashes,
+    units=job.params["labels"]["units"],
+    comparison=Comparison.model_validate(read_json(job.input.comparison)),
 )
 if not record["certified"]:
     record["jump"] = read_json(job.input.jump)

@@ -252,16 +252,13 @@ PRESENTATION = [
 ]
 
 
-def closing_words():
-    from kernelmpc.report.words import verdict_in_words
-
-    return verdict_in_words(read_json(on_disk(CERTIFICATE)))
-
-
 def refuse(log):
-    write_text(Path(log[0]), "\n".join([*closing_words(), ""]))
+    from kernelmpc.report.summary import summary_lines
+
+    lines = summary_lines(read_json(on_disk(CERTIFICATE)))
+    write_text(Path(log[0]), "\n".join([*lines, ""]))
     FAILED_RULES.append("refuse")
-    raise WorkflowError(closing_words()[0])
+    raise WorkflowError(lines[0])
 
 
 rule refuse:

@@ -29,8 +29,12 @@ def script(path, basedir, input, output, params, wildcards, threads, resources, 
 
 
 def summarise():
+    from kernelmpc.report.summary import print_summary
+
+    say("")
+    print_summary(read_json(on_disk(CERTIFICATE)))
     folder = on_disk(OUT).absolute() if workflow.overwrite_workdir else OUT
-    say("\n".join(["", *closing_words(), f"The results are in {folder}/. Start with report.html."]))
+    say(f"The results are in {folder}/. Start with report.html.")
 
 
 def start_second_worker():

@@ -11,7 +11,7 @@ from kernelmpc.base.progress import duration, say, working
 from kernelmpc.base.rounding import percent_down
 from kernelmpc.checks.problem import Checked, build_problem
 from kernelmpc.reach.cases import Reference
-from kernelmpc.report.words import notices, problem_in_words
+from kernelmpc.report.description import notices, problem_in_words
 from kernelmpc.workflow.command import workflow_folder
 from kernelmpc.workflow.results import left_from_before, warn_if_outdated
 from kernelmpc.workflow.settings import Settings

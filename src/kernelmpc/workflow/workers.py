@@ -36,6 +36,8 @@ _MARK = "\0"
 _ENVIRONMENT = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 # A worker that has grown past this many MB is replaced, so that jobs' leftovers do not add up.
 _RETIREMENT = 400
+# In seconds. A worker ends when its input is closed, unless it is stuck in a library's C code.
+_PATIENCE = 5
 
 
 @dataclass(frozen=True)
@@ -87,8 +89,11 @@ class _Worker:
 
     def close(self) -> None:
         """Waiting for the process makes its time and memory count as the run's."""
-        with suppress(BrokenPipeError), self.process:
+        try:
+            self.process.communicate(timeout=_PATIENCE)
+        except subprocess.TimeoutExpired:
             self.process.kill()
+            self.process.communicate()
 
 
 _workers: list[_Worker] = []
@@ -110,6 +115,12 @@ def _take() -> _Worker:
             _workers.append(worker := _Worker())
         worker.busy = True
         return worker
+
+
+def _retire(worker: _Worker) -> None:
+    with _lock:
+        _workers.remove(worker)
+    worker.close()
 
 
 @atexit.register
@@ -141,7 +152,7 @@ def run_script(
         if outcome.error is None and outcome.megabytes < _RETIREMENT:
             worker.busy = False
         else:
-            worker.close()
+            _retire(worker)
         if outcome.key is not None:
             hear(f"Error: {locate(ProblemError(tuple(outcome.key), str(outcome.error)))}")
         elif outcome.error:
