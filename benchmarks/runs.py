@@ -54,7 +54,7 @@ def scratch() -> Path:
 def timed(
     arguments: list[str], tree: Path = ROOT, folder: Path | None = None, limit: float = 86400
 ) -> Timed:
-    """Run the `kernelmpc` of a source tree with an empty compiler cache, so that compiling counts."""
+    """Run the `kernelmpc` of a source tree with an empty cache, so that compiling counts."""
     folder = folder or scratch()
     changes = {"KERNELMPC_CACHE": str(folder / "cache"), "PYTHONPATH": str(tree / "src")}
     began = time.perf_counter()
