@@ -8,6 +8,7 @@ from kernelmpc.reach.boxes import Boxes
 from kernelmpc.report import style
 from kernelmpc.report.law_figure import law_figure
 from kernelmpc.report.progress_figures import rounds_figure
+from kernelmpc.verify.paths import Paths
 
 OVEN = {
     "plant": {"dt": 1, "next": {"T": "0.9*T + P"}},
@@ -25,9 +26,22 @@ def test_the_law_figure_has_its_lines_in_view(tmp_path, name, points):
     result = checked(tmp_path, OVEN if name == "oven" else example_data(name))
     data, reference = data_for(result, 32)
     law = random_law(result.problem, "matern", points, np.random.default_rng(0))
-    boxes = Boxes.around(data.run(reference.mpc.start(), data.cases).states)
+    drawn = data.cases.start, data.cases.unknowns
+    both = [reference.simulator.run(policy, *drawn) for policy in (reference.mpc.start(), law)]
+    boxes, paths = (
+        Boxes.around(both[0].states),
+        Paths.of(*((r.states, r.inputs, r.seen) for r in both)),
+    )
     figure = law_figure(
-        reference, law, boxes, data.candidates, result.spec.units, 3.5, None, data.cases.start[:2]
+        reference,
+        law,
+        boxes,
+        data.candidates,
+        result.spec.units,
+        3.5,
+        None,
+        data.cases.start[:2],
+        paths,
     )
     figure.draw_without_rendering()
     ax = figure.axes[0]

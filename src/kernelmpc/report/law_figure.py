@@ -4,6 +4,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -11,27 +12,23 @@ from matplotlib.ticker import MaxNLocator
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.mpc.problem import Problem, corners
-from kernelmpc.native.batch import BatchFunction
-from kernelmpc.native.instructions import dense_function
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases, Reference
 from kernelmpc.report import style
 from kernelmpc.report.region import draw_region
 from kernelmpc.report.shown import furthest_first, near_target, with_gaps
-from kernelmpc.report.time_figure import some_paths
-from kernelmpc.verify.paths import Paths
+from kernelmpc.verify.paths import Paths, evaluate, output_values
 
-_COLOURS, _FORBIDDEN, _SHADING = "YlGnBu", "#CCCCCC", 150
+_COLOURS, _FORBIDDEN, _FAILED, _SHADING = "YlGnBu", "#CCCCCC", "#CC0000", 150
+_ERROR = "|law - MPC|"
 
 
 def _error(problem: Problem, units: dict[str, str], difference: Array) -> tuple[Array, str]:
     """|κ − κ̃| and its label. Several inputs have no common unit, so each is scaled."""
     if problem.model.nu == 1:
-        name = "|κ − κ̃|"
-        return np.abs(difference[:, 0]), style.axis_label(
-            name, {name: units[problem.model.inputs[0]]}
-        )
-    return np.linalg.norm(difference / problem.terminal.u_scale, axis=1), "|κ − κ̃| / input scale"
+        unit = {_ERROR: units[problem.model.inputs[0]]}
+        return np.abs(difference[:, 0]), style.axis_label(_ERROR, unit)
+    return np.linalg.norm(difference / problem.terminal.u_scale, axis=1), f"{_ERROR} / input scale"
 
 
 def _default_axes(problem: Problem, boxes: Boxes) -> list[int]:
@@ -57,7 +54,7 @@ def _ellipse(problem: Problem, axes: list[int], start: Array) -> Array | None:
     return problem.target(start)[0][0, axes] + circle @ np.linalg.cholesky(terminal.alpha * shape).T
 
 
-def _forbidden(ax: Any, problem: Problem, view: Array, axes: list[int], start: Array) -> None:
+def _forbidden(ax: Axes, problem: Problem, view: Array, axes: list[int], start: Array) -> None:
     """Shade what breaks a constraint on the two axes alone, with the start's parameters."""
     model = problem.model
     hidden = model.z[[i for i in model.moving.tolist() if i not in axes], 0]
@@ -65,22 +62,21 @@ def _forbidden(ax: Any, problem: Problem, view: Array, axes: list[int], start: A
     grid = np.meshgrid(*(np.linspace(low, high, _SHADING) for low, high in view))
     z = np.repeat(start, _SHADING**2, 0)
     z[:, axes] = np.column_stack([values.ravel() for values in grid])
-    function = dense_function("worst", [model.z], [ca.mmax(ca.vertcat(-1e30, *shown))])
-    worst = BatchFunction(function, compiled=False)(z)[0].reshape(_SHADING, _SHADING)
+    worst = evaluate(model, shown, z).max(1, initial=-1e30).reshape(_SHADING, _SHADING)
     if (worst > 0).any():
         ax.contourf(*grid, np.ma.masked_invalid(worst), [0, np.inf], colors=_FORBIDDEN)
         ax.fill([], [], color=_FORBIDDEN, label="forbidden")
 
 
 def _contours(
-    ax: Any,
+    ax: Axes,
     reference: Reference,
     law: Law,
     view: Array,
     axes: list[int],
     boxes: Boxes,
     units: dict[str, str],
-) -> tuple[Any, str]:
+) -> None:
     size = 70 if reference.mpc.lanes else 40
     grid = np.meshgrid(*(np.linspace(low, high, size) for low, high in view))
     z = np.column_stack([values.ravel() for values in grid])[:, np.argsort(axes)]
@@ -91,15 +87,11 @@ def _contours(
     top = 2 * np.nanmax(error[boxes.holding(z) > 0], initial=0) or np.nanmax(error, initial=0)
     levels = np.array(MaxNLocator(9).tick_values(0, top or 1))
     shown = np.ma.masked_invalid(error.reshape(size, size))
-    return ax.contourf(
-        *grid, shown, levels[levels >= 0], cmap=_COLOURS, extend="max", alpha=0.75
-    ), label
+    image = ax.contourf(*grid, shown, levels[levels >= 0], cmap=_COLOURS, extend="max", alpha=0.75)
+    ax.figure.colorbar(image, ax=ax, label=label, pad=0.02, aspect=28)
 
 
-def _one_state(
-    figure: Figure, reference: Reference, law: Law, boxes: Boxes, units: dict[str, str]
-) -> Figure:
-    model, ax = reference.problem.model, figure.subplots()
+def _one_state(ax: Axes, reference: Reference, law: Law, boxes: Boxes) -> None:
     z = np.linspace(boxes.low.min(), boxes.high.max(), 200)[:, None]
     ax.plot(z, reference.mpc(z)[:, 0], color=style.MPC, label="MPC")
     ax.plot(z, law(z)[:, 0], "--", color=style.KERNEL, label="kernel controller")
@@ -108,12 +100,68 @@ def _one_state(
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     if law.points:
         ax.plot(points, law(points)[:, 0], "ko", label="points")
-    ax.set(
-        xlabel=style.axis_label(model.arguments[0], units),
-        ylabel=style.axis_label(model.inputs[0], units),
+
+
+def _scatter(
+    ax: Axes, problem: Problem, law: Law, candidates: Cases, places: Array, units: dict[str, str]
+) -> None:
+    """The law's error at the candidates, which lie at `places` (n, 2)."""
+    error, label = _error(problem, units, candidates.mpc_input - law(candidates.start))
+    order = np.argsort(error)
+    look: dict[str, Any] = {"cmap": _COLOURS, "vmin": 0, "linewidths": 0, "rasterized": True}
+    image = ax.scatter(*places[order].T, s=4, c=error[order], **look)
+    ax.figure.colorbar(image, ax=ax, label=label, pad=0.02, aspect=28)
+
+
+def _draw_runs(ax: Axes, lines: Array, failed: Array) -> None:
+    """Each controller's run (2, steps, 2), and the starts (n, 2) from which a run failed."""
+    for line, (colour, dashes, name) in zip(lines, style.CONTROLLERS, strict=True):
+        ax.plot(*line.T, dashes, color=colour, linewidth=1.4, label=name)
+    if len(failed):
+        look: dict[str, Any] = {"color": _FAILED, "mec": "white", "mew": 0.3, "ms": 5, "zorder": 5}
+        ax.plot(*failed.T, "X", label="failed starts", **look)
+
+
+def _draw_boxes(ax: Axes, boxes: Boxes, axes: list[int], view: Array) -> None:
+    (left, bottom), (right, top) = boxes.low[:, axes].T, boxes.high[:, axes].T
+    outlines = np.array([[left, right, right, left], [bottom, bottom, top, top]]).T
+    # Boxes that have settled would only blacken one another.
+    cells = np.round(outlines / (0.03 * np.ptp(view, axis=1))).reshape(len(outlines), -1)
+    outlines = outlines[np.unique(cells, axis=0, return_index=True)[1]]
+    dashed: dict[str, Any] = {"linewidth": 0.35, "linestyle": "--", "alpha": 0.7}
+    ax.add_collection(PolyCollection(outlines, facecolor="none", edgecolor=style.LIMIT, **dashed))
+    ax.plot([], [], color=style.LIMIT, label="MPC's boxes", linewidth=0.6, linestyle="--")
+
+
+def _draw_points(ax: Axes, points: Array, view: Array) -> None:
+    inside = np.clip(points, *view.T)
+    near = (inside == points).all(1)
+    dots: dict[str, Any] = {"marker": "o", "linestyle": "", "color": "black", "markersize": 5.5}
+    if near.any():
+        ax.plot(*points[near].T, mec="white", mew=0.6, label="points", **dots)
+    if not near.all():
+        ax.plot(*inside[~near].T, mfc="white", clip_on=False, label="points beyond", **dots)
+
+
+def _view(
+    problem: Problem, boxes: Boxes, candidates: Cases, axes: list[int], points: Array
+) -> Array:
+    """The ends (2, 2) of both axes. They follow the law's points only so far."""
+    starts, extent = problem.starts(corners(problem.model.nz, 64)), boxes.extent()[axes]
+    seen, periodic = (
+        np.r_[near_target(problem, candidates.start), starts],
+        problem.model.periods > 0,
     )
-    style.legend(figure, [ax], 3)
-    return figure
+    extent = np.where(periodic[axes, None], np.c_[seen.min(0), seen.max(0)][axes], extent)
+    span = np.maximum(np.ptp(extent, axis=1), 1e-3 * problem.terminal.z_scale[axes])
+    near = ((points > extent[:, 0] - span) & (points < extent[:, 1] + span)).all(1)
+    shown = np.r_[extent.T, points[near], starts[:, axes]]
+    return np.c_[shown.min(0) - 0.1 * span, shown.max(0) + 0.1 * span]
+
+
+def _on_outputs(problem: Problem, z: Array, u: Array) -> Array:
+    """The first two outputs, or the only one and the first input."""
+    return np.concatenate([output_values(problem, z)[0], u], axis=-1)[..., :2]
 
 
 def law_figure(
@@ -125,85 +173,49 @@ def law_figure(
     width: float,
     names: list[str] | None,
     failed: Array,
-    paths: Paths | None = None,
+    paths: Paths,
 ) -> Figure:
-    """Contours for two states. For more, the candidates are projected on two axes.
+    """Contours for two states. For more, the candidates are projected on two states or outputs.
 
     Args:
+        names: the two arguments to show, if the user chose them.
         failed: the starts (n, nz) from which a run failed.
     """
     problem, model = reference.problem, reference.problem.model
     figure = style.new_figure(width, 1.02 * width)
-    if model.nz == 1:
-        return _one_state(figure, reference, law, boxes, units)
-    axes = (
-        [model.arguments.index(name) for name in names] if names else _default_axes(problem, boxes)
-    )
-    ax, extent, points = figure.subplots(), boxes.extent()[axes], law.centre_states()[:, axes]
-    if (periodic := model.periods[axes] > 0).any():
-        seen = np.r_[near_target(problem, candidates.start), problem.starts(corners(model.nz, 64))]
-        extent[periodic] = np.c_[seen.min(0), seen.max(0)][axes][periodic]
-    span = np.maximum(np.ptp(extent, axis=1), 1e-3 * problem.terminal.z_scale[axes])[:, None]
-    # Refined centres can lie far out. The view follows them only so far.
-    near = ((points > extent[:, 0] - span[:, 0]) & (points < extent[:, 1] + span[:, 0])).all(1)
-    shown = np.r_[extent.T, points[near], problem.starts(corners(model.nz, 64))[:, axes]]
-    view = np.c_[shown.min(0), shown.max(0)] + 0.1 * span * [-1, 1]
-
-    paths = paths or some_paths(reference, law)
-    drawn = paths.states[:, :, furthest_first(problem, paths.states[0, 0])[0]]
-    start = drawn[0, :1]
-    _forbidden(ax, problem, view, axes, start)
-    if model.nz == 2:
-        image, label = _contours(ax, reference, law, view, axes, boxes, units)
+    ax, run = figure.subplots(), furthest_first(problem, paths.states[0, 0])[0]
+    states, start = paths.states[:, :, run], paths.states[0, :1, run]
+    if getattr(model.spec, "outputs", None) and not names:
+        names = [*(output.name for output in problem.outputs), *model.inputs][:2]
+        places = _on_outputs(problem, candidates.start, candidates.mpc_input)
+        _scatter(ax, problem, law, candidates, places, units)
+        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+        lines = _on_outputs(problem, states, paths.inputs[:, :, run])
+        _draw_runs(ax, np.clip(lines, -1e30, 1e30), _on_outputs(problem, failed, law(failed)))
+    elif model.nz == 1:
+        names = [model.arguments[0], model.inputs[0]]
+        _one_state(ax, reference, law, boxes)
     else:
-        error, label = _error(problem, units, candidates.mpc_input - law(candidates.start))
-        order = np.argsort(error)
-        across, up = near_target(problem, candidates.start)[order][:, axes].T
-        image = ax.scatter(
-            across,
-            up,
-            s=4,
-            c=error[order],
-            cmap=_COLOURS,
-            vmin=0,
-            linewidths=0,
-            rasterized=True,
-        )
-    figure.colorbar(image, ax=ax, label=label, pad=0.02, aspect=28)
-
-    (left, bottom), (right, top) = boxes.low[:, axes].T, boxes.high[:, axes].T
-    outlines = np.array([[left, bottom], [right, bottom], [right, top], [left, top]]).transpose(
-        2, 0, 1
-    )
-    # Boxes that have settled would only blacken one another.
-    cells = np.round(outlines / (0.04 * span[:, 0])).reshape(len(outlines), -1)
-    outlines = outlines[np.unique(cells, axis=0, return_index=True)[1]]
-    dashed: dict[str, Any] = {"linewidth": 0.35, "linestyle": "--", "alpha": 0.7}
-    # Boxes mean little on an axis that wraps, and would only hide a region.
-    if not (periodic.any() or reference.feasible_only):
-        ax.add_collection(
-            PolyCollection(list(outlines), facecolor="none", edgecolor=style.LIMIT, **dashed)
-        )
-        ax.plot([], [], color=style.LIMIT, label="MPC's boxes", linewidth=0.6, linestyle="--")
-    if (ellipse := _ellipse(problem, axes, start)) is not None:
-        ax.plot(*ellipse.T, color="black", linewidth=0.8, label="terminal set")
-    draw_region(ax, reference, axes, failed)
-    for states, (colour, line, name) in zip(drawn, style.CONTROLLERS, strict=True):
-        path = with_gaps(near_target(problem, states), model.periods)[:, axes]
-        ax.plot(
-            *np.clip(path, *(view + span * [-9, 9]).T).T,
-            line,
-            color=colour,
-            linewidth=1.4,
-            label=name,
-        )
-    dots: dict[str, Any] = {"linestyle": "", "color": "black", "markersize": 5.5}
-    if near.any():
-        ax.plot(*points[near].T, marker="o", mec="white", mew=0.6, label="points", **dots)
-    if not near.all():
-        edge = np.clip(points[~near], *view.T).T
-        ax.plot(*edge, marker="o", mfc="white", clip_on=False, label="points beyond", **dots)
-    xlabel, ylabel = (style.axis_label(model.arguments[axis], units) for axis in axes)
-    ax.set(xlim=view[0], ylim=view[1], xlabel=xlabel, ylabel=ylabel)
+        axes = list(map(model.arguments.index, names)) if names else _default_axes(problem, boxes)
+        names, points = [model.arguments[axis] for axis in axes], law.centre_states()[:, axes]
+        view = _view(problem, boxes, candidates, axes, points)
+        _forbidden(ax, problem, view, axes, start)
+        if model.nz == 2:
+            _contours(ax, reference, law, view, axes, boxes, units)
+        else:
+            places = near_target(problem, candidates.start)[:, axes]
+            _scatter(ax, problem, law, candidates, places, units)
+        # Boxes mean little on an axis that wraps, and would only hide a region.
+        if not (model.periods[axes].any() or reference.feasible_only):
+            _draw_boxes(ax, boxes, axes, view)
+        if (ellipse := _ellipse(problem, axes, start)) is not None:
+            ax.plot(*ellipse.T, color="black", linewidth=0.8, label="terminal set")
+        draw_region(ax, reference, axes)
+        lines = np.array([with_gaps(near_target(problem, z), model.periods) for z in states])
+        far = view + np.diff(view) * [-9, 9]
+        _draw_runs(ax, np.clip(lines[..., axes], *far.T), failed[:, axes])
+        _draw_points(ax, points, view)
+        ax.set(xlim=view[0], ylim=view[1])
+    ax.set(xlabel=style.axis_label(names[0], units), ylabel=style.axis_label(names[1], units))
     style.legend(figure, [ax], 3)
     return figure

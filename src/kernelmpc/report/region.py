@@ -1,17 +1,19 @@
-"""The initial set in the law's figure: its outline, its infeasible part, and the failed starts."""
+"""The initial set in the law's figure: the box around it, and its infeasible part."""
 
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.mpc.problem import corners
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
 
-_INFEASIBLE, _FAILED, _GRID, _SAMPLES = "#7A7A7A", "#CC0000", 60, 400
+_INFEASIBLE, _GRID, _SAMPLES = "#7A7A7A", 60, 256
 
 
-def _infeasible_part(ax: Any, reference: Reference, axes: list[int], box: Array) -> None:
+def _infeasible_part(ax: Axes, reference: Reference, axes: list[int], box: Array) -> None:
     """An area for two states. For more, starts are drawn and projected."""
     if reference.problem.model.nz > 2:
         z = reference.uniform(Stream(0).child("shown"), range(_SAMPLES))
@@ -35,22 +37,11 @@ def _infeasible_part(ax: Any, reference: Reference, axes: list[int], box: Array)
         ax.fill([], [], hatch="/////", label="infeasible starts", **look)
 
 
-def draw_region(ax: Any, reference: Reference, axes: list[int], failed: Array) -> None:
-    """`failed` holds starts (n, nz)."""
+def draw_region(ax: Axes, reference: Reference, axes: list[int]) -> None:
     nz = reference.problem.model.nz
-    box = reference.problem.starts(np.array([np.zeros(nz), np.ones(nz)]))[:, axes].T
+    starts = reference.problem.starts(np.r_[corners(nz, 64), [[0] * nz, [1] * nz]])[:, axes]
+    box = np.c_[starts.min(0), starts.max(0)]
     if reference.feasible_only and (nz > 2 or np.ptp(box, axis=1).all()):
         _infeasible_part(ax, reference, axes, box)
     across, up = box[0, [0, 1, 1, 0, 0]], box[1, [0, 0, 1, 1, 0]]
     ax.plot(across, up, color="#009E73", linewidth=1, label="initial set")
-    if len(failed):
-        ax.plot(
-            *failed[:, axes].T,
-            "X",
-            color=_FAILED,
-            mec="white",
-            mew=0.3,
-            ms=5,
-            zorder=5,
-            label="failed starts",
-        )

@@ -5,7 +5,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.controller.law import Law
 from kernelmpc.controller.wrapping import wrapped
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.reach.cases import Reference
@@ -115,17 +114,3 @@ def mpc_figure(reference: Reference, seed: int, units: dict[str, str], width: fl
     runs = reference.simulator.run(reference.mpc.start(persist=False), starts, unknowns)
     paths = Paths.of((runs.states, runs.inputs, runs.seen))
     return runs_figure(reference.problem, paths, units, width, _MPC_LINES)
-
-
-def some_paths(reference: Reference, law: Law) -> Paths:
-    """For callers that have no paths yet."""
-    stream, samples = Stream(0).child("design"), range(_MPC_RUNS)
-    drawn = reference.starts(stream, samples), reference.unknowns(stream, samples)
-    both = (reference.simulator.run(policy, *drawn) for policy in (reference.mpc.start(), law))
-    return Paths.of(*((runs.states, runs.inputs, runs.seen) for runs in both))
-
-
-def time_figure(
-    reference: Reference, law: Law, _seed: int, units: dict[str, str], width: float
-) -> Figure:
-    return runs_figure(reference.problem, some_paths(reference, law), units, width)
