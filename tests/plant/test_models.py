@@ -1,5 +1,7 @@
 """Each way to write a model, against the same plant written out, or against NumPy and SciPy."""
 
+import math
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -182,10 +184,23 @@ def ode(text):
         (ode("u*(x > 0)"), "plant.ode.v: .*belongs in where"),
         (ode("interp(x, xs, ys)") | {"plant__constants__ys": [1, 2]}, "have 4 and 2"),
         ({"plant__constants": {"xs": [1, "a"]}}, r"plant.constants.xs\[1\]: unknown symbol"),
-        (ode("delay(u, 0.25)"), "no multiple of dt = 0.1. The nearest are 0.2 and 0.3"),
-        (ode("delay(x, 0.1)"), "only an input can be delayed"),
+        (
+            ode("delay(w, 0.1)") | {"disturbances": {"w": {"range": [0, 1]}}},
+            "only inputs, parameters and states can be delayed, and w is none",
+        ),
+        ({"inputs__u__delay": 9}, "inputs.u.delay: .*at most 60 steps"),
+        ({"states__x__initial": "sqrt(v)"}, "states.x.initial: at v = -1 it is nan"),
+        ({"states__x__initial": "u"}, "states.x.initial: unknown symbol 'u'"),
+        ({"states__x__initial": "v", "states__v__initial": "x"}, "initial: defined by itself"),
+        ({"states__x__initial": "3*v", "states__x__bounds": [-2, 2]}, "-3, which is outside"),
+        ({"outputs": {"y": {}}}, "outputs.y.expr: this key is required"),
+        ({"outputs": {"y": {"expr": "x + u"}}}, r"outputs.y.expr: .*Write delay\(u, 0.1\)"),
+        ({"outputs": {"x": {"expr": "2*x"}}}, "outputs.x: this name already stands"),
+        ({"outputs": {"x": {"noise": 1}}}, "outputs.x.noise: .*under `sensors`"),
+        ({"inputs__u__load": -1}, "inputs.u.load: .*cannot be below 0"),
+        ({"states": None}, "states: this key is required"),
         (ode("delay(u, x)"), "must be a constant"),
-        (ode("delay(u, 1e9)"), "at most 30 steps"),
+        (ode("delay(u, 1e9)"), "at most 60 steps"),
         (ode("delay(u, 0.2)") | {"plant__constants__u_prev2": 1}, "a previous value of u"),
         ({"plant__algebraic": {"a": "x = v"}}, "algebraic.a: .*singular.*index 1"),
         ({"plant__algebraic": {"a": "a + b = x", "b": "2*a + 2*b = v"}}, "singular"),
@@ -202,3 +217,85 @@ def ode(text):
 def test_a_wrong_model_is_told_why(tmp_path, changes, message):
     with pytest.raises(KernelMpcError, match=message):
         checked(tmp_path, CART, **changes)
+
+
+def run(model, z, inputs):
+    """The nominal z after each input."""
+    step, path = ca.Function("step", [model.z, model.u], [model.nominal_next]), []
+    for u in inputs:
+        path.append(z := step(z, u).full().ravel())
+    return np.array(path)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"plant__ode__v": "delay(u, 0.23) - v"},
+        {"plant__ode__v": "delay(delay(2*u, 0.03), 0.1)/2 - v", "inputs__u__delay": 0.1},
+        {"plant": {"dt": 0.1, "A": [[0, 1], [0, -1]], "B": [0, 1]}, "inputs__u__delay": 0.23},
+    ],
+)
+def test_a_delay_between_samples_gives_the_exact_step_response(tmp_path, changes):
+    model = model_of(tmp_path, **changes)
+    assert model.arguments == ["x", "v", "u_prev", "u_prev2", "u_prev3"]
+    late = np.maximum(0.1 * np.arange(1, 21) - 0.23, 0)
+    np.testing.assert_allclose(
+        run(model, np.zeros(5), [1] * 20)[:, 1], 1 - np.exp(-late), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("time", [0.02, 0.25, 1])
+def test_a_delayed_state_follows_the_method_of_steps(tmp_path, time):
+    """x' = −x(t − T) with x = 1 before 0 is solved by Σ (−1)^k (t − (k − 1) T)₊^k / k!."""
+    plant = {"dt": 0.05, "substeps": 2, "ode": {"x": f"-delay(x, {time})", "v": "u"}}
+    model = model_of(tmp_path, plant=plant, states__x__initial=1)
+    t = 0.05 * np.arange(1, 41)
+    exact = sum((-np.maximum(t - (k - 1) * time, 0)) ** k / math.factorial(k) for k in range(0, 40))
+    (start,) = model.initial_set.sample(np.zeros((1, model.nz)))
+    np.testing.assert_allclose(run(model, start, [0] * 40)[:, 0], exact, atol=2e-3)
+
+
+def test_a_delayed_parameter_has_been_steady_and_acts_late(tmp_path):
+    parameters = {"feed": {"range": [1, 2]}}
+    model = model_of(tmp_path, plant__ode__v="u + delay(feed, 0.15)", parameters=parameters)
+    assert model.arguments == ["x", "v", "feed", "feed_prev", "feed_prev2"]
+    assert model.initial_set.sample(np.ones((1, 5))).tolist() == [[1, 1, 2, 2, 2]]
+    assert model.resting(*(np.array([row]) for row in ([3, 4], [5], [6]))).tolist() == [
+        [3, 4, 5, 5, 5]
+    ]
+    np.testing.assert_allclose(run(model, [0, 0, 1, 0, 0], [0] * 3)[:, 1], [0, 0.05, 0.15])
+
+
+def test_tied_starts_lie_on_their_expression_and_in_their_box(tmp_path):
+    model = model_of(tmp_path, states__x__initial="sqrt(1 - v^2/4)")
+    z = model.initial_set.sample(np.random.default_rng(0).random((100, 2)))
+    np.testing.assert_allclose(z[:, 0] ** 2 + z[:, 1] ** 2 / 4, 1)
+    np.testing.assert_allclose(model.initial_states, [[0.75**0.5, 1], [-1, 1]])
+    assert (list(model.initial_set.axes), list(model.initial_set.derived)) == (["v"], ["x"])
+
+
+def test_outputs_take_over_the_weights_and_carry_limits(tmp_path):
+    outputs = {"tip": {"expr": "x + 2*v", "target": 0}, "v": {"bounds": [-3, 3]}}
+    model = model_of(tmp_path, outputs=outputs, constraints=[{"expr": "tip <= 9", "soft": 2}])
+    assert [state.weight for state in model.states.values()] == [0, 0]
+    assert [output.spec.weight for output in model.outputs.values()] == [1, 0]
+    assert [limit.label for limit in model.limits[:2]] == ["v >= -3", "v <= 3"]
+    assert value_of(model, model.soft_limits[0].g, [[1, 2, 0]]) == -4
+
+
+@pytest.mark.parametrize(
+    ("changes", "arguments", "unknowns", "covered"),
+    [
+        ({"mpc__offset_free": True}, ["u_load"], [], (-0.5, 0.5)),
+        ({"mpc__offset_free": True, "inputs__u__load": [0, 2]}, ["u_load"], [], (0, 2)),
+        ({"inputs__u__load": 1}, [], ["u_load"], (-1, 1)),
+        ({"outputs": {"x": {}}, "mpc__offset_free": False}, [], [], None),
+    ],
+)
+def test_a_load_adds_to_its_input(tmp_path, changes, arguments, unknowns, covered):
+    model = model_of(tmp_path, **changes)
+    assert (model.arguments[2:], model.spec.loads.get("u")) == (arguments, covered)
+    assert [name for name in model.unknowns if "noise" not in name] == unknowns
+    if covered:
+        slopes = ca.jacobian(model.equations[1], ca.vertcat(model.u, model.symbols["u_load"]))
+        assert ca.evalf(slopes).full().tolist() == [[3, 3]]

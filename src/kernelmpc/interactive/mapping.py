@@ -32,13 +32,11 @@ def _equations_of(function: Callable[..., Any], spec: Spec) -> dict[str, Any]:
     delay = Delays(spec, symbols)
     symbols |= {previous_name(name): past[0] for name, past in delay.past.items() if past}
     given = symbols | plant.constants | {DELAY: delay}
-    kind, vector, outputs = python_model.equations(function, list(spec.states), given, delay.past)
+    kind, vector, outputs = python_model.equations(function, list(spec.states), given)
 
     known = {spelled(name): symbol for name, symbol in symbols.items()}
-    for name, past in delay.past.items():
-        for steps, symbol in enumerate(past, 1):
-            if symbol.name() not in symbols:
-                known[f"delay({spelled(name)}, {number(steps * plant.dt)})"] = symbol
+    for tap, symbol in delay.taps.items():
+        known[f"delay({spelled(tap.name)}, {number(tap.lag * plant.dt)})"] = symbol
     values = [*ca.vertsplit(vector), *outputs.values()]
     texts, terms = as_text(values, known, [*given, *outputs, *spec.sensors])
     return {

@@ -15,7 +15,6 @@ from kernelmpc.controller.tape import Tape
 from kernelmpc.controller.wrapping import wrapped_expression
 from kernelmpc.native.instructions import record
 from kernelmpc.plant.model import Limit, Model
-from kernelmpc.plant.motion import preview_path
 
 # A scheduled target breaks a constraint if by more than this share of the constraint's size.
 _BROKEN = 1e-5
@@ -91,10 +90,6 @@ def corners(dimensions: int, most: int) -> Array:
     if 2**dimensions <= most:
         return np.array(list(product((0.0, 1.0), repeat=dimensions)))
     return np.random.default_rng(0).integers(2, size=(most, dimensions)).astype(float)
-
-
-def _within(ranges: Array, unit: Array) -> Array:
-    return np.clip(ranges[:, 0] + unit * (ranges[:, 1] - ranges[:, 0]), *ranges.T)
 
 
 def show_target(model: Model, z: Array, u: Array) -> str:
@@ -246,17 +241,7 @@ class Problem:
 
     def starts(self, unit: Array) -> Array:
         """Map points (batch, nz) of the unit cube onto the initial set."""
-        model, z = self.model, np.zeros(unit.shape)
-        z[:, : model.nx] = _within(model.initial_states, unit[:, : model.nx])
-        for at, item in zip(model.previews, model.spec.all_parameters.values(), strict=True):
-            z[:, at] = preview_path(item, unit[:, at])
-        for at, i in zip(model.history, model.remembered, strict=True):
-            # Before step 0 an input has been steady.
-            if stated := model.spec.inputs[model.inputs[i]].initial:
-                z[:, at] = _within(np.array([stated]), unit[:, at[:1]])
-            else:
-                z[:, at] = np.clip(self.target(z)[1][:, [i]], *model.tight_inputs[i])
-        return z
+        return self.model.initial_set.sample(unit, lambda z: self.target(z)[1])
 
     def shown_start(self) -> Array:
         """The centre of the initial set (1, nz) or, if that is at the target, a far corner."""

@@ -1,18 +1,17 @@
 """One step of ẋ = f(x) as a CasADi expression."""
 
 from collections.abc import Callable
-from typing import Any
 
 import casadi as ca
 
-Field = Callable[[Any], Any]
+Field = Callable[[ca.SX], ca.SX]
 
 
-def euler(f: Field, x: Any, h: float) -> Any:
+def euler(f: Field, x: ca.SX, h: float) -> ca.SX:
     return x + h * f(x)
 
 
-def rk4(f: Field, x: Any, h: float) -> Any:
+def rk4(f: Field, x: ca.SX, h: float) -> ca.SX:
     k1 = f(x)
     k2 = f(x + h / 2 * k1)
     k3 = f(x + h / 2 * k2)
@@ -20,7 +19,7 @@ def rk4(f: Field, x: Any, h: float) -> Any:
     return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
-def implicit(f: Field, x: Any, h: float) -> Any:
+def implicit(f: Field, x: ca.SX, h: float) -> ca.SX:
     """RODAS3 (Sandu et al., 1997): linearly implicit, L-stable and of order 3.
 
     It solves linear systems only, so a step has no iteration that could fail to converge, and is

@@ -1,266 +1,272 @@
-"""The plant, its constraints and its free-form costs as CasADi expressions.
-
-Everything downstream sees one extended state z = (states, parameters, past inputs), which is also
-the controller's argument. A parameter is followed by its preview, and the estimated constants are
-the last parameters.
-"""
+"""The plant, its limits, its sensors and its free-form costs as CasADi expressions."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import Key, ProblemError
-from kernelmpc.base.rounding import down, up
-from kernelmpc.controller.wrapping import wrapped
-from kernelmpc.plant import python_model
 from kernelmpc.plant.equations import Equations, column
-from kernelmpc.plant.integrators import INTEGRATORS
+from kernelmpc.plant.initial_set import InitialSet
+from kernelmpc.plant.layout import Layout
+from kernelmpc.plant.limits import Limit, limits_of
 from kernelmpc.plant.motion import Unknown, move
 from kernelmpc.plant.norms import without_norm
-from kernelmpc.spec import limits
+from kernelmpc.plant.state_starts import enclosing_box, probe_points
 from kernelmpc.spec.consistency import check_names
-from kernelmpc.spec.schema import UNBOUNDED, ModelSpec, preview_name
+from kernelmpc.spec.schema import UNBOUNDED, ModelSpec, Output, Parameter, State, load_name
+
+__all__ = ["Limit", "Model", "ModelOutput"]
+
+# How far the estimate of a load may go if its input has no bounds to say so.
+_ANY_LOAD = 1e9
 
 
 @dataclass(frozen=True)
-class Limit:
-    """One true constraint g(z, u) ≤ 0. The MPC keeps g + margin ≤ 0.
+class ModelOutput:
+    """An entry of `outputs`.
 
     Attributes:
-        kind: `input` and `rate` are hard in the MPC. `state` (g of z alone) and `mixed` get slacks.
-        price: of a soft bound, what each unit of g above 0 costs in a step.
+        value: an expression in z.
+        lead: `value` at step k is the real plant's output at step k + lead. See `plant.transfer`.
     """
 
-    label: str
-    key: Key
-    kind: str
-    g: Any
-    margin: float
-    price: float | None = None
+    value: ca.SX
+    spec: Output
+    lead: int
 
 
 def _intervals(pairs: Iterable[tuple[float, float]]) -> Array:
     return np.array(list(pairs), dtype=float).reshape(-1, 2)
 
 
-def _between(label: str, key: Key, kind: str, value: Any, ends: Any, *rest: Any) -> list[Limit]:
-    # Rounded outward, so that a label never claims more than is kept.
-    sides = ((f">= {down(ends[0], 6)}", ends[0] - value), (f"<= {up(ends[1], 6)}", value - ends[1]))
-    return [
-        Limit(f"{label} {bound}", key, kind, g, *rest)
-        for end, (bound, g) in zip(ends, sides, strict=True)
-        if np.isfinite(end)
-    ]
-
-
-class Model:
+class Model(Layout):
     """z⁺ = next(z, u, w), where w holds what the controller does not know.
 
+    `Layout` says what z holds. The properties below describe w, the sensors and the ranges.
+
     Attributes:
-        parameters, previous, moving: where z holds the parameters' present values, the last value
-            of each input in `remembered`, and all that the inputs can move.
-        previews, history: where z holds P, P_1, … for each parameter, and U_prev, U_prev2, … for
-            each input in `remembered`.
-        estimated: where z holds the uncertain constants that are estimated.
-        periods: of each entry of z, or 0. `next` does not wrap.
-        unknowns, unknown_ranges: the entries of w, each uniform in its range.
-        held, shifting: the entries of w that are drawn once for a run, and that move a parameter.
-        nominal_w: the w with which the MPC predicts.
-        sensors, readings: what the sensors measure, in z, and that with their noise, in z and w.
-            Both are empty if the controller is given the whole of z.
-        limits, soft_limits: the constraints that must hold, and the bounds that have a price.
+        next, nominal_next: z⁺, and that with the w with which the MPC predicts. Neither wraps.
+        equations: each state's derivative if `continuous`, and else its next value.
+        outputs: the file's outputs, by name.
+        limits, soft_limits: the constraints that must hold, and those that have a price.
+        stage_cost, terminal_cost: the file's own expressions, if it gives them.
+        initial_set: where runs start.
+        symbols: what a `target` may name.
     """
 
     def __init__(self, spec: ModelSpec) -> None:
-        self.spec = spec
         check_names(spec, {})
-        texts = Equations(spec)
+        self.spec, self._texts = spec, Equations(spec)
+        texts = self._texts
+        super().__init__(spec, texts)
         self.symbols, self.continuous = texts.symbols, texts.continuous
         self.equations = texts.dynamics
         self.stage_cost, self.terminal_cost = texts.stage_cost, texts.terminal_cost
-        self._lay_out(texts.past)
-
-        inputs = list(spec.inputs.values())
-        self.initial_states = _intervals(state.initial for state in spec.states.values())
-        self.parameter_ranges = _intervals(p.range for p in spec.all_parameters.values())
-        self.input_bounds = _intervals(item.bounds for item in inputs)
-        self.tight_inputs = _intervals(item.tightened for item in inputs)
-        self.input_margins = np.array([item.tightening for item in inputs], dtype=float)
-        self.rates = _intervals(inputs[i].rate or UNBOUNDED for i in self.remembered)
-        self.periods = np.zeros(self.nz)
-        self.periods[: self.nx] = [state.periodic for state in spec.states.values()]
-
-        self.next, moves = self._next()
-        self._name_unknowns(moves + self._sense(texts.sensors))
-        self.nominal_next = self.nominal(self.next)
-        found = self._bounds() + self._constraints(texts.constraints)
-        self.limits = [limit for limit in found if limit.price is None]
-        self.soft_limits = [limit for limit in found if limit.price is not None]
         if self.terminal_cost is not None and ca.depends_on(self.terminal_cost, self.u):
             raise ProblemError(("mpc", "terminal_cost"), "a terminal cost cannot depend on inputs")
+        self.outputs = {
+            name: ModelOutput(value, spec.outputs[name], self.leads.get(name, 0))
+            for name, value in texts.outputs.items()
+        }
 
-    def nominal(self, value: Any) -> Any:
-        """An expression with each unknown at its nominal value."""
-        if not self.w.numel():
-            return value
-        return ca.substitute(value, self.w, ca.SX(ca.DM(self.nominal_w)))
+        self.next, moves = self._next()
+        self._unknowns = self._stated_unknowns() + moves + self._noises()
+        self.nominal_next = self.nominal(self.next)
+        found = limits_of(spec, texts, self)
+        self.limits = [limit for limit in found if limit.price is None]
+        self.soft_limits = [limit for limit in found if limit.price is not None]
+        self.initial_set = InitialSet(spec, texts, self, self.nominal)
+        self.initial_states = self._box_of_starts()
 
-    def tightened(self, limits: list[Limit]) -> Any:
-        """What the MPC keeps at or below 0, as a column."""
-        v = ca.vertcat(self.z[self.moving.tolist()], self.u)
-        return column(without_norm(limit.g + limit.margin, v) for limit in limits)
+    # The dynamics
 
-    def wrap(self, error: Array) -> Array:
-        """Differences in z (..., nz), with each periodic one taken the short way round."""
-        return wrapped(error, self.periods)
+    def step(self, integrator: str, substeps: int) -> ca.SX:
+        """x⁺ (nx,) by an integrator of the caller's choice."""
+        return self._texts.step(integrator, substeps)
 
-    def resting(self, x: Array, p: Array, u: Array) -> Array:
-        """Rows of z in which the parameters will stay at p, and the inputs have long been u."""
-        ahead = np.repeat(p, [len(at) for at in self.previews], axis=1)
-        past = np.repeat(u[:, self.remembered], [len(at) for at in self.history], axis=1)
-        return np.c_[x, ahead, past]
-
-    def equation_key(self, state: int | None = None) -> Key:
-        """Where the file gives the dynamics, or those of one state."""
-        if self.spec.plant.python:
-            return python_model.KEY
-        if self.spec.plant.A is not None:
-            return ("plant", "A")
-        key = ("plant", "ode" if self.continuous else "next")
-        return key if state is None else (*key, self.arguments[state])
-
-    def stated(self) -> list[tuple[Key, Any]]:
-        """The file's expressions with their keys: dynamics, limits, costs and then sensors."""
-        values = [(self.equation_key(i), self.equations[i]) for i in range(self.nx)]
-        values += [(limit.key, limit.g) for limit in self.limits]
-        values += [(("mpc", key), getattr(self, key)) for key in ("stage_cost", "terminal_cost")]
-        values += [
-            (("sensors", n, "expr"), self.sensors[i]) for i, n in enumerate(self.spec.sensors)
-        ]
-        return [(key, value) for key, value in values if value is not None]
-
-    def show(self, z: Array) -> str:
-        """A state in words."""
-        return ", ".join(f"{name} = {v:.6g}" for name, v in zip(self.arguments, z, strict=False))
-
-    def _lay_out(self, past: dict[str, list[Any]]) -> None:
-        spec = self.spec
-        entries, derived = [self.symbols[name] for name in spec.states], dict[str, str]()
-
-        def place(symbols: list[Any]) -> Array:
-            entries.extend(symbols)
-            return np.arange(len(entries) - len(symbols), len(entries))
-
-        self.previews = []
-        for name, item in spec.all_parameters.items():
-            ahead = [preview_name(name, k) for k in range(1, item.preview)]
-            derived |= dict.fromkeys(ahead, f"a coming value of {name}")
-            self.previews.append(place([self.symbols[name], *map(ca.SX.sym, ahead)]))
-        first_past = len(entries)
-        self.history = [place(symbols) for symbols in past.values() if symbols]
-        for name, symbols in past.items():
-            derived |= {symbol.name(): f"a previous value of {name}" for symbol in symbols}
-            if spec.inputs[name].initial and not symbols:
-                cause = "it has an effect only beside rate, rate_weight or a delay"
-                raise ProblemError(("inputs", name, "initial"), cause)
-        check_names(spec, derived)
-
-        self.arguments, self.inputs = [entry.name() for entry in entries], list(spec.inputs)
-        self.nx, self.nu, self.nz = len(spec.states), len(self.inputs), len(entries)
-        self.remembered = np.flatnonzero([bool(symbols) for symbols in past.values()])
-        self.parameters = np.array([at[0] for at in self.previews], int)
-        self.estimated = self.parameters[len(spec.parameters) :]
-        self.previous = np.array([at[0] for at in self.history], int)
-        self.moving = np.r_[0 : self.nx, first_past : self.nz]
-        self.z, self.u = column(entries), column(self.symbols[name] for name in self.inputs)
-        self.x, self.p = self.z[: self.nx, 0], self.z[self.parameters.tolist(), 0]
-
-    def _next(self) -> tuple[Any, list[Unknown]]:
+    def _next(self) -> tuple[ca.SX, list[Unknown]]:
         """z⁺, and the unknowns that move the parameters."""
-        z, rows, unknowns = ca.vertsplit(self.z), [self._step()], []
-        for at, (name, item) in zip(self.previews, self.spec.all_parameters.items(), strict=True):
+        z, plant, unknowns = ca.vertsplit(self.z), self.spec.plant, []
+        rows = [self.step(plant.integrator, plant.substeps)]
+        for at, (name, item) in zip(self.previews, self.parameter_specs.items(), strict=True):
             last, moves = move(name, item, z[at[-1]])
             rows += [*(z[i] for i in at[1:]), last]
             unknowns += moves
         for at, index in zip(self.history, self.remembered.tolist(), strict=True):
             rows += [self.u[index], *(z[i] for i in at[:-1])]
+        for present, at in self.lags.items():
+            rows += [z[present], *(z[i] for i in at[:-1])]
         return column(rows), unknowns
 
-    def _sense(self, measured: dict[str, Any]) -> list[Unknown]:
-        """Set up the sensors, and return their noises."""
-        spec = self.spec
-        for name, value in measured.items():
-            if ca.depends_on(value, self.u):
-                cause = "a sensor is read before the input is chosen, so it cannot depend on it"
-                raise ProblemError(("sensors", name, "expr"), f"{cause}. Write delay(U, dt)")
-        noise = [item.noise for item in spec.sensors.values()]
-        if len(self.estimated) and not measured:
-            measured, noise = {name: self.symbols[name] for name in spec.states}, [0.0] * self.nx
-        self.sensor_names, self.sensor_noise = list(measured), np.array(noise, float)
-        errors = [ca.SX.sym(f"noise of {name}") for name in measured]
-        self.sensors = column(measured.values())
-        self.readings = self.sensors + column(errors)
-        return [Unknown(e, (-n, n), 0, "noise") for e, n in zip(errors, noise, strict=True)]
+    @cached_property
+    def leads(self) -> dict[str, int]:
+        """The steps by which outputs, states and parameters run ahead of the real plant's."""
+        made = self._texts.transfer
+        return made.leads | {s.symbol.name(): s.lead for s in made.states} if made else {}
 
-    def _name_unknowns(self, further: list[Unknown]) -> None:
+    @property
+    def lead(self) -> int:
+        """The longest dead time, in steps, that the model predicts across."""
+        return max(self.leads.values(), default=0)
+
+    # The unknowns: each entry of w is uniform in its range
+
+    def _stated_unknowns(self) -> list[Unknown]:
         spec = self.spec
-        stated = [
-            Unknown(self.symbols[name], item.range, sum(item.range) / 2, kind)
-            for kind, group in (("disturbance", spec.disturbances), ("held", spec.uncertain))
-            for name, item in group.items()
-            if name not in spec.all_parameters
+        ranges = {name: item.range for name, item in (spec.disturbances | spec.uncertain).items()}
+        ranges |= {load_name(name): ends for name, ends in spec.loads.items()}
+        kinds = dict.fromkeys(spec.disturbances, "disturbance")
+        return [
+            Unknown(self.symbols[name], ends, sum(ends) / 2, kinds.get(name, "held"))
+            for name, ends in ranges.items()
+            if name not in self.parameter_specs
         ]
-        unknowns = stated + further
-        self.w = column(unknown.symbol for unknown in unknowns)
-        self.unknowns = [unknown.symbol.name() for unknown in unknowns]
-        self.unknown_ranges = _intervals(unknown.range for unknown in unknowns)
-        self.nominal_w = np.array([unknown.nominal for unknown in unknowns], float)
-        self.held = np.array([unknown.kind == "held" for unknown in unknowns], bool)
-        self.shifting = np.array([unknown.kind == "shifting" for unknown in unknowns], bool)
 
-    def _step(self) -> Any:
-        plant = self.spec.plant
-        self._check_size(ca.n_nodes(self.equations))
-        if not self.continuous:
-            return self.equations
-        integrator, x = INTEGRATORS[plant.integrator], self.x
-        for substep in range(plant.substeps):
-            x = integrator(
-                lambda at: ca.substitute(self.equations, self.x, at), x, plant.dt / plant.substeps
-            )
-            if substep == 0:
-                self._check_size(ca.n_nodes(x) * plant.substeps)
-        return x
+    @cached_property
+    def w(self) -> ca.SX:
+        return column(unknown.symbol for unknown in self._unknowns)
 
-    def _check_size(self, operations: int) -> None:
-        if operations > limits.OPERATIONS_PER_STEP:
-            cause = f"one step takes {operations} operations; the limit is "
-            raise ProblemError(self.equation_key(), f"{cause}{limits.OPERATIONS_PER_STEP}")
+    @cached_property
+    def unknowns(self) -> list[str]:
+        """The names of the entries of w."""
+        return [unknown.symbol.name() for unknown in self._unknowns]
 
-    def _bounds(self) -> list[Limit]:
-        found: list[Limit] = []
-        for kind, items in (("state", self.spec.states), ("input", self.spec.inputs)):
-            for name, item in items.items():
-                key, value = (f"{kind}s", name, "bounds"), self.symbols[name]
-                price = getattr(item, "soft", None)
-                found += _between(name, key, kind, value, item.bounds, item.tightening, price)
-        for i, at, rate in zip(self.remembered, self.previous, self.rates.tolist(), strict=True):
-            name = self.inputs[i]
-            change = self.symbols[name] - self.z[int(at)]
-            found += _between(
-                f"change of {name}", ("inputs", name, "rate"), "rate", change, rate, 0
-            )
-        return found
+    @cached_property
+    def unknown_ranges(self) -> Array:
+        return _intervals(unknown.range for unknown in self._unknowns)
 
-    def _constraints(self, values: list[Any]) -> list[Limit]:
-        found = []
-        for index, (item, g) in enumerate(zip(self.spec.constraints, values, strict=True)):
-            key, mixed = ("constraints", index, "expr"), ca.depends_on(g, self.u)
-            if not mixed and not ca.depends_on(g, self.z[self.moving.tolist()]):
-                raise ProblemError(key, "the constraint holds no state and no input")
-            found.append(Limit(item.expr, key, "mixed" if mixed else "state", g, item.margin))
-        return found
+    @cached_property
+    def nominal_w(self) -> Array:
+        """The w with which the MPC predicts."""
+        return np.array([unknown.nominal for unknown in self._unknowns], float)
+
+    @cached_property
+    def held(self) -> Array:
+        """Which entries of w are drawn once for a run."""
+        return np.array([unknown.kind == "held" for unknown in self._unknowns], bool)
+
+    @cached_property
+    def shifting(self) -> Array:
+        """Which entries of w move a parameter."""
+        return np.array([unknown.kind == "shifting" for unknown in self._unknowns], bool)
+
+    def nominal(self, value: ca.SX) -> ca.SX:
+        """An expression with each unknown at its nominal value."""
+        if not self.w.numel():
+            return value
+        return ca.substitute(value, self.w, ca.SX(ca.DM(self.nominal_w)))
+
+    # The sensors: there are none if the controller is given the whole of z
+
+    @cached_property
+    def _measured(self) -> dict[str, tuple[ca.SX, float]]:
+        """What each sensor measures, and its noise. An estimator without sensors reads x."""
+        spec, texts = self.spec, self._texts
+        if texts.transfer:
+            return {name: (texts.outputs[name], item.noise) for name, item in spec.outputs.items()}
+        if len(self.estimated) and not spec.sensors:
+            return {name: (symbol, 0) for name, symbol in texts.states.items()}
+        return {name: (texts.sensors[name], item.noise) for name, item in spec.sensors.items()}
+
+    def _noises(self) -> list[Unknown]:
+        return [
+            Unknown(ca.SX.sym(f"noise of {name}"), (-noise, noise), 0, "noise")
+            for name, (_, noise) in self._measured.items()
+        ]
+
+    @property
+    def sensor_names(self) -> list[str]:
+        """Not empty if, and only if, the controller has an estimator."""
+        return list(self._measured)
+
+    @property
+    def sensor_noise(self) -> Array:
+        """The half-width of each sensor's error."""
+        return np.array([noise for _, noise in self._measured.values()], float)
+
+    @cached_property
+    def sensors(self) -> ca.SX:
+        """What the sensors measure, in z."""
+        return column(value for value, _ in self._measured.values())
+
+    @cached_property
+    def readings(self) -> ca.SX:
+        """`sensors` with their noise, in z and w. Those with a lead are read that much later."""
+        return self.sensors + column(u.symbol for u in self._unknowns if u.kind == "noise")
+
+    # The ranges, each (count, 2)
+
+    def _box_of_starts(self) -> Array:
+        """`initial_states`: a box round the states' starts."""
+        if not self._texts.transfer:
+            return _intervals(enclosing_box(self.spec, self._texts.tied).values())
+        x = self.initial_set.sample(probe_points(np.tile([0, 1], (self.nz, 1))))[:, : self.nx]
+        return np.c_[x.min(0), x.max(0)]
+
+    @cached_property
+    def states(self) -> dict[str, State]:
+        """The file's entry for each state, or one without a weight for each made-up state."""
+        return self.spec.states or {
+            name: State(initial=tuple(ends), weight=0)
+            for name, ends in zip(self._texts.states, self.initial_states.tolist(), strict=True)
+        }
+
+    @cached_property
+    def parameter_specs(self) -> dict[str, Parameter]:
+        return self.spec.all_parameters
+
+    @cached_property
+    def parameter_ranges(self) -> Array:
+        """Those that the law is designed for."""
+        return _intervals(item.range for item in self.parameter_specs.values())
+
+    @cached_property
+    def parameter_limits(self) -> Array:
+        """Those in which the target must follow. A model error may pass for a much larger load."""
+        ends = self.parameter_ranges.copy()
+        for row, width in enumerate(np.ptp(self.input_bounds, axis=1)[: len(self.loads)]):
+            ends[row - self.nu] += np.array([-1, 1]) * min(width, _ANY_LOAD)
+        return ends
+
+    @cached_property
+    def input_bounds(self) -> Array:
+        return _intervals(item.bounds for item in self.spec.inputs.values())
+
+    @cached_property
+    def input_margins(self) -> Array:
+        return np.array([item.tightening for item in self.spec.inputs.values()], dtype=float)
+
+    @cached_property
+    def tight_inputs(self) -> Array:
+        """The inputs' bounds less their margins."""
+        return _intervals(item.tightened for item in self.spec.inputs.values())
+
+    @cached_property
+    def rates(self) -> Array:
+        """The bounds on the change of each input in `remembered`."""
+        inputs = list(self.spec.inputs.values())
+        return _intervals(inputs[i].rate or UNBOUNDED for i in self.remembered)
+
+    # The limits and the file's keys
+
+    def tightened(self, limits: list[Limit]) -> ca.SX:
+        """What the MPC keeps at or below 0, as a column."""
+        v = ca.vertcat(self.z[self.moving.tolist()], self.u)
+        return column(without_norm(limit.g + limit.margin, v) for limit in limits)
+
+    def equation_key(self, state: int | None = None) -> Key:
+        """Where the file gives the dynamics, or those of the state with this index."""
+        return self._texts.key(None if state is None else self.arguments[state])
+
+    def stated(self) -> list[tuple[Key, ca.SX]]:
+        """The file's expressions with their keys: dynamics, limits, costs, outputs and sensors."""
+        values = [(self.equation_key(i), self.equations[i]) for i in range(self.nx)]
+        values += [(limit.key, limit.g) for limit in self.limits]
+        values += [(("mpc", key), getattr(self, key)) for key in ("stage_cost", "terminal_cost")]
+        values += [(("outputs", name), output.value) for name, output in self.outputs.items()]
+        values += [(("sensors", n, "expr"), value) for n, value in self._texts.sensors.items()]
+        return [(key, value) for key, value in values if value is not None]

@@ -1,12 +1,9 @@
 """Parameters that jump or drift, and the values of them that are known ahead."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
-import numpy as np
 
-from kernelmpc.base.arrays import Array
 from kernelmpc.spec.functions import clip
 from kernelmpc.spec.schema import Parameter
 
@@ -19,13 +16,13 @@ class Unknown:
         kind: `disturbance`, `held` for a whole run, `shifting` a parameter, or a sensor's `noise`.
     """
 
-    symbol: Any
+    symbol: ca.SX
     range: tuple[float, float]
     nominal: float
     kind: str
 
 
-def move(name: str, item: Parameter, value: Any) -> tuple[Any, list[Unknown]]:
+def move(name: str, item: Parameter, value: ca.SX) -> tuple[ca.SX, list[Unknown]]:
     """The value that follows `value`, and the unknowns that decide it. Nominal ones keep it."""
     unknowns = []
     if item.rate:
@@ -40,14 +37,19 @@ def move(name: str, item: Parameter, value: Any) -> tuple[Any, list[Unknown]]:
     return value, unknowns
 
 
-def preview_path(item: Parameter, unit: Array) -> Array:
-    """Map (batch, preview) points of the unit cube onto paths that `move` could have made."""
+def within(low: float, high: float, unit: ca.SX) -> ca.SX:
+    """The number that lies the share `unit` of the way from low to high."""
+    return clip(low + unit * (high - low), low, high) if low < high else ca.SX(low)
+
+
+def preview_path(item: Parameter, unit: list[ca.SX]) -> list[ca.SX]:
+    """Map numbers that are uniform in [0, 1] onto a path that `move` could have made."""
     low, high = item.range
-    path = np.clip(low + unit * (high - low), low, high)
-    for k in range(1, unit.shape[1]):
+    path = [within(low, high, unit[0])]
+    for t in unit[1:]:
         # One number serves twice: where it lies within its side of `change` is uniform again.
-        jumps = (unit[:, k] < item.change) | (item.change == 1)
-        fresh = low + unit[:, k] / (item.change or 1) * (high - low)
-        drift = item.rate * (2 * (unit[:, k] - item.change) / (1 - item.change or 1) - 1)
-        path[:, k] = np.clip(np.where(jumps, fresh, path[:, k - 1] + drift), low, high)
+        fresh = low + t / (item.change or 1) * (high - low)
+        drift = item.rate * (2 * (t - item.change) / (1 - item.change or 1) - 1)
+        value = fresh if item.change == 1 else ca.if_else(t < item.change, fresh, path[-1] + drift)
+        path.append(clip(value, low, high))
     return path

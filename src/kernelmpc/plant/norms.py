@@ -1,17 +1,15 @@
 """A bound on a norm, such as hypot(a, b) <= 1, as a bound on its square, which has no tip."""
 
-from typing import Any
-
 import casadi as ca
 
 
-def _square(norm: Any) -> Any:
+def _square(norm: ca.SX) -> ca.SX:
     if norm.is_op(ca.OP_HYPOT):
         return _square(norm.dep(0)) + _square(norm.dep(1))
     return norm.dep(0) if norm.is_op(ca.OP_SQRT) else norm**2
 
 
-def _isolated(left: Any, right: Any, v: Any) -> tuple[Any, Any]:
+def _isolated(left: ca.SX, right: ca.SX, v: ca.SX) -> tuple[ca.SX, ca.SX]:
     """left ≤ right, with the terms and positive factors that hold no v moved to the right."""
     if left.is_op(ca.OP_TWICE):
         return _isolated(left.dep(0), right / 2, v)
@@ -28,7 +26,7 @@ def _isolated(left: Any, right: Any, v: Any) -> tuple[Any, Any]:
     return _isolated(a, moved[left.op()], v) if left.op() in moved else (left, right)
 
 
-def without_norm(g: Any, v: Any) -> Any:
+def without_norm(g: ca.SX, v: ca.SX) -> ca.SX:
     """An expression with the sign of g. If g bounds a norm of v from above, it is smooth in v."""
     left, right = _isolated(g, ca.SX(0), v)
     if left.is_op(ca.OP_HYPOT) or left.is_op(ca.OP_SQRT):

@@ -78,7 +78,7 @@ def _call_directly(function: Callable[..., Any], symbols: Mapping[str, Any]) -> 
         raise ProblemError(KEY, f"the function raised {type(error).__name__}: {error}") from error
 
 
-def _vector(rows: Any, known: list[Any]) -> Any:
+def _vector(rows: Any, known: list[ca.SX]) -> ca.SX:
     """What the user's code gave as a column, in known symbols and operations."""
     try:
         vector = ca.densify(
@@ -90,16 +90,17 @@ def _vector(rows: Any, known: list[Any]) -> Any:
         if not any(ca.is_equal(symbol, other) for other in known):
             raise ProblemError(KEY, f"the equations hold a symbol of their own, '{symbol}'")
     if foreign := unsupported(ca.Function("model", ca.symvar(vector), [vector])):
-        hint = (
-            ". For a table, call ca.interpolant while the model's file runs. Put equations that "
-            "need solving under plant.algebraic"
-        ) * ("call" in foreign)
-        cause = f"these CasADi operations are not supported: {', '.join(foreign)}{hint}"
+        cause = f"these CasADi operations are not supported: {', '.join(foreign)}"
+        if "call" in foreign:
+            cause += (
+                ". For a table, call ca.interpolant while the model's file runs. Put equations "
+                "that need solving under plant.algebraic"
+            )
         raise ProblemError(KEY, cause)
     return vector
 
 
-def _outputs(given: Any, symbols: Mapping[str, Any], known: list[Any]) -> dict[str, Any]:
+def _outputs(given: Any, symbols: Mapping[str, Any], known: list[ca.SX]) -> dict[str, ca.SX]:
     if not isinstance(given, Mapping):
         raise ProblemError(KEY, "'outputs' must map names to expressions")
     outputs = {str(name): _vector(value, known) for name, value in given.items()}
@@ -115,8 +116,7 @@ def equations(
     reference: str | Callable[..., Any],
     states: list[str],
     symbols: Mapping[str, Any],
-    past: Mapping[str, list[Any]],
-) -> tuple[str, Any, dict[str, Any]]:
+) -> tuple[str, ca.SX, dict[str, ca.SX]]:
     """Call the user's function with every named symbol and constant.
 
     Returns:
@@ -138,7 +138,7 @@ def equations(
             raise ProblemError(KEY, cause)
         rows = [rows[name] for name in states]
     known = [s for s in symbols.values() if isinstance(s, ca.SX) and s.is_symbolic()]
-    known += [symbol for values in past.values() for symbol in values]
+    known += symbols[DELAY].symbols()
     vector = _vector(rows, known)
     if vector.numel() != len(states):
         raise ProblemError(KEY, f"it gives {vector.numel()} equations for {len(states)} states")

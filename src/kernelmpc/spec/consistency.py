@@ -7,16 +7,30 @@ import numpy as np
 
 from kernelmpc.base.errors import Key, ProblemError, suggest
 from kernelmpc.spec import limits
-from kernelmpc.spec.schema import UNBOUNDED, Input, Limited, ModelSpec, Spec, State
+from kernelmpc.spec.schema import (
+    UNBOUNDED,
+    Input,
+    Limited,
+    ModelSpec,
+    SoftLimited,
+    Spec,
+    State,
+    load_name,
+)
 
 
 def check_consistency(spec: Spec) -> None:
-    _check_equations(spec)
+    if spec.plant.transfer is None:
+        _check_equations(spec)
+    else:
+        _check_transfer(spec)
     _check_matrices(spec)
     _check_parameters(spec)
     for name, state in spec.states.items():
         _check_range(("states", name), state)
         _check_state(("states", name), state)
+    for name, output in spec.outputs.items():
+        _check_range(("outputs", name), output)
     for name, item in spec.inputs.items():
         _check_range(("inputs", name), item)
         _check_rate(("inputs", name), item)
@@ -33,7 +47,9 @@ def check_consistency(spec: Spec) -> None:
 
 def check_names(spec: ModelSpec, derived: Mapping[str, str]) -> None:
     """No name may stand for two things. `derived` says what each made-up name stands for."""
-    taken = dict(derived)
+    taken = {load_name(name): f"the load on {name}" for name in spec.loads} | dict(derived)
+    if spec.plant.transfer:
+        taken["s"] = "the Laplace variable of plant.transfer"
     groups: dict[Key, Mapping[str, Any]] = {
         ("states",): spec.states,
         ("inputs",): spec.inputs,
@@ -53,10 +69,48 @@ def check_names(spec: ModelSpec, derived: Mapping[str, str]) -> None:
         # A sensor may bear its state's name, but the parameters stand beside it in the readings.
         if name in spec.parameters or name in derived:
             raise ProblemError(("sensors", name), f"this name already stands for {taken[name]}")
+    for name, item in spec.outputs.items():
+        # An output may give a target to the state, the definition or the unknown of its name.
+        shared = name in spec.states | spec.plant.definitions | spec.plant.algebraic
+        if name in taken and (spec.plant.transfer or not shared or item.expr not in (None, name)):
+            raise ProblemError(("outputs", name), f"this name already stands for {taken[name]}")
+
+
+def _check_transfer(spec: ModelSpec) -> None:
+    plant, transfer = spec.plant, spec.plant.transfer or {}
+    if not transfer:
+        raise ProblemError(("plant", "transfer"), "give at least one output")
+    needless: list[tuple[Key, Any, str]] = [
+        (("states",), spec.states, "its states are made for you"),
+        (("sensors",), spec.sensors, "its outputs are the sensors"),
+        (("mpc", "Q"), spec.mpc.Q, "its outputs carry the weights"),
+        (("mpc", "delta_q"), spec.mpc.delta_q, "its states are made for you"),
+        *(
+            (("plant", key), key in plant.model_fields_set, "it is discretised exactly")
+            for key in ("integrator", "substeps", "discrete", "algebraic")
+        ),
+        *(
+            (("outputs", name, "expr"), item.expr, "it defines the outputs")
+            for name, item in spec.outputs.items()
+        ),
+    ]
+    for key, given, reason in needless:
+        if given:
+            raise ProblemError(key, f"this does not go with plant.transfer, since {reason}")
+    for name in spec.outputs:
+        if name not in transfer:
+            cause = f"plant.transfer has no such output. {suggest(name, transfer)}"
+            raise ProblemError(("outputs", name), cause)
 
 
 def _check_equations(spec: ModelSpec) -> None:
     plant = spec.plant
+    if not spec.states:
+        raise ProblemError(("states",), "this key is required, with at least one state")
+    for name, item in spec.outputs.items():
+        if item.noise:
+            cause = "an output is measured only with plant.transfer. Put the noise under `sensors`"
+            raise ProblemError(("outputs", name, "noise"), cause)
     if plant.discrete and plant.A is None and plant.next is None:
         cause = "it goes with A and B. Write discrete equations under plant.next"
         raise ProblemError(("plant", "discrete"), cause)
@@ -96,7 +150,8 @@ def _check_parameters(spec: ModelSpec) -> None:
         if item.preview > 1 and not (item.change or item.rate):
             cause = f"{name} never moves, so there is nothing to see ahead. Give it change or rate"
             raise ProblemError(("parameters", name, "preview"), cause)
-    if len(spec.all_parameters) > limits.PARAMETERS:
+    estimated = sum(item.estimate for item in spec.uncertain.values())
+    if len(spec.parameters) + estimated > limits.PARAMETERS:
         cause = f"parameters and estimated constants may be at most {limits.PARAMETERS} together"
         raise ProblemError(("uncertain",), cause)
 
@@ -105,24 +160,26 @@ def _check_state(key: Key, state: State) -> None:
     if state.periodic and state.bounds != UNBOUNDED:
         cause = "a periodic state has no bounds. Remove them, or if it has end stops, `periodic`"
         raise ProblemError((*key, "bounds"), cause)
-    if state.soft and state.bounds == UNBOUNDED:
-        raise ProblemError((*key, "soft"), "it is the price of leaving the bounds; give bounds")
 
 
 def _show(interval: tuple[float, float]) -> str:
     return f"[{interval[0]:g}, {interval[1]:g}]"
 
 
-def _check_range(key: Key, item: State | Input) -> None:
+def _check_range(key: Key, item: Limited) -> None:
     if item.tightened[0] >= item.tightened[1]:
         cause = f"a margin of {item.tightening:g} leaves nothing of the bounds {_show(item.bounds)}"
         raise ProblemError((*key, "margin"), cause)
-    if isinstance(item, State) and item.soft:
+    if isinstance(item, SoftLimited) and item.soft:
+        if item.bounds == UNBOUNDED:
+            raise ProblemError((*key, "soft"), "it is the price of leaving the bounds; give bounds")
         return
-    if item.initial and (item.initial[0] < item.bounds[0] or item.initial[1] > item.bounds[1]):
-        cause = f"{_show(item.initial)} reaches outside the bounds {_show(item.bounds)}"
-        hint = ". If they may be left at a price, give `soft`" * isinstance(item, State)
-        raise ProblemError((*key, "initial"), cause + hint)
+    initial = getattr(item, "initial", None)
+    if isinstance(initial, tuple) and (initial[0] < item.bounds[0] or initial[1] > item.bounds[1]):
+        cause = f"{_show(initial)} reaches outside the bounds {_show(item.bounds)}"
+        if isinstance(item, State):
+            cause += ". If they may be left at a price, give `soft`"
+        raise ProblemError((*key, "initial"), cause)
 
 
 def _check_rate(key: Key, item: Input) -> None:
@@ -144,6 +201,9 @@ def _check_weights(spec: ModelSpec) -> None:
         ("Q", "states", spec.states),
         ("R", "inputs", spec.inputs),
     ]
+    for name, output in spec.outputs.items():
+        if mpc.stage_cost and "weight" in output.model_fields_set:
+            raise ProblemError(("outputs", name, "weight"), "mpc.stage_cost replaces it; keep one")
     for letter, section, items in groups:
         rows, key = getattr(mpc, letter), ("mpc", letter)
         rival = "stage_cost" if mpc.stage_cost else letter if rows is not None else None

@@ -66,13 +66,13 @@ class _Parser:
         if len(self.tokens) > 1:
             raise self.unexpected()
 
-    def sum(self) -> Any:
+    def sum(self) -> ca.SX:
         value = self.product()
         while sign := self.take("+", "-"):
             value = value + self.product() if sign == "+" else value - self.product()
         return value
 
-    def product(self) -> Any:
+    def product(self) -> ca.SX:
         value = self.signed()
         while sign := self.take("*", "/"):
             other = self.signed()
@@ -81,7 +81,7 @@ class _Parser:
             value = value * other if sign == "*" else value / other
         return value
 
-    def signed(self) -> Any:
+    def signed(self) -> ca.SX:
         self.depth += 1
         if self.depth > limits.EXPRESSION_DEPTH:
             raise ValueError(f"the expression is nested more than {limits.EXPRESSION_DEPTH} deep")
@@ -97,12 +97,12 @@ class _Parser:
         self.depth -= 1
         return value
 
-    def closed(self, value: Any) -> Any:
+    def closed(self, value: ca.SX) -> ca.SX:
         if not self.take(")"):
             raise self.unexpected()
         return value
 
-    def atom(self) -> Any:
+    def atom(self) -> ca.SX:
         if self.take("("):
             return self.closed(self.sum())
         if self.tokens[-1][0] not in ("number", "name"):
@@ -120,7 +120,7 @@ class _Parser:
         known = [name for name in self.symbols if name != DELAY]
         raise ValueError(f"unknown symbol '{word}'. {suggest(word, [*known, 'pi'])}")
 
-    def condition(self) -> Any:
+    def condition(self) -> ca.SX:
         """A comparison, or a chain of them such as 0 < x <= 1. A plain value is true unless 0."""
         left, holds = self.sum(), None
         while sign := self.take(*_COMPARISONS):
@@ -144,7 +144,7 @@ class _Parser:
             return self.column()
         return self.condition() if function == "where" and index == 0 else self.sum()
 
-    def call(self, name: str) -> Any:
+    def call(self, name: str) -> ca.SX:
         functions = FUNCTIONS | {"delay": (self.symbols.get(DELAY, _no_delay), 2)}
         if name not in functions:
             raise ValueError(f"unknown function '{name}'. {suggest(name, functions)}")
@@ -159,7 +159,7 @@ class _Parser:
         return self.closed(function(*arguments))
 
 
-def _value(text: str, symbols: Mapping[str, Any]) -> Any:
+def _value(text: str, symbols: Mapping[str, Any]) -> ca.SX:
     parser = _Parser(text, symbols)
     value = parser.sum()
     parser.finish()
@@ -174,7 +174,17 @@ def number(text: str, constants: Mapping[str, Any]) -> float:
     return value
 
 
-def expression(text: str, symbols: Mapping[str, Any], key: Key) -> Any:
+def names_in(text: str) -> set[str]:
+    """The names that a text spells, those of functions among them."""
+    return {m["name"] or m["quoted"] for m in _TOKEN.finditer(text)} - {None}
+
+
+def is_constant(text: str, constants: Mapping[str, Any]) -> bool:
+    """Whether a text names nothing but constants and functions."""
+    return names_in(text) <= {*constants, *FUNCTIONS, *_BUILT_IN}
+
+
+def expression(text: str, symbols: Mapping[str, Any], key: Key) -> ca.SX:
     """The SX value of `text`, with faults reported at `key`."""
     try:
         return _value(text, symbols)
@@ -182,7 +192,7 @@ def expression(text: str, symbols: Mapping[str, Any], key: Key) -> Any:
         raise ProblemError(key, str(error)) from None
 
 
-def _relation(text: str, symbols: Mapping[str, Any], key: Key, signs: str, lack: str) -> Any:
+def _relation(text: str, symbols: Mapping[str, Any], key: Key, signs: str, lack: str) -> ca.SX:
     """One side less the other, such that an inequality says that this is at most 0."""
     try:
         parser = _Parser(text, symbols)
@@ -199,29 +209,32 @@ def _relation(text: str, symbols: Mapping[str, Any], key: Key, signs: str, lack:
     return right - left if ">" in sign else left - right
 
 
-def inequality(text: str, symbols: Mapping[str, Any], key: Key) -> Any:
+def inequality(text: str, symbols: Mapping[str, Any], key: Key) -> ca.SX:
     """g such that `text` says g ≤ 0."""
     lack = "a constraint needs one <= or >=, as in 'x + y <= 1'."
     return _relation(text, symbols, key, "<= >= < >", lack)
 
 
-def equation(text: str, symbols: Mapping[str, Any], key: Key) -> Any:
+def equation(text: str, symbols: Mapping[str, Any], key: Key) -> ca.SX:
     """r such that `text` says r = 0."""
     return _relation(text, symbols, key, "= ==", "an equation needs one =, as in 'a + b = 1'.")
 
 
-def define(texts: Mapping[str, str], symbols: Mapping[str, Any], key: Key) -> dict[str, Any]:
-    """Named expressions that may use one another, in any order."""
-    uses = {
-        name: {m["name"] or m["quoted"] for m in _TOKEN.finditer(text)} & set(texts)
-        for name, text in texts.items()
-    }
+def define(
+    texts: Mapping[str, str], symbols: Mapping[str, Any], key: Key, below: Key = ()
+) -> dict[str, ca.SX]:
+    """Named expressions that may use one another, in any order.
+
+    A fault in the text of `name` is reported at (*key, name, *below).
+    """
+    uses = {name: names_in(text) & set(texts) for name, text in texts.items()}
     try:
         order = list(TopologicalSorter({n: sorted(u) for n, u in uses.items()}).static_order())
     except CycleError as error:
         cycle = error.args[1]
-        raise ProblemError((*key, cycle[0]), f"defined by itself: {' -> '.join(cycle)}") from None
+        cause = f"defined by itself: {' -> '.join(cycle)}"
+        raise ProblemError((*key, cycle[0], *below), cause) from None
     known = dict(symbols)
     for name in order:
-        known[name] = expression(texts[name], known, (*key, name))
+        known[name] = expression(texts[name], known, (*key, name, *below))
     return {name: known[name] for name in texts}

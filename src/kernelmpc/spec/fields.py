@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from kernelmpc.spec import limits
-from kernelmpc.spec.expressions import number
+from kernelmpc.spec.expressions import is_constant, number
 from kernelmpc.spec.text import DECIMAL_COMMA
 
 
@@ -39,6 +39,21 @@ def _interval(value: Any, info: ValidationInfo) -> tuple[float, float]:
 def _span(value: Any, info: ValidationInfo) -> tuple[float, float]:
     single = not isinstance(value, list | tuple)
     return _interval([value, value] if single else value, info)
+
+
+def _start(value: Any, info: ValidationInfo) -> tuple[float, float] | str:
+    """An interval, or a text that names variables, which the model then parses."""
+    if isinstance(value, str) and not is_constant(value, info.context or {}):
+        return value
+    return _finite(_span(value, info))
+
+
+def _symmetric(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, list | tuple):
+        return value
+    if (size := _number(value, info)) < 0:
+        raise ValueError("one number r stands for [-r, r], so it cannot be below 0")
+    return -size + 0, size
 
 
 def _period(value: Any, info: ValidationInfo) -> Any:
@@ -92,6 +107,9 @@ Whole = Annotated[int, BeforeValidator(_whole)]
 Interval = Annotated[tuple[float, float], BeforeValidator(_interval), AfterValidator(_wide)]
 Range = Annotated[Interval, AfterValidator(_finite)]
 Span = Annotated[tuple[float, float], BeforeValidator(_span), AfterValidator(_finite)]
+Start = Annotated[tuple[float, float] | str, BeforeValidator(_start)]
+Rate = Annotated[Interval, BeforeValidator(_symmetric)]
+Load = Annotated[Span, BeforeValidator(_symmetric)]
 Label = Annotated[str, AfterValidator(_label)]
 Name = Annotated[str, Field(min_length=1), AfterValidator(_label)]
 Folder = Annotated[Name, AfterValidator(_folder)]

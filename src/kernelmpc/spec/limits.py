@@ -19,7 +19,11 @@ DEFINITIONS = 1000
 SENSORS = 50
 TABLE_ROWS = 500
 ALGEBRAIC = 20
-DELAY = 30
+# In steps. Each step of a delay is an entry of the law's argument, but the dead time that an
+# output's transfer functions have in common is predicted across, and adds none.
+DELAY = 60
+DEAD_TIME = 1000
+ORDER = 12
 PREVIEW = 50
 
 HORIZON = 1000

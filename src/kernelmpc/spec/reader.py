@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 from pydantic import ValidationError
@@ -13,7 +13,9 @@ from kernelmpc.base.errors import KernelMpcError, Key, ProblemError, suggest
 from kernelmpc.spec import limits, text
 from kernelmpc.spec.consistency import check_consistency
 from kernelmpc.spec.expressions import define, number
-from kernelmpc.spec.schema import Section, Spec
+from kernelmpc.spec.schema import Limited, Output, Section, Spec
+
+_Weighted = TypeVar("_Weighted", bound=Limited)
 
 
 @dataclass
@@ -48,7 +50,7 @@ class ProblemFile:
                 raise _explain(faults[0]) from None
             spec = _with_input_defaults(spec)
             check_consistency(spec)
-            return spec
+            return _with_output_defaults(spec)
 
     def find_lines(self) -> None:
         """Learn the lines of the keys, if the file can still be read."""
@@ -88,6 +90,29 @@ def _with_input_defaults(spec: Spec) -> Spec:
         noise = margin if item.noise is None else item.noise
         inputs[name] = item.model_copy(update={"margin": margin, "noise": noise})
     return spec.model_copy(update={"inputs": inputs})
+
+
+def _with_output_defaults(spec: Spec) -> Spec:
+    """Outputs take over the weights from the states. Each transfer function has an output."""
+    outputs = spec.outputs | {
+        name: Output() for name in spec.plant.transfer or {} if name not in spec.outputs
+    }
+    if not outputs:
+        return spec
+    # Beside outputs with set-points, one without is only watched or limited.
+    some_have_targets = any(item.target for item in outputs.values())
+    for name, item in outputs.items():
+        if not item.target and some_have_targets:
+            outputs[name] = item = _unweighted(item)
+        if not item.target and item.weight and not spec.mpc.stage_cost:
+            outputs[name] = item.model_copy(update={"target": "0"})
+    states = {name: _unweighted(item) for name, item in spec.states.items()}
+    return spec.model_copy(update={"outputs": outputs, "states": states})
+
+
+def _unweighted(item: _Weighted) -> _Weighted:
+    """The item with 0 for its default weight."""
+    return item if "weight" in item.model_fields_set else item.model_copy(update={"weight": 0})
 
 
 def _column(texts: list[Any], constants: Mapping[str, Any], key: Key) -> list[float]:
