@@ -11,7 +11,8 @@ import kernelmpc
 from kernelmpc.base.tables import read_table
 from kernelmpc.checks.problem import check
 from kernelmpc.report.words import verdict_in_words
-from kernelmpc.workflow.artifacts import read_boxes, read_cases, read_runs, read_terminal
+from kernelmpc.terminal.stored import read_terminal
+from kernelmpc.workflow.artifacts import read_boxes, read_cases, read_runs
 
 FIXTURES = ROOT / "tests/fixtures"
 

@@ -17,6 +17,7 @@ from kernelmpc.design.safety_filter import guard
 from kernelmpc.export import compiled
 from kernelmpc.export.package import export_files
 from kernelmpc.export.source import CSource
+from kernelmpc.native import compiler
 from kernelmpc.reach.settling import Settling
 from kernelmpc.spec.schema import Export
 
@@ -90,13 +91,18 @@ def test_a_guarded_law_passes_its_selftest(tmp_path, precision):
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_verified_build_has_the_bits_of_an_unoptimised_one(monkeypatch, kernel, precision):
+def test_the_verified_build_has_the_bits_of_an_unoptimised_one(kernel, precision):
     problem, rng = example("quadcopter").problem, np.random.default_rng(0)
     spec = example("quadcopter").spec.model_copy(update={"export": Export(precision=precision)})
     law, z = random_law(problem, kernel, 16, rng), rng.normal(size=(500, 10))
+    z[3, 2], z[40, 9], z[77] = np.nan, np.inf, 1e30
     verified = compiled.CompiledLaw(problem, spec, law)(z)
-    monkeypatch.setattr(compiled, "FLAGS", ["-std=c99", "-O0", "-ffp-contract=off"])
-    np.testing.assert_array_equal(compiled.CompiledLaw(problem, spec, law)(z), verified)
+    source, u = CSource(problem, spec, law), np.empty((len(z), 3), precision)
+    files = {"code.c": source.code(), "quadcopter.h": source.declarations()}
+    control = compiler.build(files, ["-std=c99", "-O0", "-ffp-contract=off"]).quadcopter_control
+    for x, out in zip(z.astype(precision), u, strict=True):
+        control(x.ctypes, out.ctypes)
+    np.testing.assert_array_equal(u, verified)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -116,7 +122,7 @@ def test_widths_a_switch_and_a_period_are_the_same_in_c(name, kernel):
 def test_the_selftest_can_fail(tmp_path):
     export(tmp_path, "pendulum")
     code = tmp_path / "c.c"
-    code.write_text(code.read_text().replace("add_kernels(error, 1,", "add_kernels(error, 1.001f,"))
+    code.write_text(code.read_text().replace("[i] * k;", "[i] * k * 1.001f;"))
     assert selftest(tmp_path) == 1
 
 

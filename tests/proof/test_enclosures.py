@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from flint import arb, ctx
 
-from kernelmpc.controller.tape import OPERATIONS, Tape
+from kernelmpc.controller.operations import OPERATIONS
+from kernelmpc.controller.tape import Tape
 from kernelmpc.proof.machine import enclose, evaluate
 from kernelmpc.proof.program import Graph, NotApplicable
 from kernelmpc.proof.translate import Arithmetic

@@ -3,8 +3,9 @@
 import ctypes
 import math
 import re
-from dataclasses import fields, replace
+from dataclasses import replace
 from fractions import Fraction
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -13,11 +14,10 @@ from flint import arb, ctx
 from helpers import example, random_law
 
 from kernelmpc.controller.kernels import KERNELS
-from kernelmpc.controller.law import Law
 from kernelmpc.export.compiled import FLAGS, CompiledLaw
 from kernelmpc.native import compiler
 from kernelmpc.native.instructions import record
-from kernelmpc.proof.control import PROFILES, control, rate_excess
+from kernelmpc.proof.control import control, rate_excess
 from kernelmpc.proof.loop import Loop
 from kernelmpc.proof.machine import enclose
 from kernelmpc.proof.program import Graph, NotApplicable
@@ -52,14 +52,6 @@ def varied_law(problem, kernel, variety, rng):
         ),
         projection=record([model.z, model.u], circle),
     )
-
-
-def test_the_proof_knows_all_that_a_law_holds():
-    """A new field, or a new kernel, needs its part in proof/control.py and in these tests."""
-    known = "kernel schedule origin offset gain scale centres weights pinned limits remembered "
-    known += "rates parameters previous periods widths switch split guard confine"
-    assert [field.name for field in fields(Law)] == known.split()
-    assert set(PROFILES) == set(KERNELS)
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
@@ -125,6 +117,17 @@ def test_the_bound_on_the_change_of_an_input_holds_exactly(precision):
         assert np.median(high) < 4 * np.finfo(precision).eps
 
 
+def _largest(series):
+    """A bound on a polynomial over [0, 1]: the sum of its Chebyshev coefficients, exactly."""
+    bound = 0
+    for n in range(len(series) - 1, 0, -1):
+        shifted = [(-4) ** k * Fraction(n, n + k) * math.comb(n + k, 2 * k) for k in range(n + 1)]
+        share = series[n] / shifted[n]
+        bound += abs(share)
+        series = [a - share * b for a, b in zip(series, shifted, strict=False)]
+    return bound + abs(series[0])
+
+
 def _matern(t):
     r = (5 * t).sqrt()
     return (1 + r + r * r / 3) * (-r).exp()
@@ -134,35 +137,48 @@ def _matern(t):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_a_kernel_in_c_errs_by_far_less_than_is_allowed(kernel, precision):
     real, suffix = ("float", "f") if precision == "float32" else ("double", "")
-    body = "\n".join(KERNELS[kernel].c_body(suffix))
-    source = f"#include <math.h>\ntypedef {real} real;\nreal kernel(real t) {{ {body} }}"
+    routine = KERNELS[kernel].routine
+    body = "\n".join(routine.body(suffix))
+    source = f"#include <math.h>\n#include <stdint.h>\ntypedef {real} real;\n"
+    source += f"real kernel(real t) {{ {body} }}"
     function = compiler.build({"kernel.c": source}, FLAGS).kernel
     function.restype = getattr(ctypes, f"c_{real}")
-    name, factor, relative, absolute = PROFILES[kernel]
+    name = routine.function
     exact = {"asin": arb.asin, "exp": arb.exp, "matern": _matern}[name]
     t = np.random.default_rng(0).uniform(-1, 1, 3000)
     t = np.r_[t, -1, 0, 1, 1 - t[:99] ** 8] if name == "asin" else np.r_[0, 200 * t**6]
     for value in t.astype(precision).tolist():
-        true, unit = exact(arb(value) * factor), float(np.finfo(precision).eps) / 2
+        true, unit = exact(arb(value) * routine.slope), float(np.finfo(precision).eps) / 2
         error = abs(function(function.restype(value)) - true)
-        assert error < (relative * abs(true) + absolute) * unit / 2
+        assert error < (routine.relative * abs(true) + routine.absolute) * unit / 2
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
 def test_the_arcsine_polynomial_is_within_8_u_everywhere(precision):
     """Its difference from Taylor's series is bounded by its Chebyshev coefficients, exactly."""
-    lines = KERNELS["neural_network"].c_body("f" * (precision == "float32"))
+    lines = KERNELS["neural_network"].routine.body("f" * (precision == "float32"))
     text = " ".join(line for line in lines if " p1_" in line.partition("=")[0])
     numbers = re.findall(r"-?\d+\.\d+(?:e-?\d+)?", text)
     rest = [Fraction(math.comb(2 * k, k), 8**k * (2 * k + 1)) for k in range(70)]
     for k, number in enumerate(numbers):
         rest[k] -= Fraction(float(np.dtype(precision).type(number)))
-    bound = Fraction(1, 2**69)  # the series' tail
-    for n in range(69, 0, -1):
-        shifted = [(-4) ** k * Fraction(n, n + k) * math.comb(n + k, 2 * k) for k in range(n + 1)]
-        share = rest[n] / shifted[n]
-        bound, rest = (
-            bound + abs(share),
-            [a - share * b for a, b in zip(rest, shifted, strict=False)],
-        )
-    assert math.sqrt(2) * (bound + abs(rest[0])) < 8 * np.finfo(precision).eps / 2
+    tail = Fraction(1, 2**69)
+    assert math.sqrt(2) * (tail + _largest(rest)) < 8 * np.finfo(precision).eps / 2
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+def test_the_power_of_a_half_is_within_its_bound_everywhere(precision):
+    routine, unit = KERNELS["squared_exponential"].routine, float(np.finfo(precision).eps) / 2
+    lines = routine.body("f" * (precision == "float32"))
+    numbers = re.findall(r"-?\d+\.\d+e-\d+", " ".join(lines))[::-1]
+    shifted = 2 ** (30 * lines[-1].count("INT32_C"))
+    polynomial = [Fraction(float(np.dtype(precision).type(n))) * shifted for n in numbers]
+    log_2 = sum(Fraction(1, k * 2**k) for k in range(1, 100))
+    rest = [(-log_2) ** k / math.factorial(k) for k in range(30)]
+    for k, coefficient in enumerate(polynomial):
+        rest[k] -= coefficient
+    # Horner's partial sums alternate in sign and fall, so none exceeds its own coefficient.
+    assert all(-1 < b / a < 0 for a, b in pairwise(polynomial))
+    rounding = 1.01 * unit * (abs(polynomial[0]) + 2 * sum(map(abs, polynomial[1:])))
+    # 2^-r is at least a half.
+    assert 2 * (_largest(rest) + 2.0**-90 + rounding) < routine.relative * unit

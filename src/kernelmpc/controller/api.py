@@ -1,10 +1,9 @@
 """The controller that users load and call."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +11,16 @@ from numpy.typing import ArrayLike
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.controller.law import Law
+from kernelmpc.controller.running import HUGE, Running
 from kernelmpc.controller.step import StepFunction
-from kernelmpc.controller.unrolled import single_call
+from kernelmpc.controller.tracing import symbolic, trace
+from kernelmpc.controller.unrolled import Unrolled
+
+if TYPE_CHECKING:
+    import casadi as ca
+
+# For a law whose centres hold more numbers than this, numpy is as fast as straight-line Python.
+_MOST_UNROLLED = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +68,13 @@ class Controller:
             raise self._refusal(f"values of type {z.dtype}")
         if z.shape == (len(self.arguments),):
             values = z.tolist()
-            if math.hypot(*values) < _HUGE:
-                return self._single(values)
+            if math.hypot(*values) < HUGE:
+                return self._unrolled.one(values) if self._unrolled else self(z[None])[0]
         elif z.ndim != 2 or z.shape[1] != len(self.arguments):
             raise self._refusal(f"shape {z.shape}")
-        elif np.all(np.abs(z.astype(float)) < _HUGE):
+        elif np.all(np.abs(z.astype(float)) < HUGE):
             return self.law(z.astype(float))
-        raise self._refusal(f"a value that is NaN, infinite or beyond {_HUGE:g}")
+        raise self._refusal(f"a value that is NaN, infinite or beyond {HUGE:g}")
 
     def _refusal(self, found: str) -> KernelMpcError:
         n = len(self.arguments)
@@ -76,53 +83,30 @@ class Controller:
             f"{', '.join(self.arguments)}; got {found}"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        # The cached closure cannot be sent to another process.
-        return {key: value for key, value in vars(self).items() if key != "_single"}
+    @cached_property
+    def _unrolled(self) -> Unrolled | None:
+        law = self.law
+        return (
+            Unrolled.of(trace(law, len(law.scale))) if law.centres.size <= _MOST_UNROLLED else None
+        )
 
     @cached_property
-    def _single(self) -> Callable[[list[float]], Array]:
-        return single_call(self.law)
+    def _unrolled_loop(self) -> StepFunction:
+        return (self.loop or StepFunction.around(self.law, self.arguments)).unrolled()
 
-    def start(self) -> "Running":
-        """A running controller, which is called with the readings y once at each step."""
-        return Running(self.law, self.loop or StepFunction.around(self.law, self.arguments))
+    def _on_rows(self, z: Array) -> Array:
+        return self._unrolled(z) if len(z) == 1 and self._unrolled else self.law(z)
 
-    def to_casadi(self) -> Any:
+    def start(self) -> Running:
+        """A running controller, which is called with the readings y once at each step.
+
+        Given a batch of readings, it keeps one run for each row.
+        """
+        return Running(self._on_rows, self._unrolled_loop, self.inputs)
+
+    def to_casadi(self) -> "ca.Function":
         """The controller as a CasADi function from `x` to `u`."""
         import casadi as ca
 
         z = ca.SX.sym("x", len(self.arguments))
-        u = self.law.clip_expression(z, self.law.expression(z))
-        return ca.Function("controller", [z], [u], ["x"], ["u"])
-
-
-class Running:
-    """A controller with its memory: past inputs and, with sensors, the estimate of the state.
-
-    Attributes:
-        readings: names of the entries of y: the sensors, or else the states, then the parameters.
-        argument: what the law was last called with.
-        status: of the last step. 2 if a reading was not finite and so was not used, else 0.
-    """
-
-    def __init__(self, law: Law, loop: StepFunction) -> None:
-        self._law, self._loop, self._memory = law, loop, loop.memory[None]
-        self.readings, self.status = loop.readings, 0
-        self.argument: Array | None = None
-
-    def __call__(self, y: ArrayLike) -> Array:
-        """The input to apply now, (nu,), from the readings (len(readings),)."""
-        try:
-            values = np.asarray(y, dtype=float).reshape(1, len(self.readings))
-        except (TypeError, ValueError):
-            names = ", ".join(self.readings)
-            raise KernelMpcError(f"y must hold {len(self.readings)} numbers: {names}") from None
-        values = np.where(np.abs(values) < _HUGE, values, np.nan)
-        z, u, self._memory = self._loop.tick(self._law, self._memory, values)
-        self.argument, self.status = z[0], 0 if np.isfinite(values).all() else 2
-        return u[0]
-
-
-# Squares of larger arguments overflow.
-_HUGE = 1e100
+        return ca.Function("controller", [z], [symbolic(self.law, z)], ["x"], ["u"])

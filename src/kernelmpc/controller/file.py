@@ -15,11 +15,12 @@ from kernelmpc.base.files import check_version, plain, read_json, sha256, write_
 from kernelmpc.controller.api import Controller
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.controller.law import Law
+from kernelmpc.controller.operations import OPERATIONS
 from kernelmpc.controller.schedule import Schedule
 from kernelmpc.controller.step import StepFunction
-from kernelmpc.controller.tape import OPERATIONS, Tape
+from kernelmpc.controller.tape import Tape
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = (
     "origin",
     "offset",
@@ -62,6 +63,7 @@ def _law_document(law: Law) -> dict[str, Any]:
             "split": None if law.switch is None else law.split,
             "guard": law.safety_filter and asdict(law.safety_filter),
             "confine": law.projection and asdict(law.projection),
+            "target": law.target and asdict(law.target),
         }
     )
     return plain(
@@ -100,8 +102,9 @@ def _tape(document: dict[str, Any]) -> Tape:
 
 
 def _loop(document: dict[str, Any]) -> StepFunction:
-    tapes = (_tape(document[key]) for key in ("observe", "coast", "remember"))
-    return StepFunction(tuple(document["readings"]), np.array(document["memory"], float), *tapes)
+    observe, coast, remember = (_tape(document[key]) for key in ("observe", "coast", "remember"))
+    readings, memory = tuple(document["readings"]), np.array(document["memory"], float)
+    return StepFunction(readings, memory, observe, coast, remember, int(document.get("extra", 0)))
 
 
 def _parse(document: dict[str, Any]) -> Controller:
@@ -142,6 +145,7 @@ def _parse(document: dict[str, Any]) -> Controller:
         split=int(document.get("split", 0)),
         safety_filter=_tape(document["guard"]) if "guard" in document else None,
         projection=_tape(document["confine"]) if "confine" in document else None,
+        target=_tape(document["target"]) if "target" in document else None,
     )
     names = tuple(document["arguments"]), tuple(document["inputs"])
     loop = _loop(document["loop"]) if document.get("loop") else None

@@ -1,7 +1,11 @@
-"""The kernel law κ̃: the paper's sum of kernels, on top of an affine prior."""
+"""The kernel law κ̃: the paper's sum of kernels, on top of an affine prior.
 
+This is its only definition. The methods take numbers or, as tracing.py explains, symbols.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,7 +13,18 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.controller.schedule import Schedule
 from kernelmpc.controller.tape import Tape
-from kernelmpc.controller.wrapping import wrapped, wrapped_expression
+from kernelmpc.controller.tracing import apply, named, replay, symbolic
+from kernelmpc.controller.wrapping import wrapped
+
+if TYPE_CHECKING:
+    import casadi as ca
+
+# From features (batch, n) and a range of the points to what those points give, (batch, any).
+Terms = Callable[[Array, range], Array]
+
+
+def _within(value: Array, low: Array, high: Array) -> Array:
+    return apply("at_most", apply("at_least", value, low), high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +32,7 @@ class Law:
     """u = clip(offset + gain e + Σ_i weights_i k(ξ, centres_i)); e = z − origin, ξ = e / scale.
 
     z holds the states, the parameters and past inputs. `origin`, `offset` and `gain` are
-    scheduled over the parameters.
+    polynomials in the parameters, with the monomials of `schedule`.
 
     Attributes:
         origin, offset, gain: (terms, n), (terms, inputs) and (terms, inputs, n).
@@ -33,6 +48,8 @@ class Law:
             elsewhere. Without a switch, all do everywhere.
         safety_filter: (z, u) to u, before the clip. It keeps limits on the next state.
         projection: (z, u) to u, after the clip. It keeps convex limits that couple the inputs.
+        target: from the parameters to n + inputs numbers, which are added to `origin` and `offset`.
+            It gives a target that is no polynomial exactly.
     """
 
     kernel: str
@@ -55,6 +72,7 @@ class Law:
     split: int = 0
     safety_filter: Tape | None = None
     projection: Tape | None = None
+    target: Tape | None = None
 
     @property
     def points(self) -> int:
@@ -62,14 +80,14 @@ class Law:
 
     @property
     def numbers(self) -> int:
-        """How many real numbers the law stores."""
-        arrays = [self.origin, self.offset, self.gain, self.limits, self.rates, self.switch]
-        arrays += [self.scale, self.centres, self.widths, self.weights] * bool(self.points)
-        constants = (
-            sum(step[0] == "const" for step in self.safety_filter.steps)
-            if self.safety_filter
-            else 0
-        )
+        """How many real numbers the law stores, the constants of its tapes among them."""
+        arrays = [self.gain, self.limits, self.rates, self.switch]
+        # Beside a tape for the target, the polynomials hold only what the design added.
+        arrays += [a[a != 0] if self.target else a for a in (self.origin, self.offset)]
+        if self.points:
+            arrays += [self.scale, self.centres, self.widths, self.weights]
+        tapes = self.target, self.safety_filter, self.projection
+        constants = sum(tape.constants for tape in tapes if tape)
         return constants + sum(int(np.isfinite(a).sum()) for a in arrays if a is not None)
 
     @property
@@ -77,20 +95,28 @@ class Law:
         """`widths`, also where there are none."""
         return np.ones_like(self.centres) if self.widths is None else self.widths
 
-    @property
-    def pin_moves(self) -> bool:
-        """Whether what the pin subtracts depends on z."""
-        return self.pinned and (len(self.parameters) > 0 or self.switch is not None)
+    def reference(self, parameters: Array) -> tuple[Array, Array]:
+        """The origin (batch, n) and the offset (batch, inputs) at (batch, parameters)."""
+        both = self.schedule.basis(parameters) @ np.hstack([self.origin, self.offset])
+        if self.target:
+            both = both + replay(self.target, parameters)
+        n = len(self.scale)
+        return named("origin", both[:, :n]), named("offset", both[:, n:])
+
+    def _prior(self, z: Array) -> tuple[Array, Array, Array]:
+        """`prior`, and the offset. Without parameters one row of those serves the whole batch."""
+        parameters = z[: None if len(self.parameters) else 1, self.parameters]
+        origin, offset = self.reference(parameters)
+        error = named("error", wrapped(z - origin, self.periods))
+        u = offset + error @ self.gain[0].T
+        if self.gain[1:].any():
+            change = np.tensordot(self.schedule.basis(parameters)[:, 1:], self.gain[1:], 1)
+            u = u + (change * error[:, None]).sum(2)
+        return named("feature", error * (1 / self.scale)), named("prior", u), offset
 
     def prior(self, z: Array) -> tuple[Array, Array]:
-        """The features ξ (batch, n) and the affine part of u (batch, inputs)."""
-        if len(self.origin) == 1:
-            error = wrapped(z - self.origin[0], self.periods)
-            return error / self.scale, self.offset[0] + error @ self.gain[0].T
-        basis = self.schedule.basis(z[:, self.parameters])
-        error = wrapped(z - basis @ self.origin, self.periods)
-        linear = np.einsum("bij,bj->bi", np.tensordot(basis, self.gain, 1), error)
-        return error / self.scale, basis @ self.offset + linear
+        """The features ξ (batch, n) and the affine part of u (batch, inputs), at z (batch, n)."""
+        return self._prior(z)[:2]
 
     def at_target(self, features: Array) -> Array:
         """The features of the target that goes with each row's parameters."""
@@ -99,106 +125,93 @@ class Law:
         return target
 
     def side(self, features: Array) -> Array:
-        """Whether each row takes the first kernel sum."""
+        """(batch,), 1 where a row takes the first kernel sum and else 0."""
         assert self.switch is not None
-        return self.switch[0] + features @ self.switch[1:] >= 0
+        return apply("le", 0, named("side", self.switch[0] + features @ self.switch[1:]))
 
-    def _kernels(self, features: Array) -> Array:
-        return KERNELS[self.kernel](features, self.centres, self.widths)
+    def _pin(self, terms: Callable[[Array], Array], features: Array) -> Array:
+        value = terms(features)
+        return value - terms(self.at_target(features)) if self.pinned else value
+
+    def _superpose(self, terms: Terms, features: Array) -> Array:
+        """`terms` of the points on each row's side of the switch, less those at the target."""
+
+        def of(points: range) -> Array:
+            return self._pin(lambda at: terms(at, points), features)
+
+        if self.switch is None or not self.points:
+            return of(range(self.points))
+        first, second = of(range(self.split)), of(range(self.split, self.points))
+        return apply("where", self.side(features)[:, None], first, second)
+
+    def _kernels(self, features: Array, points: range) -> Array:
+        rows = slice(points.start, points.stop)
+        return KERNELS[self.kernel](features, self.centres[rows], self.stretches[rows])
+
+    def kernel_sum(self, features: Array, points: range) -> Array:
+        """Σ weights_i k(ξ, centres_i) over these points, as (batch, inputs)."""
+        if not points:
+            return np.zeros((len(features), len(self.limits)))
+        return self._kernels(features, points) @ self.weights[points.start : points.stop]
 
     def design_matrix(self, features: Array) -> Array:
         """What multiplies the weights, as (batch, points)."""
-        matrix = self._kernels(features)
-        if self.pinned:
-            matrix = matrix - self._kernels(self.at_target(features))
-        if self.switch is not None:
-            matrix *= self.side(features)[:, None] == (np.arange(self.points) < self.split)
-        return matrix
 
-    def constant_offset(self) -> Array:
-        """`offset` with the pin folded in, where nothing moves it."""
-        if not self.pinned or self.pin_moves:
-            return self.offset
-        return self.offset - self._kernels(np.zeros((1, len(self.scale))))[0] @ self.weights
+        def columns(at: Array, points: range) -> Array:
+            matrix, others = self._kernels(at, points), (points.start, self.points - points.stop)
+            return np.pad(matrix, [(0, 0), others]) if any(others) else matrix
+
+        return self._superpose(columns, features)
+
+    def unclipped(self, z: Array, kernel_sum: Terms | None = None) -> Array:
+        """u before the clip. The export gives its own `kernel_sum`, which is a loop in C."""
+        features, u, offset = self._prior(z)
+        u = named("wanted", u + self._superpose(kernel_sum or self.kernel_sum, features))
+        if self.safety_filter:
+            u = named("filtered", replay(self.safety_filter, z, u))
+        # Far from its range, a sum or the filter's model may overflow.
+        return named("finite", apply("finite_or", u, offset))
 
     def clip(self, z: Array, u: Array) -> Array:
         """Keep the rates, then the limits, so that the limits hold whatever z says."""
         if len(self.remembered):
-            previous = z[:, self.previous]
-            u = u.copy()
-            moved = np.maximum(u[:, self.remembered], previous + self.rates[:, 0])
-            u[:, self.remembered] = np.minimum(moved, previous + self.rates[:, 1])
-        u = np.minimum(np.maximum(u, self.limits[:, 0]), self.limits[:, 1])
-        return self.projection(z, u) if self.projection else u
+            previous, u = z[:, self.previous], u.astype(np.result_type(z, u))
+            ends = previous + self.rates[:, 0], previous + self.rates[:, 1]
+            u[:, self.remembered] = named("rate_limited", _within(u[:, self.remembered], *ends))
+        u = named("clipped", _within(u, self.limits[:, 0], self.limits[:, 1]))
+        return named("projected", replay(self.projection, z, u)) if self.projection else u
 
     def __call__(self, z: Array) -> Array:
-        """(batch, n) to (batch, inputs)."""
-        features, u = self.prior(z)
-        u = u + self.design_matrix(features) @ self.weights
-        if self.safety_filter:
-            # Far from its range a model may overflow. The C then gives the target input too.
-            u, target = (
-                self.safety_filter(z, u),
-                self.schedule.at(self.offset, z[:, self.parameters]),
-            )
-            u = np.where(np.isfinite(u) | ~np.isfinite(z).all(1, keepdims=True), u, target)
-        return self.clip(z, u)
+        """u (batch, inputs) at z (batch, n)."""
+        return self.clip(z, self.unclipped(z))
 
     def centre_states(self) -> Array:
-        """The centres in the units of z."""
+        """The centres in the units of z, as (points, n)."""
         error = self.centres * self.scale
-        parameters = (self.origin[0] + error)[:, self.parameters]
-        return error + self.schedule.at(self.origin, parameters)
+        middle = self.reference(self.schedule.ranges.mean(1)[None])[0]
+        return error + self.reference((middle + error)[:, self.parameters])[0]
 
-    def prior_expression(self, z: Any) -> tuple[Any, Any]:
-        """`prior` for a CasADi vector z."""
-        p = z[self.parameters.tolist(), 0]
-        origin, offset, gain = (
-            self.schedule.expression(part, p) for part in (self.origin, self.offset, self.gain)
-        )
-        error = wrapped_expression(z - origin, self.periods)
-        return error * (1 / self.scale), offset + gain @ error
+    def prior_expression(self, z: "ca.SX") -> "tuple[ca.SX, ca.SX]":
+        """`prior` for a CasADi vector."""
+        both, n = symbolic(lambda at: np.hstack(self.prior(at)), z), len(self.scale)
+        return both[:n], both[n:]
 
-    def term_expression(self, features: Any, centre: Any, widths: Any) -> Any:
+    def term_expression(self, features: "ca.SX", centre: "ca.SX", widths: "ca.SX") -> "ca.SX":
         """What multiplies one point's weights, on its own side of the switch."""
-        kernel = KERNELS[self.kernel]
-        value = kernel.expression(widths * features, widths * centre)
-        if not self.pinned:
-            return value
-        target = features * self.at_target(np.ones((1, len(self.scale))))[0]
-        return value - kernel.expression(widths * target, widths * centre)
 
-    def expression(self, z: Any) -> Any:
-        """u for a CasADi vector z, before clipping."""
-        import casadi as ca
+        def term(features: Array, centre: Array, widths: Array) -> Array:
+            return self._pin(lambda at: KERNELS[self.kernel](at, centre, widths), features)
 
-        features, u = self.prior_expression(z)
-        terms = [
-            self.term_expression(features, ca.DM(centre), ca.DM(widths)) * ca.DM(weights)
-            for centre, widths, weights in zip(
-                self.centres, self.stretches, self.weights, strict=True
-            )
-        ]
-        if self.switch is None:
-            return self.guard_expression(z, sum(terms, u))
-        first = self.switch[0] + ca.dot(ca.SX(ca.DM(self.switch[1:])), features) >= 0
-        u += ca.if_else(first, sum(terms[: self.split]), sum(terms[self.split :]))
-        return self.guard_expression(z, u)
+        return symbolic(term, features, centre, widths)
 
-    def guard_expression(self, z: Any, u: Any) -> Any:
+    def expression(self, z: "ca.SX") -> "ca.SX":
+        """`unclipped` for a CasADi vector."""
+        return symbolic(self.unclipped, z)
+
+    def guard_expression(self, z: "ca.SX", u: "ca.SX") -> "ca.SX":
+        """The safety filter for CasADi vectors."""
         return self.safety_filter.expression(z, u) if self.safety_filter else u
 
-    def clip_expression(self, z: Any, u: Any) -> Any:
+    def clip_expression(self, z: "ca.SX", u: "ca.SX") -> "ca.SX":
         """`clip` for CasADi vectors."""
-        import casadi as ca
-
-        def within(value: Any, ends: Array, base: Any = 0) -> Any:
-            low, high = ends.tolist()
-            value = ca.fmax(value, base + low) if low > -np.inf else value
-            return ca.fmin(value, base + high) if high < np.inf else value
-
-        rows = ca.vertsplit(u)
-        for i, rate, previous in zip(self.remembered, self.rates, self.previous, strict=True):
-            rows[i] = within(rows[i], rate, z[int(previous)])
-        u = ca.vertcat(*map(within, rows, self.limits))
-        return self.projection.expression(z, u) if self.projection else u
+        return symbolic(self.clip, z, u)

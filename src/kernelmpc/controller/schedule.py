@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.controller.tracing import apply, named, symbolic
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,11 @@ class Schedule:
 
     def basis(self, parameters: Array) -> Array:
         """The monomials at (batch, parameters), as (batch, terms). Beyond a range they are held."""
-        unit = (parameters - self.ranges.mean(1)) / (np.ptp(self.ranges, axis=1) / 2)
-        return np.prod(np.clip(unit, -1, 1)[:, None, :] ** self.powers, axis=2)
+        if len(self.powers) == 1:
+            return np.ones((len(parameters), 1))
+        unit = (parameters - self.ranges.mean(1)) * (2 / np.ptp(self.ranges, axis=1))
+        unit = named("parameter", apply("at_most", apply("at_least", unit, -1), 1))
+        return np.prod(unit[:, None, :] ** self.powers, axis=2)
 
     def at(self, quantity: Array, parameters: Array) -> Array:
         """A scheduled quantity (terms, ...) at (batch, parameters), as (batch, ...)."""
@@ -44,14 +48,7 @@ class Schedule:
         """A scheduled vector or matrix at a CasADi vector of parameters."""
         import casadi as ca
 
-        unit = [
-            ca.fmin(ca.fmax((parameters[i] - (low + high) / 2) / ((high - low) / 2), -1), 1)
-            for i, (low, high) in enumerate(self.ranges.tolist())
-        ]
-        total = ca.SX(ca.DM(quantity[0]))
-        for powers, coefficient in zip(self.powers[1:].tolist(), quantity[1:], strict=True):
-            monomial = ca.SX(1)
-            for value, power in zip(unit, powers, strict=True):
-                monomial *= value**power
-            total += monomial * ca.DM(coefficient)
+        total, basis = ca.SX(ca.DM(quantity[0])), symbolic(self.basis, ca.SX(parameters))
+        for k, coefficient in enumerate(quantity[1:], 1):
+            total += basis[k] * ca.DM(coefficient)
         return total

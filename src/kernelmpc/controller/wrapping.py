@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.controller.tracing import apply
 
 
 def wrapped(error: Array, periods: Array) -> Array:
     """(..., n) differences, each within half its period of 0. A period of 0 means none."""
     if not periods.any():
         return error
-    turns = np.floor(error / np.where(periods > 0, periods, np.inf) + 0.5)
+    turns = apply("floor", error / np.where(periods > 0, periods, np.inf) + 0.5)
     return error - periods * turns
 
 

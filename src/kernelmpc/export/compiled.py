@@ -1,6 +1,8 @@
-"""The export, compiled and called from Python."""
+"""The export, compiled and called from Python. It gives the same bits as any IEEE 754 build."""
 
 import ctypes
+import re
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -10,53 +12,95 @@ from kernelmpc.controller.law import Law
 from kernelmpc.export.source import CSource
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
-from kernelmpc.reach.simulate import Sensing
+from kernelmpc.reach.simulate import Policy, Sensing
 from kernelmpc.spec.schema import DesignSpec
 
 # Without contraction, neither the optimiser nor the choice of CPU changes a bit of the result.
-FLAGS = ["-std=c99", "-O3", "-fno-math-errno", "-ffp-contract=off"]
+FLAGS = ["-std=c99", "-O2", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"]
+
+
+@cache
+def _across_rows() -> list[str]:
+    """Two of GCC's passes turn choices into branches, which it then cannot vectorise."""
+    gcc = re.match(r"\S*cc\S* \(", compiler.version() or "")
+    return ["-ftree-vectorize", *(["-fno-tree-pre", "-fno-thread-jumps"] if gcc else [])]
+
+
+def _call(function: "ctypes._NamedFuncPointer", count: int, *arrays: Array) -> None:
+    function(ctypes.c_long(count), *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+
+
+def _rows(values: Array, *shape: int) -> Array:
+    array = np.ascontiguousarray(values, float)
+    if array.shape != shape:
+        raise ValueError(f"expected an array of shape {shape}, and got {array.shape}")
+    return array
+
+
+class CompiledLoop(Sensing):
+    """NAME_step for a batch of runs. Each thread needs its own.
+
+    Attributes:
+        argument: (rows, nz), what the law was last called with.
+    """
+
+    def __init__(self, library: ctypes.CDLL, law: Policy, rows: int, nz: int, ny: int) -> None:
+        self._library, self._law, self._readings = library, law, ny
+        self._states = np.zeros((rows, -(-library.harness_state_size() // 8)))
+        self.argument = np.full((rows, nz), np.nan)
+        _call(library.harness_reset, rows, self._states)
+
+    def step(self, y: Array) -> Array:
+        """The inputs (rows, nu) from the readings (rows, readings)."""
+        rows, self.argument = len(self._states), np.empty_like(self.argument)
+        y = _rows(y, rows, self._readings)
+        _call(self._library.harness_sense, rows, self._states, y, self.argument)
+        u = self._law(self.argument)
+        _call(self._library.harness_applied, rows, self._states, u)
+        return u
 
 
 class CompiledLaw:
-    """A policy that rounds z to the export's precision and calls its control function."""
+    """A policy that rounds z to the export's precision and calls its C. Threads may share it.
+
+    Attributes:
+        source_hash: the SHA-256 of NAME.c.
+    """
 
     def __init__(self, problem: Problem, spec: DesignSpec, law: Law) -> None:
-        source, self._nu = CSource(problem, spec, law), problem.model.nu
-        code, self._real = source.code(), source.real
-        self.source_hash, stepping = sha256(code), bool(problem.model.sensor_names)
-        files = {
-            f"{source.stem}.c": code,
-            f"{source.stem}.h": source.header(np.tile([-1, 1], (problem.model.nz, 1)), {}, "", []),
-            "harness.main.c": source.render("harness.c", stepping=stepping),
-        }
-        files |= {f"{source.stem}_step.c": source.step()} if stepping else {}
-        self._library = compiler.build(files, FLAGS)
-        for function in (self._library.run_batch, self._library.run_chain):
-            function.argtypes = [ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p]
+        self._source, self._model = CSource(problem, spec, law), problem.model
+        self._code = self._source.code()
+        self.source_hash = sha256(self._code)
+        self._control = self._build("harness.c", self._code, _across_rows()).harness_control
+
+    def _build(self, harness: str, code: str, flags: list[str]) -> ctypes.CDLL:
+        """A harness, with the exported file that it includes."""
+        source = self._source
+        files = {"harness.c": source.render(harness), "code.inc": code}
+        return compiler.build(files | {f"{source.stem}.h": source.declarations()}, FLAGS + flags)
 
     def __call__(self, z: Array) -> Array:
-        with np.errstate(over="ignore"):
-            x, u = np.ascontiguousarray(z, self._real), np.empty((len(z), self._nu), self._real)
-        self._library.run_batch(len(z), x.ctypes.data, u.ctypes.data)
-        return u.astype(float)
+        """u (batch, nu) at z (batch, nz)."""
+        z, u = _rows(z, len(z), self._model.nz), np.empty((len(z), self._model.nu))
+        _call(self._control, len(z), z, u)
+        return u
 
-    def start(self, rows: int) -> Sensing:
-        """The step function for a batch of runs, of a problem with sensors."""
-        library, count = self._library, ctypes.c_long(rows)
-        states = (ctypes.c_double * (rows * library.state_size()))()
-        library.reset_batch(count, states)
+    @cached_property
+    def _stepping(self) -> ctypes.CDLL:
+        return self._build("harness_step.c", self._source.step(), [])
 
-        def step(readings: Array) -> Array:
-            y, u = (
-                np.ascontiguousarray(readings, self._real),
-                np.empty((rows, self._nu), self._real),
-            )
-            library.step_batch(count, states, y.ctypes, u.ctypes)
-            return u.astype(float)
+    def start(self, rows: int) -> CompiledLoop:
+        """The step function for a batch of runs."""
+        readings = len(self._source.loop.readings)
+        return CompiledLoop(self._stepping, self, rows, self._model.nz, readings)
 
-        return Sensing(step)
+    @cached_property
+    def _chain(self) -> ctypes.CDLL:
+        source = self._source
+        files = {"chain.c": source.render("harness_chain.c"), "code.c": self._code}
+        return compiler.build(files | {f"{source.stem}.h": source.declarations()}, [*FLAGS, "-O3"])
 
     def chain(self, z: Array, calls: int) -> None:
         """Call at one state again and again, each call waiting for the last. For timing."""
-        x, u = np.array(z, self._real), np.empty(self._nu, self._real)
-        self._library.run_chain(calls, x.ctypes.data, u.ctypes.data)
+        real = self._source.real
+        _call(self._chain.harness_chain, calls, np.array(z, real), np.empty(self._model.nu, real))

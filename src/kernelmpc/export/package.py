@@ -9,9 +9,9 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.escaping import csv_text
 from kernelmpc.base.files import sha256
-from kernelmpc.controller.api import Running
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.controller.law import Law
+from kernelmpc.controller.running import Running
 from kernelmpc.estimator.kalman import memory_of, readings
 from kernelmpc.export.source import CSource
 from kernelmpc.mpc.problem import Problem
@@ -70,7 +70,7 @@ def _ticks(plant: Simulator, source: CSource, law: Law) -> dict[str, Array]:
     runs = plant.run(law, problem.shown_start(), nominal_unknowns(model, _TICKS, 1))
     read = ca.Function("y", [model.z, model.w], [readings(problem, memory_of(problem))])
     y = read(runs.states[:-1, 0].T, model.nominal_w).full().T.astype(source.real).astype(float)
-    running = Running(law, source.loop)
+    running = Running(law, source.loop, tuple(model.inputs))
     stepped = np.array([running(row) for row in y])
     # An estimator's gains multiply the rounding of what it is given.
     slack = _tolerance(law, runs.seen[:, 0], source.real) * (100 if model.sensor_names else _TICKS)

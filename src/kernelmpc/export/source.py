@@ -6,7 +6,7 @@ export. What is known only afterwards (the claim, and the box that was seen) is 
 
 import re
 import textwrap
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import casadi as ca
@@ -14,20 +14,18 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.controller.kernels import KERNELS, embed
+from kernelmpc.base.escaping import file_stem
 from kernelmpc.controller.law import Law
 from kernelmpc.controller.step import StepFunction
 from kernelmpc.controller.tape import Tape
+from kernelmpc.controller.tracing import apply, replay, trace
 from kernelmpc.estimator.kalman import loop_of
-from kernelmpc.export.scalar import c_function
+from kernelmpc.export.c_printer import CPrinter
+from kernelmpc.export.shipped import KernelSum, ShippedLaw
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native.instructions import record
 from kernelmpc.reach.settling import Settling
 from kernelmpc.spec.schema import DesignSpec
-
-
-def file_stem(name: str) -> str:
-    return re.sub(r"[^A-Za-z0-9_-]|^-", "_", name)
 
 
 def symbol_prefix(name: str) -> str:
@@ -41,11 +39,28 @@ def comment(text: str) -> str:
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", text)
 
 
-def stored(value: float, real: np.dtype[Any]) -> float:
-    """The number that the C holds for a value: finite, and 0 in place of a subnormal."""
-    info = np.finfo(real)
-    number = float(np.clip(value, float(info.min), float(info.max)))
-    return float(real.type(number)) if abs(number) >= float(info.tiny) else 0.0
+@cache
+def _templates(real: np.dtype) -> Environment:
+    def literal(value: Any) -> str:
+        """A number or an array as C."""
+        if not np.ndim(value):
+            return CPrinter(real).literal(value)
+        joint = ", " if np.ndim(value) == 1 else ",\n    "
+        return "{" + joint.join(map(literal, value)) + "}"
+
+    def function(name: str, tape: Tape, **parts: int) -> str:
+        return CPrinter(real).function(name, tape, parts)
+
+    templates = Environment(
+        loader=PackageLoader("kernelmpc.export"),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    templates.filters |= {"c": literal, "comment": comment, "wrap": textwrap.wrap}
+    templates.globals["function"] = function
+    return templates
 
 
 class CSource:
@@ -55,58 +70,42 @@ class CSource:
         self.stem, self.prefix = file_stem(spec.name), symbol_prefix(spec.name)
         self.real = np.dtype(spec.export.precision)
         self._problem, self._law = problem, law
-        self._suffix = "f" if self.real == np.float32 else ""
-        self._templates = Environment(
-            loader=PackageLoader("kernelmpc.export"),
-            undefined=StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-            keep_trailing_newline=True,
-        )
-        self._templates.filters |= {"c": self._literal, "comment": comment, "wrap": textwrap.wrap}
-        self._templates.globals["function"] = self._function
-
-    def _function(self, name: str, tape: Tape, **parts: int) -> str:
-        return c_function(name, tape, parts, self._literal, self._suffix)
-
-    def _literal(self, value: Any) -> str:
-        """A number or an array as C, in the export's precision."""
-        if np.ndim(value):
-            joint = ", " if np.ndim(value) == 1 else ",\n    "
-            return "{" + joint.join(map(self._literal, value)) + "}"
-        return str(self.real.type(stored(value, self.real))) + self._suffix
 
     def render(self, template: str, **values: Any) -> str:
-        law = self._law
-        return self._templates.get_template(f"{template}.j2").render(
-            stem=self.stem,
-            prefix=self.prefix,
-            upper=self.prefix.upper(),
-            real="float" if self._suffix else "double",
-            f=self._suffix,
-            n=len(law.scale),
-            nu=law.offset.shape[1],
-            law=law,
-            **values,
+        law, single = self._law, self.real == np.float32
+        return (
+            _templates(self.real)
+            .get_template(f"{template}.j2")
+            .render(
+                stem=self.stem,
+                prefix=self.prefix,
+                upper=self.prefix.upper(),
+                real="float" if single else "double",
+                f="f" if single else "",
+                bits=8 * self.real.itemsize,
+                n=len(law.scale),
+                nu=law.offset.shape[1],
+                law=law,
+                **values,
+            )
         )
 
+    def _target_input(self) -> Tape:
+        """From z. A parameter that is not finite counts as the middle of its range."""
+        model = self._problem.model
+        offset, middle = record([model.p], self._problem.offset), model.parameter_ranges.mean(1)
+
+        def target_input(z: Array) -> Array:
+            return replay(offset, apply("finite_or", z[:, model.parameters], middle))
+
+        return trace(target_input, model.nz)
+
     def code(self) -> str:
-        law, kernel = self._law, KERNELS[self._law.kernel]
-        terminal, powers = self._problem.terminal, self._problem.terminal.schedule.powers.tolist()
-        ranges, centres = law.schedule.ranges, law.stretches * law.centres
+        """NAME.c."""
+        shipped = ShippedLaw(self._law)
+        summed = any(isinstance(step[0], KernelSum) for step in shipped.control.steps)
         return self.render(
-            "controller.c",
-            angular=kernel.family == "angular",
-            profile=kernel.c_body(self._suffix),
-            centres=embed(centres) if kernel.family == "angular" else centres,
-            weights=kernel.c_factor * law.weights,
-            offset=law.constant_offset(),
-            target=terminal.offset[[powers.index(row) for row in law.schedule.powers.tolist()]],
-            inverse_scale=1 / law.scale,
-            ranges=ranges,
-            middles=ranges.mean(1),
-            inverse_halves=2 / np.ptp(ranges, axis=1),
-            limited=bool(np.isfinite(law.limits).any()),
+            "controller.c", shipped=shipped, summed=summed, target_input=self._target_input()
         )
 
     @cached_property
@@ -114,6 +113,7 @@ class CSource:
         return loop_of(self._problem)
 
     def step(self) -> str:
+        """NAME_step.c."""
         return self.render("step.c", loop_=self.loop)
 
     def admits(self, steps: int, settling: Settling | None) -> str:
@@ -134,6 +134,11 @@ class CSource:
             steps=settling.steps if settling else steps,
             settling=settling,
         )
+
+    def declarations(self) -> str:
+        """A header that says nothing of the law, for builds that do not ship."""
+        box = np.tile([-1, 1], (self._problem.model.nz, 1))
+        return self.render("declarations.h", box=box, loop_=self.loop, dt=1)
 
     def header(self, box: Array, units: dict[str, str], claim: str, notices: list[str]) -> str:
         """`box` (n, 2) is where the control function returns 0."""

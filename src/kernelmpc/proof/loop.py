@@ -18,6 +18,7 @@ from kernelmpc.mpc.problem import Problem
 from kernelmpc.native.instructions import record
 from kernelmpc.plant.model import Model
 from kernelmpc.proof.control import control, rate_excess
+from kernelmpc.proof.coverage import obstacle
 from kernelmpc.proof.machine import Task
 from kernelmpc.proof.program import Graph, Node, NotApplicable, Program
 from kernelmpc.proof.translate import Arithmetic, Rounded
@@ -58,13 +59,6 @@ def needs_target(model: Model) -> bool:
     return any(model.spec.inputs[model.inputs[i]].initial is None for i in model.remembered)
 
 
-def _refuse_what_is_not_covered(model: Model) -> None:
-    if model.sensors.numel():
-        raise NotApplicable("the proof does not cover a loop with sensors and an estimator")
-    if model.shifting.any() or len(model.moving) + len(model.parameters) < model.nz:
-        raise NotApplicable("the proof does not cover parameters that change or are known ahead")
-
-
 @dataclass(frozen=True, eq=False)
 class Loop:
     """Of the terminal ingredients it uses only the target input, and that if `needs_target`."""
@@ -74,7 +68,8 @@ class Loop:
     precision: str
 
     def __post_init__(self) -> None:
-        _refuse_what_is_not_covered(self.model)
+        if reason := obstacle(self.model):
+            raise NotApplicable(reason)
 
     @property
     def model(self) -> Model:

@@ -78,6 +78,12 @@ def _library() -> ctypes.CDLL:
     return library
 
 
+def prepare() -> None:
+    """Compile the machine ahead of its first use, if there is a compiler."""
+    if compiler.available():
+        _library()
+
+
 def _call(name: str, subject: ctypes.Structure, *arguments: int | Array) -> int:
     values = [ctypes.c_int64(a) if isinstance(a, int) else a.ctypes for a in arguments]
     return int(getattr(_library(), name)(ctypes.byref(subject), *values))

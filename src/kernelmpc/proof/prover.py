@@ -15,7 +15,6 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.mpc.problem import Problem
-from kernelmpc.native import compiler
 from kernelmpc.proof.frame import Frame, find_frame, sample_runs, spans_of
 from kernelmpc.proof.goal import Boxes, Goal, find_goal
 from kernelmpc.proof.loop import Loop
@@ -81,8 +80,6 @@ class Prover:
     def open(self, budget: float) -> Opening:
         """Find the goal, and split the initial set for a short while."""
         try:
-            if not compiler.available():
-                raise NotApplicable("the proof needs a C compiler, and there is none")
             with np.errstate(all="ignore"):
                 return self._open(budget)
         except NotApplicable as error:

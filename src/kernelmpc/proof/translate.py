@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from kernelmpc.controller.operations import on_finite_numbers
 from kernelmpc.controller.tape import Tape
-from kernelmpc.export.source import stored
+from kernelmpc.export.shipped import stored
 from kernelmpc.proof.program import Graph, Node, NotApplicable, Operand, Rounding
 
 _SAME = "add sub mul neg fabs fmax fmin sq inv sqrt exp log sin cos tan asin acos atan sinh cosh"
@@ -99,13 +101,7 @@ class Arithmetic:
         return self.graph.apply(name, *operands, forked=name == "floor")
 
     def run(self, tape: Tape, inputs: Sequence[Node]) -> list[Node]:
-        values = list(inputs)
-        for name, *operands in tape.steps:
-            if name == "const":
-                values.append(self.constant(float(operands[0])))
-            else:
-                values.append(self(name, *(values[i] for i in operands)))
-        return [values[i] for i in tape.outputs]
+        return tape.run(inputs, self.constant, partial(on_finite_numbers, self))
 
 
 class Rounded(Arithmetic):

@@ -1,0 +1,58 @@
+"""A tape as a C99 function on numbers of the type `real`."""
+
+import textwrap
+from collections.abc import Hashable
+
+import numpy as np
+
+from kernelmpc.controller.printer import Printer
+from kernelmpc.controller.tape import Tape
+from kernelmpc.export.shipped import KernelSum, stored
+
+
+class CPrinter(Printer):
+    """Prints one function, in float32 or float64."""
+
+    definition, choice = "const real {name} = {value};", "{test} ? {yes} : {no}"
+    both, either = "&&", "||"
+
+    def __init__(self, real: np.dtype) -> None:
+        super().__init__()
+        self._real, self.suffix = real, "f" if real == np.float32 else ""
+        self._sums: dict[tuple[range, str], str] = {}
+
+    def literal(self, value: float) -> str:
+        return str(self._real.type(stored(value, self._real))) + self.suffix
+
+    def call(self, operation: Hashable, operands: list[str]) -> str:
+        if isinstance(operation, KernelSum):
+            return f"{self._sum(operation.points, ', '.join(operands))}[{operation.input}]"
+        call = super().call(operation, operands)
+        return call if operation == "kernel" else call.replace("(", f"{self.suffix}(", 1)
+
+    def _sum(self, points: range, x: str) -> str:
+        """The array that holds a kernel sum. One loop fills it for all inputs."""
+        if (points, x) not in self._sums:
+            self._sums[points, x] = name = f"sum{len(self._sums)}"
+            point = self.define(f"{{{x}}}", f"at_{name}[]").removesuffix("[]")
+            self.lines.append(f"real {name}[NU];")
+            self.lines.append(f"kernel_sum({point}, {points.start}, {points.stop}, {name});")
+        return self._sums[points, x]
+
+    def function(self, name: str, tape: Tape, parts: dict[str, int]) -> str:
+        """`static void name(parts..., out)`. All is read before anything is written.
+
+        Args:
+            parts: the arrays that make up the tape's inputs, with their lengths.
+        """
+        inputs = [f"{part}[{i}]" for part, size in parts.items() for i in range(size)]
+        results = self.outputs(tape, inputs)
+        results = [text if text.isidentifier() else self.define(text) for text in results]
+        lines = self.lines + [f"out[{i}] = {text};" for i, text in enumerate(results)]
+        # Compilers warn of an array that is not used.
+        code = " ".join(lines)
+        unused = [f"(void){part};" for part in [*parts, "out"] if f"{part}[" not in code]
+        wrapper = textwrap.TextWrapper(100, " " * 4, " " * 8, break_on_hyphens=False)
+        body = "".join(f"{wrapper.fill(line)}\n" for line in unused + lines)
+        arguments = "".join(f"const real *{part}, " for part in parts)
+        return f"static void {name}({arguments}real *out) {{\n{body}}}"
