@@ -10,7 +10,7 @@ from helpers import ROOT, record
 import kernelmpc
 from kernelmpc.base.tables import read_table
 from kernelmpc.checks.problem import check
-from kernelmpc.report.words import verdict_in_words
+from kernelmpc.report.summary import summary_lines
 from kernelmpc.terminal.stored import read_terminal
 from kernelmpc.workflow.artifacts import read_boxes, read_cases, read_runs
 
@@ -49,7 +49,7 @@ def test_the_certificate_is_read_and_names_its_controller(folder):
         (folder / "controller.json").read_bytes(),
     )
     assert certificate["hashes"]["controller"] == hashlib.sha256(stored).hexdigest()
-    assert verdict_in_words(certificate)[0].startswith("Certified: a controller of")
+    assert summary_lines(certificate)[0].startswith("Certified: a controller of")
 
 
 def test_the_problem_file_means_what_it_meant(folder):
