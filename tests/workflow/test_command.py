@@ -2,15 +2,13 @@
 
 import subprocess
 import sys
-import time
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from helpers import TINY, changed, record, write
+from helpers import TINY, changed, kernelmpc, record, write
 
-from kernelmpc import KernelMpcError
-from kernelmpc.base import progress
+from kernelmpc import SNAKEFILE, KernelMpcError
 from kernelmpc.workflow.cluster import failures_in
 from kernelmpc.workflow.command import split_arguments
 from kernelmpc.workflow.workers import run_script
@@ -62,15 +60,27 @@ def test_jobs_share_a_process_until_one_fails_and_one_that_dies_is_named(tmp_pat
         assert words in said
 
 
-def test_silent_work_has_a_heartbeat(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "SILENCE", 0.05)
-    said = ""
-    with progress.working("refit"):
-        for _ in range(600):
-            time.sleep(0.05)
-            if said := capsys.readouterr().err:
-                break
-    assert said.startswith("Working: refit, ")
+def test_the_scripts_also_run_as_snakemake_itself_starts_them(tmp_path):
+    write(tmp_path, TINY, "tiny.yaml")
+    plain = f"include: {SNAKEFILE!r}\nfrom snakemake.script import script\n"
+    (tmp_path / "Snakefile").write_text(plain)
+    command = [sys.executable, "-m", "snakemake", "compute_terminal", "--configfile", "tiny.yaml"]
+    options = ["--cores", "1", "--force-use-threads"]
+    done = subprocess.run([*command, *options], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert record(tmp_path / "results/tiny/terminal.json")["inputs"] == ["u"]
+    # A worker would have written its time there.
+    assert not (tmp_path / "results/tiny/logs/compute_terminal.log").read_text()
+
+
+def test_planning_a_run_solves_nothing(tmp_path):
+    cache = tmp_path / "cache"
+    said = kernelmpc(
+        tmp_path, "run", write(tmp_path, TINY), "--dry-run", KERNELMPC_CACHE=str(cache)
+    )
+    assert "compute_terminal" in said
+    assert "Using workflow specific profile" not in said
+    assert not list(cache.glob("*"))
 
 
 def test_two_problems_as_modules_of_another_workflow(tmp_path):

@@ -6,8 +6,9 @@ from contextlib import ExitStack
 
 from kernelmpc.base.progress import Task, working
 
-# The stages that users see, by the file that holds their rules.
-STAGES = {"reach": "MPC runs", "rounds": "design", "proof": "proof", "deliver": "results"}
+STAGES = ("MPC runs", "design", "proof and results")
+# The stage of each file of rules.
+_STAGE_OF = {"reach": 0, "rounds": 1, "proof": 2, "deliver": 2}
 _PLANNING_EVENTS = ("run_info", "resources_info")
 _PLANNING = (
     "Assuming unrestricted",
@@ -35,7 +36,7 @@ class RunDisplay:
         self.interrupted = False
 
     def start(self) -> None:
-        self._heading = self._run.enter_context(working("Starting"))
+        self._heading = self._run.enter_context(working("The run"))
 
     def stop(self) -> None:
         self._run.close()
@@ -55,8 +56,8 @@ class RunDisplay:
         return record.levelno > logging.INFO and not self._failed
 
     def _advance(self, heading: Task, rule_file: str) -> None:
-        if rule_file in STAGES and (stage := list(STAGES).index(rule_file)) > self._stage:
-            self._stage, (name, *left) = stage, list(STAGES.values())[stage:]
+        if (stage := _STAGE_OF.get(rule_file, -1)) > self._stage:
+            self._stage, (name, *left) = stage, STAGES[stage:]
             then = f" (then {', '.join(left)})" if left else ""
             heading.title = f"Stage {stage + 1} of {len(STAGES)}: {name}{then}"
             heading.done = stage / len(STAGES)
