@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from helpers import PROBLEMS, ROOT, TINY, changed, write
 
-from kernelmpc import cli
+from kernelmpc import KernelMpcError, cli
 from kernelmpc.checks.problem import check
 from kernelmpc.workflow import surveyed
 from kernelmpc.workflow.settings import Settings
@@ -61,3 +61,11 @@ def test_simulate_writes_where_it_is_told_and_warns_of_an_old_certificate(kernel
     assert "--output must end in" in kernelmpc("simulate", path, "-o", "mpc.doc", status=1)
     write(tmp_path, changed(TINY, mpc__horizon=0))
     assert re.search(r"line \d+: mpc.horizon", kernelmpc("simulate", path, status=1))
+
+
+def test_a_proof_that_cannot_be_had_is_refused_at_once(kernelmpc, tmp_path):
+    path = write(tmp_path, changed(TINY, sensors={"y": {"expr": "x"}}, verify__proof="required"))
+    assert re.search(r"line \d+: verify.proof: a proof is", kernelmpc("check", path, status=1))
+    # The Snakefile reads its problem in this way.
+    with pytest.raises(KernelMpcError, match="a proof is required"):
+        Settings(path, {}, ROOT / "scripts")

@@ -7,6 +7,7 @@ PROOF_DATA = DESIGN_SETTINGS | {
 }
 # One job proves on all of its cores. Shards spread the proof over the nodes of a cluster.
 PROOF_SHARDS = [f"{PROOF}/{i}-of-{SPEC.shards}/pieces.parquet" for i in range(SPEC.shards)]
+LONG_PROOF = SPEC.verify.proof == "required" and SPEC.shards == 1
 PROVING = SPEC.verify.proof != "off"
 
 
@@ -46,7 +47,6 @@ rule deepen_proof:
         f"{OUT}/logs/deepen_proof/{{shard}}-of-{{shards}}.log",
     resources:
         mem_mb=MEMORY,
-    localrule: QUICK
     message:
         "proving, part {wildcards.shard}"
     conda:
@@ -69,10 +69,10 @@ checkpoint prove:
         design=SETTINGS["design"],
     log:
         f"{OUT}/logs/prove.log",
-    threads: ALL_CORES if SPEC.verify.proof == "required" and SPEC.shards == 1 else 1
+    threads: ALL_CORES if LONG_PROOF else 1
     resources:
         mem_mb=MEMORY,
-    localrule: QUICK or SPEC.shards > 1
+    localrule: not LONG_PROOF
     message:
         "proving"
     conda:

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 from snakemake.script import script as script_in_new_process
 
+from kernelmpc.proof.coverage import obstacle
 from kernelmpc.workflow import ahead, workers
 from kernelmpc.workflow.cluster import failures_in
 from kernelmpc.workflow.display import RunDisplay
@@ -39,7 +40,7 @@ def summarise():
 
 def start_second_worker():
     if workflow.resource_settings.cores != 1 and not on_disk(settings_file("design")).exists():
-        workers.start(partial(ahead.prepare_results, proving=PROVING))
+        workers.start(partial(ahead.prepare_results, proving=PROVING and not obstacle(MODEL)))
 
 
 if workflow.is_main_process:

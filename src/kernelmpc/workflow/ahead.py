@@ -21,3 +21,5 @@ def prepare_results(*, proving: bool) -> None:
     """While the first jobs run on one core: load Matplotlib, and compile the prover."""
     import_module("kernelmpc.workflow.job")
     import_module("kernelmpc.report.law_figure")
+    if proving:
+        import_module("kernelmpc.proof.machine").prepare()

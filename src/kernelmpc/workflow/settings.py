@@ -17,6 +17,7 @@ from kernelmpc.native import compiler
 from kernelmpc.native.instructions import dense_function, emit
 from kernelmpc.plant.model import Model
 from kernelmpc.plant.python_model import locate
+from kernelmpc.proof.coverage import refuse_unprovable
 from kernelmpc.reach.sampling import design_samples
 from kernelmpc.spec.schema import DesignSpec, ModelSpec, Spec
 
@@ -86,6 +87,8 @@ class Settings:
     def __init__(self, path: Path, overrides: Mapping[str, Any], scripts: Path) -> None:
         self.overrides = dict(overrides)
         self.file, self.spec, self.model = read(path, overrides)
+        with self.file.locating():
+            refuse_unprovable(self.model, self.spec)
         verify = self.spec.verify
         self.runs = design_samples(verify.risk, verify.confidence, self.model.nz)
         self.content: dict[str, dict[str, Any]] = {}

@@ -40,10 +40,7 @@ def is_quick(model: Model, spec: Spec, runs: int) -> bool:
     """Whether no job is worth submitting to a cluster. Asking for `shards` is asking for jobs."""
     # A test needs some ten times 1 / risk samples.
     largest_batch = max(2 * runs, 10 / spec.verify.risk)
-    long_proof = spec.verify.proof == "required"
-    return not (
-        spec.shards > 1 or long_proof or batch_seconds(model, spec, largest_batch) > _WORTH_A_JOB
-    )
+    return spec.shards == 1 and batch_seconds(model, spec, largest_batch) < _WORTH_A_JOB
 
 
 def data_megabytes(model: Model, spec: Spec, runs: int) -> int:
