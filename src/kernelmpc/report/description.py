@@ -72,13 +72,15 @@ def _variable_tables(problem: Problem, units: dict[str, str]) -> dict[str, Table
     spec, targets, tables = problem.model.spec, _targets(problem), {}
     matrices = {"outputs": None, "states": spec.mpc.Q, "inputs": spec.mpc.R}
     for group in _GROUPS:
-        items, in_force = getattr(spec, group, {}), dict[str, dict[str, Any]]()
+        items, in_force = getattr(spec, group), dict[str, dict[str, Any]]()
         for name, item in items.items():
             row = in_force[name] = {"unit": units[name]} if units.get(name) else {}
             if group in matrices and not (spec.mpc.stage_cost or matrices[group]):
                 row["weight"] = item.weight
             if group in matrices and name in targets and not (spec.parameters and item.target):
                 row["target"] = targets[name]
+            if group == "inputs" and name in spec.loads:
+                row["load"] = spec.loads[name]
         if items:
             tables[group.capitalize()] = _variables(items, in_force)
     return tables
@@ -89,7 +91,7 @@ def _plant(spec: ModelSpec) -> dict[str, Cell]:
     rows: dict[str, Cell] = {"dt": f"{plant.dt!r} {plant.time_unit}"}
     rows |= {f"d{name}/dt": text for name, text in (plant.ode or {}).items()}
     rows |= {f"next {name}": text for name, text in (plant.next or {}).items()}
-    rows |= {f"{name}(s)": text for name, text in (getattr(plant, "transfer", None) or {}).items()}
+    rows |= {f"{name}(s)": text for name, text in (plant.transfer or {}).items()}
     rows |= {f"{name} from": text for name, text in plant.algebraic.items()}
     for name, matrix in (("A", plant.A), ("B", plant.B)):
         rows |= {name: "; ".join(map(", ".join, matrix))} if matrix else {}
@@ -109,6 +111,8 @@ def _settings(problem: Problem, spec: DesignSpec) -> dict[str, Cell]:
     model, alpha, verify = problem.model, problem.terminal.alpha, spec.verify
     plant, mpc = model.spec.plant, model.spec.mpc
     rows: dict[str, Cell] = {"horizon": counted(mpc.horizon, "step")}
+    if model.spec.offset_free:
+        rows["offset free"] = "yes"
     if model.continuous:
         rows["integrator"] = f"{plant.integrator}, {counted(plant.substeps, 'substep')}"
     rows["terminal set"] = "none" if alpha is None else f"V <= alpha = {alpha:.6g}"

@@ -109,7 +109,7 @@ def _scatter(
     error, label = _error(problem, units, candidates.mpc_input - law(candidates.start))
     order = np.argsort(error)
     look: dict[str, Any] = {"cmap": _COLOURS, "vmin": 0, "linewidths": 0, "rasterized": True}
-    image = ax.scatter(*places[order].T, s=4, c=error[order], **look)
+    image = ax.scatter(places[order, 0], places[order, 1], s=4, c=error[order], **look)
     ax.figure.colorbar(image, ax=ax, label=label, pad=0.02, aspect=28)
 
 
@@ -129,7 +129,9 @@ def _draw_boxes(ax: Axes, boxes: Boxes, axes: list[int], view: Array) -> None:
     cells = np.round(outlines / (0.03 * np.ptp(view, axis=1))).reshape(len(outlines), -1)
     outlines = outlines[np.unique(cells, axis=0, return_index=True)[1]]
     dashed: dict[str, Any] = {"linewidth": 0.35, "linestyle": "--", "alpha": 0.7}
-    ax.add_collection(PolyCollection(outlines, facecolor="none", edgecolor=style.LIMIT, **dashed))
+    ax.add_collection(
+        PolyCollection([*outlines], facecolor="none", edgecolor=style.LIMIT, **dashed)
+    )
     ax.plot([], [], color=style.LIMIT, label="MPC's boxes", linewidth=0.6, linestyle="--")
 
 
@@ -185,7 +187,7 @@ def law_figure(
     figure = style.new_figure(width, 1.02 * width)
     ax, run = figure.subplots(), furthest_first(problem, paths.states[0, 0])[0]
     states, start = paths.states[:, :, run], paths.states[0, :1, run]
-    if getattr(model.spec, "outputs", None) and not names:
+    if model.outputs and not names:
         names = [*(output.name for output in problem.outputs), *model.inputs][:2]
         places = _on_outputs(problem, candidates.start, candidates.mpc_input)
         _scatter(ax, problem, law, candidates, places, units)

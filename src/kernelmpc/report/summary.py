@@ -14,6 +14,7 @@ from kernelmpc.verify.claim import (
     allowance_in_words,
     breaches_in_words,
     counted,
+    dead_times_in_words,
     soft_in_words,
     starts_in_words,
 )
@@ -56,18 +57,18 @@ def _share(share: float) -> str:
 
 
 def _limits(c: Certificate) -> Row:
-    if c.safety:
+    safety, missed = c.safety, False
+    sentences = [f"{c.unsafe_failures:,} of those runs broke a limit or diverged."]
+    if safety:
+        # On a region, the starts are drawn from the whole initial set.
+        feasible = "had a feasible start and " if c.starts == "feasible" else ""
         sentences = [
-            f"{c.safety.failures:,} of {counted(c.safety.samples, 'fresh run')} broke a limit or "
-            f"diverged, so the risk of that is at most {percent_up(c.safety.risk, 2)}."
+            f"{safety.failures:,} of {counted(safety.samples, 'further run')} {feasible}broke a "
+            f"limit or diverged: the risk is at most {percent_up(safety.risk, 2)}."
         ]
-    else:
-        sentences = [f"{c.unsafe_failures:,} of those runs broke a limit or diverged."]
-    if missed := bool(c.safety and c.safety.risk > c.safety.aim):
-        assert c.safety
-        sentences.append(
-            f"That misses the aim of {percent_up(c.safety.aim)}. Set verify.safety_risk to insist."
-        )
+        if missed := safety.risk > safety.aim:
+            aim = percent_up(safety.aim)
+            sentences.append(f"That misses the aim of {aim}: set verify.safety_risk to insist.")
     sentences += [broken.advice for broken in c.broken_limits.values()] + soft_in_words(c)
     if breaches_in_words(c):
         return Row("limits", "BROKEN", BAD, sentences)
@@ -104,7 +105,8 @@ def _tracking(c: Certificate) -> Row:
         sizes = map(_size, [output.scale, *errors])
         rows.append([labelled(name, c.units), _REFERENCES[output.reference], *sizes])
     text = f"The median error of {output.runs} runs, at these steps:"
-    return Row("tracking", "", PLAIN, [text], Table(["", "from", "scale", *columns], rows))
+    table = Table(["", "from", "scale", *columns], rows)
+    return Row("tracking", "", PLAIN, [*dead_times_in_words(c), text], table)
 
 
 def _proof(proof: Mapping[str, Any]) -> Row:

@@ -27,7 +27,8 @@ class Table:
 
     def texts(self) -> list[list[str]]:
         """The heading, if there is one, and then the rows."""
-        return [list(map(cell, row)) for row in [self.columns, *self.rows] if row]
+        rows = [list(map(cell, row)) for row in self.rows]
+        return [self.columns, *rows] if self.columns else rows
 
     def lines(self) -> list[str]:
         """As text in aligned columns."""
@@ -53,8 +54,6 @@ def labelled(name: str, units: dict[str, str]) -> str:
 
 
 def write_both(table: Table, csv: Path, tex: Path) -> None:
-    if not isinstance(table, Table):
-        table = Table(list(table), table.astype(object).where(table.notna(), None).values.tolist())
     write_text(csv, csv_text(table.columns, plain(table.rows)))
     write_text(tex, table.as_latex())
 

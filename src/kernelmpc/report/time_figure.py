@@ -19,15 +19,20 @@ _MPC_RUNS, _MPC_LINES, _ESTIMATE = 32, 4, "#009E73"
 def _shown_parameters(problem: Problem) -> list[int]:
     """Where z holds the parameters that move or are estimated."""
     model = problem.model
-    items = zip(model.parameters.tolist(), model.spec.all_parameters.values(), strict=True)
+    items = zip(model.parameters.tolist(), model.parameter_specs.values(), strict=True)
     return [at for at, item in items if item.change or item.rate or at in model.estimated]
 
 
 def _outputs(problem: Problem, z: Array) -> tuple[Array, Array]:
-    """The outputs, each periodic one within half a period of its target, and the targets."""
+    """The outputs and their targets along runs (..., steps, runs, nz)."""
     values, targets = output_values(problem, z)
     centre, periods = np.nan_to_num(targets), np.array([o.period for o in problem.outputs])
-    return np.clip(centre + wrapped(values - centre, periods), -1e30, 1e30), targets
+    values = np.clip(centre + wrapped(values - centre, periods), -1e30, 1e30)
+    # The model runs ahead of the real plant by an output's dead time.
+    for i, output in enumerate(problem.outputs):
+        steps = np.arange(z.shape[-3]) - problem.model.leads.get(output.name, 0)
+        values[..., i] = values[..., i].take(np.maximum(steps, 0), axis=-2)
+    return values, targets
 
 
 def _draw_runs(
@@ -82,7 +87,7 @@ def runs_figure(
     values = np.concatenate([values, np.clip(paths.inputs, -1e30, 1e30)], axis=-1)
     periods = np.r_[[output.period for output in outputs], np.zeros(model.nu)]
     drawn = with_gaps(values[:, :, shown].swapaxes(0, 1), periods).swapaxes(0, 1)
-    variables = model.spec.states | model.spec.inputs
+    variables = model.states | model.spec.outputs | model.spec.inputs
     for i, (ax, name) in enumerate(zip(figure.axes, names, strict=False)):
         for k, (band, line) in enumerate(zip(values[..., i], drawn[..., i], strict=True)):
             _draw_runs(ax, time, band, line, held=i >= len(outputs), controller=k)

@@ -1,8 +1,11 @@
 """What to change in the problem file when a law misses a requirement."""
 
+import numpy as np
+
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.plant.model import Limit
 from kernelmpc.proof.outcome import REFUTED, UNDECIDED
+from kernelmpc.spec.schema import Design
 from kernelmpc.verify.margins import margin_setting
 
 _ADVICE = {
@@ -17,7 +20,7 @@ _SHRINK = "Shrink the initial set near that start, or give the states bounds whe
 
 def for_limit(problem: Problem, limit: Limit, excess: float | None, start: list[float]) -> str:
     """How to keep a limit that the run from `start` broke by `excess`."""
-    worst = f"{limit.label} breaks worst from {problem.model.show(start)}"
+    worst = f"{limit.label} breaks worst from {problem.model.show(np.array(start))}"
     if setting := margin_setting(problem, limit, excess):
         return f"{worst}: to keep it, set {setting}."
     return f"{worst}, too far for a margin: shrink the initial set there."
@@ -32,11 +35,16 @@ def for_failure(
         if limit.label == blamed and (setting := margin_setting(problem, limit, excess)):
             return f"Set {setting}, so that the MPC stays further from that limit."
     if requirement in ("settling", "tracking") and blamed:
-        section = "states" if blamed in spec.states else "outputs"
+        section = "outputs" if blamed in spec.outputs else "states"
         matrix = "mpc.stage_cost" if spec.mpc.stage_cost else "mpc.Q" if spec.mpc.Q else None
         weight = f"the weight of {blamed} in {matrix}" if matrix else f"{section}.{blamed}.weight"
         return f"Raise {weight} or verify.steps, so that the cost sees that error."
     return _ADVICE.get(requirement, _SHRINK)
+
+
+def for_points(design: Design, points: int) -> str:
+    """What to add to any advice, if the law could not grow."""
+    return " Raise design.max_points too: it ran out." if points >= design.max_points else ""
 
 
 def for_proof(problem: Problem, status: str, label: str | None, excess: float | None) -> str:

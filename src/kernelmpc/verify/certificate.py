@@ -14,37 +14,28 @@ from kernelmpc.controller.law import Law
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
 from kernelmpc.proof.outcome import PROVED, proof_in_words
-from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.survey import Survey
 from kernelmpc.solver.mpc import COUNTS
 from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify import advice, margins
-from kernelmpc.verify.certificate_file import BrokenLimit, Certificate, Refusal, Settled, SoftBound
+from kernelmpc.verify.certificate_file import (
+    Allowance,
+    BrokenLimit,
+    Certificate,
+    Refusal,
+    SafetyClaim,
+    Settled,
+    SoftBound,
+)
 from kernelmpc.verify.claim import claim_in_words
 from kernelmpc.verify.judge import allowed_gap
 from kernelmpc.verify.notices import mpc_notices, prior_kind, rest_notices, run_notices
 from kernelmpc.verify.rest import find_rest
-from kernelmpc.verify.stress import Comparison, side_by_side
+from kernelmpc.verify.stress import Comparison
 from kernelmpc.verify.verdict import Verdict, best_round, earned
 
 _FAILURES = ("failures", "unsafe_failures")
 _SAFETY_AIM = 1e-4
-
-
-def _initial_set(problem: Problem) -> dict[str, Any]:
-    """The entries of a start that are drawn, and the rules that give the others."""
-    model, spec = problem.model, problem.model.spec
-    ranges = {name: item.initial for name, item in spec.states.items()}
-    ranges |= {name: item.range for name, item in spec.all_parameters.items()}
-    rules = {}
-    for i, places in zip(model.remembered, model.history, strict=True):
-        last, *earlier = (model.arguments[at] for at in places)
-        if initial := spec.inputs[model.inputs[i]].initial:
-            ranges[last] = initial
-        else:
-            rules[last] = "its target"
-        rules |= dict.fromkeys(earlier, last)
-    return {"initial_set": ranges, "initial_rules": rules}
 
 
 def _settled(problem: Problem, law: Law, survey: Survey, verdict: Verdict) -> Settled | None:
@@ -89,7 +80,7 @@ def _evidence(problem: Problem, survey: Survey, verdict: Verdict) -> dict[str, A
 
 
 def _broken_limits(
-    problem: Problem, units: dict[str, str], verdict: Any, proof: dict[str, Any]
+    problem: Problem, spec: DesignSpec, units: dict[str, str], verdict: Any, proof: dict[str, Any]
 ) -> dict[str, BrokenLimit]:
     """For each limit, the worst run of this law that any test or the proof has seen."""
     runs = [run for claim in verdict["claims"] for run in claim["failed_runs"]]
@@ -99,7 +90,7 @@ def _broken_limits(
     if found := proof["counterexample"]:
         seen.append((found["constraint"], found["excess"], found["start"]))
 
-    broken = {}
+    broken, more = {}, advice.for_points(spec.design, verdict["points"])
     for limit in problem.model.limits:
         own = [(np.inf if e is None else e, z) for label, e, z in seen if label == limit.label]
         if own:
@@ -109,7 +100,7 @@ def _broken_limits(
                 unit=units.get(str(limit.key[1]), ""),
                 span=margins.span(problem.model, limit),
                 start=start,
-                advice=advice.for_limit(problem, limit, excess, start),
+                advice=advice.for_limit(problem, limit, excess, start) + more,
             )
     return broken
 
@@ -123,8 +114,8 @@ def _refusal(
     remedy = advice.for_failure(
         problem, failure["requirement"], failure.get("limit"), failure.get("excess")
     )
-    if audit["passed"] and verdicts[-1]["points"] >= spec.design.max_points:
-        remedy += " A larger design.max_points may do instead."
+    if audit["passed"]:
+        remedy += advice.for_points(spec.design, verdicts[-1]["points"])
     return Refusal.model_validate(failure | {"reason": verdicts[-1]["reason"], "advice": remedy})
 
 
@@ -163,8 +154,8 @@ def certificate(
     design_counts: dict[str, int],
     hashes: dict[str, str],
     *,
-    units: dict[str, str] | None = None,
-    comparison: Comparison | None = None,
+    units: dict[str, str],
+    comparison: Comparison,
 ) -> dict[str, Any]:
     """The content of certificate.json: a `Certificate` as strict JSON has it.
 
@@ -181,9 +172,7 @@ def certificate(
             f"the fit of round {verdict['round']} is not the one that was verified. "
             "Delete that round's folder, and run again."
         )
-    reference = Reference(problem, spec.verify.steps, feasible_only=spec.verify.starts != "all")
-    units, comparison = units or {}, comparison or side_by_side(reference, spec, law, survey)[0]
-    claims, safety = plain(verdict["claims"]), dict(verdict).get("safety")
+    claims, safety = plain(verdict["claims"]), plain(verdict).get("safety")
     certified, failure = is_certified(spec, verdicts, proof) and audit["passed"], None
     if not certified:
         failure = _unproved(problem, proof) if claims else _refusal(problem, spec, verdicts, audit)
@@ -205,12 +194,16 @@ def certificate(
         points=law.points,
         numbers=law.numbers,
         **spec.verify.model_dump(include={"risk", "confidence", "steps", "scope", "starts"}),
-        allowance=allowed_gap(problem, spec.verify, spec.export.precision).model_dump(),
+        allowance=Allowance(
+            **allowed_gap(problem, spec.verify, spec.export.precision).model_dump()
+        ),
         dt=model.spec.plant.dt,
         arguments=model.arguments,
         inputs=model.inputs,
         units={name: units[name] for name in names if units.get(name)},
-        **_initial_set(problem),
+        initial_set={name: (a.low, a.high) for name, a in model.initial_set.axes.items()},
+        initial_rules=model.initial_set.derived,
+        dead_times={name: output.lead for name, output in model.outputs.items() if output.lead},
         constraints=[limit.label for limit in model.limits],
         settling=_settled(problem, law, survey, verdict),
         attempts=verdicts[-1]["attempts"],
@@ -218,13 +211,13 @@ def certificate(
         **_evidence(problem, survey, verdict),
         mpc_cost=comparison.mpc_cost,
         claims=claims,
-        safety=safety and safety | {"aim": spec.verify.safety_risk or _SAFETY_AIM},
-        broken_limits=_broken_limits(problem, units, verdict, proof),
+        safety=safety and SafetyClaim(**safety, aim=spec.verify.safety_risk or _SAFETY_AIM),
+        broken_limits=_broken_limits(problem, spec, units, verdict, proof),
         proof=plain(proof),
         tracking=comparison.tracking,
         stress=comparison.stress,
-        equilibrium=rest and rest.equilibrium,
-        spectral_radius=rest and rest.spectral_radius,
+        equilibrium=rest.equilibrium if rest else None,
+        spectral_radius=rest.spectral_radius if rest else None,
         notices=list(dict.fromkeys(notices)),
         failure=failure,
         precision=spec.export.precision,
@@ -233,7 +226,7 @@ def certificate(
         solver=solver,
         audit=audit,
         seed=spec.seed,
-        hashes=hashes,
+        hashes=dict(hashes),
         versions=_versions(),
     )
     claim = claim_in_words(problem, record, proof_in_words(proof)) if certified else record.claim

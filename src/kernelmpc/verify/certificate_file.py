@@ -12,6 +12,7 @@ from typing import Any, Literal
 from kernelmpc.verify.records import Record, Safety
 
 FORMAT_VERSION = 3
+Baseline = Literal["target", "steady_state", "mpc_rest", "mpc_run"]
 Ends = tuple[float | None, float | None]
 
 
@@ -98,7 +99,7 @@ class Tracking(Record):
         scale: a typical size of the output's changes.
     """
 
-    reference: Literal["target", "steady_state", "mpc_rest", "mpc_run"]
+    reference: Baseline
     scale: float
     runs: int
     law: Following
@@ -182,6 +183,7 @@ class Certificate(Record):
     units: dict[str, str] = {}
     initial_set: dict[str, tuple[float, float]] = {}
     initial_rules: dict[str, str] = {}
+    dead_times: dict[str, int] = {}
     feasible_share: float = 1
     constraints: list[str] = []
     soft_bounds: list[SoftBound] = []

@@ -91,15 +91,31 @@ def soft_in_words(c: Certificate) -> list[str]:
     return sentences
 
 
+def _rules_in_words(rules: dict[str, str]) -> list[str]:
+    """Entries with the same rule, such as an input's past values, are named together."""
+    parts = []
+    for rule in dict.fromkeys(rules.values()):
+        names = [name for name in rules if rules[name] == rule]
+        parts.append("the plant at rest" if rule == "at rest" else " = ".join([*names, rule]))
+    return parts
+
+
+def dead_times_in_words(c: Certificate) -> list[str]:
+    waits = ", ".join(f"{name} {counted(steps, 'step')}" for name, steps in c.dead_times.items())
+    return (
+        [f"An output's steps are counted from the end of its dead time: {waits}."] if waits else []
+    )
+
+
 def coverage_in_words(c: Certificate) -> dict[str, list[str]]:
     """What a certificate is about, by topic."""
-    rules = "".join(f"; {name} = {rule}" for name, rule in c.initial_rules.items())
-    starts = [f"The initial set is {_ranges(c.initial_set.items())}{rules}."]
+    parts = filter(None, [_ranges(c.initial_set.items()), *_rules_in_words(c.initial_rules)])
+    starts = [f"The initial set is {'; '.join(parts)}."]
     if c.starts == "feasible":
-        starts.append("A start is feasible if the MPC has a plan from there that keeps its limits.")
+        starts.append("A start is feasible if the MPC finds a plan from it that keeps the limits.")
     limits = f"The constraints are {', '.join(c.constraints)}."
     return {
-        "step": [f"The model's step is dt = {c.dt!r}."],
+        "step": [f"The model's step is dt = {c.dt!r}.", *dead_times_in_words(c)],
         "starts": starts,
         "limits": [limits if c.constraints else "There are no constraints.", *soft_in_words(c)],
         "settling": _settling_in_words(c),
@@ -126,6 +142,10 @@ def _draws_in_words(model: "Model", steps: int) -> list[str]:
         sentences.append(f"Disturbances ({disturbances}) are uniform and independent at each step.")
     if uncertain := _ranges((name, item.range) for name, item in spec.uncertain.items()):
         sentences.append(f"Uncertain constants ({uncertain}) are uniform and drawn once per run.")
+    if loads := _ranges((f"on {name}", ends) for name, ends in spec.loads.items()):
+        sentences.append(
+            f"Loads ({loads}) add to the inputs, and are unknown and constant in a run."
+        )
     if model.sensor_names:
         noises = zip(model.sensor_names, model.sensor_noise.tolist(), strict=True)
         sentences.append(

@@ -104,12 +104,13 @@ class Faulty:
 
 def _noise_settings(problem: Problem, share: float) -> list[str]:
     spec, scales = problem.model.spec, reading_scales(problem)
-    if not spec.sensors:
+    if not (spec.sensors or spec.plant.transfer):
         sensors = (f"{n}: {{expr: {n}, noise: {up(share * s, 2)}}}" for n, s in scales.items())
         return [f"sensors: {{{', '.join(sensors)}}}"]
+    section = "sensors" if spec.sensors else "outputs"
+    noises = zip(scales.items(), problem.model.sensor_noise.tolist(), strict=True)
     return [
-        f"sensors.{name}.noise: {up(spec.sensors[name].noise + share * scale, 2)}"
-        for name, scale in scales.items()
+        f"{section}.{name}.noise: {up(now + share * scale, 2)}" for (name, scale), now in noises
     ]
 
 
@@ -119,11 +120,11 @@ def _gain_setting(problem: Problem) -> str:
     while name in model.symbols or name in model.spec.plant.constants:
         name += "_"
     inputs = [
-        f"({zero:g} + {name}*({u} - {zero:g})) for {u}" if zero else f"({name}*{u}) for {u}"
+        f"{zero:g} + {name}*({u} - {zero:g}) for {u}" if zero else f"{name}*{u} for {u}"
         for u, zero in zip(model.inputs, input_zeros(problem), strict=True)
     ]
     use = f"B multiplied by {name}" if model.spec.plant.B else f"{', '.join(inputs)} in the plant"
-    return f"uncertain.{name}: {{range: {ends}}}, with {use},"
+    return f"uncertain.{name}: {{range: {ends}}} (with {use})"
 
 
 def settings_for(problem: Problem, fault: Fault, *, bad_runs: bool) -> list[str]:
@@ -132,17 +133,16 @@ def settings_for(problem: Problem, fault: Fault, *, bad_runs: bool) -> list[str]
     Args:
         bad_runs: whether it breaks limits or diverges, or only keeps outputs from settling.
     """
-    model = problem.model
+    spec = problem.model.spec
     if fault.delayed:
-        dt, inputs = model.spec.plant.dt, model.spec.inputs.items()
-        return [
-            f"inputs.{name}.delay: {getattr(item, 'delay', 0) + dt:.9g}" for name, item in inputs
-        ]
+        return [f"inputs.{u}.delay: {i.delay + spec.plant.dt:.9g}" for u, i in spec.inputs.items()]
     if fault.noise:
         return _noise_settings(problem, fault.noise)
-    if not (bad_runs or getattr(model.spec, "offset_free", False)):
-        return ["mpc.offset_free: true"]
+    offset_free = [] if spec.offset_free else ["mpc.offset_free: true"]
+    if offset_free and not bad_runs:
+        return offset_free
     if not fault.load:
         return [_gain_setting(problem)]
-    loads = zip(model.inputs, fault.load * input_ranges(problem), strict=True)
-    return ["mpc.offset_free: true", *(f"inputs.{u}.load: {up(load, 2)}" for u, load in loads)]
+    covered = [np.abs(spec.loads.get(name, 0)).max() for name in spec.inputs]
+    loads = zip(spec.inputs, covered + fault.load * input_ranges(problem), strict=True)
+    return offset_free + [f"inputs.{name}.load: {up(round(load, 12), 2)}" for name, load in loads]

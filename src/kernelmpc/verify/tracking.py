@@ -6,10 +6,14 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.controller.wrapping import wrapped
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.reach.settling import Settling
-from kernelmpc.verify.certificate_file import Errors, Following, Tracking
+from kernelmpc.verify.certificate_file import Baseline, Errors, Following, Tracking
 from kernelmpc.verify.paths import output_values
 
-_REFERENCES = {"given": "target", "derived": "steady_state", "absent": "mpc_run"}
+_REFERENCES: dict[str, Baseline] = {
+    "given": "target",
+    "derived": "steady_state",
+    "absent": "mpc_run",
+}
 
 
 def _settled(problem: Problem, settling: Settling | None) -> dict[str, tuple[float, float]]:
