@@ -3,25 +3,20 @@
 import json
 from dataclasses import replace
 
-from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import read_json, sha256, write_json
 from kernelmpc.controller.file import read_controller, save
 from kernelmpc.export.source import CSource
 from kernelmpc.verify.certificate import certificate, is_certified
 from kernelmpc.verify.stress import Comparison
-from kernelmpc.verify.verdict import best_round
 from kernelmpc.workflow.artifacts import read_counts
 from kernelmpc.workflow.job import Job
 from kernelmpc.workflow.results import retract
-from kernelmpc.workflow.rounds import proof_record, weighed_audit
+from kernelmpc.workflow.rounds import proof_record, read_rounds, weighed_audit
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
 retract(job.output.certificate.parent)
-verdicts = [read_json(path) for path in job.input["verdicts"]]
-if any(verdict["key"] != job.params["design"]["key"] for verdict in verdicts):
-    raise KernelMpcError("some rounds are left from other settings. Delete rounds/, and run again.")
-controller = read_controller(job.input["fits"][best_round(verdicts)])
+verdicts, controller = read_rounds(job), read_controller(job.input.fit)
 source, proof = CSource(job.problem, job.spec, controller.law), proof_record(job, controller.law)
 certified = is_certified(job.spec, verdicts, proof)
 save(job.output.controller, replace(controller, certified=certified, loop=source.loop))
@@ -39,7 +34,7 @@ hashes = {
     "c_source": sha256(source.code()),
     "c_step": sha256(source.step()),
 }
-data = [job.input.cases, job.input.candidate_table]
+data = [job.input.references, job.input.cases]
 notices = [*job.params["design"]["notices"], *read_json(job.input.notices), *job.survey.notices]
 record = certificate(
     job.problem,

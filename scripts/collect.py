@@ -1,15 +1,22 @@
 """The design data: candidates for points, cases to try each law on, and where the MPC jumps."""
 
 from kernelmpc.base.files import write_json
+from kernelmpc.design.collect import draw_candidates, further_cases
 from kernelmpc.design.jumps import find_jump
-from kernelmpc.reach.explore import local_cases
-from kernelmpc.workflow.artifacts import merge_cases, read_cases
+from kernelmpc.reach.cases import Cases
+from kernelmpc.workflow.artifacts import read_boxes, read_cases, read_runs, write_cases
 from kernelmpc.workflow.job import Job
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
-merge_cases(job.output.candidate_table, job.model, job.input["drawn"])
-local = local_cases(job.reference, job.params["reach"]["seed"])
-merge_cases(job.output.cases, job.model, [job.input.references, *job.input["cases"]], local)
+reach, choice, reference = job.params["reach"], job.params["candidates"], job.reference
+seed, noisy, quiet = reach["seed"], read_runs(job.input.runs)[0], read_boxes(job.input.quiet)
+candidates = draw_candidates(
+    reference, seed, choice["source"], noisy, reach["noisy_runs"], job.threads
+)
+write_cases(job.output.candidate_table, job.model, candidates)
+
 starts = read_cases([job.input.references])
-write_json(job.output.jump, find_jump(job.reference.mpc, starts.start, starts.mpc_input))
+further = further_cases(reference, seed, choice["scope"], quiet, reach["runs"], job.threads)
+write_cases(job.output.cases, job.model, Cases.join([starts, further]), counts=reference.mpc.counts)
+write_json(job.output.jump, find_jump(reference.mpc, starts.start, starts.mpc_input))

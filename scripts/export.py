@@ -4,13 +4,13 @@ from kernelmpc.base.files import read_json, write_text
 from kernelmpc.export.package import export_files
 from kernelmpc.workflow.artifacts import read_cases
 from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.round_files import read_law
+from kernelmpc.workflow.rounds import read_law
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
 law, certificate = read_law(job.input.controller), read_json(job.input.certificate)
 states, units = read_cases(job.input["candidate_table"]).start, job.params["labels"]["units"]
-settling = job.survey.settling and job.survey.settling.for_law(pinned=law.pinned)
+settling = job.survey.settling and job.survey.settling.for_design(job.spec.design)
 files = export_files(job.problem, job.spec, units, law, certificate, states, settling)
 for name, text in files.items():
     write_text(getattr(job.output, name), text)

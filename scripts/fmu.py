@@ -5,7 +5,7 @@ from kernelmpc.base.progress import say
 from kernelmpc.export.fmu import fmu
 from kernelmpc.native import compiler
 from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.round_files import read_law
+from kernelmpc.workflow.rounds import read_law
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

@@ -1,13 +1,13 @@
-"""The MPC's input at each selected state."""
+"""The MPC's inputs at the selected states, and its runs from the fresh starts."""
 
-from kernelmpc.base.tables import read_table
-from kernelmpc.design.label import label
-from kernelmpc.design.select import Selection
-from kernelmpc.workflow.artifacts import write_states
+from kernelmpc.design.loop import label
+from kernelmpc.workflow.artifacts import read_selection, write_cases, write_states
 from kernelmpc.workflow.job import Job
+from kernelmpc.workflow.rounds import design_data, read_state
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
-table = read_table(job.input.selection)[0]
-selection, labels = label(job.reference, Selection(table["states"], table["score"]))
-write_states(job.output.labels, job.model, selection.states, labels, score=selection.scores)
+data, selection = design_data(job), read_selection(job.input.selection)
+labels, cases = label(data, read_state(job, data), selection, job.threads)
+write_states(job.output.labels, job.model, labels.states, labels.inputs)
+write_cases(job.output.new_cases, job.model, cases)

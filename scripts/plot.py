@@ -10,7 +10,7 @@ from kernelmpc.report.time_figure import runs_figure
 from kernelmpc.verify.paths import Paths
 from kernelmpc.workflow.artifacts import read_boxes, read_cases
 from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.round_files import read_law
+from kernelmpc.workflow.rounds import read_law
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

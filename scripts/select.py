@@ -1,12 +1,11 @@
 """The states to label in this round."""
 
-from kernelmpc.design.select import select
-from kernelmpc.workflow.artifacts import write_states
+from kernelmpc.design.loop import select
+from kernelmpc.workflow.artifacts import write_selection
 from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import design_data, last_fit
+from kernelmpc.workflow.rounds import design_data, read_state
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
 data = design_data(job)
-selection = select(data, last_fit(job, data).law, int(job.wildcards["round"]))
-write_states(job.output.selection, job.model, selection.states, score=selection.scores)
+write_selection(job.output.selection, job.model, select(data, read_state(job, data)))

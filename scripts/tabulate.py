@@ -4,7 +4,7 @@ from kernelmpc.base.files import read_json
 from kernelmpc.base.tables import read_table
 from kernelmpc.report.tables import run_tables, write_both
 from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.round_files import read_law
+from kernelmpc.workflow.rounds import read_law
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -13,14 +14,10 @@ import yaml
 
 from kernelmpc.checks.problem import check
 from kernelmpc.controller.law import Law
-from kernelmpc.design.data import DesignData
-from kernelmpc.design.interpolate import Fit
-from kernelmpc.design.label import label
-from kernelmpc.design.prior import prior_law
-from kernelmpc.design.refit import refit
-from kernelmpc.design.select import select
-from kernelmpc.reach import explore, survey
-from kernelmpc.reach.cases import Cases, Reference
+from kernelmpc.design.collect import collect
+from kernelmpc.design.heuristics import Heuristics
+from kernelmpc.design.loop import design
+from kernelmpc.reach.cases import Reference
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLES, PROBLEMS = ROOT / "examples", ROOT / "tests/problems"
@@ -84,26 +81,15 @@ def reference_of(name):
     return Reference(example(name).problem, example(name).spec.verify.steps)
 
 
-def data_for(checked, count=128, settle=False):
-    """The design data of a problem, and its reference."""
-    verify = checked.spec.verify
-    reference = Reference(checked.problem, verify.steps, feasible_only=verify.starts == "feasible")
-    settling = survey.survey(reference, 0, count).settling if settle else None
-    starts = survey.design_starts(reference, 0, count)
-    seen = explore.explore(reference, 0, starts, range(len(starts)))
-    candidates = explore.candidates_on_runs(reference, 0, seen.states, range(count))
-    cases = Cases.join([seen.cases, explore.local_cases(reference, 0)])
-    return DesignData(checked.problem, checked.spec, cases, candidates, settling), reference
+def data_for(checked, **heuristics):
+    """The design data of a problem, as a run collects it."""
+    return replace(collect(checked.problem, checked.spec), heuristics=Heuristics(**heuristics))
 
 
-def design(data, reference, rounds):
-    fit = Fit.of(prior_law(data))
-    for round_ in range(1, rounds + 1):
-        selection = select(data, fit.law, round_)
-        fit = refit(data, fit, *label(reference, selection), round_)[0]
-        if data.screen(fit.law).passed:
-            break
-    return fit
+def designed(data, threads=1):
+    """The state in which the design ends."""
+    *_, state = design(data, threads)
+    return state
 
 
 def random_law(problem, kernel, points, rng, pinned=True, **extras):

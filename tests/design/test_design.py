@@ -4,6 +4,8 @@ import casadi as ca
 import numpy as np
 import pytest
 from helpers import checked, data_for, design, example, random_law
+from kernelmpc.design.label import label
+from kernelmpc.design.refit import refit
 from scipy.optimize import rosen
 from scipy.special import erf, gamma, kv
 
@@ -11,14 +13,12 @@ from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.design.interpolate import Fit, interpolate
 from kernelmpc.design.jumps import find_jump
-from kernelmpc.design.label import label
 from kernelmpc.design.losses import ClosedLoop
 from kernelmpc.design.marquardt import minimise
 from kernelmpc.design.parametrisation import Parametrisation
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.projection import confinement
 from kernelmpc.design.refine import Refiner
-from kernelmpc.design.refit import refit
 from kernelmpc.design.select import select
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.reach.cases import START

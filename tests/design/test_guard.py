@@ -4,13 +4,13 @@ import casadi as ca
 import numpy as np
 import pytest
 from helpers import checked, data_for
+from kernelmpc.design.refit import refit
 from scipy.optimize import minimize
 
 from kernelmpc.controller.api import Controller
 from kernelmpc.controller.file import read_controller, save
 from kernelmpc.design.interpolate import Fit
 from kernelmpc.design.prior import prior_law
-from kernelmpc.design.refit import refit
 from kernelmpc.design.safety_filter import _nearest, _Slab, guard
 from kernelmpc.design.select import Selection
 from kernelmpc.export.compiled import CompiledLaw

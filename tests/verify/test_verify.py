@@ -6,6 +6,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from helpers import checked, data_for, reference_of
+from kernelmpc.verify.tally import Tally, exact_sum
+from kernelmpc.verify.verdict import PASSED, best_round, decide
 
 from kernelmpc.design.jumps import find_jump
 from kernelmpc.design.prior import prior_law
@@ -15,8 +17,6 @@ from kernelmpc.reach.sampling import Stream, shard_range
 from kernelmpc.solver.mpc import MpcRun
 from kernelmpc.verify.attempt import Attempt
 from kernelmpc.verify.binomial import claims
-from kernelmpc.verify.tally import Tally, exact_sum
-from kernelmpc.verify.verdict import PASSED, best_round, decide
 
 # x⁺ = x + u from x in [0, 1], with a cost gap that nothing reaches.
 LINE = {

@@ -15,7 +15,7 @@ from kernelmpc.native import compiler
 from kernelmpc.workflow import results
 from kernelmpc.workflow.cluster import Submission
 from kernelmpc.workflow.settings import Settings
-from kernelmpc.workflow.size import data_megabytes, is_quick, shard_count
+from kernelmpc.workflow.size import data_megabytes, is_quick
 from kernelmpc.workflow.source import command_source, module_source
 
 HOME = Path(str(workflow.current_basedir)).parent.parent
@@ -116,11 +116,6 @@ def start_mark(wildcards):
     """
     written = on_disk(f"{OUT}/{results.settings_file(wildcards.stage, wildcards.key)}").exists()
     return ancient(STARTED) if written else STARTED
-
-
-def shard_files(folder, runs, name):
-    count = shard_count(MODEL, SPEC, runs)
-    return [f"{folder}/{shard}-of-{count}/{name}" for shard in range(count)]
 
 
 def figure_files(name):

@@ -40,11 +40,11 @@ rule certify:
     input:
         comparison=rules.stress.output.comparison,
         **DESIGN_DATA,
+        references=rules.simulate.output.cases,
         units=settings_file("labels"),
         notices=rules.compute_terminal.output.notices,
-        audit=rules.audit.output.audit,
         verdicts=every_round("verdict.json"),
-        fits=every_round("fit.json"),
+        fit=best_fit,
         proof=f"{PROOF}/outcome.json" if PROVING else [],
     output:
         # Snakemake removes old outputs in this order.

@@ -1,31 +1,35 @@
-"""Which rounds there are, and what each takes from the one before it."""
+"""Which rounds there are, and what each takes from those before it."""
 
 from itertools import count
 
-from kernelmpc.proof.outcome import PROVED
-from kernelmpc.verify.verdict import GOING_ON, earned
-from kernelmpc.verify.binomial import attempt_samples, claims
+from kernelmpc.verify.records import Action, Round, best_round
 from kernelmpc.workflow.results import current
 
 ROUND = f"{OUT}/rounds/{{round}}"
-ATTEMPT_RUNS = attempt_samples(SPEC.verify, MODEL.nz, 1)
 DESIGN_SETTINGS = {"settings": settings_file("design"), "terminal": TERMINAL}
 SURVEY = {"survey": rules.sample.output.survey}
-DESIGN_DATA = DESIGN_SETTINGS | dict(rules.collect.output.items()) | SURVEY
-ATTEMPT_DATA = DESIGN_SETTINGS | SURVEY | {
-    "fit": f"{ROUND}/fit.json",
-    "screening": f"{ROUND}/screening.json",
+DESIGN_DATA = {
+    **DESIGN_SETTINGS,
+    **SURVEY,
+    **dict(rules.collect.output.items()),
+    "mpc_labels": rules.simulate.output.mpc_labels,
     "audit": rules.audit.output.audit,
 }
+ENDINGS = Action.FINISH, Action.GIVE_UP
 
 
-def last_round(wildcards):
-    """Every file that a round takes from the one before it."""
-    if wildcards.round == "0":
+def earlier_rounds(wildcards):
+    """The files that hold the design's state at the start of a round."""
+    number = int(wildcards.round)
+    if not number:
         return {}
-    folder = ROUND.format(round=int(wildcards.round) - 1)
-    names = ("fit.json", "points.parquet", "verdict.json", "counterexamples.parquet")
-    return {f"last_{name.partition('.')[0]}": f"{folder}/{name}" for name in names}
+    folder = ROUND.format(round=number - 1)
+    return {
+        "verdicts": expand(f"{ROUND}/verdict.json", round=range(number)),
+        "last_fit": f"{folder}/fit.json",
+        "last_points": f"{folder}/points.parquet",
+        "last_counterexamples": f"{folder}/counterexamples.parquet",
+    }
 
 
 def record(path):
@@ -41,41 +45,37 @@ def fresh_record(checkpoint, **wildcards):
     return found
 
 
-def final_verdict():
-    """The verdict that ends the loop.
+def all_verdicts():
+    """The verdicts up to the one that ends the loop.
 
-    Failed rounds are skipped by reading them. Asking the checkpoint for each would make a run
+    Earlier rounds are skipped by reading them. Asking the checkpoint for each would make a run
     with nothing to do slow, and lets Snakemake reuse the files of a killed job.
     """
+    verdicts = []
     for round in count():
         verdict = record(on_disk(f"{ROUND.format(round=round)}/verdict.json"))
-        if not verdict or verdict["status"] not in GOING_ON:
+        if not verdict or verdict["next"] in ENDINGS:
             verdict = fresh_record(checkpoints.verify, round=round)
-            if verdict["status"] not in GOING_ON:
-                return verdict
-
-
-def tallies(wildcards, claim):
-    return shard_files(f"{ROUND.format(round=wildcards.round)}/{claim}", ATTEMPT_RUNS, "tally.parquet")
-
-
-def attempt_shards(wildcards):
-    """An attempt that is worth splitting gets its shards once it is known to be due."""
-    if shard_count(MODEL, SPEC, ATTEMPT_RUNS) == 1:
-        return {}
-    path = f"{ROUND.format(round=wildcards.round)}/plan.json"
-    plan = record(on_disk(path)) or fresh_record(checkpoints.plan_attempt, round=wildcards.round)
-    due = claims(SPEC.verify) if plan["due"] else []
-    return {"plan": path} | {claim: tallies(wildcards, claim) for claim in due}
+        verdicts.append(verdict)
+        if verdict["next"] in ENDINGS:
+            return verdicts
 
 
 def every_round(name):
-    return lambda _: expand(f"{ROUND}/{name}", round=range(final_verdict()["round"] + 1))
+    return lambda _: expand(f"{ROUND}/{name}", round=range(len(all_verdicts())))
 
 
-def proved_if_required():
-    return SPEC.verify.proof != "required" or fresh_record(checkpoints.prove)["proof"]["status"] == PROVED
+def best_fit(_):
+    """The law that the certificate is about."""
+    best = best_round([Round.model_validate(verdict) for verdict in all_verdicts()])
+    return f"{ROUND.format(round=best.round)}/fit.json"
+
+
+def is_certified():
+    if all_verdicts()[-1]["next"] != Action.FINISH:
+        return False
+    return SPEC.verify.proof != "required" or fresh_record(checkpoints.prove)["proof"]["status"] == "proved"
 
 
 def if_certified(files, otherwise):
-    return lambda _: files if earned(final_verdict()) and proved_if_required() else otherwise
+    return lambda _: files if is_certified() else otherwise

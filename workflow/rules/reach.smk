@@ -1,8 +1,5 @@
 """Terminal ingredients, the MPC's reach set, and the design data."""
 
-SIMULATED = f"{OUT}/shards/simulate"
-DRAWN = f"{OUT}/shards/draw"
-
 
 rule compute_terminal:
     input:
@@ -54,14 +51,16 @@ rule simulate:
         terminal=TERMINAL,
         starts=rules.sample.output.starts,
     output:
-        runs=f"{SIMULATED}/{{shard}}-of-{{shards}}/trajectories.parquet",
-        cases=f"{SIMULATED}/{{shard}}-of-{{shards}}/cases.parquet",
-        quiet=f"{SIMULATED}/{{shard}}-of-{{shards}}/quiet_hulls.parquet",
+        runs=f"{OUT}/trajectories.parquet",
+        cases=f"{OUT}/references.parquet",
+        mpc_labels=f"{OUT}/labels.parquet",
+        quiet=f"{OUT}/quiet_hulls.parquet",
     params:
         model=SETTINGS["model"],
         reach=SETTINGS["reach"],
     log:
-        f"{OUT}/logs/simulate/{{shard}}-of-{{shards}}.log",
+        f"{OUT}/logs/simulate.log",
+    threads: ALL_CORES
     resources:
         mem_mb=DATA_MEMORY,
     localrule: QUICK
@@ -76,15 +75,9 @@ rule simulate:
 rule build_hulls:
     input:
         settings=settings_file("reach"),
-        terminal=TERMINAL,
-        runs=shard_files(SIMULATED, 2 * SETTINGS.runs, "trajectories.parquet"),
-        cases=shard_files(SIMULATED, 2 * SETTINGS.runs, "cases.parquet"),
-        quiet=shard_files(SIMULATED, 2 * SETTINGS.runs, "quiet_hulls.parquet"),
+        runs=rules.simulate.output.runs,
     output:
-        runs=f"{OUT}/trajectories.parquet",
-        cases=f"{OUT}/references.parquet",
         hulls=f"{OUT}/hulls.parquet",
-        quiet=f"{OUT}/quiet_hulls.parquet",
     params:
         model=SETTINGS["model"],
         reach=SETTINGS["reach"],
@@ -101,40 +94,13 @@ rule build_hulls:
         "../../scripts/build_hulls.py"
 
 
-rule draw:
-    input:
-        settings=settings_file("candidates"),
-        terminal=TERMINAL,
-        runs=rules.build_hulls.output.runs,
-        hulls=rules.build_hulls.output.hulls,
-        quiet=rules.build_hulls.output.quiet,
-    output:
-        drawn=f"{DRAWN}/{{shard}}-of-{{shards}}/candidates.parquet",
-        cases=f"{DRAWN}/{{shard}}-of-{{shards}}/cases.parquet",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        candidates=SETTINGS["candidates"],
-    log:
-        f"{OUT}/logs/draw/{{shard}}-of-{{shards}}.log",
-    resources:
-        mem_mb=DATA_MEMORY,
-    localrule: QUICK
-    message:
-        "solving the MPC at candidate points"
-    conda:
-        environment
-    script:
-        "../../scripts/draw.py"
-
-
 rule collect:
     input:
         settings=settings_file("candidates"),
         terminal=TERMINAL,
-        references=rules.build_hulls.output.cases,
-        drawn=shard_files(DRAWN, 2 * SETTINGS.runs, "candidates.parquet"),
-        cases=shard_files(DRAWN, 2 * SETTINGS.runs, "cases.parquet"),
+        references=rules.simulate.output.cases,
+        runs=rules.simulate.output.runs,
+        quiet=rules.simulate.output.quiet,
     output:
         candidate_table=f"{OUT}/candidates.parquet",
         cases=f"{OUT}/cases.parquet",
@@ -145,11 +111,12 @@ rule collect:
         candidates=SETTINGS["candidates"],
     log:
         f"{OUT}/logs/collect.log",
+    threads: ALL_CORES
     resources:
         mem_mb=DATA_MEMORY,
-    localrule: True
+    localrule: QUICK
     message:
-        "collecting the design data"
+        "solving the MPC at candidate points"
     conda:
         environment
     script:

@@ -1,9 +1,9 @@
-"""Algorithm 2: select, label, refit and verify, until a verdict ends the loop."""
+"""Algorithm 2, one round at a time. src/kernelmpc/design/loop.py holds the loop itself."""
 
 
 rule select:
     input:
-        unpack(last_round),
+        unpack(earlier_rounds),
         **DESIGN_DATA,
     output:
         selection=f"{ROUND}/selection.parquet",
@@ -26,19 +26,21 @@ rule select:
 
 rule label:
     input:
-        settings=settings_file("design"),
-        terminal=TERMINAL,
+        unpack(earlier_rounds),
+        **DESIGN_DATA,
         selection=rules.select.output.selection,
     output:
         labels=f"{ROUND}/labels.parquet",
+        new_cases=f"{ROUND}/cases.parquet",
     params:
         model=SETTINGS["model"],
         reach=SETTINGS["reach"],
         design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/label.log",
+    threads: ALL_CORES
     resources:
-        mem_mb=MEMORY,
+        mem_mb=DATA_MEMORY,
     localrule: True
     message:
         "round {wildcards.round}: solving the MPC at the new points"
@@ -50,13 +52,13 @@ rule label:
 
 rule refit:
     input:
-        unpack(last_round),
+        unpack(earlier_rounds),
         **DESIGN_DATA,
         labels=rules.label.output.labels,
+        new_cases=rules.label.output.new_cases,
     output:
         fit=f"{ROUND}/fit.json",
         points=f"{ROUND}/points.parquet",
-        screening=f"{ROUND}/screening.json",
     params:
         model=SETTINGS["model"],
         reach=SETTINGS["reach"],
@@ -75,59 +77,13 @@ rule refit:
         "../../scripts/refit.py"
 
 
-checkpoint plan_attempt:
-    input:
-        unpack(last_round),
-        **ATTEMPT_DATA,
-    output:
-        plan=f"{ROUND}/plan.json",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        design=SETTINGS["design"],
-    log:
-        f"{OUT}/logs/rounds/{{round}}/plan_attempt.log",
-    resources:
-        mem_mb=MEMORY,
-    localrule: True
-    message:
-        "round {wildcards.round}: planning the test"
-    conda:
-        environment
-    script:
-        "../../scripts/plan_attempt.py"
-
-
-rule attempt:
-    input:
-        unpack(last_round),
-        **ATTEMPT_DATA,
-        plan=f"{ROUND}/plan.json",
-        trajectories=lambda w: tallies(w, "trajectories") if w.claim == "boxes" else [],
-    output:
-        tally=f"{ROUND}/{{claim,trajectories|boxes}}/{{shard}}-of-{{shards}}/tally.parquet",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        design=SETTINGS["design"],
-    log:
-        f"{OUT}/logs/rounds/{{round}}/{{claim}}-{{shard}}-of-{{shards}}.log",
-    resources:
-        mem_mb=MEMORY,
-    localrule: QUICK
-    message:
-        "round {wildcards.round}: testing on fresh samples, part {wildcards.shard}"
-    conda:
-        environment
-    script:
-        "../../scripts/attempt.py"
-
-
 checkpoint verify:
     input:
-        unpack(last_round),
-        unpack(attempt_shards),
-        **ATTEMPT_DATA,
+        unpack(earlier_rounds),
+        **DESIGN_DATA,
+        new_cases=rules.label.output.new_cases,
+        fit=rules.refit.output.fit,
+        points=rules.refit.output.points,
     output:
         verdict=f"{ROUND}/verdict.json",
         counterexamples=f"{ROUND}/counterexamples.parquet",
@@ -137,11 +93,12 @@ checkpoint verify:
         design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/verify.log",
+    threads: ALL_CORES
     resources:
-        mem_mb=MEMORY,
+        mem_mb=DATA_MEMORY,
     localrule: QUICK
     message:
-        "round {wildcards.round}: testing on fresh samples"
+        "round {wildcards.round}: testing the law"
     conda:
         environment
     script:

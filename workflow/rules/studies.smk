@@ -15,9 +15,6 @@ rule trace_method:
     input:
         settings=settings_file("compare"),
         terminal=TERMINAL,
-        **SURVEY,
-        cases=rules.collect.output.cases,
-        runs=rules.build_hulls.output.runs,
     output:
         trace=f"{OUT}/compare/{{method}}.parquet",
     params:

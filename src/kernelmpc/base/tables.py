@@ -17,7 +17,7 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.base.files import check_version, plain, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # One column (rows,), named columns (rows, names), or named columns of lists (rows, length, names).
 Group = Array | tuple[Sequence[str], Array]
 

@@ -1,110 +1,111 @@
 """The design data, and how a law fares on it. None of this carries a claim."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.tape import Tape
-from kernelmpc.design.projection import confinement
+from kernelmpc.design.heuristics import Heuristics
+from kernelmpc.design.safety_filter import safety_filter
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.reach.boxes import Boxes
-from kernelmpc.reach.cases import BOX, START, Cases
-from kernelmpc.reach.settling import Settling
-from kernelmpc.reach.simulate import Policy, Runs, Simulator
+from kernelmpc.reach.cases import BOX, START, Cases, Reference
+from kernelmpc.reach.explore import Labels
+from kernelmpc.reach.simulate import Policy
+from kernelmpc.reach.survey import Survey
 from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify.judge import Judge
-from kernelmpc.verify.screening import Screening
+from kernelmpc.verify.records import Screening
+from kernelmpc.verify.requirements import COST, Requirements
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DesignData:
-    """What a round works with.
+    """All that is known before the first round.
 
     Attributes:
-        cases: what a law is tried on, the counterexamples of earlier attempts included.
-        candidates: the labelled states that points are chosen from.
+        cases: starts with the MPC's runs from them, which laws are tried on.
+        candidates: the states that the scores choose from.
+        labels: the MPC's inputs along its runs.
         plane: where the MPC law jumps, if it does: plane · (1, z − origin) = 0.
+        audit_failure: why the MPC's solves cannot be trusted, if so.
     """
 
-    problem: Problem
+    reference: Reference
     spec: DesignSpec
+    survey: Survey
     cases: Cases
     candidates: Cases
-    settling: Settling | None = None
+    labels: Labels
     plane: Array | None = None
+    audit_failure: str | None = None
+    heuristics: Heuristics = field(default_factory=Heuristics)
+
+    @property
+    def problem(self) -> Problem:
+        return self.reference.problem
 
     @cached_property
-    def simulator(self) -> Simulator:
-        return Simulator(self.problem)
+    def requirements(self) -> Requirements:
+        return Requirements(self.problem, self.spec, self.survey)
 
     @cached_property
     def judge(self) -> Judge:
-        settling = self.settling and self.settling.for_law(pinned=self.pinned)
-        return Judge(self.problem, self.spec.verify, settling, self.spec.export.precision)
+        return Judge(self.requirements)
+
+    @cached_property
+    def safety_filter(self) -> Tape | None:
+        return safety_filter(self.problem)
 
     @property
     def pinned(self) -> bool:
-        # A free-form cost can have many resting points, so only an LQR vouches for this one.
+        """Whether the law gives exactly the target input at the target."""
         terminal, model = self.problem.terminal, self.problem.model
+        # A free-form cost can have many resting points, so only a gain vouches for this one.
         known = terminal.K is not None or (terminal.at_rest and model.stage_cost is None)
-        return self.spec.design.pin and known
-
-    @cached_property
-    def confinement(self) -> tuple[list[int], Tape | None]:
-        clips = self.spec.design.clip
-        return confinement(self.problem) if clips else ([], None)
-
-    @cached_property
-    def clipped(self) -> list[bool]:
-        """Which constraints the law keeps by construction."""
-        return [
-            i in self.confinement[0] or (self.spec.design.clip and limit.kind in ("input", "rate"))
-            for i, limit in enumerate(self.problem.model.limits)
-        ]
+        # At a target on a hard limit, rounding alone would break it. The law must rest inside.
+        on_limit = any(
+            limit.label in terminal.touched and limit.kind == "state" and not limit.margin
+            for limit in model.limits
+        )
+        return self.spec.design.pin and known and not on_limit
 
     @cached_property
     def reach(self) -> Array:
         """How far each entry of z gets from the target, or from the middle of its range."""
-        terminal, z = self.problem.terminal, self.candidates.start
-        origin = terminal.schedule.at(terminal.origin, z[:, self.problem.model.parameters])
-        return np.maximum(
-            np.abs(self.problem.model.wrap(z - origin)).max(0), 0.01 * terminal.z_scale
-        )
+        model, terminal = self.problem.model, self.problem.terminal
+        z = np.r_[self.labels.states, self.candidates.start]
+        distance = np.abs(model.wrap(z - terminal.at(z[:, model.parameters])[0]))
+        return np.maximum(distance.max(0), 0.01 * terminal.z_scale)
 
-    def run(self, policy: Policy, cases: Cases) -> Runs:
-        return self.judge.run(self.simulator, policy, cases)
-
-    def screen(self, policy: Policy, tolerated: int = 0) -> Screening:
-        """Put a law to the certificate's test, on design data."""
-        cases = self.cases[
-            np.isin(self.cases.kind, (START, BOX)) & np.isfinite(self.cases.mpc_cost)
-        ]
-        runs = self.run(policy, cases)
-        verdict, counted = self.judge(runs, cases), cases.kind == START
+    def screen(self, policy: Policy, cases: Cases, samples: int = 0) -> Screening:
+        """Put a law to the certificate's test, on design cases that stand for so many samples."""
+        cases = cases[np.isin(cases.kind, (START, BOX)) & np.isfinite(cases.mpc_cost)]
+        judgement, runs = self.judge(policy, cases, record=self.spec.verify.steps)
+        counted = cases.kind == START
         if not counted.all():
             # The claim speaks of the controller's own boxes, which are smaller than the MPC's.
-            own = Boxes.around(runs.states[:, counted])
-            counted |= own.holding(cases.start) > 0
-        failed, severity = verdict.failed & counted, np.where(counted, verdict.severity, -np.inf)
-        allowance = self.judge.allowance(cases.mpc_cost)
-        with np.errstate(all="ignore"):
-            used = np.nan_to_num(verdict.gap / allowance, nan=np.inf)
-        widest = int(np.where(counted, used, -np.inf).argmax())
-        inputs = runs.inputs[:, counted].reshape(-1, runs.inputs.shape[2])
-        worst = int(np.where(failed, np.minimum(severity, 1e300), -np.inf).argmax())
+            counted |= Boxes.around(runs.states[:, counted]).holding(cases.start) > 0
+        cases, judgement, inputs = cases[counted], judgement[counted], runs.inputs[:, counted]
+        severity, gap = judgement.severity, np.nan_to_num(judgement.gap, nan=np.inf)
+        widest, worst = int(judgement.excess[:, COST].argmax()), cases[[severity.argmax()]]
+        failure = None
+        if judgement.failed.any():
+            failure = self.judge.explain(*self.judge(policy, worst, record=None), worst, 0)
+        ends = np.c_[np.fmin.reduce(inputs, (0, 1)), np.fmax.reduce(inputs, (0, 1))]
         return Screening(
-            cases=int(counted.sum()),
-            failures=int(failed.sum()),
-            unsafe=int((verdict.unsafe & counted).sum()),
-            tolerated=tolerated,
-            severity=float(severity.max()),
-            loss=float(np.mean(np.log1p(np.clip(severity[counted], 0, 1e12) ** 4) ** 2)),
-            gap=float(verdict.gap[widest]),
-            allowance=float(allowance[widest]),
-            gap_max=float(verdict.gap[counted].max()),
-            gap_mean=float(verdict.gap[counted].mean()),
-            input_range=np.c_[np.fmin.reduce(inputs), np.fmax.reduce(inputs)].tolist(),
-            failure=self.judge.explain(runs, cases, worst) if failed.any() else None,
+            cases=len(cases),
+            samples=max(samples, len(cases)),
+            failures=judgement.failed.sum(),
+            unsafe=judgement.unsafe.sum(),
+            severity=severity.max(),
+            loss=np.mean(np.log1p(np.clip(severity, 0, 1e12) ** 4) ** 2),
+            gap=gap[widest],
+            allowance=self.requirements.allowance(cases.mpc_cost)[widest],
+            gap_max=gap.max(),
+            gap_mean=np.clip(gap, -1e300, 1e300).mean(),
+            input_range=ends.tolist(),
+            failure=failure,
         )

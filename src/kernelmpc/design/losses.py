@@ -1,6 +1,7 @@
-"""What a law is fitted to: the MPC's inputs, and each run's use of the room that it is given."""
+"""What a law is fitted to, with gradients in θ: the MPC's inputs, and the requirements."""
 
-from typing import Any
+from dataclasses import replace
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -8,129 +9,85 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.parametrisation import Parametrisation
-from kernelmpc.estimator.kalman import memory_of, readings
+from kernelmpc.design.prior import prior_law
 from kernelmpc.native.scan import Recursion, Scan
-from kernelmpc.reach.cases import LOCAL, START, Cases
+from kernelmpc.reach.cases import Cases
+from kernelmpc.reach.explore import Labels
 from kernelmpc.reach.sampling import later_unknowns
-from kernelmpc.reach.settling import Settling
-
-# A run is held within this many reaches of the target, so that one that diverges stays finite.
-_CAGE = 3
-# A local case may cost this much more than the MPC, whatever the specification says.
-_LOCAL_ALLOWANCE = 0.3
-_NEVER = -1e30
 
 
-def imitation(data: DesignData, coding: Parametrisation) -> Scan:
-    """From (z, 0) and a label to each input's error, in its scale."""
-    model, scale = data.problem.model, ca.DM(data.problem.terminal.u_scale)
-    before, label = ca.SX.sym("error", model.nu), ca.SX.sym("label", model.nu)
-    parts, raw = coding.expressions(model.z)
-    error = (raw - label) / scale
-    # Going beyond a label that lies on a limit is no error, since clipping undoes it.
-    beyond = coding.prior.clip_expression(model.z, label + ca.sign(error) * scale) - label
-    error = ca.if_else(ca.fabs(beyond) < 1e-4 * scale, 0, error)
-    state, after = ca.vertcat(model.z, before), ca.vertcat(model.z, error)
-    return Scan(Recursion(state, ca.SX(0, 1), label, after=after, results=before, **parts))
+class Losses:
+    """Compiled once, for laws of any number of points. Threads may share it."""
+
+    def __init__(self, data: DesignData, *, filtered: bool) -> None:
+        prior = prior_law(data)
+        prior = replace(prior, safety_filter=data.safety_filter) if filtered else prior
+        self.data, self.parameters = data, Parametrisation(data, prior)
+        self._imitation, self._closed_loop = self._imitation_scan(), self._closed_loop_scan()
+
+    def _imitation_scan(self) -> Scan:
+        """One step, from (z, 0) and a label to each input's error, in its scale."""
+        model, scale = self.data.problem.model, ca.DM(self.data.problem.terminal.u_scale)
+        before, label = ca.SX.sym("error", model.nu), ca.SX.sym("label", model.nu)
+        parts, unclipped = self.parameters.expressions(model.z)
+        error = (unclipped - label) / scale
+        # Going beyond a label that lies on a limit is no error, since clipping undoes it.
+        further = self.parameters.prior.clip_expression(model.z, label + ca.sign(error) * scale)
+        error = ca.if_else(ca.fabs(further - label) < 1e-4 * scale, 0, error)
+        state, after = ca.vertcat(model.z, before), ca.vertcat(model.z, error)
+        return Scan(Recursion(state, ca.SX(0, 1), label, after=after, results=before, **parts))
+
+    def _closed_loop_scan(self) -> Scan:
+        requirements, model = self.data.requirements, self.data.problem.model
+        loop = requirements.loop
+        parts, unclipped = self.parameters.expressions(loop.seen)
+        u = self.parameters.prior.clip_expression(loop.seen, unclipped)
+        after, results = ca.substitute(loop.after, model.u, u), requirements.results
+        return Scan(
+            Recursion(loop.state, model.w, requirements.row, after=after, results=results, **parts)
+        )
+
+    def input_errors(self, theta: Array, labels: Labels) -> Array:
+        """(labels, nu): the law's input less the MPC's, in the inputs' scales."""
+        return self._imitate(theta, labels, None)[0]
+
+    def input_gradients(self, theta: Array, labels: Labels, inputs: Array) -> Array:
+        """(labels, θ): for each label, the gradient of the error of the input with that index."""
+        return self._imitate(theta, labels, np.eye(self.parameters.nu)[inputs])[1]
+
+    def _imitate(self, theta: Array, labels: Labels, seeds: Array | None) -> tuple[Array, Array]:
+        starts, drives = np.c_[labels.states, 0 * labels.inputs], np.zeros((len(labels), 1, 0))
+        return self._imitation(theta, starts, drives, labels.inputs, seeds)
 
 
-class ClosedLoop:
-    """The judge, with gradients. A run gives the share that it uses of its cost allowance, of the
-    settling's room, and of each margin. Above 1, it fails.
+class Batch:
+    """Cases, laid out for many closed-loop runs under different θ.
 
     Args:
-        buyout: let a run end at any step for a multiple of V. One that nearly arrives and then
-            falls away so learns to get closer, where its true cost would teach it to fall sooner.
+        whole: run on until the loop has settled, and not for `verify.steps` alone.
     """
 
-    def __init__(self, data: DesignData, coding: Parametrisation, *, buyout: bool = False) -> None:
-        self._data, model = data, data.problem.model
-        self._carried: list[tuple[Any, Array, Any]] = []
-        self._step = ca.SX.sym("step")
+    def __init__(self, losses: Losses, cases: Cases, *, whole: bool) -> None:
+        self._scan, self._requirements = losses._closed_loop, losses.data.requirements
+        requirements, drives = self._requirements, cases.unknowns
+        steps = requirements.verify.steps
+        if whole:
+            later = later_unknowns(requirements.problem.model, drives, requirements.length - steps)
+            drives = np.concatenate([drives, later], axis=1)
+        starts = requirements.loop.initial(cases.start, steps)
+        self._arrays = starts, drives, requirements.rows(cases)
 
-        memory = memory_of(data.problem) if model.sensor_names else None
-        seen = model.z
-        if memory:
-            seen = ca.substitute(memory.observe, memory.y, readings(data.problem, memory))
-            after = ca.substitute(memory.remember_reading, model.z, seen)
-            self._carried.append((memory.memory, memory.initial, after))
-        parts, raw = coding.expressions(seen)
-        self._carried.append((self._step, np.zeros(1), self._step + 1))
+    def excess(self, theta: Array) -> Array:
+        """(cases, requirements), as in `Judgement`."""
+        return self._requirements.judgement(self._scan(theta, *self._arrays)[0]).excess
 
-        row = reference, allowance, whole, two_sided, price = ca.vertsplit(ca.SX.sym("row", 5))
-        cost = self._cost()
-        if buyout:
-            offer = cost + price * data.problem.lyapunov
-            cost = ca.fmin(cost, self._carry(1, -_NEVER, lambda best: ca.fmin(best, offer)))
-        gap = (cost - reference) / allowance
-        rest = [self._unsettled(data.judge.settling)] if data.judge.settling else []
-        results = [ca.fmax(gap, -two_sided * gap), *(whole * used for used in rest)]
-        results += self._margins(whole)
+    def gradients(self, theta: Array, rows: Array, columns: Array) -> Array:
+        """(entries, θ): the gradients of these entries of the excess."""
+        seeds = np.eye(self._requirements.results.numel())[columns]
+        starts, drives, data = (array[rows] for array in self._arrays)
+        return self._scan(theta, starts, drives, data, seeds)[1]
 
-        symbols, self._initial, updates = zip(*self._carried, strict=True)
-        after = ca.vertcat(self._caged(), *updates)
-        after = ca.substitute(after, model.u, coding.prior.clip_expression(seen, raw))
-        state, results = ca.vertcat(model.z, *symbols), ca.vertcat(*results)
-        self.scan = Scan(
-            Recursion(state, model.w, ca.vertcat(*row), after=after, results=results, **parts)
-        )
 
-    def _carry(self, size: int, initial: float, update: Any) -> Any:
-        """A further entry of the recursion's state."""
-        symbol = ca.SX.sym("carried", size)
-        self._carried.append((symbol, np.full(size, initial), update(symbol)))
-        return symbol
-
-    def _caged(self) -> Any:
-        model, terminal = self._data.problem.model, self._data.problem.terminal
-        cage = _CAGE * np.maximum(self._data.reach, terminal.z_scale) + model.periods * 1e3
-        cage += np.abs(terminal.origin[1:]).sum(0)
-        return ca.fmin(ca.fmax(model.next, terminal.origin[0] - cage), terminal.origin[0] + cage)
-
-    def _cost(self) -> Any:
-        counts = self._step < self._data.spec.verify.steps
-        return self._carry(1, 0, lambda cost: cost + counts * self._data.problem.stage_cost)
-
-    def _unsettled(self, settling: Settling) -> Any:
-        problem, nx = self._data.problem, self._data.problem.model.nx
-        holding, error = self._step >= settling.steps - settling.hold, problem.error[:nx]
-        high, depth = (
-            self._carry(nx, _NEVER, lambda far, e=e: ca.if_else(holding, ca.fmax(far, e), far))
-            for e in (error, -error)
-        )
-        shares = ca.fmax(high, depth) / settling.radius, (high + depth) / (2 * settling.band)
-        return ca.mmax(ca.vertcat(*shares))
-
-    def _margins(self, whole: Any) -> list[Any]:
-        data, model, shares = self._data, self._data.problem.model, []
-        for i, limit in enumerate(model.limits):
-            if not data.clipped[i]:
-                g = (
-                    ca.substitute(limit.g, model.z, model.next)
-                    if limit.kind == "state"
-                    else limit.g
-                )
-                worst = self._carry(1, _NEVER, lambda worst, g=g: ca.fmax(worst, g))
-                counts = 1 if data.judge.on_inputs[i] else whole
-                shares.append(counts * (1 + worst / data.judge.room[i]))
-        return shares
-
-    def arrays(self, cases: Cases, price: float = 0) -> list[Array]:
-        """The starts, drives and data that `scan` takes for each case. `price` is the buyout's."""
-        data, local = self._data, cases.kind == LOCAL
-        allowance = np.where(
-            local, _LOCAL_ALLOWANCE * cases.mpc_cost, data.judge.allowance(cases.mpc_cost)
-        )
-        two_sided = ~local & (data.spec.verify.scope == "hull")
-        later = later_unknowns(data.problem.model, cases.unknowns, data.judge.later_steps)
-        return [
-            np.c_[cases.start, np.tile(np.concatenate(self._initial), (len(cases), 1))],
-            np.concatenate([cases.unknowns, later], axis=1),
-            np.c_[
-                cases.mpc_cost,
-                allowance,
-                cases.kind == START,
-                two_sided,
-                np.full(len(cases), price),
-            ],
-        ]
+@lru_cache(maxsize=2)
+def losses_of(data: DesignData, *, filtered: bool) -> Losses:
+    return Losses(data, filtered=filtered)

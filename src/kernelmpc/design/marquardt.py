@@ -7,37 +7,55 @@ from scipy.linalg import cho_factor, cho_solve
 
 from kernelmpc.base.arrays import Array
 
-# θ to the sum of squared residuals.
-Value = Callable[[Array], float]
-# The θ at which that was last taken, to the residuals that matter, their Jacobian, and the matrix
-# by which the length of a step is measured.
-Linearise = Callable[[Array], tuple[Array, Array, Array]]
 _TRIES, _MOST_DAMPING = 8, 1e6
+# It stops once a few steps together have gained less than this share.
+_FEW_STEPS, _LEAST_GAIN = 4, 0.01
 
 
 def minimise(
-    value: Value, linearise: Linearise, theta: Array, iterations: int, damping: float, ridge: float
+    value: Callable[[Array], float],
+    linearise: Callable[[Array], tuple[Array, Array]],
+    theta: Array,
+    metric: Array,
+    iterations: int,
+    damping: float,
+    ridge: float,
 ) -> tuple[Array, float]:
-    """Lower value(θ) + ridge |θ|². Returns θ, and the damping with which to go on from it."""
-    best = value(theta) + ridge * theta @ theta
+    """Lower value(θ) + ridge |θ|², by steps d that solve (JᵀJ + ridge I + damping M) d = −gradient.
+
+    Args:
+        value: the sum of the squared residuals.
+        linearise: the residuals r and their Jacobian J, at the θ that `value` was last given.
+        metric: M, by which the length of a step is measured.
+
+    Returns:
+        θ, and the damping with which to go on from it.
+    """
+    values = [value(theta) + ridge * theta @ theta]
     for _ in range(iterations):
-        residuals, jacobian, metric = linearise(theta)
+        residuals, jacobian = linearise(theta)
         if not len(residuals):
             break
         gradient, hessian = jacobian.T @ residuals + ridge * theta, jacobian.T @ jacobian
         hessian.flat[:: len(theta) + 1] += ridge
         for _ in range(_TRIES):
-            try:
-                factor = cho_factor(
-                    hessian + damping * metric, overwrite_a=True, check_finite=False
-                )
-                trial = theta - cho_solve(factor, gradient, check_finite=False)
-            except np.linalg.LinAlgError:
-                trial = theta
-            if (found := value(trial) + ridge * trial @ trial) < best:
-                theta, best, damping = trial, found, damping / 3
+            trial = theta - _solve(hessian + damping * metric, gradient)
+            if (found := value(trial) + ridge * trial @ trial) < values[-1]:
+                theta, damping = trial, damping / 3
+                values.append(found)
                 break
             damping = min(4 * damping + ridge, _MOST_DAMPING)
         else:
             break
+        if len(values) > _FEW_STEPS and found > (1 - _LEAST_GAIN) * values[-1 - _FEW_STEPS]:
+            break
     return theta, damping
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    """0 for a matrix that is not positive definite, which then gets more damping."""
+    try:
+        factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return np.zeros_like(vector)
+    return cho_solve(factor, vector, check_finite=False)

@@ -6,6 +6,7 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.controller.schedule import Schedule
 from kernelmpc.design.data import DesignData
+from kernelmpc.design.projection import projection
 from kernelmpc.verify.notices import prior_kind
 
 
@@ -29,9 +30,9 @@ def _clipping(data: DesignData) -> tuple[Array, Array]:
     largest = np.minimum(
         np.abs(model.input_bounds).max(1), np.abs(terminal.offset[0]) + 100 * terminal.u_scale
     )
-    guard = 4 * float(np.finfo(precision).eps) * largest[model.remembered]
+    rounding = 4 * float(np.finfo(precision).eps) * largest[model.remembered]
     return _inward(model.tight_inputs, np.zeros(model.nu), precision), _inward(
-        model.rates, guard, precision
+        model.rates, rounding, precision
     )
 
 
@@ -44,7 +45,7 @@ def prior_law(data: DesignData) -> Law:
     if kind == "lqr" and terminal.K is not None:
         gain += terminal.K
     elif kind == "linear":
-        z, u = data.candidates.start, data.candidates.mpc_input
+        z, u = data.labels.states, data.labels.inputs
         p = z[:, model.parameters]
         regressors = np.c_[
             model.wrap(z - terminal.schedule.at(origin, p)) / data.reach, np.ones(len(z))
@@ -77,5 +78,5 @@ def prior_law(data: DesignData) -> Law:
         parameters=model.parameters,
         previous=model.previous,
         periods=model.periods,
-        projection=data.confinement[1],
+        projection=projection(problem) if design.clip else None,
     )

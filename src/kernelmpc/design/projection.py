@@ -73,8 +73,8 @@ def _drawn_back(g: Any, symbol: Any, u: Any, inside: Array, step: Any) -> Any:
     return u - ca.if_else(ca.logic_and(outside, first < 0), (1 - t) * step, 0)
 
 
-def confinement(problem: Problem) -> tuple[list[int], Tape | None]:
-    """The limits that can be kept so, and the tape from (z, u) to the input that keeps them."""
+def projection(problem: Problem) -> Tape | None:
+    """The tape from (z, u) to an input within all the limits that can be kept so, if any."""
     model = problem.model
     kept = [
         i
@@ -82,14 +82,14 @@ def confinement(problem: Problem) -> tuple[list[int], Tape | None]:
         if limit.kind == "mixed" and _convex_on_inputs(problem, limit.g)
     ]
     if not kept:
-        return [], None
+        return None
     g = ca.vertcat(*(model.limits[i].g + model.limits[i].margin for i in kept))
     g = g / problem.size(g) + _ROOM
     if (inside := _inside(problem, g)) is None:
-        return [], None
+        return None
     # Every step is along the same line, so a later one keeps the earlier limits.
     coupled = np.array([ca.depends_on(g, each) for each in ca.vertsplit(model.u)], float)
     u = model.u
     for row in ca.vertsplit(g):
         u = _drawn_back(row, model.u, u, inside, coupled * (u - inside))
-    return kept, record([model.z, model.u], u)
+    return record([model.z, model.u], u)

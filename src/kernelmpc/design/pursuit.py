@@ -9,20 +9,24 @@ _SHAPES, _WIDEST, _NARROWEST = 400, 0.15, 12
 
 
 def pursue(
-    coding: Parametrisation, states: Array, errors: Array, sides: Array, rng: np.random.Generator
+    parameters: Parametrisation,
+    states: Array,
+    errors: Array,
+    sides: Array,
+    rng: np.random.Generator,
 ) -> Array:
     """One row of θ for each of `sides`, by orthogonal matching pursuit on the errors at the states.
 
     A shape is narrow along a few axes and wide along the rest, as the effect of a constraint is.
     """
-    nz, count = coding.nz, max(_SHAPES, 4 * len(sides))
+    nz, count = parameters.nz, max(_SHAPES, 4 * len(sides))
     chance = np.linalg.norm(errors, axis=1) + 1e-9
     places = rng.choice(len(states), count, p=chance / chance.sum())
     narrow = rng.random((count, nz)) < rng.uniform(0.5, 3, (count, 1)) / nz
     widths = np.where(narrow, _NARROWEST ** rng.random((count, nz)), _WIDEST)
-    rows = coding.new_rows(states[places], widths, np.sort(np.resize(sides, count))[::-1])
+    rows = parameters.new_rows(states[places], widths, np.sort(np.resize(sides, count))[::-1])
 
-    law = coding.decode(coding.with_rows(coding.encode(coding.prior), rows))
+    law = parameters.decode(parameters.with_rows(parameters.encode(parameters.prior), rows))
     features = law.prior(states)[0]
     # The gain is fitted too, so only what it cannot explain counts.
     linear = np.linalg.qr(features)[0]

@@ -1,4 +1,4 @@
-"""The guard: one step of MPC behind the kernel sum, for limits that a single input can break.
+"""The safety filter: one step of MPC behind the kernel sum, for limits that one input can break.
 
 A speed limit on a light link is one. It asks for the input to within a percent everywhere, which
 no handful of kernels gives, and the model does.
@@ -15,9 +15,9 @@ import numpy as np
 from kernelmpc.controller.tape import Tape
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native.instructions import record
-from kernelmpc.verify.judge import rooms
+from kernelmpc.verify.requirements import rooms
 
-# The share of a limit's room that the guard keeps, and how often it linearises the step.
+# The share of a limit's room that the filter keeps, and how often it linearises the step.
 _KEPT, _LINEARISATIONS = 0.5, 2
 # Beyond these, the controller would be neither small nor quick to design.
 _MOST_PROJECTIONS, _MOST_STEPS = 200, 20_000
@@ -100,8 +100,8 @@ def _free_minimum(problem: Problem, P: Any, rest: Any) -> tuple[Any, Any]:
     return tuple(ca.substitute([step, inverse], [model.u], [rest]))
 
 
-def guard(problem: Problem) -> Tape | None:
-    """The tape from (z, u) to the guarded u. None if there is nothing that it could keep.
+def safety_filter(problem: Problem) -> Tape | None:
+    """The tape from (z, u) to the filtered u. None if there is nothing that it could keep.
 
     What the law adds to the LQR is added to the best input for one step, and the sum is projected
     onto the limits.

@@ -1,31 +1,39 @@
-"""Which states to label next: line 4 of Algorithm 2."""
+"""Which states to label next, and their labels: lines 4 and 5 of Algorithm 2."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.base.parallel import in_order
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
-from kernelmpc.reach.cases import START
-from kernelmpc.reach.sampling import Stream
+from kernelmpc.design.resize import more
+from kernelmpc.reach.cases import SEARCHED, START, Cases, Reference
+from kernelmpc.reach.explore import Labels
+from kernelmpc.reach.sampling import Stream, nominal_unknowns
 from kernelmpc.spec.scores import Evidence, total_score
 
-# An interpolant gains one point in a round. A refined law doubles its points, and learns from more.
-_FAILED_RUNS, _FAILED_RUNS_TO_REFINE = 2, 48
-_MOST_STATES = 900
-# The score of a start from which the MPC is to show the whole way, and of the states on that way.
-FOLLOW = -np.inf
+# The failed runs to learn from, and the most labels along them.
+_FAILED_RUNS, _LABELS = 48, 900
 # States closer than this, in units of reach, are not both worth a trial.
 _APART = 0.15
+_MOST_CASES = 20_000
 
 
 @dataclass(frozen=True)
 class Selection:
-    """States (n, nz), and their scores. A state from a failed run has the score NaN."""
+    """What the MPC is asked for in a round. Each array is (n, nz).
+
+    Attributes:
+        states: for its input there. They are in the order in which they are worth trying as points.
+        failed_starts: for its inputs along its whole run, where the law's run fails.
+        fresh_starts: for its cost, so that they become design cases.
+    """
 
     states: Array
-    scores: Array
+    failed_starts: Array
+    fresh_starts: Array
 
 
 def spread(states: Array, merit: Array, count: int, reach: Array) -> list[int]:
@@ -37,53 +45,75 @@ def spread(states: Array, merit: Array, count: int, reach: Array) -> list[int]:
     return chosen
 
 
-def input_error(data: DesignData, law: Law, states: Array, labels: Array) -> Array:
-    return np.linalg.norm((law(states) - labels) / data.problem.terminal.u_scale, axis=1)
+def input_error(data: DesignData, law: Law, labels: Labels) -> Array:
+    """|κ − κ̃| at each label, in the inputs' scales."""
+    error = (law(labels.states) - labels.inputs) / data.problem.terminal.u_scale
+    return np.linalg.norm(error, axis=1)
 
 
-def early_part(count: int) -> Array:
-    """Some of `count` states in the order of their steps. Runs mostly go wrong early."""
-    if count <= _MOST_STATES:
-        return np.arange(count)
-    return np.unique((np.linspace(0, 1, _MOST_STATES) ** 2 * (count - 1)).astype(int))
-
-
-def _failed_runs(data: DesignData, law: Law) -> tuple[Array, Array]:
-    """The states on the worst failed runs within the MPC's reach, and starts to follow."""
-    cases = data.cases[data.cases.kind == START]
-    runs = data.run(law, cases)
-    verdict = data.judge(runs, cases)
-    count = _FAILED_RUNS_TO_REFINE if data.spec.design.refine else _FAILED_RUNS
-    rows = spread(
-        cases.start, np.where(verdict.failed, verdict.severity, -np.inf), count, data.reach
-    )
-    states, seen = runs.states[:-1, rows], data.candidates.start
-    near = (states > seen.min(0) - 0.2 * data.reach) & (states < seen.max(0) + 0.2 * data.reach)
-    near = np.logical_and.accumulate((near | (data.problem.model.periods > 0)).all(2))
-    states = states[near]
-    return states[early_part(len(states))], cases.start[rows if data.spec.design.refine else []]
-
-
-def select(data: DesignData, law: Law, round_: int) -> Selection:
-    """The best-scoring candidates, and with `counterexamples` the states on failed runs."""
-    design, candidates = data.spec.design, data.candidates
-    if (round_ == 0 and design.prior != "none") or design.max_points == 0:
-        # The prior may be enough, so it is tried alone first.
-        return Selection(candidates.start[:0], np.zeros(0))
-    z, distance = candidates.start, np.full(len(candidates), np.inf)
+def distance_to_points(data: DesignData, law: Law, z: Array) -> Array:
+    """From each state to the law's nearest point, in units of reach."""
+    distance = np.full(len(z), np.inf)
     for point in law.centre_states():
         distance = np.minimum(distance, np.linalg.norm((z - point) / data.reach, axis=1))
+    return distance
+
+
+def best_candidates(data: DesignData, law: Law, stream: Stream) -> Array:
+    """The candidates (trials, nz) with the highest score S."""
+    candidates, z = data.candidates, data.candidates.start
+    cost = data.reference.simulator.run(law, z, candidates.unknowns, record=0).cost
     evidence = Evidence(
-        cost=data.run(law, candidates).cost,
+        # Where the MPC is infeasible there is a label, but no cost to compare with.
+        cost=np.where(np.isnan(candidates.mpc_cost), 0, cost),
         mpc_cost=np.nan_to_num(candidates.mpc_cost),
-        input_error=input_error(data, law, z, candidates.mpc_input),
-        distance=distance,
-        chance=Stream(data.spec.seed).child("select").child(round_).generator().random(len(z)),
+        input_error=input_error(data, law, Labels(z, candidates.mpc_input)),
+        distance=distance_to_points(data, law, z),
+        chance=stream.generator().random(len(z)),
     )
-    # Where the MPC is infeasible there is a label, but no cost to compare with.
-    evidence.cost[np.isnan(candidates.mpc_cost)] = 0
-    scores = np.where(distance > 1e-9, total_score(evidence, design.scores), -np.inf)
-    rows = spread(z, scores, design.trials * (law.points + 1 if design.refine else 1), data.reach)
-    visited, starts = _failed_runs(data, law) if design.counterexamples else (z[:0], z[:0])
-    marks = np.repeat([np.nan, FOLLOW], [len(visited), len(starts)])
-    return Selection(np.r_[z[rows], visited, starts], np.r_[scores[rows], marks])
+    scores = total_score(evidence, data.spec.design.scores)
+    scores[evidence.distance <= 1e-9] = -np.inf
+    return z[spread(z, scores, data.spec.design.trials, data.reach)]
+
+
+def worst_starts(data: DesignData, cases: Cases, excess: Array) -> Array:
+    """The starts of the runs that fail worst, given each case's excess (cases, requirements)."""
+    worst = excess.max(1)
+    merit = np.where((worst > 0) & np.isin(cases.kind, (START, SEARCHED)), worst, -np.inf)
+    count = _FAILED_RUNS if data.spec.design.refine else data.spec.design.trials
+    return cases.start[spread(cases.start, merit, count, data.reach)]
+
+
+def fresh_starts(data: DesignData, law: Law, samples: int, stream: Stream) -> Array:
+    """Further uniform starts, so that the next law has enough design runs for its points."""
+    wanted = data.heuristics.runs_per_point * more(law.points) / data.spec.verify.risk
+    missing = min(wanted, _MOST_CASES) - samples if data.spec.design.refine else 0
+    return data.reference.uniform(stream, range(max(int(missing / data.survey.share), 0)))
+
+
+def points_to_try(data: DesignData, law: Law, labels: Labels) -> Labels:
+    """For an interpolant: the best-scoring labels, and the most wrong ones along failed runs."""
+    count = data.spec.design.trials
+    wrong = input_error(data, law, labels)
+    wrong[distance_to_points(data, law, labels.states) < 1e-6] = -np.inf
+    wrong[:count] = -np.inf
+    failed = spread(labels.states, wrong, count // 2, data.reach)
+    return labels[np.r_[: min(count - len(failed), len(labels)), failed].astype(int)]
+
+
+def label_selection(
+    reference: Reference, selection: Selection, stream: Stream, threads: int = 1
+) -> tuple[Labels, Cases]:
+    """The MPC's inputs at the states and then along its runs, and the fresh starts' cases."""
+    starts, fresh = selection.failed_starts, selection.fresh_starts
+    labels = Labels(selection.states, reference.mpc.start(persist=False)(selection.states))
+    nominal = nominal_unknowns(reference.problem.model, reference.steps, len(starts))
+    runs = reference.simulator.run(reference.mpc.start(persist=False), starts, nominal, exact=True)
+
+    def solve(rows: range) -> Cases:
+        unknowns = reference.unknowns(stream, rows)
+        cases = reference.run_counted(fresh[rows.start : rows.stop], unknowns, persist=False)[1]
+        return cases[np.isfinite(cases.mpc_cost)]
+
+    cases = Cases.join(in_order(solve, reference.blocks(len(fresh)), threads))
+    return Labels.join(labels, Labels.along(runs.states, runs.inputs, _LABELS)), cases

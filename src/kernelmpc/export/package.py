@@ -54,12 +54,15 @@ def _admitted(plant: Simulator, law: Law, z: Array, steps: int, settling: Settli
     nudges = np.random.default_rng(0).uniform(-1, 1, (_NUDGES * rows, model.nx))
     starts = np.tile(z, (_NUDGES, 1))
     starts[:, : model.nx] += 2e-3 * plant.problem.terminal.z_scale[: model.nx] * nudges
-    later = nominal_unknowns(model, settling.steps if settling else steps, len(starts))
-    runs = plant.run(law, starts, later[:, :1], later, settling.hold if settling else 0, exact=True)
-    assert runs.tail
-    good = (np.maximum(runs.limits[0], runs.tail.worst) <= 1e-12).all(1)
+    unknowns = nominal_unknowns(model, settling.steps if settling else steps, len(starts))
+    runs = plant.run(law, starts, unknowns, exact=True)
+    good = runs.limits.max((0, 2), initial=-np.inf) <= 1e-12
     if settling:
-        good &= (settling.used(runs.tail.low, runs.tail.high) <= 1).all(1)
+        error = settling.error(plant.problem, runs.states[-settling.hold :])
+        low, high = error.min(0), error.max(0)
+        good &= (
+            (np.maximum(-low, high) <= settling.radius) & (high - low <= 2 * settling.band)
+        ).all(1)
     good = good.reshape(_NUDGES, rows)
     return np.where(good.all(0), 1, np.where(good.any(0), -1, 0))
 

@@ -125,11 +125,12 @@ class CSource:
         doubt = np.minimum(1e3 * grain, [0.1 * limit.margin for limit in model.limits])
         kinds = np.array([limit.kind for limit in model.limits], str)
         doubt = np.where(kinds == "rate", -4 * grain * clips, doubt * (kinds != "input"))
-        outputs = model.nominal_next, problem.error[: model.nx], g + doubt
+        errors = settling.errors(problem) if settling else ca.SX(0, 1)
+        outputs = model.nominal_next, errors, g + doubt
         return self.render(
             "admits.c",
             plant=record([model.z, model.u], ca.vertcat(*outputs)),
-            nx=model.nx,
+            nx=errors.numel(),
             limits=len(model.limits),
             steps=settling.steps if settling else steps,
             settling=settling,

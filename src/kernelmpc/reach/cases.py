@@ -8,16 +8,24 @@ from typing import Any, Self
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.base.parallel import blocks
+from kernelmpc.mpc.ocp import SLACK_TOLERANCE
 from kernelmpc.mpc.problem import Problem
+from kernelmpc.plant.equations import column
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.refusal import refusal
-from kernelmpc.reach.sampling import Stream, draw_unknowns
-from kernelmpc.reach.simulate import Runs, Simulator
+from kernelmpc.reach.sampling import Stream, draw_unknowns, nominal_unknowns
+from kernelmpc.reach.settling import output_errors
+from kernelmpc.reach.simulate import Runs, Simulator, along
 from kernelmpc.solver.mpc import Mpc
 
-# Where a case comes from: the initial set, the union of some boxes, or close to the target.
-START, BOX, LOCAL = 0, 1, 2
+# Where a case comes from: the initial set, the union of some boxes, close to the target, or the
+# search for unsafe runs. The MPC is not run from the last kind, which answers for safety alone.
+START, BOX, LOCAL, SEARCHED = 0, 1, 2, 3
+# The law's error is compared with the MPC's largest over this last share of `verify.steps`.
+MPC_WINDOW = 0.25
 _REDRAWS, _START_REDRAWS = 200, 5000
+_BATCH_NUMBERS = 2**21
 
 
 @dataclass(frozen=True)
@@ -26,10 +34,11 @@ class Cases:
 
     Attributes:
         start, unknowns: (n, nz) and (n, steps, nw).
-        kind: START, BOX or LOCAL.
+        kind: START, BOX, LOCAL or SEARCHED.
         mpc_input: κ(start).
         mpc_cost: NaN where a solve failed.
         mpc_end: the MPC's last state.
+        mpc_error: (n, outputs), each output's largest error in the `MPC_WINDOW`.
     """
 
     start: Array
@@ -38,6 +47,15 @@ class Cases:
     mpc_input: Array
     mpc_cost: Array
     mpc_end: Array
+    mpc_error: Array
+
+    @classmethod
+    def searched(cls, problem: Problem, starts: Array, unknowns: Array) -> Self:
+        """Cases without a run of the MPC."""
+        widths = problem.model.nu, problem.model.nz, len(problem.outputs)
+        label, end, error = (np.full((len(starts), width), np.nan) for width in widths)
+        kind = np.full(len(starts), SEARCHED)
+        return cls(starts, unknowns, kind, label, np.zeros(len(starts)), end, error)
 
     def __len__(self) -> int:
         return len(self.start)
@@ -73,6 +91,12 @@ class Reference:
     def simulator(self) -> Simulator:
         return Simulator(self.problem)
 
+    def blocks(self, count: int) -> list[range]:
+        """Samples in batches that spread Python's overhead, and keep the runs' memory small."""
+        model = self.problem.model
+        size = _BATCH_NUMBERS // (self.steps * (model.nz + model.nu + len(model.unknowns)))
+        return blocks(count, int(np.clip(size, 32, 512)))
+
     def unknowns(self, stream: Stream, samples: range) -> Array:
         return draw_unknowns(self.problem.model, self.steps, stream, samples)
 
@@ -84,43 +108,89 @@ class Reference:
         """False where the MPC's best plan needs slack. A solve that fails proves no such thing."""
         return self.mpc.feasible(starts)
 
-    def draw(self, stream: Stream, samples: range) -> tuple[Array, int]:
-        """Starts uniform among those that count, and the number that were drawn again."""
-        starts, redrawn = self.uniform(stream, samples), 0
-        pending = np.arange(len(samples) * self.feasible_only)
-        for draw in range(_START_REDRAWS):
-            if not len(pending) or not len(pending := pending[~self.feasible(starts[pending])]):
-                break
-            numbers = stream.child(draw).uniform(samples, self.problem.model.nz)
-            starts[pending] = self.problem.starts(numbers[pending])
-            redrawn += len(pending)
-        return starts, redrawn
+    def breaks_limit(self, runs: Runs) -> Array:
+        """(steps + 1, runs, limits): where the MPC is beyond a limit and its own tolerance."""
+        return runs.limits > self._tolerance
+
+    @cached_property
+    def _tolerance(self) -> Array:
+        g = column(limit.g for limit in self.problem.model.limits)
+        return 10 * SLACK_TOLERANCE * self.problem.size(g)
+
+    def _keeps_limits(self, starts: Array) -> Array:
+        nominal = nominal_unknowns(self.problem.model, self.steps, len(starts))
+        runs = self.simulator.run(self.mpc.start(persist=False), starts, nominal, exact=True)
+        return ~self.breaks_limit(runs).max((0, 2), initial=False)
+
+    def counts(self, starts: Array) -> Array:
+        """Which starts (n, nz) a claim is about.
+
+        Under `verify.starts: feasible`, those are the ones from which the MPC has a plan, and then
+        keeps its limits on the nominal plant.
+        """
+        if not self.feasible_only or not len(starts):
+            return np.ones(len(starts), bool)
+        counts = self.feasible(starts)
+        if counts.any():
+            counts[counts] = self._keeps_limits(starts[counts])
+        return counts
+
+    def run_counted(
+        self, starts: Array, unknowns: Array, *, persist: bool = True
+    ) -> tuple[Array, Cases, Runs]:
+        """`counts`, with the cases and the MPC's runs from the starts that do."""
+        # Where nothing is unknown, the run itself shows whether the MPC keeps its limits.
+        shortcut = self.feasible_only and not self.problem.model.unknowns
+        counts = self.feasible(starts) if shortcut else self.counts(starts)
+        cases, runs, _ = self.run(starts[counts], unknowns[counts], START, persist=persist)
+        if not shortcut:
+            return counts, cases, runs
+        kept = ~self.breaks_limit(runs).max((0, 2), initial=False)
+        counts[counts] = kept
+        return counts, cases[kept], runs[kept]
 
     def starts(self, stream: Stream, samples: range) -> Array:
-        return self.draw(stream, samples)[0]
+        """Starts uniform among the feasible ones, for figures and timings."""
+        starts, pending = self.uniform(stream, samples), np.arange(len(samples))
+        for draw in range(_START_REDRAWS if self.feasible_only else 0):
+            if not len(pending := pending[~self.feasible(starts[pending])]):
+                break
+            starts[pending] = self.uniform(stream.child(draw), samples)[pending]
+        return starts
 
     def no_cases(self) -> Cases:
-        model, none = self.problem.model, np.zeros(0)
-        z, unknowns = np.zeros((0, model.nz)), self.unknowns(Stream(0), range(0))
-        return Cases(z, unknowns, none.astype(int), np.zeros((0, model.nu)), none, z)
+        starts = np.zeros((0, self.problem.model.nz))
+        return Cases.searched(self.problem, starts, self.unknowns(Stream(0), range(0)))
 
-    def run(self, starts: Array, unknowns: Array, kind: int) -> tuple[Cases, Runs, Array]:
+    def run(
+        self, starts: Array, unknowns: Array, kind: int, *, persist: bool = True
+    ) -> tuple[Cases, Runs, Array]:
         """The cases, their runs, and whether the MPC is infeasible at each start.
+
+        Args:
+            persist: hand failed solves to IPOPT. Design data can do without such a run.
 
         Raises:
             ProblemError: a start of the initial set is infeasible, and all of them count.
         """
-        strict = kind == START and not self.feasible_only
-        first = policy = self.mpc.start("insist" if strict else "give_up")
-        if self.problem.model.sensor_names:
+        problem, strict = self.problem, kind == START and not self.feasible_only
+        first = policy = self.mpc.start("insist" if strict else "give_up", persist=persist)
+        if problem.model.sensor_names:
             # The MPC acts on estimates, but labels and feasibility are about the true state.
-            policy, labels = self.mpc.start(), first(starts)
+            policy, labels = self.mpc.start(persist=persist), first(starts)
         runs = self.simulator.run(policy, starts, unknowns)
         if strict and first.infeasible.any():
             raise refusal(self.mpc, starts, first)
-        labels = runs.inputs[0] if policy is first else labels
-        cost = np.where(first.infeasible, np.nan, runs.cost)
-        cases = Cases(starts, unknowns, np.full(len(starts), kind), labels, cost, runs.states[-1])
+        window = runs.states[int((1 - MPC_WINDOW) * self.steps) :]
+        cases = Cases(
+            start=starts,
+            unknowns=unknowns,
+            kind=np.full(len(starts), kind),
+            mpc_input=runs.inputs[0] if policy is first else labels,
+            mpc_cost=np.where(first.infeasible, np.nan, runs.cost),
+            mpc_end=runs.states[-1],
+            mpc_error=np.abs(along(problem, output_errors(problem.outputs), window)).max(0),
+        )
         return cases, runs, first.infeasible
 
     def in_boxes(self, boxes: Boxes, stream: Stream, samples: range) -> tuple[Cases, int]:

@@ -1,10 +1,11 @@
-"""How much noise on the inputs explores the MPC's surroundings without leaving it stranded."""
+"""Input noise that explores the MPC's surroundings without leaving it infeasible."""
 
 import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.problem import Problem
+from kernelmpc.reach.simulate import Policy
 
 # Shares of an input's range and of its rate, and of a state's scale and a constraint's size.
 _OF_RANGE, _OF_RATE, _OF_STATE, _OF_CONSTRAINT = 0.05, 0.25, 0.1, 0.03
@@ -48,3 +49,28 @@ def exploring_noise(problem: Problem) -> Array:
     return np.array(
         [own if given is None else given for own, given in zip(noise, stated, strict=True)]
     )
+
+
+class NoisyPolicy:
+    """A policy with noise added to its inputs.
+
+    Args:
+        noise: (batch, steps, nu), in the inputs' units.
+
+    Attributes:
+        intended: each step's inputs before the noise.
+    """
+
+    def __init__(self, problem: Problem, policy: Policy, noise: Array) -> None:
+        self._model, self._policy, self._noise = problem.model, policy, noise
+        self.intended: list[Array] = []
+
+    def __call__(self, z: Array) -> Array:
+        model, noise = self._model, self._noise[:, len(self.intended)]
+        self.intended.append(self._policy(z))
+        u = np.clip(self.intended[-1] + noise, *model.input_bounds.T)
+        # A previous input beyond its rate or tightened bounds could leave the MPC no solution.
+        previous, rows = z[:, model.previous], model.remembered
+        moved = np.clip(u[:, rows], previous + model.rates[:, 0], previous + model.rates[:, 1])
+        u[:, rows] = np.clip(moved, *model.tight_inputs[rows].T)
+        return u

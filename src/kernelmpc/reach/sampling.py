@@ -8,9 +8,11 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.plant.model import Model
+from kernelmpc.spec.schema import DesignSpec
 
-# Design data carries no claim, so it does not grow when the risk falls below this.
-DESIGN_RISK = 1e-2
+# Design data carries no claim, so the hulls' runs do not grow when the risk falls below this.
+_DESIGN_RISK = 1e-2
+_FIRST_RUNS, _NOISY_RUNS = 1024, 128
 
 
 def theorem_samples(risk: float, confidence: float, dimensions: int) -> int:
@@ -19,8 +21,25 @@ def theorem_samples(risk: float, confidence: float, dimensions: int) -> int:
     return math.ceil(factor / risk * (-math.log1p(-confidence) + 2 * dimensions))
 
 
-def design_samples(risk: float, confidence: float, dimensions: int) -> int:
-    return theorem_samples(max(risk, DESIGN_RISK), confidence, dimensions)
+def design_samples(spec: DesignSpec, dimensions: int) -> int:
+    """How many runs of the MPC a design starts with.
+
+    The paper's hulls need the count of Theorem 1. A refined law gets more runs as it grows.
+    """
+    verify = spec.verify
+    count = theorem_samples(max(verify.risk, _DESIGN_RISK), verify.confidence, dimensions)
+    return count if _needs_hulls(spec) else min(count, _FIRST_RUNS)
+
+
+def noisy_samples(spec: DesignSpec, dimensions: int) -> int:
+    """How many of those runs are repeated with input noise, and how many candidates are drawn."""
+    count = design_samples(spec, dimensions)
+    return count if _needs_hulls(spec) else min(count, _NOISY_RUNS)
+
+
+def _needs_hulls(spec: DesignSpec) -> bool:
+    design = spec.design
+    return not design.refine or design.candidates == "boxes" or spec.verify.scope == "hull"
 
 
 def shard_range(samples: int, shard: int, shards: int) -> range:

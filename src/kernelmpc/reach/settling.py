@@ -2,32 +2,63 @@
 
 from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.controller.wrapping import wrapped_expression
+from kernelmpc.mpc.problem import Output, Problem
+from kernelmpc.plant.equations import column
+from kernelmpc.reach.simulate import along
+from kernelmpc.spec.schema import Design
 
-# Shares of a state's scale: the narrowest band, and how far from the target a loop may rest.
+# Shares of an output's scale: the narrowest band, and the offset that `design.pin: false` allows.
 BAND, OFFSET = 0.01, 0.2
+
+
+def output_errors(outputs: list[Output], centres: Array | None = None) -> ca.SX:
+    """Each output less its target, in z. One without a target is taken from its centre, or 0."""
+    centres = np.zeros(len(outputs)) if centres is None else centres
+    errors = column(
+        output.value - (centre if output.target is None else output.target)
+        for output, centre in zip(outputs, centres.tolist(), strict=True)
+    )
+    return wrapped_expression(errors, np.array([output.period for output in outputs]))
 
 
 @dataclass(frozen=True)
 class Settling:
-    """A run of `steps` steps has settled if, over its last `hold` steps, each state stays
+    """A run of `steps` steps has settled if, over its last `hold` steps, each output in `names`
 
-    - within `band` of some value, and
-    - within `radius` of its target.
+    - stays within `band` of some value, and
+    - stays within `radius` of its target, or of `centre` if it has no target.
 
-    The two are equal for a pinned law. Any other may rest at an offset, so its radius is larger.
+    Attributes:
+        names: the outputs that the MPC settles. The arrays are in this order.
+        centre: where the MPC rests, or NaN for an output with a target.
     """
 
     steps: int
     hold: int
+    names: list[str]
+    centre: Array
     band: Array
     radius: Array
+    scale: Array
 
-    def for_law(self, *, pinned: bool) -> "Settling":
-        return replace(self, radius=self.band) if pinned else self
+    def for_design(self, design: Design) -> "Settling":
+        """A file that turns the pin off, as the paper's recipe does, accepts a steady offset."""
+        return self if design.pin else replace(self, radius=self.radius + OFFSET * self.scale)
 
-    def used(self, low: Array, high: Array) -> Array:
-        """The share of its room that each state takes, from the range of its error in the hold."""
-        return np.maximum(np.maximum(-low, high) / self.radius, (high - low) / (2 * self.band))
+    def errors(self, problem: Problem) -> ca.SX:
+        """The vector of the outputs' errors, in z."""
+        outputs = {output.name: output for output in problem.outputs}
+        return output_errors([outputs[name] for name in self.names], self.centre)
+
+    def error(self, problem: Problem, z: Array) -> Array:
+        """`errors` at states (..., nz)."""
+        return along(problem, self.errors(problem), z)
+
+    def used(self, low: ca.SX, high: ca.SX) -> ca.SX:
+        """The share of its room that each output takes, from the range of its error in the hold."""
+        return ca.fmax(ca.fmax(-low, high) / self.radius, (high - low) / (2 * self.band))

@@ -1,18 +1,20 @@
-"""Closed loops. The MPC, a kernel controller and compiled C are all just policies here."""
+"""Batches of closed-loop runs. The MPC, a kernel law and compiled C are all policies here."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.estimator.kalman import memory_of, readings
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
-from kernelmpc.reach.noise import exploring_noise
+from kernelmpc.plant.equations import column
+from kernelmpc.reach.closed_loop import ClosedLoop
 
+# From the law's arguments (batch, nz) to the inputs (batch, nu).
 Policy = Callable[[Array], Array]
 
 
@@ -24,155 +26,101 @@ class Sensing:
 
 
 @dataclass(frozen=True)
-class Tail:
-    """What runs do after their recorded steps.
-
-    Attributes:
-        worst, when: (batch, constraints), the largest g, and the first step at which it is above 0.
-        low, high: (batch, states), the range of the distance from the target over the hold.
-    """
-
-    worst: Array
-    when: Array
-    low: Array
-    high: Array
-
-
-@dataclass(frozen=True)
 class Runs:
-    """A batch of closed-loop runs.
+    """The recorded steps of a batch of runs, and how they ended.
 
     Attributes:
         states: (steps + 1, batch, nz).
-        inputs: (steps, batch, nu).
-        cost: (batch,), the paper's P, equation (7). NaN for a run that went non-finite.
-        limits: (steps + 1, batch, constraints), g of each true constraint in the model's order.
-            It is −inf for constraints on inputs at the last step, which has none.
-        soft: (steps + 1, batch, soft bounds), the same for these.
-        seen: (steps, batch, nz), what the policy was given. NaN for one that is `Sensing`.
+        inputs, seen: (steps, batch, nu), and (steps, batch, nz) for the estimate of the state.
+        cost: (batch,), see `ClosedLoop`. NaN for a run that went non-finite.
+        final: (batch, size), the closed loop's whole state after the last step, recorded or not.
     """
 
+    problem: Problem
     states: Array
     inputs: Array
-    cost: Array
-    limits: Array
-    soft: Array
     seen: Array
-    tail: Tail | None = None
+    cost: Array
+    final: Array
+
+    def __getitem__(self, rows: Array) -> "Runs":
+        states, inputs, seen = (part[:, rows] for part in (self.states, self.inputs, self.seen))
+        return Runs(self.problem, states, inputs, seen, self.cost[rows], self.final[rows])
+
+    @cached_property
+    def _constraints(self) -> Array:
+        model, (steps, batch) = self.problem.model, self.inputs.shape[:2]
+        limits = model.limits + model.soft_limits
+        inputs = np.r_[self.inputs, np.zeros((1, batch, model.nu))]
+        g = along(self.problem, column(limit.g for limit in limits), self.states, inputs)
+        # The last state has no input.
+        g[steps, :, np.array([limit.kind != "state" for limit in limits], bool)] = -np.inf
+        return g
+
+    @property
+    def limits(self) -> Array:
+        """g of each hard constraint, (steps + 1, batch, constraints). It is broken above 0."""
+        return self._constraints[..., : len(self.problem.model.limits)]
+
+    @property
+    def soft(self) -> Array:
+        """`limits` for the soft bounds."""
+        return self._constraints[..., len(self.problem.model.limits) :]
+
+
+def along(problem: Problem, value: ca.SX, z: Array, u: Array | None = None) -> Array:
+    """A vector expression at states (..., nz) and inputs (..., nu), as (..., entries)."""
+    model, rows = problem.model, z.reshape(-1, z.shape[-1])
+    inputs = np.zeros((len(rows), model.nu)) if u is None else u.reshape(len(rows), model.nu)
+    function = BatchFunction(dense_function("along", [model.z, model.u], [value]), compiled=False)
+    return function(rows, inputs)[0].reshape(*z.shape[:-1], value.numel())
 
 
 class Simulator:
-    """The true plant, with the stage cost, the untightened constraints and the sensors."""
+    """The true plant under a policy. Threads may share one."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        model = problem.model
-        g, soft = (
-            ca.vertcat(ca.SX(0, 1), *(limit.g for limit in limits))
-            for limits in (model.limits, model.soft_limits)
+    def __init__(self, problem: Problem, loop: ClosedLoop | None = None) -> None:
+        self.problem, self.loop = problem, loop or ClosedLoop(problem)
+        model, state = problem.model, self.loop.state
+        self._step = BatchFunction(
+            dense_function("step", [state, model.u, model.w], [self.loop.after])
         )
-        outputs = [model.next, problem.stage_cost, g, soft, problem.error[: model.nx]]
-        self._step = BatchFunction(dense_function("step", [model.z, model.u, model.w], outputs))
-        self._on_inputs = np.array([limit.kind != "state" for limit in model.limits], bool)
+        self._sense = None
         if model.sensor_names:
-            self._memory = m = memory_of(problem)
-            self._read, self._observe, self._remember = (
-                BatchFunction(dense_function("sense", symbols, [value]))
-                for symbols, value in (
-                    ([model.z, model.w], readings(problem, m)),
-                    ([m.memory, m.y], m.observe),
-                    ([m.memory, model.z, model.u], m.remember_reading),
-                )
-            )
-
-    def _acting(
-        self, policy: Policy | Sensing, rows: int, exact: bool
-    ) -> Callable[..., tuple[Array, Array]]:
-        """From the true z and w to what the policy sees, and its input."""
-        if isinstance(policy, Sensing):
-            return lambda z, w: (np.nan * z, policy.step(self._read(z, w)[0]))
-        if exact or not self.problem.model.sensor_names:
-            return lambda z, _: (z, policy(z))
-        memory = np.tile(self._memory.initial, (rows, 1))
-
-        def estimating(z: Array, w: Array) -> tuple[Array, Array]:
-            (seen,) = self._observe(memory, *self._read(z, w))
-            u = policy(seen)
-            memory[:] = self._remember(memory, seen, u)[0]
-            return seen, u
-
-        return estimating
+            sensed = [self.loop.readings, self.loop.seen]
+            self._sense = BatchFunction(dense_function("sense", [state, model.w], sensed))
 
     def run(
         self,
         policy: Policy | Sensing,
         starts: Array,
         unknowns: Array,
-        later: Array | None = None,
-        hold: int = 0,
         *,
+        steps: int | None = None,
+        record: int | None = None,
         exact: bool = False,
     ) -> Runs:
-        """Simulate from `starts` (batch, nz) under `unknowns` (batch, steps, nw).
+        """Simulate from `starts` (batch, nz) under `unknowns` (batch, length, nw).
 
         Args:
-            later, hold: the unknowns of further steps, and how many of those are the hold.
+            steps, record: how many steps count towards the cost, and how many are kept. By
+                default, all.
             exact: give the policy the true state, also where there are sensors.
         """
-        (batch, steps), model = unknowns.shape[:2], self.problem.model
-        states, limits, soft = (
-            np.empty((steps + 1, batch, size))
-            for size in (model.nz, len(model.limits), len(model.soft_limits))
-        )
-        inputs, seen = np.empty((steps, batch, model.nu)), np.empty((steps, batch, model.nz))
-        states[0], cost, act = starts, np.zeros(batch), self._acting(policy, batch, exact)
+        (batch, length), model = unknowns.shape[:2], self.problem.model
+        record = length if record is None else record
+        states = np.empty((record + 1, batch, model.nz))
+        inputs = np.empty((record, batch, model.nu))
+        sense = None if exact else self._sense
+        seen = np.empty((record, batch, model.nz)) if sense else states[:-1]
+        state, states[0] = self.loop.initial(starts, length if steps is None else steps), starts
         with np.errstate(all="ignore"):
             for k, w in enumerate(unknowns.transpose(1, 0, 2)):
-                seen[k], inputs[k] = act(states[k], w)
-                states[k + 1], stage, limits[k], soft[k], _ = self._step(states[k], inputs[k], w)
-                cost += stage[:, 0]
-            limits[-1], soft[-1] = self._step(states[-1], inputs[-1], unknowns[:, -1])[2:4]
-            tail = None if later is None else self._go_on(act, states[-1], later, steps, hold)
-        limits[-1, :, self._on_inputs] = -np.inf
-        finite = np.all(np.isfinite(states).all(0), axis=1) & np.all(
-            np.isfinite(inputs).all(0), axis=1
-        )
-        cost[~(finite & np.isfinite(cost))] = np.nan
-        return Runs(states, inputs, cost, limits, soft, seen, tail)
-
-    def _go_on(self, act: Callable, z: Array, later: Array, first: int, hold: int) -> Tail:
-        """Only extremes are kept, since a tail may be thousands of steps long."""
-        model, steps = self.problem.model, later.shape[1]
-        worst = np.full((len(z), len(model.limits)), -np.inf)
-        kept = np.zeros(worst.shape, int)
-        low, high = np.full((len(z), model.nx), np.inf), np.full((len(z), model.nx), -np.inf)
-        for k, w in enumerate(later.transpose(1, 0, 2)):
-            z, _, g, _, error = self._step(z, act(z, w)[1], w)
-            np.maximum(worst, g, out=worst)
-            kept += worst <= 0
-            if k >= steps - hold:
-                low, high = np.minimum(low, error), np.maximum(high, error)
-        return Tail(worst, first + kept, low, high)
-
-
-class Explorer:
-    """A policy with noise on its inputs, uniform within `exploring_noise`.
-
-    Attributes:
-        intended: each step's inputs before the noise.
-    """
-
-    def __init__(self, problem: Problem, policy: Policy, unit_noise: Array) -> None:
-        self._model, self._policy, self._unit = problem.model, policy, unit_noise
-        self._noise = exploring_noise(problem)
-        self.intended: list[Array] = []
-
-    def __call__(self, z: Array) -> Array:
-        model, unit = self._model, self._unit[:, len(self.intended)]
-        self.intended.append(self._policy(z))
-        u = np.clip(self.intended[-1] + (2 * unit - 1) * self._noise, *model.input_bounds.T)
-        # A previous input beyond its rate or tightened bounds could leave the MPC no solution.
-        previous, rows = z[:, model.previous], model.remembered
-        moved = np.clip(u[:, rows], previous + model.rates[:, 0], previous + model.rates[:, 1])
-        u[:, rows] = np.clip(moved, *model.tight_inputs[rows].T)
-        return u
+                y, z = sense(state, w) if sense else [state[:, : model.nz]] * 2
+                u = policy.step(y) if isinstance(policy, Sensing) else policy(z)
+                (state,) = self._step(state, u, w)
+                if k < record:
+                    seen[k], inputs[k], states[k + 1] = z, u, state[:, : model.nz]
+        cost = state[:, model.nz + 1]
+        finite = np.isfinite(cost) & np.isfinite(states[-1]).all(1)
+        return Runs(self.problem, states, inputs, seen, np.where(finite, cost, np.nan), state)

@@ -3,24 +3,20 @@
 import math
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
-from kernelmpc.base.rounding import percent_down
 from kernelmpc.checks.integrator import finer_steps, step_error
-from kernelmpc.mpc.ocp import SLACK_TOLERANCE
-from kernelmpc.mpc.problem import Problem, corners
+from kernelmpc.mpc.problem import corners
+from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.refusal import LEAST_SHARE, refusal
-from kernelmpc.reach.sampling import Stream, design_samples, draw_unknowns, later_unknowns
-from kernelmpc.reach.settling import BAND, OFFSET, Settling
-from kernelmpc.reach.simulate import Runs
-from kernelmpc.solver.guesses import guesses
-from kernelmpc.spec.schema import DesignSpec
+from kernelmpc.reach.sampling import Stream, draw_unknowns, later_unknowns
+from kernelmpc.reach.settling import BAND, OFFSET, Settling, output_errors
+from kernelmpc.reach.simulate import Runs, along
 
-_CORNERS, _SHARE_SAMPLES, _RUNS, _SECOND_OPINIONS = 256, 1024, 32, 4
+_CORNERS, _SHARE_SAMPLES, _RUNS = 256, 512, 48
 # The MPC is run for up to this many times `steps`, within these limits.
 _PATIENCE, _LEAST_STEPS, _MOST_STEPS = 16, 3000, 20_000
 # In scales: a run further out has diverged, and one that moves less is still.
@@ -29,6 +25,8 @@ _DIVERGED, _STILL = 10, 1e-3
 _TOO_OFTEN = 0.1
 # An integrator that errs by this share of a state's scale in a step is the first suspect.
 _FAR_OFF = 0.2
+# A controller has this multiple of the MPC's time to settle.
+_LATER = 1.5
 
 
 @dataclass(frozen=True)
@@ -38,10 +36,12 @@ class Survey:
     Attributes:
         share: an estimate of the part of the initial set that counts.
         settling: None where there is nothing to settle at.
+        envelope: (nx, 2). A run that ends outside has diverged.
     """
 
     share: float
     settling: Settling | None
+    envelope: Array
     notices: list[str]
 
 
@@ -63,49 +63,24 @@ def survey(reference: Reference, seed: int, count: int) -> Survey:
         ProblemError: the MPC is infeasible, diverges, breaks a constraint or does not settle.
     """
     count = _SHARE_SAMPLES if reference.feasible_only else count
+    # Without a compiler, each solve takes milliseconds.
     few = 1 if reference.mpc.lanes else 16
     starts = design_starts(reference, seed, max(count // few, _RUNS))
-    first = reference.mpc.start("go_on" if reference.feasible_only else "insist")
+    first = reference.mpc.start("give_up" if reference.feasible_only else "insist")
     first(starts)
     share = 1 - float(first.infeasible.mean())
     if share < (LEAST_SHARE if reference.feasible_only else 1):
         raise refusal(reference.mpc, starts, first)
-    notices = _second_opinion(
-        reference, starts[first.infeasible > first.broken_target][:_SECOND_OPINIONS]
-    )
-
     starts, half = starts[~first.infeasible], max(_RUNS // few, 4) // 2
-    loops = _Loops(reference, np.r_[starts[:half], starts[-half:]], Stream(seed).child("survey"))
-    settling = loops.settling()
-    return Survey(share, settling, notices + loops.notices)
+    starts = np.r_[starts[:half], starts[-half:]]
+    if (counts := reference.counts(starts)).any():
+        starts, share = starts[counts], share * float(counts.mean())
+    loops = _LongRuns(reference, starts, Stream(seed).child("survey"))
+    runs = loops.until_at_rest()
+    return Survey(share, loops.settling(runs), loops.envelope(runs), loops.notices)
 
 
-def check_mpc(problem: Problem, spec: DesignSpec) -> list[str]:
-    """What a run of this problem would say of its MPC."""
-    verify = spec.verify
-    reference = Reference(problem, verify.steps, feasible_only=verify.starts == "feasible")
-    count = design_samples(verify.risk, verify.confidence, problem.model.nz)
-    seen = survey(reference, spec.seed, count)
-    share = f"The MPC is feasible on about {percent_down(seen.share, 2)} of the initial set."
-    return seen.notices + [share] * reference.feasible_only
-
-
-def _second_opinion(reference: Reference, rejected: Array) -> list[str]:
-    """Slack may only be the mark of a poor local minimum."""
-    if not len(rejected):
-        return []
-    mpc, ocp = reference.mpc, reference.mpc.ocp
-    plans = mpc.by_ipopt(rejected, guesses(ocp, rejected))
-    cost, slack = ocp.assess(plans, ocp.split(rejected)[1])
-    found = np.isfinite(cost) & (slack.max((1, 2)) <= SLACK_TOLERANCE)
-    return [
-        f"Warning: IPOPT finds a plan from {reference.problem.model.show(start)}, which is counted "
-        "as infeasible. The claim may leave out some starts that are feasible."
-        for start in rejected[found][:1]
-    ]
-
-
-class _Loops:
+class _LongRuns:
     """Long runs of the MPC: nominal ones and, if anything is unknown, as many that meet it."""
 
     def __init__(self, reference: Reference, starts: Array, stream: Stream) -> None:
@@ -113,30 +88,27 @@ class _Loops:
         self.model, self.stream = reference.problem.model, stream
         self.nominal = np.arange(len(starts) * (2 if self.model.unknowns else 1)) < len(starts)
         self.starts = np.resize(starts, (len(self.nominal), self.model.nz))
-        self.scale = self.problem.terminal.z_scale[: self.model.nx]
+        self.outputs = self.problem.outputs
+        self.scale = np.array([output.scale for output in self.outputs])
+        self.has_target = np.array([output.target is not None for output in self.outputs], bool)
+        # A free-form cost may be served best by creeping, or by keeping on the move.
+        self.must_settle = self.model.stage_cost is None or self.problem.terminal.P is not None
         self.notices: list[str] = []
 
-    def settling(self) -> Settling | None:
+    def until_at_rest(self) -> Runs:
+        """Runs that are long enough to show where the MPC rests, if it does."""
         steps = length = self.reference.steps
         if not self.problem.terminal.at_rest:
-            self._check_safe(self._run(steps))
-            return None
+            return self._checked(self._run(steps))
         longest = min(max(_PATIENCE * steps, _LEAST_STEPS), _MOST_STEPS)
-        longest = longest if self.reference.mpc.lanes else 4 * steps
+        longest = longest if self.must_settle and self.reference.mpc.lanes else 4 * steps
         while True:
             length = min(2 * length, longest)
-            runs = self._run(length)
-            z = runs.states.reshape(-1, self.model.nz)
-            error = self.model.wrap(z - self.problem.target(z)[0]).reshape(runs.states.shape)
-            error = error[..., : self.model.nx]
-            end = error[-1 - length // 4 :, self.nominal] / self.scale
-            far, sway = np.abs(end).max(0), np.ptp(end, axis=0)
-            done = np.all((far < BAND / 4) | (sway < _STILL))
-            if done or length == longest or not far.max() < _DIVERGED:
-                break
-            self._check_safe(runs)
-        self._check_safe(runs)
-        return self._from_runs(error) if self._rests(far, sway, length) else None
+            runs = self._checked(self._run(length))
+            far, sway = self._ending(runs)
+            at_rest = np.all((self.has_target & (far < BAND / 4)) | (sway < _STILL))
+            if at_rest or length == longest or not far.max(initial=0) < _DIVERGED:
+                return runs
 
     def _run(self, steps: int) -> Runs:
         model, rows = self.model, range(len(self.starts))
@@ -148,7 +120,19 @@ class _Loops:
         fresh = draw_unknowns(model, later, self.stream.child("later"), rows)
         unknowns = np.concatenate([first, later_unknowns(model, first, later, fresh)], axis=1)
         unknowns[self.nominal] = model.nominal_w
-        return self.reference.simulator.run(self.reference.mpc.start(), self.starts, unknowns)
+        policy = self.reference.mpc.start(persist=False)
+        runs = self.reference.simulator.run(policy, self.starts, unknowns)
+        if np.isnan(runs.cost).mean() > _TOO_OFTEN:
+            # Only a refusal is worth IPOPT's time.
+            return self.reference.simulator.run(self.reference.mpc.start(), self.starts, unknowns)
+        return runs
+
+    def _ending(self, runs: Runs) -> tuple[Array, Array]:
+        """(nominal runs, outputs), in scales: the error and the motion over the last quarter."""
+        last = runs.states[-1 - len(runs.inputs) // 4 :, self.nominal]
+        error = along(self.problem, output_errors(self.outputs), last) / self.scale
+        error = np.nan_to_num(error)
+        return np.abs(error).max(0) * self.has_target, np.ptp(error, axis=0)
 
     def _fault(self, row: int, what: str, remedy: str) -> ProblemError:
         start = self.model.show(self.starts[row])
@@ -157,65 +141,102 @@ class _Loops:
         )
         return ProblemError(("mpc",), cause)
 
-    def _check_safe(self, runs: Runs) -> None:
-        limits = self.model.limits
-        sizes = self.problem.size(ca.vertcat(ca.SX(0, 1), *(limit.g for limit in limits)))
-        broken = runs.limits > 10 * SLACK_TOLERANCE * sizes
-        unsafe = np.asarray(broken.any((0, 2)))
+    def _checked(self, runs: Runs) -> Runs:
+        broken = self.reference.breaks_limit(runs)
         self.notices = []
-        if unsafe.any():
-            row = int(unsafe.argmax())
-            step, index = np.argwhere(broken[:, row])[0]
-            what = f"breaks {limits[index].label} at step {step}"
-            if self.nominal[row]:
-                remedy = "lengthen mpc.horizon, or raise that constraint's margin"
-                # An MPC makes use of any fault in its model.
-                z, u = runs.states[:step, row], runs.inputs[:step, row]
-                nominal = np.tile(self.model.nominal_w, (step, 1))
-                if error := step_error(self.problem, z, u, nominal, _FAR_OFF):
-                    fix = finer_steps(self.model.spec.plant)
-                    remedy = f"on the way, {error}. {fix}. Failing that, {remedy}"
-                raise self._fault(row, what, remedy)
-            what += f", in {unsafe.sum()} of {(~self.nominal).sum()} runs with the unknowns"
-            if unsafe[~self.nominal].mean() > _TOO_OFTEN:
-                raise self._fault(
-                    row, what, "raise that constraint's margin, or narrow the unknowns"
-                )
-            self.notices = [f"Warning: the MPC itself {what}. A larger margin would help."]
+        if broken[:, self.nominal].any():
+            self._nominal_violation(runs, broken)
+        elif broken.any():
+            self._disturbed_violation(broken)
         if (lost := np.isnan(runs.cost)).mean() > _TOO_OFTEN:
             row = int(lost.argmax())
             step = int(np.isfinite(runs.states[:, row]).all(1).argmin())
             remedy = "check the input bounds, lengthen mpc.horizon, or raise plant.substeps"
             raise self._fault(row, f"diverges, or has no solution, by step {step}", remedy)
+        return runs
 
-    def _rests(self, far: Array, sway: Array, steps: int) -> bool:
-        """Whether the nominal runs end at rest near the target. Raises if they must and do not."""
-        problem, model = self.problem, self.model
-        priced = np.array([ca.depends_on(problem.stage_cost, x) for x in ca.vertsplit(model.x)])
-        excess = np.nan_to_num(np.maximum(far * priced / OFFSET, sway / (4 * BAND)))
-        if excess.max() <= 1:
-            return True
-        row, i = map(int, np.unravel_index(excess.argmax(), excess.shape))
-        diverges = far[row, i] > _DIVERGED
-        what = (
-            f"{'diverges' if diverges else 'does not settle'}: after {steps} steps "
-            f"{model.arguments[i]} is up to {far[row, i] * self.scale[i]:.3g} from its target"
+    def _first_violation(self, broken: Array) -> tuple[int, int, str]:
+        row = int(broken.any((0, 2)).argmax())
+        step, index = map(int, np.argwhere(broken[:, row])[0])
+        return row, step, f"breaks {self.model.limits[index].label} at step {step}"
+
+    def _nominal_violation(self, runs: Runs, broken: Array) -> None:
+        row, step, what = self._first_violation(broken)
+        remedy = "lengthen mpc.horizon"
+        if not self.reference.feasible_only:
+            remedy += ", or set verify.starts: feasible to leave such starts out"
+        # An MPC makes use of any fault in its model.
+        z, u = runs.states[:step, row], runs.inputs[:step, row]
+        nominal = np.tile(self.model.nominal_w, (step, 1))
+        if error := step_error(self.problem, z, u, nominal, _FAR_OFF):
+            fix = finer_steps(self.model.spec.plant)
+            remedy = f"on the way, {error}. {fix}. Failing that, {remedy}"
+        raise self._fault(row, what, remedy)
+
+    def _disturbed_violation(self, broken: Array) -> None:
+        row, _, what = self._first_violation(broken)
+        unsafe = broken.max((0, 2))[~self.nominal]
+        what += f", in {unsafe.sum()} of {len(unsafe)} runs with the disturbances and noise"
+        if unsafe.mean() > _TOO_OFTEN:
+            raise self._fault(row, what, "raise that constraint's margin, or narrow the unknowns")
+        self.notices = [f"Warning: the MPC itself {what}. A larger margin would help."]
+
+    def envelope(self, runs: Runs) -> Array:
+        nx = self.model.nx
+        low, high = Boxes.around(runs.states).extent()[:nx].T
+        half = _DIVERGED * np.maximum((high - low) / 2, self.problem.terminal.z_scale[:nx])
+        half = np.where(self.model.periods[:nx] > 0, 1e30, half)
+        return (low + high)[:, None] / 2 + half[:, None] * [-1, 1]
+
+    def _settled(self, runs: Runs) -> Array:
+        """Which outputs the nominal runs bring to rest. Raises for one that must settle."""
+        far, sway = self._ending(runs)
+        moving = sway / (4 * BAND)
+        excess = np.maximum(moving, far / (OFFSET if self.must_settle else _DIVERGED))
+        for i in np.flatnonzero(excess.max(0) > 1):
+            row, name = int(excess[:, i].argmax()), self.outputs[i].name
+            diverges, steps = far[row, i] > _DIVERGED, len(runs.inputs)
+            if self.has_target[i] and (self.must_settle or diverges):
+                what = (
+                    f"{'diverges' if diverges else 'does not settle'}: after {steps} steps "
+                    f"{name} is up to {far[row, i] * self.scale[i]:.3g} from its target"
+                )
+                remedy = (
+                    f"raise the weight of {name}, widen the input bounds, or lengthen mpc.horizon"
+                )
+                raise self._fault(row, what, remedy)
+            self.notices.append(
+                f"Warning: under the MPC, {name} still moves after {steps} steps. So the "
+                f"controller is not asked to settle {name}."
+            )
+        return excess.max(0) <= 1
+
+    def settling(self, runs: Runs) -> Settling | None:
+        """The controller may take half as long again as the MPC, and end twice as far away."""
+        if not self.problem.terminal.at_rest or not (settled := self._settled(runs)).any():
+            return None
+        states, quarter = runs.states[:, np.isfinite(runs.cost)], len(runs.inputs) // 4
+        value = along(self.problem, output_errors(self.outputs), states)[..., settled]
+        resting = (value[-1].min(0) + value[-1].max(0)) / 2
+        centre = np.where(self.has_target[settled], np.nan, resting)
+        error = value - np.nan_to_num(centre)
+        scale, end = (
+            np.maximum(self.scale[settled], np.abs(error).max((0, 1))),
+            error[-1 - quarter :],
         )
-        if model.stage_cost is None or problem.terminal.K is not None or (diverges and priced[i]):
-            remedy = "widen the input bounds, lengthen mpc.horizon, or shrink the initial set"
-            raise self._fault(row, what, remedy)
-        # An economic cost may be served better by keeping on the move.
-        self.notices.append(f"Warning: the MPC {what}. So no run is asked to settle.")
-        return False
+        radius = np.maximum(BAND * scale, 2 * np.abs(end).max((0, 1)))
+        band = np.clip(4 * np.ptp(end, axis=0).max(0), BAND * scale, radius)
+        unsettled = (np.abs(error) > radius) | (np.abs(error - error[-1]) > 2 * band)
+        names = [output.name for output, rests in zip(self.outputs, settled, strict=True) if rests]
+        steps, hold = self._length(int(np.flatnonzero(unsettled.any((1, 2))).max(initial=0)))
+        return Settling(steps, hold, names, centre, band, radius, scale)
 
-    def _from_runs(self, error: Array) -> Settling:
-        """The controller gets twice the MPC's time, and twice its last distance from the target."""
-        steps, error = self.reference.steps, np.abs(error[:, np.isfinite(error).all((0, 2))])
-        scale = np.maximum(self.scale, error.max((0, 1)))
-        band = np.maximum(BAND * scale, 2 * error[-1 - len(error) // 4 :].max((0, 1)))
-        outside = np.flatnonzero((error > band).any((1, 2))).max(initial=0)
+    def _length(self, mpc_arrival: int) -> tuple[int, int]:
+        """The steps of a certified run, and how many of them are the hold."""
+        steps = self.reference.steps
+        # Parameters that move stop after `steps`, and the time to settle counts from there.
         stopped = steps if self.model.shifting.any() else 0
-        arrival = max(steps, 2 * int(outside) - stopped)
-        arrival = max(arrival, stopped + steps // 4)
+        arrival = stopped + max(math.ceil(_LATER * (mpc_arrival - stopped)), steps // 4)
+        arrival = max(arrival, steps)
         hold = max(math.ceil((arrival - stopped) / 3), 10)
-        return Settling(arrival + hold, hold, band, band + OFFSET * scale)
+        return arrival + hold, hold

@@ -14,9 +14,9 @@ from kernelmpc.report.tables import Cell, Table
 from kernelmpc.spec.schema import DesignSpec, ModelSpec
 from kernelmpc.verify.certificate_file import Allowance
 from kernelmpc.verify.claim import allowance_in_words, counted
-from kernelmpc.verify.judge import allowed_gap
 from kernelmpc.verify.notices import prior_notice
 from kernelmpc.verify.paths import output_values
+from kernelmpc.verify.requirements import allowed_gap
 
 _GROUPS = ("outputs", "states", "inputs", "parameters", "disturbances", "uncertain", "sensors")
 _FIRST_KEYS = ("unit", "expr", "initial", "range", "bounds")

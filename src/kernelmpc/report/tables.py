@@ -82,8 +82,8 @@ def _rounds(verdicts: list[dict[str, Any]]) -> Table:
             "design runs": verdict["screening"]["cases"],
             "failed": verdict["screening"]["failures"],
             "unsafe": verdict["screening"]["unsafe"],
-            "fresh samples": verdict["samples"],
-            "verdict": verdict["status"].replace("_", " "),
+            "fresh samples": verdict["attempt"]["samples"] if verdict["attempt"] else 0,
+            "next": verdict["next"].replace("_", " "),
             "safety filter": "yes" if verdict.get("guarded") else "no",
         }
         for verdict in verdicts

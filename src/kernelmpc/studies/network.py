@@ -9,7 +9,7 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
-from kernelmpc.reach.cases import Cases
+from kernelmpc.reach.explore import Labels
 
 _LAYERS, _EPOCHS = (50, 50, 50), 3000
 # Training ends early only once this many epochs in a row have gained next to nothing.
@@ -28,7 +28,7 @@ class Network:
     regressor: Any
 
     @classmethod
-    def trained(cls, frame: Law, labelled: Cases, seed: int) -> Self:
+    def trained(cls, frame: Law, labels: Labels, seed: int) -> Self:
         """By Adam, on standardised features and inputs."""
         from sklearn.compose import TransformedTargetRegressor
         from sklearn.exceptions import ConvergenceWarning
@@ -48,9 +48,8 @@ class Network:
         regressor = TransformedTargetRegressor(
             make_pipeline(StandardScaler(), layers), transformer=StandardScaler()
         )
-        labelled = labelled[np.isfinite(labelled.mpc_input).all(1)]
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            regressor.fit(frame.prior(labelled.start)[0], labelled.mpc_input)
+            regressor.fit(frame.prior(labels.states)[0], labels.inputs)
         return cls(frame, regressor)
 
     @property

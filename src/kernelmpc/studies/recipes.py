@@ -1,4 +1,4 @@
-"""Ways of choosing points, each followed point by point on the same unseen starts."""
+"""Ways of choosing points, each followed round by round on the same unseen starts."""
 
 import time
 from collections.abc import Iterator
@@ -9,82 +9,59 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
+from kernelmpc.design import loop
+from kernelmpc.design.collect import collect
 from kernelmpc.design.data import DesignData
-from kernelmpc.design.interpolate import Fit
-from kernelmpc.design.label import label
 from kernelmpc.design.prior import prior_law
-from kernelmpc.design.refit import refit
-from kernelmpc.design.select import select
-from kernelmpc.reach.boxes import Boxes
-from kernelmpc.reach.cases import START, Cases, Reference
-from kernelmpc.reach.explore import candidates_in_boxes, candidates_on_runs
-from kernelmpc.reach.sampling import Stream
-from kernelmpc.reach.settling import Settling
+from kernelmpc.mpc.problem import Problem
+from kernelmpc.reach.sampling import Stream, theorem_samples
 from kernelmpc.spec.schema import Design, DesignSpec
 from kernelmpc.studies import network
+from kernelmpc.verify.records import Action
 
 METHODS: dict[str, dict[str, Any]] = {
     "lqr": {"max_points": 0},
     "random": {"recipe": "paper", "scores": ["random"]},
     "input_error": {"recipe": "paper", "scores": ["input_error"]},
     "paper": {"recipe": "paper"},
-    # Pruning would undo the points whose effect is to be seen.
-    "tuned": {"prune": False},
+    "tuned": {},
     **({"network": {}} if network.installed() else {}),
 }
 
 
-def _laws(data: DesignData, reference: Reference) -> Iterator[Law]:
-    fit, most = Fit.of(prior_law(data)), data.spec.design.max_points
-    yield fit.law
-    for round_ in range(1, most + 1):
-        if fit.law.points >= most:
-            return
-        selection = select(data, fit.law, round_)
-        fit = refit(data, fit, *label(reference, selection), round_)[0]
-        yield fit.law
+def _laws(data: DesignData) -> Iterator[Law]:
+    """The design's own steps, made to grow in every round, whether or not a law would pass."""
+    state, most = replace(loop.start(data), action=Action.GROW), data.spec.design.max_points
+    yield state.fit.law
+    while state.fit.law.points < most and len(state.rounds) < most:
+        state = loop.fit_round(data, state)
+        this = state.new_round(data.screen(state.fit.law, state.all_cases(data)))
+        state = replace(state, rounds=(*state.rounds, this))
+        yield state.fit.law
 
 
 def _networks(data: DesignData) -> Iterator[network.Network]:
-    yield network.Network.trained(prior_law(data), data.candidates, data.spec.seed)
+    yield network.Network.trained(prior_law(data), data.labels, data.spec.seed)
 
 
-def trace(
-    reference: Reference,
-    spec: DesignSpec,
-    method: str,
-    most: int,
-    cases: Cases,
-    runs: Array,
-    count: int,
-    settling: Settling | None,
-) -> dict[str, Array]:
-    """The method's cost gap, failures, size and CPU time so far, with 0 to `most` points.
-
-    Args:
-        cases, runs: the design cases, and the states of the MPC's noisy runs.
-        count: how many candidates to draw, and how many unseen starts.
-    """
+def trace(problem: Problem, spec: DesignSpec, method: str, most: int) -> dict[str, Array]:
+    """The method's cost gap, failures, size and CPU time so far, with 0 to `most` points."""
     follows_file = method in ("tuned", "network") and spec.design.recipe == "tuned"
     own = spec.design.model_dump() if follows_file else {}
     design = Design.model_validate(own | {"max_points": most} | METHODS[method])
-    samples, stream = range(count), Stream(spec.seed).child("compare")
-    if design.candidates == "boxes":
-        candidates = candidates_in_boxes(reference, spec.seed, Boxes.around(runs), samples)
-    else:
-        candidates = candidates_on_runs(reference, spec.seed, runs, samples)
-    data = DesignData(
-        reference.problem, spec.model_copy(update={"design": design}), cases, candidates, settling
-    )
-    unseen = reference.run(
-        reference.starts(stream, samples), reference.unknowns(stream, samples), START
-    )[0]
-    test = replace(data, cases=unseen)
+    data = collect(problem, spec.model_copy(update={"design": design}))
+
+    reference, stream, verify = data.reference, Stream(spec.seed).child("compare"), spec.verify
+    samples = range(theorem_samples(max(verify.risk, 1e-2), verify.confidence, problem.model.nz))
+    starts, unknowns = reference.uniform(stream, samples), reference.unknowns(stream, samples)
+    unseen = reference.run_counted(starts, unknowns, persist=False)[1]
+    # Every method is judged by the file's own requirements.
+    test = replace(data, spec=spec)
 
     rows, seconds, began = [], 0.0, time.process_time()
-    for policy in _networks(data) if method == "network" else _laws(data, reference):
+    for policy in _networks(data) if method == "network" else _laws(data):
         seconds += time.process_time() - began
-        seen = test.screen(policy)
+        seen = test.screen(policy, unseen)
         rows.append(
             {
                 "points": policy.points if isinstance(policy, Law) else np.nan,

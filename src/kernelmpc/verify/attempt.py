@@ -1,144 +1,118 @@
-"""One attempt at a certificate: a fixed controller on fresh samples."""
+"""One attempt at a certificate: a fixed controller on fresh samples, claim by claim."""
 
-import time
-from collections import Counter
-from functools import cached_property
+from dataclasses import dataclass
 
-import numpy as np
+import casadi as ca
 
-from kernelmpc.base.files import sha256
-from kernelmpc.base.progress import chunks
+from kernelmpc.base.progress import working
 from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.law import Law
-from kernelmpc.export.compiled import CompiledLaw
-from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
-from kernelmpc.reach.boxes import Boxes
-from kernelmpc.reach.cases import START, Cases, Reference
-from kernelmpc.reach.sampling import Stream, draw_unknowns
-from kernelmpc.reach.settling import Settling
-from kernelmpc.reach.simulate import Policy, Runs, Sensing
+from kernelmpc.reach.cases import Cases, Reference
+from kernelmpc.reach.sampling import Stream
 from kernelmpc.spec.schema import DesignSpec
-from kernelmpc.verify.binomial import allowed_failures, attempt_samples, claims
-from kernelmpc.verify.judge import Judge, Judgement
-from kernelmpc.verify.tally import Kept, Statistics, Tally, exact_sum
+from kernelmpc.verify import binomial
+from kernelmpc.verify.judge import Judge
+from kernelmpc.verify.performance import PerformanceTest, Tally
+from kernelmpc.verify.records import Outcome
+from kernelmpc.verify.requirements import Requirements
+from kernelmpc.verify.safety import SafetyTest
+from kernelmpc.verify.shipped import Shipped
 
-# A run that uses more of its room than this is worth learning from.
-_NEAR_MISS = 0.7
+# Without `verify.safety_risk`, this is the aim, within so many operations: some CPU seconds.
+SAFETY_AIM, _SAFETY_WORK = 1e-4, 1.2e10
 
 
-class Attempt:
-    """The runs are those of the compiled export, or of numpy where there is no compiler.
+@dataclass(frozen=True)
+class Expected:
+    """How often the design data says that a law fails, and is unsafe. This only sizes the tests."""
+
+    failures: float = 0
+    unsafe: float = 0
+
+
+def affordable_runs(requirements: Requirements, law: Law, steps: int, work: float) -> int:
+    """How many runs of so many steps take about that many operations."""
+    per_step = ca.n_nodes(requirements.loop.after) + law.numbers + 20 * law.points
+    per_step += len(law.safety_filter.steps) if law.safety_filter else 0
+    return int(work / (steps * per_step * (1 if compiler.available() else 100)))
+
+
+def _feasible_share(reference: Reference, tally: Tally, alpha: float) -> float:
+    """A lower bound. It also holds for draws that go on until a fixed number of them count."""
+    if not reference.feasible_only:
+        return 1.0
+    return 1 - binomial.upper_bound(tally.drawn - tally.samples, tally.drawn, alpha)
+
+
+def _safety_samples(
+    shipped: Shipped, share: float, alpha: float, expected: Expected
+) -> tuple[int, int]:
+    """How many samples the safety test draws, and how many of them may be unsafe."""
+    requirements = shipped.judge.requirements
+    if (risk := requirements.verify.safety_risk) is not None:
+        samples = binomial.samples_needed(risk * share, alpha, expected.unsafe)
+        return samples, binomial.allowed_failures(samples, risk * share, alpha)
+    wanted = binomial.samples_needed(SAFETY_AIM * share, alpha, expected.unsafe)
+    affordable = affordable_runs(requirements, shipped.law, requirements.length, _SAFETY_WORK)
+    # Unsafe runs are failures, so the bound must at least not be looser than `verify.risk`.
+    least = binomial.samples_needed(requirements.verify.risk * share, alpha)
+    samples = max(min(wanted, affordable), least)
+    return samples, samples
+
+
+def attempt(
+    reference: Reference,
+    judge: Judge,
+    spec: DesignSpec,
+    law: Law,
+    number: int,
+    expected: Expected,
+    threads: int = 1,
+) -> tuple[Outcome, Cases, int]:
+    """Test a law on samples that the design has never seen.
 
     Args:
-        rate: how often the law is expected to fail, going by the design data.
+        number: counts the design's attempts from 1, for the α-spending.
+
+    Returns:
+        The outcome, the cases that failed or nearly did, and how many starts those come from.
     """
+    verify, shipped = spec.verify, Shipped(judge, spec, law)
+    # With the law in its name, the stream is fresh also when a changed setting starts a design
+    # over from attempt 1.
+    stream = Stream(spec.seed).child("attempt").child(number).child(int(law_hash(law), 16))
+    alpha = binomial.significance(verify, number)
+    samples = binomial.attempt_samples(
+        verify, reference.problem.model.nz, number, expected.failures
+    )
+    allowed = (
+        0 if verify.scope == "hull" else binomial.allowed_failures(samples, verify.risk, alpha)
+    )
+    outcome = Outcome(
+        number=number, samples=samples, allowed_failures=allowed, c_source=shipped.source_hash
+    )
 
-    def __init__(
-        self,
-        problem: Problem,
-        spec: DesignSpec,
-        settling: Settling | None,
-        law: Law,
-        number: int,
-        rate: float = 0,
-    ) -> None:
-        self.problem, self.spec, self.law, self.number = problem, spec, law, number
-        verify = spec.verify
-        self.samples = attempt_samples(verify, problem.model.nz, number, rate)
-        self.allowed = allowed_failures(verify, number, self.samples)
-        self.reference = Reference(problem, verify.steps, feasible_only=verify.starts == "feasible")
-        settling = settling and settling.for_law(pinned=law.pinned)
-        self.judge = Judge(problem, verify, settling, spec.export.precision)
-        # With the law in its name, the stream is fresh also when a changed setting starts a design
-        # over from attempt 1.
-        self.stream = Stream(spec.seed).child("attempt").child(number).child(int(law_hash(law), 16))
+    tallies: list[Tally] = []
+    for _ in binomial.claims(verify):
+        boxes = tallies[0].boxes if tallies else None
+        with working(f"attempt {number}: {samples} fresh runs beside the MPC"):
+            tally = PerformanceTest(reference, shipped, stream, boxes).run(
+                samples, allowed, threads
+            )
+        tallies.append(tally)
+        if not tally.claim:
+            rate = len(tally.failures) / max(tally.samples, 1)
+            failure = next(iter(tally.failures), None)
+            return outcome.updated(failure=failure, failure_rate=rate), tally.worst, tally.samples
 
-    @cached_property
-    def policy(self) -> Policy:
-        return CompiledLaw(self.problem, self.spec, self.law) if compiler.available() else self.law
-
-    @property
-    def source_hash(self) -> str | None:
-        """Of the C source that the runs use."""
-        return self.policy.source_hash if isinstance(self.policy, CompiledLaw) else None
-
-    @cached_property
-    def identity(self) -> str:
-        """The same on every machine that runs the same code on the same samples."""
-        return sha256(repr((self.stream, self.samples, self.spec.verify, self.source_hash)))
-
-    def run(self, samples: range, earlier: Tally | None = None) -> Tally:
-        """Test starts from the initial set or, given their whole tally, states in their boxes."""
-        if earlier and not earlier.statistics:
-            return self._block(self.stream, samples[:0], None)
-        boxes = earlier.statistics.boxes if earlier and earlier.statistics else None
-        stream = self.stream.child("boxes" if boxes else "starts")
-        tally = self._block(stream, samples[:0], None)
-        for chunk in chunks(samples, f"Attempt {self.number}, {'boxes' if boxes else 'starts'}"):
-            tally = Tally.merged([tally, self._block(stream, chunk, boxes)], self.allowed)
-            if len(tally.kept.failures) > self.allowed:
-                break
-        return tally
-
-    def seconds(self) -> float:
-        """An estimate of the whole attempt on one core, from a few samples that do not count."""
-        stream, count = self.stream.child("estimate"), 256 if compiler.available() else 8
-        self._block(stream, range(1), None)
-        began = time.perf_counter()
-        self._block(stream, range(count), None)
-        return (time.perf_counter() - began) / count * self.samples * len(claims(self.spec.verify))
-
-    def _fresh_policy(self, rows: int) -> Policy | Sensing:
-        """With sensors, the compiled step function is what runs."""
-        if self.problem.model.sensor_names and isinstance(self.policy, CompiledLaw):
-            return self.policy.start(rows)
-        return self.policy
-
-    def _block(self, stream: Stream, samples: range, boxes: Boxes | None) -> Tally:
-        reference, judge = self.reference, self.judge
-        if not samples:
-            return Tally(None, Kept(np.zeros(0, int), reference.no_cases(), []))
-        before = reference.mpc.counts.copy()
-        if boxes:
-            cases, redrawn = reference.in_boxes(boxes, stream, samples)
-        else:
-            starts, redrawn = reference.draw(stream, samples)
-            cases = reference.run(starts, reference.unknowns(stream, samples), START)[0]
-        later = draw_unknowns(self.problem.model, judge.later_steps, stream.child("later"), samples)
-        runs = judge.run(reference.simulator, self._fresh_policy(len(cases)), cases, later)
-        verdict = judge(runs, cases)
-
-        near = (verdict.severity > _NEAR_MISS) & self.spec.design.refine
-        rows = np.flatnonzero(verdict.failed | near).tolist()
-        reasons = [judge.explain(runs, cases, i) if verdict.failed[i] else None for i in rows]
-        statistics = self._statistics(runs, cases, verdict, redrawn, reference.mpc.counts - before)
-        return Tally(statistics, Kept(samples.start + np.array(rows, int), cases[rows], reasons))
-
-    def _statistics(
-        self, runs: Runs, cases: Cases, verdict: Judgement, redrawn: int, counts: Counter[str]
-    ) -> Statistics:
-        good, model = ~verdict.failed, self.problem.model
-        gap, last = verdict.gap[good], runs.states[-1, good]
-        relative = gap / np.maximum(np.abs(cases.mpc_cost[good]), 1e-100)
-        inputs = np.ascontiguousarray(runs.inputs[:, good].reshape(-1, model.nu).T)
-        settled = (
-            np.maximum(-runs.tail.low, runs.tail.high)[good] if runs.tail else last[:0, : model.nx]
-        )
-        return Statistics(
-            samples=len(cases),
-            unsafe=int(verdict.unsafe.sum()),
-            gap_max=float(gap.max(initial=-np.inf)),
-            gap_sum=exact_sum(gap),
-            relative_max=float(relative.max(initial=-np.inf)),
-            relative_sum=exact_sum(relative),
-            worst_start=cases.start[np.where(good, verdict.gap, -np.inf).argmax()].tolist(),
-            input_range=np.c_[inputs.min(1, initial=np.inf), inputs.max(1, initial=-np.inf)],
-            final_error=np.abs(model.wrap(last - self.problem.target(last)[0])).max(0, initial=0),
-            settled_error=settled.max(0, initial=0),
-            soft_excess=runs.soft.max((0, 1), initial=0, where=good[:, None]),
-            soft_steps=(runs.soft > 0).sum(0)[good].max(0, initial=0),
-            boxes=Boxes.around(runs.states[:, good]),
-            redrawn=redrawn,
-            counts=counts,
-        )
+    share = _feasible_share(reference, tallies[0], alpha)
+    runs, most = _safety_samples(shipped, share, alpha, expected)
+    with working(f"attempt {number}: {runs} fresh runs for safety"):
+        test = SafetyTest(reference, shipped, stream)
+        safety, unsafe, failure = test.run(runs, most, share, alpha, threads)
+    if safety.failures > most:
+        rate = safety.failures / safety.samples
+        return outcome.updated(safety=safety, failure=failure, failure_rate=rate), unsafe, 0
+    claims = [tally.claim for tally in tallies]
+    return outcome.updated(claims=claims, safety=safety), unsafe, 0

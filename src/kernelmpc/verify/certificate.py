@@ -1,6 +1,7 @@
 """Putting the certificate together from what the design, the tests and the proof found."""
 
 import platform
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -18,6 +19,7 @@ from kernelmpc.reach.survey import Survey
 from kernelmpc.solver.mpc import COUNTS
 from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify import advice, margins
+from kernelmpc.verify.attempt import SAFETY_AIM
 from kernelmpc.verify.certificate_file import (
     Allowance,
     BrokenLimit,
@@ -28,20 +30,27 @@ from kernelmpc.verify.certificate_file import (
     SoftBound,
 )
 from kernelmpc.verify.claim import claim_in_words
-from kernelmpc.verify.judge import allowed_gap
 from kernelmpc.verify.notices import mpc_notices, prior_kind, rest_notices, run_notices
+from kernelmpc.verify.records import Round, best_round
+from kernelmpc.verify.requirements import allowed_gap
 from kernelmpc.verify.rest import find_rest
 from kernelmpc.verify.stress import Comparison
-from kernelmpc.verify.verdict import Verdict, best_round, earned
 
 _FAILURES = ("failures", "unsafe_failures")
-_SAFETY_AIM = 1e-4
+Verdict = dict[str, Any]
 
 
-def _settled(problem: Problem, law: Law, survey: Survey, verdict: Verdict) -> Settled | None:
+def _verdict(this: Round) -> Verdict:
+    flat = this.model_dump() | {"samples": 0, "c_source": None, "claims": [], "safety": None}
+    flat |= this.attempt.model_dump() if this.attempt else {}
+    flat["failure"] = this.failure and this.failure.model_dump()
+    return flat | {"worst": flat["search"]["worst"] if this.search else {}}
+
+
+def _settled(spec: DesignSpec, survey: Survey, verdict: Verdict) -> Settled | None:
     if not survey.settling:
         return None
-    settling, names = survey.settling.for_law(pinned=law.pinned), problem.model.arguments
+    settling, names = survey.settling.for_design(spec.design), survey.settling.names
     errors = verdict["claims"][0]["settled_error"] if verdict["claims"] else []
     band, radius, error = (
         dict(zip(names, values, strict=False))
@@ -106,17 +115,17 @@ def _broken_limits(
 
 
 def _refusal(
-    problem: Problem, spec: DesignSpec, verdicts: list[Verdict], audit: dict[str, Any]
+    problem: Problem, spec: DesignSpec, verdicts: Sequence[Round], audit: dict[str, Any]
 ) -> Refusal:
-    failure: Any = verdicts[best_round(verdicts)]["failure"]
+    failure: Any = _verdict(best_round(verdicts))["failure"]
     if not audit["passed"]:
         failure = {"requirement": "audit", "text": audit["failure"]}
     remedy = advice.for_failure(
         problem, failure["requirement"], failure.get("limit"), failure.get("excess")
     )
     if audit["passed"]:
-        remedy += advice.for_points(spec.design, verdicts[-1]["points"])
-    return Refusal.model_validate(failure | {"reason": verdicts[-1]["reason"], "advice": remedy})
+        remedy += advice.for_points(spec.design, verdicts[-1].points)
+    return Refusal.model_validate(failure | {"reason": verdicts[-1].reason, "advice": remedy})
 
 
 def _unproved(problem: Problem, proof: dict[str, Any]) -> Refusal:
@@ -139,15 +148,17 @@ def _versions() -> dict[str, str | None]:
     }
 
 
-def is_certified(spec: DesignSpec, verdicts: list[Verdict], proof: dict[str, Any]) -> bool:
-    return earned(verdicts[-1]) and (spec.verify.proof != "required" or proof["status"] == PROVED)
+def is_certified(spec: DesignSpec, verdicts: Sequence[Round], proof: dict[str, Any]) -> bool:
+    return bool(verdicts[-1].claims) and (
+        spec.verify.proof != "required" or proof["status"] == PROVED
+    )
 
 
 def certificate(
     problem: Problem,
     spec: DesignSpec,
     law: Law,
-    verdicts: list[Verdict],
+    verdicts: Sequence[Round],
     audit: dict[str, Any],
     survey: Survey,
     proof: dict[str, Any],
@@ -166,7 +177,7 @@ def certificate(
         design_counts: the solves that the design data took, by `COUNTS`.
         units: by name, and that of time under the empty name.
     """
-    verdict, model = verdicts[best_round(verdicts)], problem.model
+    verdict, model = _verdict(best_round(verdicts)), problem.model
     if verdict["law"] != law_hash(law) or verdict["c_source"] not in (None, hashes["c_source"]):
         raise KernelMpcError(
             f"the fit of round {verdict['round']} is not the one that was verified. "
@@ -205,13 +216,13 @@ def certificate(
         initial_rules=model.initial_set.derived,
         dead_times={name: output.lead for name, output in model.outputs.items() if output.lead},
         constraints=[limit.label for limit in model.limits],
-        settling=_settled(problem, law, survey, verdict),
-        attempts=verdicts[-1]["attempts"],
+        settling=_settled(spec, survey, verdict),
+        attempts=sum(each.attempt is not None for each in verdicts),
         round=verdict["round"],
         **_evidence(problem, survey, verdict),
         mpc_cost=comparison.mpc_cost,
         claims=claims,
-        safety=safety and SafetyClaim(**safety, aim=spec.verify.safety_risk or _SAFETY_AIM),
+        safety=safety and SafetyClaim(**safety, aim=spec.verify.safety_risk or SAFETY_AIM),
         broken_limits=_broken_limits(problem, spec, units, verdict, proof),
         proof=plain(proof),
         tracking=comparison.tracking,

@@ -1,12 +1,22 @@
 """What the tests of a law found, as the certificate stores it."""
 
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import Self
+
 from pydantic import BaseModel, ConfigDict
+
+# A safe law goes before unsafe ones within this many allowances. Beyond, it may just be drifting.
+_NEAR_MISS = 10
 
 
 class Record(BaseModel):
     """A frozen record. In JSON, a number that is not finite is written as a string."""
 
     model_config = ConfigDict(frozen=True, defer_build=True, ser_json_inf_nan="strings")
+
+    def updated(self, **fields: object) -> Self:
+        return self.model_copy(update=fields)
 
 
 class Violation(Record):
@@ -23,22 +33,212 @@ class Violation(Record):
     runs: int
 
 
+class Failure(Record):
+    """Why a run failed.
+
+    Attributes:
+        requirement: `constraint`, `finite`, `reference`, `cost_gap`, `tracking` or `settling`.
+        excess: by how much, where that is a number.
+        limit: the label of the constraint, or the name of the output, that is to blame.
+    """
+
+    requirement: str
+    excess: float | None
+    start: list[float]
+    step: int | None
+    text: str
+    limit: str | None = None
+
+
 class Safety(Record):
     """The claim that runs keep their hard limits and do not diverge.
 
     Attributes:
-        risk: the upper confidence bound on the probability of an unsafe run.
-        samples, failures: fresh runs from the starts that count, and the unsafe ones among them.
+        risk: the upper confidence bound on the probability of an unsafe run, from a start that
+            counts. It is the Clopper-Pearson bound on `failures`, divided by `feasible_share`.
+        samples: fresh runs, from starts uniform in the whole initial set.
+        failures: the unsafe ones among them whose start counts.
+        feasible_share: a lower confidence bound on the share of the starts that count.
         diverged: the failures that ran away or went non-finite.
         worst: for each limit that broke, by its label.
         steps: the length of each run.
-        argument_range: [low, high] of each of the law's arguments, estimates too, in the safe runs.
+        argument_range: [low, high] of each of the law's arguments, estimates too, in safe runs.
     """
 
     risk: float
     samples: int
     failures: int
+    feasible_share: float = 1.0
     diverged: int
     worst: dict[str, Violation]
     steps: int
     argument_range: list[tuple[float, float]]
+
+
+class Gap(Record):
+    max: float
+    mean: float
+
+
+class Claim(Record):
+    """A claim that passed its binomial test. Gaps, ranges and errors are of the runs that passed.
+
+    Attributes:
+        name: `trajectories`, or `boxes` for the paper's second claim.
+        worst_start: where the cost gap is largest.
+        final_error: the largest distance of each argument from its target after `verify.steps`.
+        settled_error: that of each settled output over the hold.
+        soft_excess, soft_steps: how far and for how many steps a run left each soft bound.
+        infeasible_states_redrawn: the draws that did not count, since the MPC fails there.
+        mpc_violations: the limits that the MPC's own runs broke.
+    """
+
+    name: str
+    samples: int
+    failures: int
+    unsafe_failures: int
+    failed_runs: list[Failure]
+    cost_gap: Gap
+    relative_gap: Gap
+    worst_start: list[float]
+    input_range: list[tuple[float, float]]
+    state_range: list[tuple[float, float]]
+    final_error: list[float]
+    settled_error: list[float]
+    soft_excess: list[float]
+    soft_steps: list[int]
+    infeasible_states_redrawn: int
+    solver: dict[str, int]
+    mpc_violations: dict[str, Violation] = {}
+
+
+class Outcome(Record):
+    """Of one attempt at a certificate.
+
+    Attributes:
+        samples, allowed_failures: of each claim's binomial test.
+        c_source: the hash of the C that ran, or None without a compiler.
+        claims: empty unless every claim passed, that of safety included.
+        failure_rate: of the claim that failed, among the samples that had run by then.
+    """
+
+    number: int
+    samples: int
+    allowed_failures: int
+    c_source: str | None
+    claims: list[Claim] = []
+    safety: Safety | None = None
+    failure: Failure | None = None
+    failure_rate: float = 0
+
+
+class Screening(Record):
+    """A law on the design data, which carries no claim.
+
+    Attributes:
+        cases, failures, unsafe: runs beside the MPC, those that fail, and the unsafe ones.
+        samples: how many uniform starts the cases stand for. An attempt leaves only its worst.
+        severity: the largest share of any allowance that a run uses. Above 1, it fails.
+        loss: a smooth summary by which laws are ranked.
+        gap, allowance: of the case that uses most of its cost allowance.
+        input_range: (nu, 2).
+        failure: the worst, if any.
+    """
+
+    cases: int
+    samples: int
+    failures: int
+    unsafe: int
+    severity: float
+    loss: float
+    gap: float
+    allowance: float
+    gap_max: float
+    gap_mean: float
+    input_range: list[tuple[float, float]]
+    failure: Failure | None
+
+
+class Search(Record):
+    """The design's search for rare unsafe runs, which carries no claim.
+
+    Attributes:
+        runs, unsafe: uniform starts that were tried, and the unsafe ones among those that count.
+        known: all the unsafe starts that the design knows of, from corners and the proof too.
+        worst: of these, for each limit that broke.
+    """
+
+    runs: int
+    unsafe: int
+    known: int
+    worst: dict[str, Violation]
+
+
+class Action(StrEnum):
+    """What a round does. design/loop.py decides it."""
+
+    PRIOR = "prior"
+    GROW = "grow"
+    FILTER = "filter"
+    POLISH = "polish"
+    HARDEN = "harden"
+    PRUNE = "prune"
+    ATTEMPT = "attempt"
+    FINISH = "finish"
+    GIVE_UP = "give_up"
+
+
+class Round(Record):
+    """One round of the design: verdict.json.
+
+    Attributes:
+        action, next: what the round did, and what follows it.
+        guarded: whether the law has a safety filter.
+        law: its hash.
+        reason: why the design gives up, if it does.
+        key: of the settings that the workflow ran under.
+    """
+
+    round: int
+    action: Action
+    points: int
+    guarded: bool
+    law: str
+    screening: Screening
+    search: Search | None = None
+    attempt: Outcome | None = None
+    next: Action = Action.GIVE_UP
+    reason: str | None = None
+    key: str | None = None
+
+    @property
+    def claims(self) -> list[Claim]:
+        return self.attempt.claims if self.attempt else []
+
+    @property
+    def safety(self) -> Safety | None:
+        return self.attempt.safety if self.attempt else None
+
+    @property
+    def failure(self) -> Failure | None:
+        """The clearest reason why this round's law is not certified."""
+        if self.claims:
+            return None
+        return self.attempt.failure if self.attempt else self.screening.failure
+
+    @property
+    def status(self) -> str:
+        return {Action.FINISH: "passed", Action.GIVE_UP: "gave_up"}.get(self.next, "failed")
+
+
+def best_round(rounds: Sequence[Round]) -> Round:
+    """The round that passed, or else the one that did best on the design data."""
+    if rounds[-1].claims:
+        return rounds[-1]
+
+    def rank(each: Round) -> tuple[bool, bool, float]:
+        screening = each.screening
+        safe = not screening.unsafe and screening.severity <= _NEAR_MISS
+        return not safe, screening.failures > 0, screening.loss
+
+    return min(rounds, key=rank)

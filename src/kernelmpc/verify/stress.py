@@ -65,13 +65,16 @@ def _run_count(reference: Reference, steps: int) -> int:
 class _Trial:
     """Starts and draws that both controllers meet, under every fault."""
 
-    def __init__(self, reference: Reference, seed: int, law: Law, survey: Survey) -> None:
+    def __init__(self, reference: Reference, spec: DesignSpec, law: Law, survey: Survey) -> None:
         self.reference, self.problem, self.law = reference, reference.problem, law
         model = self.problem.model
-        settling = survey.settling and survey.settling.for_law(pinned=law.pinned)
+        settling = survey.settling and survey.settling.for_design(spec.design)
         steps = settling.steps if settling else reference.steps
         self.end = list(range(steps - (settling.hold if settling else 0), steps + 1))
-        self.stream, samples = Stream(seed).child("stress"), range(_run_count(reference, steps))
+        self.stream, samples = (
+            Stream(spec.seed).child("stress"),
+            range(_run_count(reference, steps)),
+        )
         self.starts = reference.starts(self.stream, samples)
         first, more = reference.unknowns(self.stream, samples), steps - reference.steps
         fresh = draw_unknowns(model, more, self.stream.child("later"), samples)
@@ -182,7 +185,7 @@ def side_by_side(
     Returns:
         What the certificate records, and the first `verify.steps` of the runs without a fault.
     """
-    trial, steps = _Trial(reference, spec.seed, law, survey), reference.steps
+    trial, steps = _Trial(reference, spec, law, survey), reference.steps
     both = trial.mpc_runs, trial.law_runs
     costs = trial.mpc_runs.cost[np.isfinite(trial.mpc_runs.cost)]
     comparison = Comparison(

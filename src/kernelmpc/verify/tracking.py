@@ -20,7 +20,8 @@ def _settled(problem: Problem, settling: Settling | None) -> dict[str, tuple[flo
     """The centre, or NaN for the target, and the radius of each output that must settle."""
     if not settling:
         return {}
-    return {o.name: (np.nan, r) for o, r in zip(problem.outputs, settling.radius, strict=True)}
+    pairs = zip(settling.centre.tolist(), settling.radius.tolist(), strict=True)
+    return dict(zip(settling.names, pairs, strict=True))
 
 
 class OutputErrors:

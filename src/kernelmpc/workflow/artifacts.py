@@ -1,7 +1,7 @@
 """The files that pass between rules, as the library's own types."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, fields
+from dataclasses import asdict, astuple, fields
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,11 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.files import read_json, write_json
 from kernelmpc.base.tables import Group, read_table, write_table
+from kernelmpc.design.select import Selection
 from kernelmpc.plant.model import Model
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases
+from kernelmpc.reach.explore import Labels
 from kernelmpc.reach.settling import Settling
 from kernelmpc.reach.survey import Survey
 from kernelmpc.solver.mpc import COUNTS
@@ -25,9 +27,11 @@ def write_survey(path: Path, survey: Survey) -> None:
 def read_survey(path: Path) -> Survey:
     document = read_json(path)
     if settling := document["settling"]:
-        sizes = {key: np.array(settling[key]) for key in ("band", "radius")}
+        sizes = {
+            key: np.array(settling[key], float) for key in ("centre", "band", "radius", "scale")
+        }
         document["settling"] = Settling(**settling | sizes)
-    return Survey(**document)
+    return Survey(**document | {"envelope": np.array(document["envelope"], float)})
 
 
 def _write(path: Path, model: Model, groups: dict[str, Group], **notes: Any) -> None:
@@ -43,9 +47,26 @@ def write_states(
     _write(path, model, {"states": (model.arguments, states), **labelled, **columns})
 
 
-def write_cases(
-    path: Path, model: Model, cases: Cases, *, sample: Array | None = None, **notes: Any
-) -> None:
+def read_labels(path: Path) -> Labels:
+    groups = read_table(path)[0]
+    return Labels(groups["states"], groups["inputs"])
+
+
+def write_selection(path: Path, model: Model, selection: Selection) -> None:
+    """The column `purpose` numbers the fields of `Selection`."""
+    parts = astuple(selection)
+    purpose = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    write_states(path, model, np.concatenate(parts), purpose=purpose)
+
+
+def read_selection(path: Path) -> Selection:
+    groups = read_table(path)[0]
+    states = groups["states"].astype(float)
+    return Selection(*(states[groups["purpose"] == i] for i in range(len(fields(Selection)))))
+
+
+def write_cases(path: Path, model: Model, cases: Cases, **notes: Any) -> None:
+    outputs = range(cases.mpc_error.shape[1])
     groups: dict[str, Group] = {
         "start": (model.arguments, cases.start),
         "mpc_input": (model.inputs, cases.mpc_input),
@@ -53,11 +74,14 @@ def write_cases(
         "kind": cases.kind,
         "unknowns": (model.unknowns, cases.unknowns),
         "mpc_end": ([f"{name}_end" for name in model.arguments], cases.mpc_end),
+        "mpc_error": ([f"mpc_error_{i}" for i in outputs], cases.mpc_error),
     }
-    _write(path, model, groups if sample is None else groups | {"sample": sample}, **notes)
+    _write(path, model, groups, **notes)
 
 
 def cases_from(groups: dict[str, Array]) -> Cases:
+    """A table of format 1 has no `mpc_error`."""
+    groups = {"mpc_error": np.zeros((len(groups["kind"]), 0))} | groups
     return Cases(*(groups[field.name] for field in fields(Cases)))
 
 
@@ -72,17 +96,12 @@ def read_counts(paths: Iterable[Path]) -> dict[str, int]:
     return {key: sum(part.get(key, 0) for part in counts) for key in COUNTS}
 
 
-def merge_cases(path: Path, model: Model, parts: list[Path], *more: Cases) -> None:
-    """Write the cases of several tables as one, with the sum of their solver counts."""
-    write_cases(path, model, Cases.join([read_cases(parts), *more]), counts=read_counts(parts))
-
-
-def write_runs(path: Path, model: Model, states: Array, inputs: Array, first: int = 0) -> None:
+def write_runs(path: Path, model: Model, states: Array, inputs: Array) -> None:
     """One row for each run and step. The last step of a run has no input."""
     stages, runs = states.shape[:2]
     inputs = np.r_[inputs, np.full((1, runs, model.nu), np.nan)]
     groups: dict[str, Group] = {
-        "run": np.repeat(first + np.arange(runs), stages),
+        "run": np.repeat(np.arange(runs), stages),
         "step": np.tile(np.arange(stages), runs),
         "states": (model.arguments, states.transpose(1, 0, 2).reshape(-1, model.nz)),
         "inputs": (model.inputs, inputs.transpose(1, 0, 2).reshape(-1, model.nu)),

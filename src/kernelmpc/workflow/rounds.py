@@ -1,46 +1,44 @@
-"""The objects that the scripts of a round make from their files."""
+"""The design's data and its `State`, from and to the files of the workflow."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kernelmpc.base.errors import KernelMpcError
-from kernelmpc.base.files import read_json
-from kernelmpc.controller.file import law_hash
+from kernelmpc.base.files import read_json, write_text
+from kernelmpc.base.tables import read_table
+from kernelmpc.controller.api import Controller
+from kernelmpc.controller.file import law_hash, read_controller, save
 from kernelmpc.controller.law import Law
+from kernelmpc.design import loop
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
-from kernelmpc.design.prior import prior_law
+from kernelmpc.design.state import State
 from kernelmpc.proof.outcome import NOT_APPLICABLE, Proof
 from kernelmpc.proof.prover import Prover
-from kernelmpc.verify.attempt import Attempt
 from kernelmpc.verify.audit import weighed
-from kernelmpc.verify.judge import allowed_gap
-from kernelmpc.verify.verdict import Verdict, best_round
-from kernelmpc.workflow.artifacts import read_cases
+from kernelmpc.verify.records import Round
+from kernelmpc.verify.requirements import allowed_gap
+from kernelmpc.workflow.artifacts import read_cases, read_labels, write_cases, write_states
 from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.round_files import read_fit, read_law, read_screening
 
 
 def design_data(job: Job) -> DesignData:
-    cases = read_cases(job.input["cases"] + job.input["last_counterexamples"])
-    candidates, jump = read_cases(job.input["candidate_table"]), read_json(job.input.jump)
-    plane = np.array(jump["plane"]) if jump and jump["plane"] else None
-    return DesignData(job.problem, job.spec, cases, candidates, job.survey.settling, plane)
+    def build() -> DesignData:
+        jump = read_json(job.input.jump)
+        return DesignData(
+            job.reference,
+            job.spec,
+            job.survey,
+            cases=read_cases(job.input["cases"]),
+            candidates=read_cases(job.input["candidate_table"]),
+            labels=read_labels(job.input.mpc_labels),
+            plane=np.array(jump["plane"]) if jump and jump["plane"] else None,
+            audit_failure=weighed_audit(job)["failure"],
+        )
 
-
-def last_fit(job: Job, data: DesignData) -> Fit:
-    if job.input["last_fit"]:
-        return read_fit(job.input.last_fit, job.input.last_points)
-    return Fit.of(prior_law(data))
-
-
-def last_verdict(job: Job) -> Verdict | None:
-    return read_json(job.input.last_verdict) if job.input["last_verdict"] else None
-
-
-def attempts_so_far(job: Job) -> int:
-    return verdict["attempts"] if (verdict := last_verdict(job)) else 0
+    return job.kept("design data", build, "design", job.input.cases, job.input.audit)
 
 
 def weighed_audit(job: Job) -> dict[str, Any]:
@@ -49,23 +47,56 @@ def weighed_audit(job: Job) -> dict[str, Any]:
     return weighed(read_json(job.input.audit), lambda cost: gap.absolute + gap.relative * abs(cost))
 
 
-def due_attempt(job: Job) -> Attempt | None:
-    """The round's attempt. A law that fails on design data needs none."""
-    screening = read_screening(job.input.screening)
-    if not (screening.passed and weighed_audit(job)["passed"]):
-        return None
-    law, number = read_law(job.input.fit), attempts_so_far(job) + 1
-    # A law fails more often on fresh samples than on those that it was fitted to, and the more so
-    # the more points it has.
-    overfit = job.spec.verify.risk * min(law.points / 24, 0.5)
-    rate = max(2 * screening.failures / screening.cases, overfit)
-    return Attempt(job.problem, job.spec, job.survey.settling, law, number, rate)
+def read_law(path: Path) -> Law:
+    return read_controller(path).law
+
+
+def read_fit(path: Path, points: Path) -> Fit:
+    return Fit(read_law(path), read_labels(points))
+
+
+def write_fit(job: Job, fit: Fit) -> None:
+    model = job.model
+    write_states(job.output.points, model, fit.points.states, fit.points.inputs)
+    names = tuple(model.arguments), tuple(model.inputs)
+    save(job.output.fit, Controller(job.spec.name, *names, fit.law, False))
+
+
+def read_rounds(job: Job) -> tuple[Round, ...]:
+    """The verdicts among the job's inputs, which must all be those of the same settings."""
+    documents = [read_json(path) for path in job.input["verdicts"]]
+    keys = {document["key"] for document in documents}
+    if len(keys | {job.params.get("design", {}).get("key")} - {None}) > 1:
+        cause = "some rounds are left from other settings"
+        raise KernelMpcError(f"{cause}. Delete rounds/, and run again.")
+    return tuple(Round.model_validate(document) for document in documents)
+
+
+def write_round(job: Job, state: State) -> None:
+    write_cases(job.output.counterexamples, job.model, state.cases, samples=state.samples)
+    verdict = state.rounds[-1].updated(key=job.params["design"]["key"])
+    write_text(job.output.verdict, verdict.model_dump_json(indent=1) + "\n")
+
+
+def read_state(job: Job, data: DesignData) -> State:
+    """The state after the last round, with what this round's earlier steps have added to it."""
+    state = loop.start(data)
+    if rounds := read_rounds(job):
+        path = job.input.last_counterexamples
+        fit, samples = (
+            read_fit(job.input.last_fit, job.input.last_points),
+            read_table(path)[1]["samples"],
+        )
+        state = State(fit, read_cases([path]), samples, rounds, rounds[-1].next)
+    if job.input["new_cases"]:
+        cases = read_cases(job.input["new_cases"])
+        state = state.with_cases(cases, len(cases))
+    return state
 
 
 def best_prover(job: Job) -> Prover:
     """For the law that the certificate will be about."""
-    law = read_law(job.input["fits"][best_round(list(map(read_json, job.input["verdicts"])))])
-    return Prover(job.problem, job.spec, law, job.reference.feasible)
+    return Prover(job.problem, job.spec, read_law(job.input.fit), job.reference.counts)
 
 
 def proof_record(job: Job, law: Law) -> dict[str, Any]:

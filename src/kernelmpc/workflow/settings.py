@@ -18,7 +18,7 @@ from kernelmpc.native.instructions import dense_function, emit
 from kernelmpc.plant.model import Model
 from kernelmpc.plant.python_model import locate
 from kernelmpc.proof.coverage import refuse_unprovable
-from kernelmpc.reach.sampling import design_samples
+from kernelmpc.reach.sampling import design_samples, noisy_samples
 from kernelmpc.spec.schema import DesignSpec, ModelSpec, Spec
 
 _LIBRARY = Path(__file__).parent.parent
@@ -27,11 +27,11 @@ _LIBRARY = Path(__file__).parent.parent
 STAGES: dict[str, tuple[str | None, str, str]] = {
     "model": (None, "", ""),
     "reach": ("model", "reach", "sample simulate build_hulls"),
-    "candidates": ("reach", "verify design/jumps.py", "draw collect audit"),
+    "candidates": ("reach", "verify/audit.py design/jumps.py design/collect.py", "collect audit"),
     "design": (
         "candidates",
-        "design export proof",
-        "select label refit plan_attempt attempt verify open_proof deepen_proof prove stress",
+        "verify design export proof",
+        "select label refit verify open_proof deepen_proof prove stress",
     ),
     "labels": ("design", "report", "certify export fmu measure_calls tabulate"),
     "figures": ("labels", "report/templates", "plot plot_proof report compare"),
@@ -89,8 +89,7 @@ class Settings:
         self.file, self.spec, self.model = read(path, overrides)
         with self.file.locating():
             refuse_unprovable(self.model, self.spec)
-        verify = self.spec.verify
-        self.runs = design_samples(verify.risk, verify.confidence, self.model.nz)
+        self.runs = design_samples(self.spec, self.model.nz)
         self.content: dict[str, dict[str, Any]] = {}
         slices = self._slices()
         for stage, files in _sources(scripts).items():
@@ -113,6 +112,7 @@ class Settings:
                 "steps": spec.verify.steps,
                 "starts": spec.verify.starts,
                 "runs": self.runs,
+                "noisy_runs": noisy_samples(spec, self.model.nz),
             },
             "candidates": {"source": spec.design.candidates, "scope": spec.verify.scope},
             "design": {

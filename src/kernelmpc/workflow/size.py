@@ -1,4 +1,4 @@
-"""How large a problem's work is, before any of it is done: memory, shards and cluster jobs."""
+"""How large a problem's work is, before any of it is done: its memory, and its cluster jobs."""
 
 import os
 import time
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 _OPERATIONS = 2e9
 # Waiting in a queue and starting Snakemake on a node take some tens of seconds.
 _WORTH_A_JOB = 60
-_MOST_SHARDS = 64
 
 
 def batch_seconds(model: Model, spec: Spec, runs: float) -> float:
@@ -28,12 +27,6 @@ def batch_seconds(model: Model, spec: Spec, runs: float) -> float:
     work = runs * spec.verify.steps * per_solve * (1 if compiler.available() else 100)
     # Infeasible starts are solved too, and the others meet more constraints.
     return work * (4 if spec.verify.starts == "feasible" else 1) / _OPERATIONS
-
-
-def shard_count(model: Model, spec: Spec, runs: int) -> int:
-    """How many jobs a batch of closed-loop runs is split into. It never changes a result."""
-    worthwhile = int(batch_seconds(model, spec, runs) / _WORTH_A_JOB)
-    return max(spec.shards, min(worthwhile, _MOST_SHARDS))
 
 
 def is_quick(model: Model, spec: Spec, runs: int) -> bool:

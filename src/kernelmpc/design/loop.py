@@ -1,0 +1,140 @@
+"""The design loop: the paper's Algorithm 2, and what the tuned recipe adds to it.
+
+A round is select, label, refit and verify, and `next_action` holds all the policy. The workflow's
+rules call the same four steps as `design` does, and store the `State` between them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from kernelmpc.design import interpolate
+from kernelmpc.design.data import DesignData
+from kernelmpc.design.interpolate import Fit
+from kernelmpc.design.losses import losses_of
+from kernelmpc.design.prior import prior_law
+from kernelmpc.design.refine import Refiner
+from kernelmpc.design.resize import Trials
+from kernelmpc.design.search import excess_of, search_unsafe
+from kernelmpc.design.select import (
+    Selection,
+    best_candidates,
+    fresh_starts,
+    label_selection,
+    points_to_try,
+    worst_starts,
+)
+from kernelmpc.design.state import History, State
+from kernelmpc.reach.cases import Cases
+from kernelmpc.reach.explore import Labels
+from kernelmpc.verify.attempt import attempt
+from kernelmpc.verify.records import Action, Round
+
+
+def design(data: DesignData, threads: int = 1) -> Iterator[State]:
+    """The state after each round, until a law is certified or the design gives up."""
+    state = start(data)
+    while not state.finished:
+        state = verify(data, fit_round(data, state, threads), threads)
+        yield state
+
+
+def fit_round(data: DesignData, state: State, threads: int = 1) -> State:
+    """A round up to its new law."""
+    labels, cases = label(data, state, select(data, state), threads)
+    state = state.with_cases(cases, len(cases))
+    return replace(state, fit=refit(data, state, labels, threads))
+
+
+def next_action(data: DesignData, rounds: tuple[Round, ...]) -> Action:
+    """What follows these rounds."""
+    options, history = data.spec.design, History(data, rounds)
+    if not rounds:
+        return Action.PRIOR if options.prior != "none" or not options.max_points else Action.GROW
+    last = rounds[-1]
+    if last.claims:
+        return Action.FINISH
+    if data.audit_failure:
+        return Action.GIVE_UP
+    if history.performs() and not last.attempt:
+        if history.worth_hardening():
+            return Action.HARDEN
+        if options.prune and last.points > 1 and last.action == Action.GROW:
+            return Action.PRUNE
+        return Action.ATTEMPT
+    if history.reason_to_give_up():
+        return Action.GIVE_UP
+    if last.attempt and options.refine:
+        return Action.HARDEN if last.safety else Action.POLISH
+    return Action.FILTER if history.worth_filtering() else Action.GROW
+
+
+def start(data: DesignData) -> State:
+    return State(Fit.of(prior_law(data)), data.reference.no_cases(), 0, (), next_action(data, ()))
+
+
+def select(data: DesignData, state: State) -> Selection:
+    """Line 4: the states at which the law is worst."""
+    law, cases, none = state.fit.law, state.all_cases(data), data.cases.start[:0]
+    if state.action in (Action.PRIOR, Action.FILTER, Action.PRUNE):
+        return Selection(none, none, none)
+    stream, failed = state.stream(data, "select"), none
+    if data.spec.design.counterexamples:
+        failed = worst_starts(data, cases, excess_of(data, law, cases))
+    fresh = fresh_starts(data, law, state.all_samples(data), stream)
+    return Selection(best_candidates(data, law, stream), failed, fresh)
+
+
+def label(
+    data: DesignData, state: State, selection: Selection, threads: int = 1
+) -> tuple[Labels, Cases]:
+    """Line 5: the MPC's inputs at those states, and its runs from the fresh starts."""
+    return label_selection(data.reference, selection, state.stream(data, "label"), threads)
+
+
+def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> Fit:
+    """Line 6: the next law."""
+    fit, cases, action = state.fit, state.all_cases(data), state.action
+    if action == Action.PRIOR:
+        return fit
+    if action == Action.FILTER:
+        # The filter makes each call dearer, so alone it must halve the failures.
+        filtered = replace(prior_law(data), safety_filter=data.safety_filter)
+        better = 2 * data.screen(filtered, cases).failures < state.rounds[-1].screening.failures
+        return Fit.of(filtered) if better else fit
+    if not data.spec.design.refine:
+        if action == Action.PRUNE:
+            return interpolate.drop_points(data, cases, fit)
+        return interpolate.add_point(data, cases, fit, points_to_try(data, fit.law, labels))
+    losses = losses_of(data, filtered=fit.law.safety_filter is not None)
+    trials = Trials(Refiner(losses, cases), labels, state.stream(data, "refit"), threads)
+    step = {
+        Action.GROW: trials.grow,
+        Action.POLISH: trials.polish,
+        Action.HARDEN: trials.harden,
+        Action.PRUNE: trials.prune,
+    }[action]
+    return Fit.of(losses.parameters.decode(step(fit.law).theta))
+
+
+def verify(data: DesignData, state: State, threads: int = 1) -> State:
+    """The stopping test: on the design data first and then, if worth it, on fresh samples."""
+    law, earlier = state.fit.law, state.rounds
+    this = state.new_round(data.screen(law, state.all_cases(data), state.all_samples(data)))
+    if data.spec.design.counterexamples and History(data, (*earlier, this)).performs():
+        stream = state.stream(data, "search")
+        search, found = search_unsafe(data, law, state.all_cases(data), stream, threads)
+        this, state = this.updated(search=search), state.with_cases(found, 0)
+    if next_action(data, (*earlier, this)) == Action.ATTEMPT:
+        history = History(data, (*earlier, this))
+        number, expected = history.attempts + 1, history.expected()
+        outcome, found, samples = attempt(
+            data.reference, data.judge, data.spec, law, number, expected, threads
+        )
+        this, state = this.updated(attempt=outcome), state.with_cases(found, samples)
+    action = next_action(data, (*earlier, this))
+    reason = (
+        History(data, (*earlier, this)).reason_to_give_up() if action == Action.GIVE_UP else None
+    )
+    return replace(
+        state, rounds=(*earlier, this.updated(next=action, reason=reason)), action=action
+    )

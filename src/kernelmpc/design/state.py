@@ -1,0 +1,148 @@
+"""What a design carries from round to round, and what its rounds so far show."""
+
+from dataclasses import dataclass, replace
+
+from kernelmpc.controller.file import law_hash
+from kernelmpc.design.data import DesignData
+from kernelmpc.design.interpolate import Fit
+from kernelmpc.reach.cases import START, Cases
+from kernelmpc.reach.sampling import Stream
+from kernelmpc.verify.attempt import Expected
+from kernelmpc.verify.records import Action, Round, Screening
+
+# A loss or a failure rate is progress if it is below this share of the best so far.
+_PROGRESS = 0.9
+# A safety filter makes each call dearer, so a law of this many points must have failed without.
+_UNFILTERED = 4
+# With `verify.safety_risk`, a law gets an attempt once it seems this much safer than that.
+_SAFETY_MARGIN = 2.5
+
+
+@dataclass(frozen=True)
+class State:
+    """The design between two steps.
+
+    Attributes:
+        cases: those that the rounds have added to the design data's.
+        samples: how many uniform starts these cases stand for.
+        action: what the present round does.
+    """
+
+    fit: Fit
+    cases: Cases
+    samples: int
+    rounds: tuple[Round, ...]
+    action: Action
+
+    @property
+    def finished(self) -> bool:
+        return self.action in (Action.FINISH, Action.GIVE_UP)
+
+    def all_cases(self, data: DesignData) -> Cases:
+        return Cases.join([data.cases, self.cases])
+
+    def all_samples(self, data: DesignData) -> int:
+        return int((data.cases.kind == START).sum()) + self.samples
+
+    def with_cases(self, cases: Cases, samples: int) -> "State":
+        return replace(self, cases=Cases.join([self.cases, cases]), samples=self.samples + samples)
+
+    def stream(self, data: DesignData, step: str) -> Stream:
+        """The random numbers of one step of the present round."""
+        return Stream(data.spec.seed).child(step).child(len(self.rounds))
+
+    def new_round(self, screening: Screening) -> Round:
+        law = self.fit.law
+        return Round(
+            round=len(self.rounds),
+            action=self.action,
+            points=law.points,
+            guarded=law.safety_filter is not None,
+            law=law_hash(law),
+            screening=screening,
+        )
+
+
+def _stalled(values: list[float]) -> int:
+    """How many of the last values brought no progress."""
+    best, stalled = float("inf"), 0
+    for value in values:
+        best, stalled = (value, 0) if value < _PROGRESS * best else (best, stalled + 1)
+    return stalled
+
+
+@dataclass(frozen=True)
+class History:
+    """The questions that `next_action` asks of the rounds so far."""
+
+    data: DesignData
+    rounds: tuple[Round, ...]
+
+    @property
+    def attempts(self) -> int:
+        return sum(each.attempt is not None for each in self.rounds)
+
+    def performs(self) -> bool:
+        """Whether the last law fails so few design runs that it would pass the cost claim."""
+        spec, screening = self.data.spec, self.rounds[-1].screening
+        if not spec.design.refine or spec.verify.scope == "hull":
+            return not screening.failures
+        tolerated = self.data.heuristics.tolerance * spec.verify.risk * screening.samples
+        return screening.failures <= tolerated
+
+    def worth_hardening(self) -> bool:
+        """Whether unsafe runs are known, and a further round may remove them."""
+        spec, last = self.data.spec, self.rounds[-1]
+        can_change = last.points < spec.design.max_points or (spec.design.refine and last.points)
+        if not (last.search and last.search.known and can_change):
+            return False
+        spent = sum(each.action == Action.HARDEN for each in self.rounds)
+        risk, budget = spec.verify.safety_risk, self.data.heuristics.hardenings
+        too_unsafe = (
+            risk is not None and _SAFETY_MARGIN * last.search.unsafe > risk * last.search.runs
+        )
+        if too_unsafe or spec.verify.proof == "required":
+            return spent < budget + spec.design.patience
+        rates = [r.search.known / r.search.runs for r in self.rounds if r.search]
+        return spent < budget and _stalled(rates) < 2
+
+    def worth_filtering(self) -> bool:
+        """Whether to try the safety filter, which is done once."""
+        options, last = self.data.spec.design, self.rounds[-1]
+        allowed = options.guard and options.refine and options.clip and options.prior == "lqr"
+        tried = any(each.action == Action.FILTER for each in self.rounds)
+        due = allowed and not tried and last.points >= _UNFILTERED
+        return due and self.data.safety_filter is not None
+
+    def expected(self) -> Expected:
+        """A law fails more often on fresh samples than on its own, the more so the larger it is."""
+        last, risk = self.rounds[-1], self.data.spec.verify.risk
+        overfit = risk * min(last.points / 32, 0.4)
+        failures = max(1.5 * last.screening.failures / last.screening.samples, overfit)
+        unsafe = (last.search.unsafe + 0.5) / last.search.runs if last.search else 0
+        return Expected(failures, unsafe)
+
+    def reason_to_give_up(self) -> str | None:
+        options, last = self.data.spec.design, self.rounds[-1]
+        attempted = [i for i, each in enumerate(self.rounds) if each.attempt]
+        # An attempt adds to the design data, so the losses then start anew.
+        losses = [each.screening.loss for each in self.rounds[max(attempted, default=-1) + 1 :]]
+        rates = [each.attempt.failure_rate for each in self.rounds if each.attempt]
+        if self.data.audit_failure:
+            return "the MPC's solves failed the audit against IPOPT"
+        if last.points >= options.max_points and not (
+            last.attempt and options.refine and last.points
+        ):
+            return f"design.max_points ({options.max_points}) ran out"
+        if 0 < options.patience <= _stalled(losses):
+            return f"design.patience ({options.patience}) rounds brought no progress"
+        if 0 < options.patience <= _stalled(rates):
+            return (
+                f"design.patience ({options.patience}) attempts failed as often as an earlier one"
+            )
+        if len(self.rounds) > 2 * options.max_points + 10:
+            return (
+                f"{len(self.rounds)} rounds were not enough within design.max_points "
+                f"({options.max_points})"
+            )
+        return None

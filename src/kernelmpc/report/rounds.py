@@ -1,0 +1,20 @@
+"""The line that a run prints after each round."""
+
+from kernelmpc.verify.records import Action, Round
+
+_DONE = {Action.POLISH: "refined", Action.HARDEN: "refitted to unsafe runs", Action.PRUNE: "pruned"}
+
+
+def round_in_words(this: Round) -> str:
+    screening, search, attempt = this.screening, this.search, this.attempt
+    law = "1 point" if this.points == 1 else f"{this.points} points"
+    if this.guarded:
+        law += " and a safety filter"
+    if this.action in _DONE:
+        law += f" ({_DONE[this.action]})"
+    parts = [f"{screening.failures} of {screening.cases} design runs fail"]
+    if search:
+        parts.append(f"{search.unsafe} of {search.runs} further runs are unsafe")
+    if attempt:
+        parts.append(f"attempt {attempt.number} {'passed' if attempt.claims else 'failed'}")
+    return f"Round {this.round}: {law}, {'; '.join(parts)}"

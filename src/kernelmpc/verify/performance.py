@@ -1,0 +1,172 @@
+"""The claims that compare the law with the MPC: a binomial test on fresh samples of both."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.parallel import in_order
+from kernelmpc.reach.boxes import Boxes
+from kernelmpc.reach.cases import Cases, Reference
+from kernelmpc.reach.sampling import Stream
+from kernelmpc.reach.simulate import Runs
+from kernelmpc.solver.mpc import COUNTS
+from kernelmpc.verify.judge import violations
+from kernelmpc.verify.records import Claim, Failure, Gap
+from kernelmpc.verify.requirements import Judgement
+from kernelmpc.verify.shipped import Shipped
+
+# A run that uses more of an allowance than this is worth learning from.
+_NEAR_MISS = 0.7
+# A feasible share under 1 % is refused, so this many draws for each sample are enough.
+_MOST_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What the test of one claim found.
+
+    Attributes:
+        claim: None if more samples failed than are allowed.
+        samples, drawn: the samples that ran, and the draws that it took to find them.
+        worst: the cases that failed or nearly did, for the design to learn from.
+        boxes: around the runs that passed.
+    """
+
+    claim: Claim | None
+    samples: int
+    drawn: int
+    failures: list[Failure]
+    worst: Cases
+    boxes: Boxes
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The samples that count among a range of draws. `drawn` numbers them from 0."""
+
+    drawn: Array
+    cases: Cases
+    later: Array
+    judgement: Judgement
+    runs: Runs
+    mpc_worst: Array
+    redrawn: int
+
+
+def _extremes(block: _Block) -> dict[str, Array]:
+    """The figures of each sample from which the claim's record is made."""
+    runs, judgement, problem = block.runs, block.judgement, block.runs.problem
+    last = runs.states[-1]
+    return {
+        "start": block.cases.start,
+        "failed": judgement.failed,
+        "unsafe": judgement.unsafe,
+        "gap": judgement.gap,
+        "relative": judgement.gap / np.maximum(np.abs(block.cases.mpc_cost), 1e-100),
+        "inputs": np.stack([runs.inputs.min(0), runs.inputs.max(0)], -1),
+        "final": np.abs(problem.model.wrap(last - problem.target(last)[0])),
+        "settled": judgement.settled_error,
+        "soft": runs.soft.max(0, initial=0),
+        "soft_steps": (runs.soft > 0).sum(0),
+        "mpc": block.mpc_worst,
+    }
+
+
+def _record(
+    name: str,
+    seen: dict[str, Array],
+    tally: Tally,
+    labels: list[str],
+    solves: Counter[str],
+) -> Claim:
+    good = {key: values[~seen["failed"]] for key, values in seen.items()}
+    return Claim(
+        name=name,
+        samples=tally.samples,
+        failures=len(tally.failures),
+        unsafe_failures=seen["unsafe"].sum(),
+        failed_runs=tally.failures,
+        cost_gap=Gap(max=good["gap"].max(), mean=good["gap"].mean()),
+        relative_gap=Gap(max=good["relative"].max(), mean=good["relative"].mean()),
+        worst_start=good["start"][good["gap"].argmax()].tolist(),
+        input_range=np.c_[good["inputs"][..., 0].min(0), good["inputs"][..., 1].max(0)].tolist(),
+        state_range=tally.boxes.extent().tolist(),
+        final_error=good["final"].max(0).tolist(),
+        settled_error=np.maximum(good["settled"].max(0), 0).tolist(),
+        soft_excess=good["soft"].max(0).tolist(),
+        soft_steps=good["soft_steps"].max(0).tolist(),
+        infeasible_states_redrawn=tally.drawn - tally.samples,
+        solver={key: solves[key] for key in COUNTS},
+        mpc_violations=violations(labels, seen["start"], seen["mpc"]),
+    )
+
+
+class PerformanceTest:
+    """One claim's test. It passes if at most `allowed` of `samples` fresh runs fail.
+
+    Args:
+        boxes: draw states in their union, and not starts in the initial set.
+    """
+
+    def __init__(
+        self, reference: Reference, shipped: Shipped, stream: Stream, boxes: Boxes | None = None
+    ) -> None:
+        self._reference, self._shipped, self._boxes = reference, shipped, boxes
+        self.name = "boxes" if boxes else "trajectories"
+        self._stream = stream.child(self.name)
+
+    def _block(self, draws: range) -> _Block:
+        reference, stream = self._reference, self._stream
+        if self._boxes:
+            cases, redrawn = reference.in_boxes(self._boxes, stream, draws)
+            counts = np.ones(len(draws), bool)
+            mpc_worst = np.zeros((len(cases), len(reference.problem.model.limits)))
+        else:
+            starts, unknowns = reference.uniform(stream, draws), reference.unknowns(stream, draws)
+            (counts, cases, mpc_runs), redrawn = reference.run_counted(starts, unknowns), 0
+            mpc_worst = np.where(reference.breaks_limit(mpc_runs), mpc_runs.limits, 0).max(0)
+        later = self._shipped.later_draws(stream, draws)[counts]
+        judgement, runs = self._shipped.run(cases, later, reference.steps)
+        drawn = draws.start + np.flatnonzero(counts)
+        return _Block(drawn, cases, later, judgement, runs, mpc_worst, redrawn)
+
+    def _blocks(self, samples: int, threads: int) -> Iterator[_Block]:
+        """Blocks, in waves that the threads have no say in, until enough draws have counted."""
+        drawn = counted = 0
+        while counted < samples and drawn < _MOST_DRAWS * samples:
+            share = (counted + 1) / (drawn + 1)
+            wave = self._reference.blocks(math.ceil((samples - counted) / share))
+            draws = [range(drawn + block.start, drawn + block.stop) for block in wave]
+            for block in in_order(self._block, draws, threads):
+                counted += len(block.cases)
+                yield block
+            drawn = draws[-1].stop
+
+    def run(self, samples: int, allowed: int, threads: int) -> Tally:
+        """Draw until so many samples count. The test stops early only to fail."""
+        reference, before = self._reference, self._reference.mpc.counts.copy()
+        parts, worst, boxes, failures = [], [reference.no_cases()], [], list[Failure]()
+        done = drawn = redrawn = 0
+        for block in self._blocks(samples, threads):
+            used = np.arange(len(block.cases)) < samples - done
+            failed = block.judgement.failed & used
+            parts.append({key: values[used] for key, values in _extremes(block).items()})
+            worst.append(block.cases[used & (block.judgement.severity > _NEAR_MISS)])
+            boxes.append(Boxes.around(block.runs.states[:, used & ~failed]))
+            rows = np.flatnonzero(failed)[: allowed + 1 - len(failures)]
+            failures += self._shipped.explain(block.cases[rows], block.later[rows])
+            done, redrawn = done + int(used.sum()), redrawn + block.redrawn
+            drawn = int(block.drawn[used].max(initial=drawn - 1)) + 1
+            if len(failures) > allowed:
+                break
+        tally = Tally(None, done, drawn + redrawn, failures, Cases.join(worst), Boxes.merged(boxes))
+        if done < samples or len(failures) > allowed:
+            return tally
+        seen = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        labels = [limit.label for limit in reference.problem.model.limits]
+        claim = _record(self.name, seen, tally, labels, reference.mpc.counts - before)
+        return replace(tally, claim=claim)
