@@ -80,6 +80,8 @@ def test_names_and_units_stay_text_and_the_sources_build_alone(units, tmp_path):
         ("status_prev", "parameter", "V"),
         ("status", "output", "V"),
         ("status_", "output", None),
+        ("override", "input", None),
+        ("status_applied", "input", "V"),
     ]
     assert description.description == ODD
     fmpy.extract(units["rate"][0], tmp_path)
@@ -105,6 +107,20 @@ def test_outputs_follow_at_once_and_only_a_step_moves_the_memory(running):
         unit.freeFMUstate(saved)
         unit.doStep(100 + PERIOD * tick, PERIOD)
         previous = expected
+
+
+def test_after_an_override_the_input_moves_on_from_the_applied_one(running):
+    unit, controller = running
+    unit.exitInitializationMode()
+    unit.setReal([0, 5], [1.0, 0.7])
+    unit.setBoolean([4], [True])
+    for tick in range(100):
+        unit.doStep(100 + PERIOD * tick, PERIOD)
+    unit.setBoolean([4], [False])
+    unit.setReal([0], [1.0])
+    assert (unit.getBoolean([4]), unit.getReal([5])) == ([False], [0.7])
+    assert unit.getReal([2]) == pytest.approx(controller([1.0, 0.7]), abs=1e-12)
+    assert abs(unit.getReal([2])[0] - 0.7) <= 0.05 + 1e-12
 
 
 def test_a_step_over_a_tick_warns_and_a_wrong_call_fails(running, capsys):

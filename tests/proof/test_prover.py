@@ -6,15 +6,21 @@ from itertools import product
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import ROOT, changed, checked, example_data, kernelmpc, random_law, write
+from helpers import PROBLEMS, ROOT, changed, checked, example_data, kernelmpc, random_law, write
 
+from kernelmpc import Controller
 from kernelmpc.base.errors import KernelMpcError
+from kernelmpc.controller.file import save
 from kernelmpc.controller.schedule import Schedule
-from kernelmpc.mpc.problem import Problem, Terminal
+from kernelmpc.mpc.problem import Output, Problem, Terminal
 from kernelmpc.native import compiler
+from kernelmpc.native.instructions import record
 from kernelmpc.plant.model import Model
+from kernelmpc.proof.coverage import refuse_unprovable
+from kernelmpc.proof.machine import evaluate
 from kernelmpc.proof.outcome import Proof, proof_in_words
-from kernelmpc.proof.prover import GROUPS, Prover
+from kernelmpc.proof.prover import GROUPS, QUICK, THOROUGH, Prover
+from kernelmpc.proof.stored import stored_prover
 from kernelmpc.spec.reader import ProblemFile
 
 BUDGET = 4e7
@@ -215,6 +221,84 @@ def test_cores_change_nothing_and_a_lost_part_is_noticed(tmp_path):
     assert one.record() == two.record() and opening.cover.share < one.share < 1
     with pytest.raises(KernelMpcError, match="do not fit"):
         prover.conclude(opening, groups[1:])
+
+
+def test_a_tied_start_is_proved_on_its_curve_and_not_on_its_box(tmp_path):
+    changes = {"plant__next__y": "0.5*y", "constraints": [{"expr": "x^2 + y^2 <= 1.01"}]}
+    changes["states__x__initial"] = [-0.9, 0.9]
+
+    def prove(initial):
+        return linear(tmp_path, (-0.75, 0), states__y__initial=initial, **changes).prove(BUDGET)
+
+    proof = prove("sqrt(1 - x^2)")
+    assert (proof.status, list(proof.axes)) == ("proved", ["x"])
+    assert prove([0.43, 1]).status == prove("sqrt(1.02 - x^2)").status == "refuted"
+
+
+def test_the_proved_starts_are_the_sampled_ones(tmp_path):
+    changes = {"plant__next__x": "0.5*x + delay(u, 2)", "inputs__u__initial": [-0.1, 0.2]}
+    changes["parameters__p__range"] = [0.1, 0.7]
+    loop = linear(tmp_path, (0, 0, 0, 0), **changes).loop
+    unit = np.r_[np.random.default_rng(0).random((20, 4)), np.zeros((1, 4)), np.ones((1, 4))]
+    assert list(loop.axes) == ["x", "p", "u_prev"]
+    proved, sampled = (
+        evaluate(loop.start, unit[:, :3])[:, loop.places[0]],
+        loop.problem.starts(unit),
+    )
+    np.testing.assert_allclose(proved, sampled, atol=1e-14)
+    assert proved[-1].tolist() == [3, 0.7, 0.2, 0.2]
+
+
+@pytest.mark.parametrize("follows", [True, False])
+def test_the_final_error_is_measured_from_the_files_target(tmp_path, follows):
+    """The target is |p − 0.3|, and a law that does not follow it rests at 0."""
+    changes = {"plant__next__x": "x + u", "parameters__p__range": [0, 1]}
+    prover = linear(tmp_path, (-0.5, 0), **changes)
+    model, zero = prover.problem.model, ca.SX(0)
+    target = ca.fabs(model.p - 0.3)
+    vars(prover.problem)["outputs"] = [Output("x", model.x, target, 1, 0)]
+    if follows:
+        prover.law = replace(prover.law, target=record([model.p], ca.vertcat(target, zero, zero)))
+    proof = prover.prove(BUDGET)
+    low, high = proof.final_error["x"]
+    assert proof.status == "proved"
+    assert max(-low, high) < 0.03 if follows else -0.75 < low <= -0.7
+
+
+def test_no_target_is_spoken_of_where_there_is_none(tmp_path):
+    prover = linear(tmp_path)
+    vars(prover.problem)["outputs"] = [Output("x", prover.problem.model.x, None, 1, 0, "absent")]
+    words = proof_in_words(prover.prove(BUDGET).record())
+    assert words.startswith("Proved") and "target" not in words
+
+
+def test_a_conserved_quantity_gives_no_proof_of_settling(tmp_path):
+    changes = {"plant__next": {"x": "x + u", "y": "y - u"}, "states__y__initial": [-1, 1]}
+    proof = linear(tmp_path, (-0.5, 0), **changes).prove(BUDGET)
+    assert (proof.status, proof.final_error) == ("not_applicable", None)
+
+
+def test_a_controller_for_another_target_is_refuted(tmp_path):
+    path = PROBLEMS / "false_claims/other_target.yaml"
+    law = linear(tmp_path, inputs__u__bounds=[-0.2, 0.2]).law
+    save(tmp_path / "c.json", Controller("c", ("x",), ("u",), law))
+    proof = stored_prover(path, tmp_path / "c.json").prove(BUDGET)
+    assert proof.status == "refuted" and "x is 1.5 off target" in proof.reason
+    assert proof.final_error["x"] == pytest.approx([-1.5, -1.5], abs=1e-3)
+
+
+def test_a_required_proof_that_cannot_be_had_is_refused(tmp_path):
+    changes = {"sensors__y": {"expr": "x", "noise": 0.1}}
+    prover = linear(tmp_path, **changes)
+    refuse_unprovable(prover.problem.model, prover.spec)
+    prover = linear(tmp_path, verify__proof="required", **changes)
+    with pytest.raises(KernelMpcError, match=r"a proof is required, but .* estimator"):
+        refuse_unprovable(prover.problem.model, prover.spec)
+
+
+def test_a_quick_proof_ends_with_its_opening_once_a_start_fails(tmp_path):
+    prover = linear(tmp_path, states__x__initial=[-5, 5])
+    assert prover.open(QUICK).budget == 0 < prover.open(THOROUGH).budget
 
 
 def test_words_never_round_up_to_a_proof():

@@ -4,7 +4,7 @@ import io
 import sys
 import uuid
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -51,11 +51,24 @@ def _interface(problem: Problem, units: dict[str, str]) -> dict[str, object]:
     past = [] if model.sensor_names else model.previous.tolist()
     read = variables(memory.readings, y.full().ravel().tolist())
     given = read + variables([model.arguments[i] for i in past], z[past].tolist())
-    status = "status"
-    while status in [*memory.readings, *model.arguments, *model.inputs]:
-        status += "_"
     inputs = variables(model.inputs, [0] * model.nu)
-    return {"readings": read, "given": given, "past": past, "inputs": inputs, "status": status}
+    taken = {*memory.readings, *model.arguments, *model.inputs}
+
+    def unused(name: str) -> str:
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    return {
+        "readings": read,
+        "given": given,
+        "past": model.remembered.tolist() if past else [],
+        "inputs": inputs,
+        "status": unused("status"),
+        "override": unused("override"),
+        "applied": [replace(item, name=unused(f"{item.name}_applied")) for item in inputs],
+    }
 
 
 def fmu(

@@ -25,7 +25,8 @@ class Frame:
     """y = into (x − rest) are coordinates of the moving entries x, and x = rest + back y.
 
     Attributes:
-        schedule, rest: the resting point, as a polynomial in the entries that never move.
+        schedule, rest: the resting point, as a polynomial in the entries that never move. The
+            part of the law's target that is a tape comes on top of it.
         spans: the size of each entry of the state. |y| = 1 is about as far.
         rate: the spectral radius of the loop at rest.
         turns: (moving, 2), the least and the most whole periods away at which runs end.
@@ -105,7 +106,7 @@ def _schedule(ranges: Array) -> Schedule:
 def _guesses(loop: Loop, frozen: Array, runs: Array) -> list[Array]:
     """States to look for a rest from: the controller's target, and where a typical run ends."""
     law, parameters = loop.law, frozen[:, : len(loop.model.parameters)]
-    target = law.schedule.at(law.origin, parameters)[:, loop.model.moving]
+    target = law.reference(parameters)[0][:, loop.model.moving]
     end = np.median(np.nan_to_num(runs[-1, :, : loop.moving]), axis=0)
     return [np.c_[guess, frozen] for guess in (target, np.tile(end, (len(frozen), 1)))]
 
@@ -128,6 +129,20 @@ def _turns(loop: Loop, runs: Array, rest: Array) -> Array:
     return (ends + np.outer(periods > 0, [-1, 1])).clip(-20, 20).astype(int)
 
 
+def _taped_target(loop: Loop, frozen: Array) -> Array | float:
+    law, model = loop.law, loop.model
+    return law.target(frozen[:, : len(model.parameters)])[:, model.moving] if law.target else 0.0
+
+
+def nominal_rests(loop: Loop, frame: Frame) -> Array:
+    """(rows, state) at random parameters, with the uncertain constants in mid-range."""
+    ranges, count = loop.frozen_ranges, len(loop.model.parameters)
+    frozen = np.tile(ranges.mean(1), (_RUNS, 1))
+    frozen[:, :count] = np.random.default_rng(0).uniform(*ranges[:count].T, (_RUNS, count))
+    near = frame.schedule.at(frame.rest, frozen) + _taped_target(loop, frozen)
+    return _resting_points(loop, np.c_[near, frozen], frame.spans)
+
+
 def find_frame(loop: Loop, runs: Array, spans: Array) -> Frame | None:
     """None unless the loop has a rest that attracts exponentially."""
     n, schedule = loop.moving, _schedule(loop.frozen_ranges)
@@ -142,9 +157,10 @@ def find_frame(loop: Loop, runs: Array, spans: Array) -> Frame | None:
             continue
         rates = np.abs(np.linalg.eigvals(matrices)).max(1)
         if rates.max() < _SLOWEST:
-            rest = np.linalg.lstsq(schedule.basis(frozen), states[:, :n])[0]
+            fitted = states[:, :n] - _taped_target(loop, frozen)
+            rest = np.linalg.lstsq(schedule.basis(frozen), fitted)[0]
             rest[np.abs(rest) < 1e-10 * spans[:n]] = 0
             into = _coordinates(matrices[0], rates.max()) / spans[:n]
-            turns = _turns(loop, runs, rest[0])
+            turns = _turns(loop, runs, states[0, :n])
             return Frame(schedule, rest, into, np.linalg.inv(into), spans, rates.max(), turns)
     return None

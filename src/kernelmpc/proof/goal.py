@@ -13,8 +13,9 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.proof.frame import Frame
 from kernelmpc.proof.loop import Loop, polynomial, turns, within
 from kernelmpc.proof.machine import End, Task
-from kernelmpc.proof.program import Graph, Program
+from kernelmpc.proof.program import Graph, Node, Program
 from kernelmpc.proof.search import Cover, halves, search, whole
+from kernelmpc.proof.translate import Arithmetic
 
 # Radii, in the frame's coordinates.
 _SMALLEST, _LARGEST = 1e-6, 4.0
@@ -55,10 +56,19 @@ class Boxes:
             settling=frame.steps_to_shrink(10),
         )
 
+    def _rest(self, graph: Graph, frozen: list[Node]) -> list[Node]:
+        """The centre of the boxes, from the entries that never move."""
+        tape, model = self.loop.law.target, self.loop.model
+        fitted = polynomial(graph, self.frame.schedule, self.frame.rest, frozen)
+        if tape is None:
+            return fitted
+        taped = Arithmetic(graph).run(tape, frozen[: len(model.parameters)])
+        return [value + taped[i] for value, i in zip(fitted, model.moving, strict=True)]
+
     def _gauge(self) -> Program:
         """y, and for each periodic entry how far its whole periods are from the middle count."""
         frame, graph, n = self.frame, Graph(self.loop.size), self.loop.moving
-        rest = polynomial(graph, frame.schedule, frame.rest, graph.inputs[n:])
+        rest = self._rest(graph, graph.inputs[n:])
         errors, counts = [x - r for x, r in zip(graph.inputs, rest, strict=False)], []
         for i in np.flatnonzero(self._periods):
             count = turns(errors[i], self._periods[i])
@@ -77,7 +87,7 @@ class Boxes:
         axes = zip(graph.inputs[loop.moving :], loop.frozen_ranges.tolist(), strict=True)
         frozen = [within(t, *ends) for t, ends in axes]
         y = [(t * 2 - 1) * r * _OVERLAP for t, r in zip(graph.inputs, radii, strict=False)]
-        rest = polynomial(graph, frame.schedule, frame.rest, frozen)
+        rest = self._rest(graph, frozen)
         rows = zip(rest, frame.back, counts, self._periods, strict=True)
         moving = [r + graph.dot(row, y) + graph.node(k) * period for r, row, k, period in rows]
         return graph.program(moving + frozen)

@@ -14,7 +14,7 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.controller.schedule import Schedule
-from kernelmpc.mpc.problem import Problem
+from kernelmpc.mpc.problem import Output, Problem
 from kernelmpc.native.instructions import record
 from kernelmpc.plant.model import Model
 from kernelmpc.proof.control import control, rate_excess
@@ -54,14 +54,9 @@ def turns(error: Node, period: float) -> Node:
     return error.graph.apply("floor", error / period + 0.5)
 
 
-def needs_target(model: Model) -> bool:
-    """Whether some input's past starts at its target."""
-    return any(model.spec.inputs[model.inputs[i]].initial is None for i in model.remembered)
-
-
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """Of the terminal ingredients it uses only the target input, and that if `needs_target`."""
+    """Of the terminal ingredients it uses only the problem file's target."""
 
     problem: Problem
     law: Law
@@ -100,41 +95,31 @@ class Loop:
         return z, model.nz + np.argsort(np.argsort(~model.held, stable=True))
 
     @cached_property
-    def _initial(self) -> dict[str, tuple[float, float]]:
+    def _held(self) -> dict[str, tuple[float, float]]:
         model = self.model
-        stated = {name: state.initial for name, state in model.spec.states.items()}
-        for i, at in zip(model.remembered, model.previous, strict=True):
-            if initial := model.spec.inputs[model.inputs[i]].initial:
-                stated[model.arguments[at]] = initial
-        frozen = [model.arguments[i] for i in model.parameters]
-        frozen += [name for name, held in zip(model.unknowns, model.held, strict=True) if held]
-        return stated | dict(zip(frozen, map(tuple, self.frozen_ranges.tolist()), strict=True))
+        unknowns = zip(model.unknowns, model.unknown_ranges.tolist(), model.held, strict=True)
+        return {name: (low, high) for name, (low, high), held in unknowns if held}
 
     @cached_property
     def axes(self) -> dict[str, tuple[float, float]]:
         """The ranges that span the initial set, the uncertain constants among them."""
-        return {name: ends for name, ends in self._initial.items() if ends[0] < ends[1]}
+        drawn = {name: (axis.low, axis.high) for name, axis in self.model.initial_set.axes.items()}
+        return {name: ends for name, ends in (drawn | self._held).items() if ends[0] < ends[1]}
 
     @cached_property
     def start(self) -> Program:
-        """From the unit cube onto the initial set."""
+        """From the unit cube onto the initial set, by the map that sampling uses."""
         model, graph = self.model, Graph(len(self.axes))
-        values = {name: graph.node(ends[0]) for name, ends in self._initial.items()}
-        for t, (name, ends) in zip(graph.inputs, self.axes.items(), strict=True):
-            values[name] = within(t, *ends)
-        frozen = list(values.values())[len(values) - len(self.frozen_ranges) :]
-        z = [values.get(name) for name in model.arguments]
-        for i, history in zip(model.remembered.tolist(), model.history, strict=True):
-            steady = z[history[0]] or self._target_input(graph, i, frozen[: len(model.parameters)])
-            for at in history:
-                z[at] = steady
-        return graph.program([*(z[i] for i in model.moving), *frozen])
-
-    def _target_input(self, graph: Graph, i: int, parameters: list[Node]) -> Node:
-        terminal = self.problem.terminal
-        exact, (low, high) = Arithmetic(graph), self.model.tight_inputs[i]
-        target = polynomial(graph, terminal.schedule, terminal.offset, parameters)[i]
-        return exact("fmin", exact("fmax", target, low), high)
+        initial, exact, zero = model.initial_set, Arithmetic(graph), graph.node(0)
+        shares = dict(zip(self.axes, graph.inputs, strict=True))
+        # That map rounds each interval's width, and clips. A wider cube makes it reach both ends.
+        unit = [shares.get(name, zero) * (1 + 2.0**-50) for name in model.arguments]
+        onto = record([initial.unit, initial.target_input], initial.z)
+        z = exact.run(onto, unit + [zero] * model.nu)
+        if initial.needs_target:
+            z = exact.run(onto, unit + exact.run(record([model.z], self.problem.offset), z))
+        held = [within(shares.get(name, zero), *ends) for name, ends in self._held.items()]
+        return graph.program([*(z[i] for i in np.r_[model.moving, model.parameters]), *held])
 
     @cached_property
     def step(self) -> Program:
@@ -160,13 +145,22 @@ class Loop:
         return found
 
     @cached_property
+    def outputs(self) -> list[Output]:
+        """Those that have a target."""
+        return [output for output in self.problem.outputs if output.target is not None]
+
+    @cached_property
     def error(self) -> Program:
-        """From the state to how far z is from the controller's target."""
-        graph, law = Graph(self.size), self.law
-        z = [graph.inputs[i] for i in self.places[0]]
-        target = polynomial(graph, law.schedule, law.origin, [z[i] for i in law.parameters])
-        errors = [(z[i] - target[i], self.model.periods[i]) for i in self.model.moving]
-        return graph.program([e - turns(e, p) * p if p else e for e, p in errors])
+        """From the state to how far each of `outputs` is from the problem file's target."""
+        graph = Graph(self.size)
+        z, errors = [graph.inputs[i] for i in self.places[0]], []
+        for output in self.outputs:
+            # The subtraction is left to the graph, since CasADi would round a constant part.
+            both = record([self.model.z], ca.vertcat(output.value, output.target))
+            value, target = Arithmetic(graph).run(both, z)
+            error, period = value - target, output.period
+            errors.append(error - turns(error, period) * period if period else error)
+        return graph.program(errors)
 
     def task(self, spans: Array, steps: int) -> Task:
         """To follow the starts for up to so many steps, towards a goal that they never reach."""

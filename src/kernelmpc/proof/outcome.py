@@ -19,7 +19,8 @@ class Proof:
     Attributes:
         share: of the initial set, with the uncertain constants as further axes.
         share_of_feasible: an estimate from `feasible_samples` starts, on a feasible region.
-        final_error: for each entry of z that moves, the range around its target in which it ends.
+        final_error: for each output that has a target, the range around that in which it ends.
+        solved_for: those outputs whose target the file leaves to be solved for.
         axes, pieces: the ranges that span the initial set, and (pieces, axes, 2) within them.
     """
 
@@ -29,6 +30,7 @@ class Proof:
     share_of_feasible: float | None = None
     feasible_samples: int = 0
     final_error: dict[str, list[float]] | None = None
+    solved_for: list[str] = field(default_factory=list)
     counterexamples: list[Counterexample] = field(default_factory=list)
     work: int = 0
     axes: dict[str, tuple[float, float]] = field(default_factory=dict)
@@ -44,21 +46,27 @@ class Proof:
             "share_of_feasible": self.share_of_feasible,
             "feasible_samples": self.feasible_samples,
             "final_error": self.final_error,
+            "solved_for": self.solved_for,
             "axes": self.axes,
             "pieces": len(self.pieces),
             "work": self.work,
         }
 
 
-def _bounds_in_words(final_error: dict[str, list[float]]) -> str:
-    sizes = {name: max(-low, high) for name, (low, high) in final_error.items()}
-    return ", ".join(f"{name} {up(size, 2)}" for name, size in sizes.items())
+def _promise(proof: dict[str, Any]) -> str:
+    """What every run from the proved pieces does."""
+    bounds: dict[str, list[str]] = {"the target": [], "the steady state that was solved for": []}
+    for name, (low, high) in (proof["final_error"] or {}).items():
+        kind = list(bounds)[name in proof.get("solved_for", ())]
+        bounds[kind].append(f"{name} {up(max(-low, high), 2)}")
+    ends = [f"this close to {kind}: {', '.join(sizes)}" for kind, sizes in bounds.items() if sizes]
+    kept = "keeps all constraints for ever"
+    return f"{kept}, and ends up {', and '.join(ends)}" if ends else kept
 
 
 def proof_in_words(proof: dict[str, Any]) -> str:
     """A record in words. They begin with "Proved" only if every start is."""
-    bounds = _bounds_in_words(proof["final_error"] or {})
-    promise = f"keeps all constraints for ever, and ends up this close to the target: {bounds}"
+    promise = _promise(proof)
     if proof["status"] == PROVED:
         return f"Proved: every run of the discrete model from the initial set {promise}."
 

@@ -12,10 +12,11 @@ from threading import Event
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.law import Law
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.mpc.problem import Problem
-from kernelmpc.proof.frame import Frame, find_frame, sample_runs, spans_of
+from kernelmpc.proof.frame import Frame, find_frame, nominal_rests, sample_runs, spans_of
 from kernelmpc.proof.goal import Boxes, Goal, find_goal
 from kernelmpc.proof.loop import Loop
 from kernelmpc.proof.machine import End, Task, evaluate
@@ -32,6 +33,10 @@ Feasible = Callable[[Array], Array]
 QUICK, THOROUGH = 1e9, 1e11
 GROUPS = 16
 _OPENING_WORK, _PROBES, _FEASIBLE_DRAWS = 1.5e8, 64, 1000
+# A quick proof goes on only if its opening has proved this share. It has but a few halvings left.
+_PROMISING = 0.1
+# A loop that rests further from the target than this share of its scale has not arrived.
+_ASTRAY = 0.2
 
 
 @dataclass(frozen=True)
@@ -46,20 +51,34 @@ class Opening:
     budget: float = 0
 
 
+# The last opening in this process, by its law, settings and budget.
+_OPENED: dict[tuple[str, str, float], tuple[Problem, Opening]] = {}
+
+
 def budget_of(spec: DesignSpec) -> float:
-    if spec.verify.proof == "required":
-        return THOROUGH
-    # A region takes longer to design, and far more pieces to prove.
-    return QUICK * (1.5 if spec.verify.starts == "feasible" else 1)
+    """The work that a run may spend on its proof."""
+    return THOROUGH if spec.verify.proof == "required" else QUICK
 
 
 class Prover:
-    """`feasible` is used under `verify.starts: feasible`. Without it nothing is refuted there."""
+    """Proves one law on one problem.
+
+    Args:
+        feasible: used under `verify.starts: feasible`. Without it nothing is refuted there.
+        must_arrive: a loop that rests far from the file's target is refuted. A run's settling
+            claim sees to that, but a stored controller may have been made for another target.
+    """
 
     def __init__(
-        self, problem: Problem, spec: DesignSpec, law: Law, feasible: Feasible | None = None
+        self,
+        problem: Problem,
+        spec: DesignSpec,
+        law: Law,
+        feasible: Feasible | None = None,
+        *,
+        must_arrive: bool = False,
     ) -> None:
-        self.problem, self.spec, self.law = problem, spec, law
+        self.problem, self.spec, self.law, self._must_arrive = problem, spec, law, must_arrive
         self._region, self._feasible = spec.verify.starts == "feasible", feasible
 
     @cached_property
@@ -79,11 +98,18 @@ class Prover:
 
     def open(self, budget: float) -> Opening:
         """Find the goal, and split the initial set for a short while."""
+        # The design opens a proof to find counterexamples, and the final proof opens it again.
+        key = law_hash(self.law), self.spec.model_dump_json(), budget
+        if (known := _OPENED.get(key)) and known[0] is self.problem:
+            return known[1]
         try:
             with np.errstate(all="ignore"):
-                return self._open(budget)
+                opening = self._open(budget)
         except NotApplicable as error:
             return Opening(str(error))
+        _OPENED.clear()
+        _OPENED[key] = self.problem, opening
+        return opening
 
     def _open(self, budget: float) -> Opening:
         loop, steps = self.loop, self.spec.verify.steps
@@ -101,8 +127,20 @@ class Prover:
         task = boxes.task(goal.radii)
         cover = search(task, Cover.of(task, whole(task.start.inputs)), min(budget, _OPENING_WORK))
         opening = Opening(None, replace(cover, work=cover.work + boxes.work), spans, frame, goal)
-        lost = not self._region and self.counterexamples(opening)
-        return replace(opening, budget=min(budget, QUICK) if lost else budget)
+        return replace(opening, budget=self._worth(opening, budget))
+
+    def _worth(self, opening: Opening, budget: float) -> float:
+        """How much more work an opening deserves."""
+        assert opening.cover is not None
+        if not _OPENING_WORK < budget <= QUICK:
+            refuted = not self._region and self.counterexamples(opening)
+            return min(budget, QUICK) if refuted else budget
+        if opening.cover.share < _PROMISING:
+            return 0
+        if not len(opening.cover.suspects):
+            return budget
+        # Not all can be proved. On a region that is expected, and the share is what counts.
+        return _OPENING_WORK if self._region else 0
 
     def _only_probe(self, opening: Opening, spent: int = 0) -> Opening:
         """With nothing to prove towards, a few long runs may still refute."""
@@ -118,7 +156,7 @@ class Prover:
     def deepen(self, opening: Opening, groups: Iterable[int], threads: int = 1) -> list[Cover]:
         """Go on with these groups of the open pieces."""
         cover = opening.cover
-        if not (cover and opening.goal and len(cover.open)):
+        if not (cover and opening.goal and len(cover.open) and opening.budget):
             return []
         task, order = self._task(opening), np.argsort(-cover.priority, stable=True)
         share, stop = opening.budget / min(GROUPS, len(order)), Event()
@@ -157,6 +195,11 @@ class Prover:
             return f"the run {origin} is not near the target after {steps} steps"
         if not opening.cover.priority.any():
             return "some runs come closer to a limit or a jump than rounding can tell"
+        if not opening.budget:
+            return (
+                "no start was found that fails, but a proof would take long. "
+                "'verify.proof: required' gives it 100 times the budget"
+            )
         return "the budget ran out, and no start was found that fails"
 
     def _against_feasible(self, cover: Cover) -> tuple[float | None, int]:
@@ -167,9 +210,24 @@ class Prover:
         unit = unit[self._feasible(evaluate(self.loop.start, unit)[:, self.loop.places[0]])]
         return (float(contains(cover.proved, unit).mean()) if len(unit) else None), len(unit)
 
+    def _astray(self, frame: Frame) -> str | None:
+        """In words, if the nominal loop rests far from the problem file's target."""
+        loop = self.loop
+        with np.errstate(all="ignore"):
+            rests = nominal_rests(loop, frame)
+        errors = np.abs(np.nan_to_num(evaluate(loop.error, rests)))
+        for output, error in zip(loop.outputs, errors.T, strict=True):
+            if error.max() > _ASTRAY * output.scale:
+                where = loop.model.show(rests[error.argmax(), loop.places[0]])
+                miss = f"{output.name} is {error.max():.3g} off target"
+                return f"the loop comes to rest at {where}, where {miss}"
+        return None
+
     def _status(self, opening: Opening, found: list[Counterexample]) -> tuple[str, str | None]:
         if found:
             return REFUTED, found[0].text
+        if self._must_arrive and opening.frame and (astray := self._astray(opening.frame)):
+            return REFUTED, astray
         if not (opening.goal and opening.cover):
             return UNDECIDED if opening.frame else NOT_APPLICABLE, opening.reason
         if len(opening.cover.open):
@@ -181,15 +239,16 @@ class Prover:
         if opening.cover is None:
             return Proof(NOT_APPLICABLE, opening.reason)
         cover = opening.cover.continued(groups)
-        opening, model, goal = replace(opening, cover=cover), self.problem.model, opening.goal
+        opening, goal, outputs = replace(opening, cover=cover), opening.goal, self.loop.outputs
         found = self.counterexamples(opening)
-        names = [model.arguments[i] for i in model.moving]
+        names = [output.name for output in outputs]
         ends = np.array(list(self.loop.axes.values())).reshape(-1, 2)
         return Proof(
             *self._status(opening, found),
             cover.share,
             *self._against_feasible(cover),
             final_error=dict(zip(names, goal.final_error.tolist(), strict=True)) if goal else None,
+            solved_for=[output.name for output in outputs if output.source == "derived"],
             counterexamples=found,
             work=cover.work,
             axes=self.loop.axes,
@@ -197,5 +256,6 @@ class Prover:
         )
 
     def prove(self, budget: float, threads: int = 1) -> Proof:
+        """The whole proof, within about `budget` units of work."""
         opening = self.open(budget)
         return self.conclude(opening, self.deepen(opening, range(GROUPS), threads))

@@ -2,17 +2,13 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from kernelmpc.base.errors import KernelMpcError
+from kernelmpc.checks.reading import read
 from kernelmpc.controller.api import Controller
 from kernelmpc.controller.file import read_controller
-from kernelmpc.controller.law import Law
-from kernelmpc.mpc.problem import Problem, Terminal
+from kernelmpc.mpc.problem import Problem
 from kernelmpc.plant.model import Model
-from kernelmpc.proof.loop import needs_target
 from kernelmpc.proof.prover import Prover
-from kernelmpc.spec.reader import ProblemFile
 from kernelmpc.terminal.ingredients import compute_terminal
 
 
@@ -37,23 +33,12 @@ def _check_fit(model: Model, controller: Controller, path: Path) -> None:
             )
 
 
-def _problem(model: Model, law: Law) -> Problem:
-    """The file's own target is sought only where the initial set depends on it."""
-    if needs_target(model):
-        mpc = model.spec.mpc.model_copy(update={"terminal": "none"})
-        return Problem(
-            model, compute_terminal(Model(model.spec.model_copy(update={"mpc": mpc})), [])
-        )
-    scales = law.scale, np.ones(model.nu)
-    return Problem(
-        model, Terminal(law.schedule, law.origin, law.offset, None, None, None, False, *scales, "")
-    )
-
-
 def stored_prover(problem_path: Path, controller_path: Path) -> Prover:
-    file = ProblemFile(problem_path)
-    spec, controller = file.read(), read_controller(controller_path)
+    """A prover of the controller against the file's plant, constraints, initial set and target."""
+    (file, spec, model), controller = read(problem_path), read_controller(controller_path)
+    _check_fit(model, controller, controller_path)
+    # Only the target is needed, and no terminal set.
+    plain = spec.model_copy(update={"mpc": spec.mpc.model_copy(update={"terminal": "none"})})
     with file.locating():
-        model = Model(spec)
-        _check_fit(model, controller, controller_path)
-        return Prover(_problem(model, controller.law), spec, controller.law)
+        terminal = compute_terminal(Model(plain), [], starts=spec.verify.starts)
+    return Prover(Problem(model, terminal), spec, controller.law, must_arrive=True)
