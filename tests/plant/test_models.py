@@ -161,7 +161,12 @@ def test_an_estimated_constant_is_a_parameter_that_the_target_follows(tmp_path):
     assert (model.arguments[2], model.estimated.tolist()) == ("pull", [2])
     assert model.held.tolist() == [True, False]
     np.testing.assert_allclose(problem.target(np.array([[0, 0, 0.6]]))[1], -0.2)
-    assert ca.Function("y", [model.z, model.w], [model.readings])([3, 0, 0], [1, 0.1]) == 6.1
+    assert (
+        ca.Function("y", [model.z, model.w], [model.sensors + model.sensor_errors])(
+            [3, 0, 0], [1, 0.1]
+        )
+        == 6.1
+    )
 
 
 def ode(text):

@@ -1,228 +1,232 @@
-"""What turns readings into the law's argument: remembered inputs and, with sensors, an estimator.
+"""What turns readings into the law's argument: remembered values and, if needed, an estimator.
 
-The estimator predicts with the nonlinear model, and corrects with Kalman gains of its
-linearisation at the target. The first few readings have gains of their own, which make use of the
-initial set. The later ones share the steady gain.
+The estimator predicts with the nonlinear model and the input that was applied, so nothing winds
+up. It corrects with the gains of `estimator.gains`, and keeps estimated constants in their ranges.
+Where the model runs ahead of the plant, it compares each reading with the prediction that it made
+that many steps ago, and carries the correction forward to the present.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
-from typing import Any
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.errors import ProblemError
 from kernelmpc.controller.step import StepFunction
 from kernelmpc.controller.wrapping import wrapped_expression
-from kernelmpc.mpc.problem import Problem
+from kernelmpc.estimator.dead_time import DelayLines
+from kernelmpc.estimator.gains import FIRST_GAINS, estimator_gains, prediction
+from kernelmpc.estimator.linear import check_detectable, linearise, slope_at_target, tracked_values
+from kernelmpc.mpc.problem import Problem, Terminal
 from kernelmpc.native.instructions import record
-
-_FIRST_GAINS = 3
-# In scales: the noise of a perfect sensor, and the made-up process noises to choose from.
-_LEAST_NOISE, _DRIFTS = 1e-5, np.geomspace(1e-7, 1, 36)
-# The states' made-up noise, as a share of that of the estimated constants.
-_SHARES = (1, 0.1, 0.01, 0.001)
-# The estimate's error must fall by this factor in a third of the MPC's horizon.
-_DECAY = 0.1
+from kernelmpc.plant.model import Model
+from kernelmpc.spec.functions import clip
 
 
 @dataclass(frozen=True)
 class Memory:
-    """A `StepFunction` as CasADi expressions, in `memory`, `y`, `read` and the model's z and u."""
+    """A `StepFunction` as CasADi expressions.
+
+    The memory holds the z that is expected next, a count of the first ticks, and then the rest of
+    the estimate: the biases, and the predictions of readings that have not come yet.
+
+    Attributes:
+        readings: the names of the entries of y.
+        initial: the memory before the first tick.
+        previous: where the memory holds the last value of each input in `model.remembered`.
+        memory, y, read, estimate: symbols. `estimate` starts with the model's z.
+        observe: the estimate, in `memory` and `y`.
+        coast: the estimate without a reading, in `memory`.
+        remember: the next memory, in `memory`, `estimate`, the model's u, and `read`, which is 1
+            after `observe` and 0 after `coast`.
+        notices: what the user should know about the estimator.
+    """
 
     readings: list[str]
     initial: Array
-    memory: Any
-    y: Any
-    read: Any
-    observe: Any
-    coast: Any
-    remember: Any
-
-    @property
-    def remember_reading(self) -> Any:
-        """`remember` after a reading that was used."""
-        return ca.substitute(self.remember, self.read, ca.SX(1))
+    previous: Array
+    memory: ca.SX
+    y: ca.SX
+    read: ca.SX
+    estimate: ca.SX
+    observe: ca.SX
+    coast: ca.SX
+    remember: ca.SX
+    notices: list[str]
 
 
-def _check_observable(problem: Problem, hidden: list[int], a: Array, c: Array) -> None:
-    """Grow the space that the readings span, one orthogonal block at a time."""
-    seen, block = np.zeros((0, len(a))), c
-    while len(block):
-        block = block - block @ seen.T @ seen
-        _, values, rows = np.linalg.svd(block, full_matrices=False)
-        seen, block = np.r_[seen, rows[values > 1e-9]], rows[values > 1e-9] @ a
-    if len(seen) < len(a):
-        unseen = 1 - (seen**2).sum(0)
-        names = [
-            problem.model.arguments[hidden[i]] for i in np.flatnonzero(unseen > unseen.max() / 2)
-        ]
-        cause = (
-            f"near the target, these sensors cannot tell {' or '.join(names)}. Add one that can."
+def _times(matrix: Array, vector: ca.SX) -> ca.SX:
+    return ca.densify(ca.sparsify(ca.DM(matrix)) @ vector)
+
+
+class _Estimator:
+    """The steps from one estimate (z, biases, predicted readings) to the next."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._model = problem, problem.model
+        self._system = linearise(problem)
+        self.notices = check_detectable(problem, self._system)
+        self._gains = estimator_gains(problem, self._system)
+        self._leads = [self._model.leads.get(name, 0) for name in self._model.sensor_names]
+        self._lines = DelayLines(self._leads)
+        self._cuts = np.cumsum([0, self._model.nz, self._system.biases.shape[1], len(self._lines)])
+        self.size = int(self._cuts[-1])
+
+    def _parts(self, estimate: ca.SX) -> list[ca.SX]:
+        return [ca.SX(part) for part in ca.vertsplit(estimate, self._cuts.tolist())]
+
+    def _sensed(self, z: ca.SX) -> ca.SX:
+        return ca.substitute(self._model.sensors, self._model.z, z)
+
+    def at_first(self, estimate: ca.SX, measured: ca.SX) -> ca.SX:
+        """The best guess before the first reading is used: the start that fits the parameters."""
+        model, (z, biases, _) = self._model, self._parts(estimate)
+        z[: model.nx] = ca.substitute(model.initial_set.states, model.z, z)
+        if model.reads_states:
+            z[: model.nx] = measured
+        for present, at in model.lags.items():
+            z[at.tolist()] = z[present]
+        return ca.vertcat(z, biases, self._lines.filled(self._sensed(z)))
+
+    def caught_up(self, estimate: ca.SX, expected: ca.SX) -> ca.SX:
+        """Add what a parameter that is read late has done since it changed."""
+        model, slope = self._model, self._system.slope
+        z, biases, lines = self._parts(estimate)
+        for index in model.parameters.tolist():
+            if late := model.leads.get(model.arguments[index], 0):
+                step, change = np.eye(model.nz)[:, [index]], estimate[index] - expected[index]
+                z += _times(np.linalg.matrix_power(slope, late) @ step - step, change)
+                c = slope_at_target(self._problem, model.sensors, model.z)
+                lines += _times(self._lines.response(slope, c, step, [late] * len(c)), change)
+        return ca.vertcat(z, biases, lines)
+
+    def corrected(self, estimate: ca.SX, measured: ca.SX, tick: ca.SX) -> ca.SX:
+        model, system, (z, biases, lines) = self._model, self._system, self._parts(estimate)
+        predicted = self._lines.oldest(lines, self._sensed(z)) + self._biased(z, biases)
+        innovation = wrapped_expression(measured - predicted, self._periods())
+        change = _times(self._gains.steady, innovation)
+        for k, gain in enumerate(self._gains.first):
+            change = ca.if_else(ca.floor(tick) == k, _times(gain, innovation), change)
+        limits = dict(zip(model.parameters.tolist(), model.parameter_limits.tolist(), strict=True))
+        for index in model.estimated.tolist():
+            row, (low, high) = system.hidden.index(index), limits[index]
+            change[row] = clip(change[row], low - z[index], high - z[index])
+
+        ahead = _times(
+            system.scale[:, None] * prediction(self._problem, system) / system.scale, change
         )
-        raise ProblemError(("sensors",), cause)
+        z[system.hidden] += ahead[: len(system.hidden)]
+        # A prediction holds no bias, which is added when the reading comes.
+        c = system.sizes[:, None] * system.c * (np.arange(len(system.a)) < len(system.hidden))
+        moved = self._lines.response(system.a, c, np.diag(1 / system.scale), self._leads)
+        return ca.vertcat(z, biases + ahead[len(system.hidden) :, 0], lines + _times(moved, change))
+
+    def _biased(self, z: ca.SX, biases: ca.SX) -> ca.SX:
+        """What the biases add to the readings."""
+        model, system = self._model, self._system
+        shift = _times(system.sizes[:, None] * system.biases, biases)
+        outputs = tracked_values(self._problem)[: min(model.nu, len(self._problem.outputs)), 0]
+        if not (model.reads_states and biases.numel()) or ca.is_linear(outputs, model.x):
+            return shift
+        # The biases leave a curved output alone at the mid-range target only. One Newton step
+        # along the other directions makes that so elsewhere too.
+        across = ca.DM(system.sizes[:, None] * system.unbiased.T)
+        outputs = outputs / self._problem.size(outputs)
+        here, slope = ca.substitute(
+            [outputs, ca.jacobian(outputs, model.x) @ across], [model.z], [z]
+        )
+        there = ca.substitute(
+            outputs, model.z, z + ca.vertcat(shift, ca.SX(model.nz - model.nx, 1))
+        )
+        normal = slope.T @ slope + 1e-6 * ca.SX.eye(across.size2())
+        return shift - across @ ca.solve(normal, slope.T @ (there - here))
+
+    def _periods(self) -> Array:
+        """A sensor that follows a periodic state turn for turn is periodic too."""
+        model, z = self._model, self._problem.terminal.origin[0][:, None]
+        read = ca.Function("read", [model.z], [model.sensors])
+        turns = np.abs(read(z + np.diag(model.periods)).full() - read(z).full()).max(1)
+        return np.where(turns > 1e-6 * self._system.sizes, turns, 0)
+
+    def rest_after(self, estimate: ca.SX) -> ca.SX:
+        """The biases and the predicted readings, one step later."""
+        z, biases, lines = self._parts(estimate)
+        return ca.vertcat(biases, self._lines.shifted(lines, self._sensed(z)))
 
 
-def _gain(covariance: Array, c: Array, noise: Array) -> Array:
-    return np.linalg.solve(c @ covariance @ c.T + noise, c @ covariance).T
+def _steady_before(problem: Problem, estimate: ca.SX, tick: ca.SX) -> ca.SX:
+    """Fill in the past before the first tick, as the initial set has it."""
+    model, estimate = problem.model, ca.SX(estimate)
+    target = ca.substitute(problem.offset, model.z, estimate[: model.nz])
+    for i, at in zip(model.remembered.tolist(), model.history, strict=True):
+        if model.arguments[at[0]] not in model.initial_set.axes:
+            rest = clip(target[i], *model.tight_inputs[i])
+            estimate[at.tolist()] = ca.if_else(tick == 0, rest, estimate[at.tolist()])
+    for present, at in model.lags.items():
+        estimate[at.tolist()] = ca.if_else(tick < 1, estimate[present], estimate[at.tolist()])
+    return estimate
 
 
-def _wander(
-    problem: Problem, hidden: list[int], a: Array, c: Array, noise: Array
-) -> Callable[[Array], float]:
-    """From a gain to the cost of the states' wandering that sensor noise causes under the LQR.
+def told_entries(model: Model) -> list[int]:
+    """The entries of z that follow the sensors in y, and that the controller takes as they are."""
+    parameters = [int(i) for at in model.previews for i in at if i not in model.estimated]
+    return parameters if model.sensor_names else [*range(model.nx), *parameters]
 
-    Without an LQR, the variance of the estimate's error stands in.
-    """
-    model, terminal, moving = problem.model, problem.terminal, problem.model.moving.tolist()
-    x, n = model.z[moving], len(moving) * (terminal.K is not None)
-    after, law = model.nominal_next[moving], problem.local_law
-    pairs = (after, x), (after, model.u), (law, x), (law, model.z[hidden])
-    parts = [*(ca.jacobian(*pair) for pair in pairs), ca.hessian(problem.smooth_cost, x)[0]]
-    at_target = ca.Function("parts", [model.z, model.u], parts)(
-        terminal.origin[0], terminal.offset[0]
+
+def _build(problem: Problem) -> Memory:
+    model, nz = problem.model, problem.model.nz
+    sensors, told = len(model.sensor_names), told_entries(model)
+    estimator = _Estimator(problem) if sensors else None
+    estimate = ca.vertcat(model.z, ca.SX.sym("rest", estimator.size - nz if estimator else 0))
+    memory, y = ca.SX.sym("memory", estimate.numel() + 1), ca.SX.sym("y", sensors + len(told))
+    expected, tick = ca.vertcat(memory[:nz], memory[nz + 1 :, 0]), memory[nz]
+
+    observe, after = ca.SX(expected), ca.SX(model.nominal_next)
+    observe[told, 0] = y[sensors:, 0]
+    if estimator:
+        first = estimator.at_first(observe, y[:sensors])
+        observe = ca.if_else(tick < 1, first, estimator.caught_up(observe, expected))
+        observe = estimator.corrected(_steady_before(problem, observe, tick), y[:sensors], tick)
+        coast, rest = _steady_before(problem, expected, tick), estimator.rest_after(estimate)
+    else:
+        observe, coast = (_steady_before(problem, each, tick) for each in (observe, expected))
+        # With no reading to go by, the input is brought to its target.
+        after[: model.nx], rest = model.x, ca.SX(0, 1)
+        coast[: model.nx] = ca.substitute(model.z - problem.error, model.z, coast)[: model.nx]
+
+    # The first gains are made for readings in a row, so a gap among them starts them over.
+    read = ca.SX.sym("read")
+    counted = ca.fmin(ca.floor(tick) + 1, FIRST_GAINS)
+    later = ca.if_else(ca.logic_or(read, tick == FIRST_GAINS), counted, 0.5)
+    centre = problem.starts(np.full((1, nz), 0.5))[0]
+    return Memory(
+        readings=[*model.sensor_names, *(model.arguments[i] for i in told)],
+        initial=np.r_[centre, np.zeros(memory.numel() - nz)],
+        previous=model.previous,
+        memory=memory,
+        y=y,
+        read=read,
+        estimate=estimate,
+        observe=observe,
+        coast=coast,
+        remember=ca.vertcat(after, later, rest),
+        notices=estimator.notices if estimator else [],
     )
-    plant, b, k, k_hidden, weights = (part.full() for part in at_target)
-    closed, pushed = (plant + b @ k)[:n, :n], (b @ k_hidden * terminal.z_scale[hidden])[:n]
-
-    def wander(gain: Array) -> float:
-        into, kept = np.r_[pushed, a], np.eye(len(a)) - gain @ c
-        loop = np.c_[np.r_[closed, np.zeros((len(a), n))], into @ kept]
-        variance = solve_discrete_lyapunov(loop, into @ gain @ noise @ gain.T @ into.T)
-        return float(np.sum(weights * variance[:n, :n]) if n else np.trace(variance))
-
-    return wander
 
 
-def _best_process(
-    problem: Problem, hidden: list[int], a: Array, c: Array, known: Array, noise: Array
-) -> Array:
-    """The process noise whose gain is fast enough, and holds the states stillest."""
-    model, tried = problem.model, []
-    for drift, share in product(_DRIFTS, _SHARES if len(model.estimated) else [1]):
-        process = known + np.diag(np.where(np.arange(len(a)) < model.nx, share, 1) * drift) ** 2
-        try:
-            gain = _gain(solve_discrete_are(a.T, c.T, process, noise), c, noise)
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        tried.append((np.abs(np.linalg.eigvals(a - a @ gain @ c)).max(), process, gain))
-    if not tried or (fastest := min(entry[0] for entry in tried)) >= 1:
-        raise ProblemError(("sensors",), "no stable estimator was found. Add a sensor.")
-
-    wanted = max(_DECAY ** (3 / model.spec.mpc.horizon), fastest**0.6)
-    wander = _wander(problem, hidden, a, c, noise)
-    return min((entry for entry in tried if entry[0] <= wanted), key=lambda e: wander(e[2]))[1]
-
-
-def _gains(problem: Problem, hidden: list[int]) -> list[Array]:
-    """The gain of each of the first readings, and then the steady one."""
-    model, terminal = problem.model, problem.terminal
-    x, scale = model.z[hidden], terminal.z_scale[hidden]
-    pairs = (model.next[hidden], x), (model.next[hidden], model.w), (model.sensors, x)
-    slopes = ca.Function("slopes", [model.z, model.u, model.w], [ca.jacobian(*p) for p in pairs])
-    a, g, c = (
-        part.full() for part in slopes(terminal.origin[0], terminal.offset[0], model.nominal_w)
-    )
-    sizes = problem.size(model.sensors)
-    a, c = a * scale / scale[:, None], c * scale / sizes[:, None]
-    g = g * np.ptp(model.unknown_ranges, axis=1) * ~model.shifting / scale[:, None]
-    _check_observable(problem, hidden, a, c)
-    noise = np.diag(np.maximum(model.sensor_noise / sizes, _LEAST_NOISE) ** 2 / 3)
-
-    process = _best_process(problem, hidden, a, c, g @ g.T / 12, noise)
-    steady = _gain(solve_discrete_are(a.T, c.T, process, noise), c, noise)
-
-    ends = problem.starts(np.array([np.zeros(model.nz), np.ones(model.nz)]))[:, hidden]
-    covariance, gains = np.diag((np.ptp(ends, axis=0) / scale) ** 2 / 12) + process, []
-    for _ in range(_FIRST_GAINS):
-        gains.append(_gain(covariance, c, noise))
-        covariance = a @ (covariance - gains[-1] @ c @ covariance) @ a.T + process
-    return [np.where(abs(k) < 1e-9, 0, k) * scale[:, None] / sizes for k in [*gains, steady]]
-
-
-def _sensor_periods(problem: Problem) -> Array:
-    """A sensor that follows a periodic state turn for turn is periodic too."""
-    model = problem.model
-    read = ca.Function("read", [model.z], [model.sensors])
-    z = problem.terminal.origin[0][:, None]
-    turns = np.abs(read(z + np.diag(model.periods)).full() - read(z).full()).max(1)
-    return np.where(turns > 1e-6 * problem.size(model.sensors), turns, 0)
-
-
-def _corrected(problem: Problem, z: Any, tick: Any, measured: Any) -> Any:
-    model = problem.model
-    hidden = [*range(model.nx), *model.estimated.tolist()]
-    innovation = measured - ca.substitute(model.sensors, model.z, z)
-    innovation = wrapped_expression(innovation, _sensor_periods(problem))
-    *first, correction = (ca.sparsify(ca.DM(gain)) @ innovation for gain in _gains(problem, hidden))
-    for k, early in enumerate(first):
-        correction = ca.if_else(ca.floor(tick) == k, early, correction)
-    corrected = ca.SX(z)
-    corrected[hidden] = z[hidden] + correction
-    return corrected
-
-
-def _with_first_inputs(problem: Problem, z: Any, tick: Any) -> Any:
-    """Before the first tick, an input with no stated `initial` has been at its target."""
-    model, z = problem.model, ca.SX(z)
-    rest = problem.terminal.schedule.expression(
-        problem.terminal.offset, z[model.parameters.tolist(), 0]
-    )
-    for i, places in zip(model.remembered.tolist(), model.history, strict=True):
-        if model.spec.inputs[model.inputs[i]].initial is None:
-            for at in places.tolist():
-                z[at] = ca.if_else(tick == 0, rest[i], z[at])
-    return z
+_BUILT: WeakKeyDictionary[Model, tuple[Terminal, Memory]] = WeakKeyDictionary()
 
 
 def memory_of(problem: Problem) -> Memory:
-    """The memory holds the argument that is expected next, and counts the first ticks.
+    """The controller's memory and estimator. It is built once for a problem.
 
     Raises:
-        ProblemError: the sensors cannot tell a state.
+        ProblemError: the sensors cannot tell a state or a load that matters.
     """
-    model, sensors = problem.model, len(problem.model.sensor_names)
-    told = [int(i) for at in model.previews for i in at if i not in model.estimated]
-    told = told if sensors else [*range(model.nx), *told]
-    memory, y = ca.SX.sym("memory", model.nz + 1), ca.SX.sym("y", sensors + len(told))
-    expected, tick = memory[: model.nz], memory[model.nz]
-
-    z = ca.SX(expected)
-    z[told, 0] = y[sensors:, 0]
-    z, coast = (_with_first_inputs(problem, each, tick) for each in (z, expected))
-    after = ca.SX(model.nominal_next)
-    if sensors:
-        z = _corrected(problem, z, tick, y[:sensors])
-    else:
-        # With no reading to go by, the input is brought to its target.
-        after[: model.nx] = model.x
-        coast[: model.nx] = ca.substitute(model.z - problem.error, model.z, coast)[: model.nx]
-    # The first gains are made for readings in a row, so a gap among them starts them over.
-    read = ca.SX.sym("read")
-    later = ca.if_else(
-        ca.logic_or(read, tick == _FIRST_GAINS), ca.fmin(ca.floor(tick) + 1, _FIRST_GAINS), 0.5
-    )
-    return Memory(
-        [*model.sensor_names, *(model.arguments[i] for i in told)],
-        np.r_[problem.starts(np.full((1, model.nz), 0.5))[0], 0],
-        memory,
-        y,
-        read,
-        z,
-        coast,
-        ca.vertcat(after, later),
-    )
-
-
-def readings(problem: Problem, memory: Memory) -> Any:
-    """y, in the true z and the unknowns w."""
-    model = problem.model
-    told = memory.readings[len(model.sensor_names) :]
-    return ca.vertcat(model.readings, *(model.z[model.arguments.index(name)] for name in told))
+    if _BUILT.get(problem.model, (None,))[0] is not problem.terminal:
+        _BUILT[problem.model] = problem.terminal, _build(problem)
+    return _BUILT[problem.model][1]
 
 
 def loop_of(problem: Problem) -> StepFunction:
@@ -233,5 +237,6 @@ def loop_of(problem: Problem) -> StepFunction:
         memory.initial,
         record([memory.memory, memory.y], memory.observe),
         record([memory.memory], memory.coast),
-        record([memory.memory, model.z, model.u, memory.read], memory.remember),
+        record([memory.memory, memory.estimate, model.u, memory.read], memory.remember),
+        extra=memory.estimate.numel() - model.nz,
     )

@@ -6,12 +6,12 @@ import uuid
 import zipfile
 from dataclasses import dataclass, replace
 
-import casadi as ca
 import numpy as np
 
 from kernelmpc import __version__
 from kernelmpc.controller.law import Law
-from kernelmpc.estimator.kalman import memory_of, readings
+from kernelmpc.estimator.kalman import memory_of
+from kernelmpc.estimator.loop import readings_along
 from kernelmpc.export.source import CSource
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
@@ -41,7 +41,7 @@ def _interface(problem: Problem, units: dict[str, str]) -> dict[str, object]:
     """The unit's variables, which start at the centre of the initial set."""
     model, memory = problem.model, memory_of(problem)
     z = problem.starts(np.full((1, model.nz), 0.5))[0]
-    y = ca.Function("read", [model.z, model.w], [readings(problem, memory)])(z, model.nominal_w)
+    y = readings_along(problem, z[None])[0]
 
     def variables(names: list[str], starts: list[float]) -> list[_Variable]:
         pairs = zip(names, starts, strict=True)
@@ -49,7 +49,7 @@ def _interface(problem: Problem, units: dict[str, str]) -> dict[str, object]:
 
     # An estimator's first ticks differ from the rest, so its memory cannot be set from outside.
     past = [] if model.sensor_names else model.previous.tolist()
-    read = variables(memory.readings, y.full().ravel().tolist())
+    read = variables(memory.readings, y.tolist())
     given = read + variables([model.arguments[i] for i in past], z[past].tolist())
     inputs = variables(model.inputs, [0] * model.nu)
     taken = {*memory.readings, *model.arguments, *model.inputs}

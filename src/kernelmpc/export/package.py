@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
@@ -12,7 +11,7 @@ from kernelmpc.base.files import sha256
 from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.controller.law import Law
 from kernelmpc.controller.running import Running
-from kernelmpc.estimator.kalman import memory_of, readings
+from kernelmpc.estimator.loop import readings_along
 from kernelmpc.export.source import CSource
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.reach.sampling import nominal_unknowns
@@ -71,8 +70,7 @@ def _ticks(plant: Simulator, source: CSource, law: Law) -> dict[str, Array]:
     """The first readings of a run, and the inputs that the step function must give."""
     problem, model = plant.problem, plant.problem.model
     runs = plant.run(law, problem.shown_start(), nominal_unknowns(model, _TICKS, 1))
-    read = ca.Function("y", [model.z, model.w], [readings(problem, memory_of(problem))])
-    y = read(runs.states[:-1, 0].T, model.nominal_w).full().T.astype(source.real).astype(float)
+    y = readings_along(problem, runs.states[:-1, 0]).astype(source.real).astype(float)
     running = Running(law, source.loop, tuple(model.inputs))
     stepped = np.array([running(row) for row in y])
     # An estimator's gains multiply the rounding of what it is given.

@@ -134,4 +134,10 @@ class InitialSet:
                 parameters. Without it, those are taken as 0.
         """
         (z,) = self._function(unit, np.zeros((len(unit), self._layout.nu)))
-        return self._function(unit, target_input(z))[0] if target_input and self.needs_target else z
+        if not (target_input and self.needs_target):
+            return z
+        # Until the first reading, the controller takes what it estimates to be in mid-range.
+        for index in self._layout.estimated:
+            axis = self.axes[self._layout.arguments[index]]
+            z[:, index] = (axis.low + axis.high) / 2
+        return self._function(unit, target_input(z))[0]

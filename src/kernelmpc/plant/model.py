@@ -162,13 +162,18 @@ class Model(Layout):
 
     # The sensors: there are none if the controller is given the whole of z
 
+    @property
+    def reads_states(self) -> bool:
+        """Whether there is an estimator that is given x itself."""
+        return bool(len(self.estimated)) and not (self.spec.sensors or self.spec.plant.transfer)
+
     @cached_property
     def _measured(self) -> dict[str, tuple[ca.SX, float]]:
-        """What each sensor measures, and its noise. An estimator without sensors reads x."""
+        """What each sensor measures, and its noise."""
         spec, texts = self.spec, self._texts
         if texts.transfer:
             return {name: (texts.outputs[name], item.noise) for name, item in spec.outputs.items()}
-        if len(self.estimated) and not spec.sensors:
+        if self.reads_states:
             return {name: (symbol, 0) for name, symbol in texts.states.items()}
         return {name: (texts.sensors[name], item.noise) for name, item in spec.sensors.items()}
 
@@ -194,9 +199,9 @@ class Model(Layout):
         return column(value for value, _ in self._measured.values())
 
     @cached_property
-    def readings(self) -> ca.SX:
-        """`sensors` with their noise, in z and w. Those with a lead are read that much later."""
-        return self.sensors + column(u.symbol for u in self._unknowns if u.kind == "noise")
+    def sensor_errors(self) -> ca.SX:
+        """The entries of w that add to `sensors`."""
+        return column(unknown.symbol for unknown in self._unknowns if unknown.kind == "noise")
 
     # The ranges, each (count, 2)
 

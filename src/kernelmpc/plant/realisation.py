@@ -31,7 +31,8 @@ class StateSpace:
         from scipy.linalg import expm
 
         n, m = self.b.shape
-        both = expm(time * np.r_[np.c_[self.a, self.b], np.zeros((m, n + m))])
+        with np.errstate(all="ignore"):
+            both = expm(time * np.r_[np.c_[self.a, self.b], np.zeros((m, n + m))])
         return both[:n, :n], both[:n, n:]
 
     def at_rest(self) -> Array:

@@ -206,7 +206,8 @@ class Transfer:
         value = self._symbols[name]
         for k in range(1, steps + 1):
             if not (made := [s for s in self.states if s.symbol.name() == previous_name(name, k)]):
-                made = [MadeState(ca.SX.sym(previous_name(name, k)), value, self._symbols[name], 0)]
+                symbol, lead = ca.SX.sym(previous_name(name, k)), max(self.leads.values())
+                made = [MadeState(symbol, value, self._symbols[name], lead)]
                 self.states += made
             value = made[0].symbol
         return channel.gain * value

@@ -11,8 +11,10 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.estimator.kalman import memory_of, readings
+from kernelmpc.estimator.loop import observer_of
 from kernelmpc.mpc.problem import Problem
+from kernelmpc.native.batch import BatchFunction
+from kernelmpc.native.instructions import dense_function
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,15 @@ class ClosedLoop:
         self.remaining = self.carry(0, lambda remaining: remaining - 1)
         self.cost = self.carry(0, lambda cost: cost + self._step_cost())
         self.readings = self.seen = model.z
+        self._observer_start = None
         if model.sensor_names and not exact:
-            memory = memory_of(problem)
-            self.readings = readings(problem, memory)
-            self.seen = ca.substitute(memory.observe, memory.y, self.readings)
-            after = ca.substitute(memory.remember_reading, model.z, self.seen)
-            self._carried.append(_Carried(memory.memory, memory.initial, after))
+            observer = observer_of(problem)
+            self.readings, self.seen = observer.readings, observer.output
+            self._carried.append(
+                _Carried(observer.state, np.zeros(observer.state.numel()), observer.after)
+            )
+            start = dense_function("start", [model.z], [observer.start])
+            self._observer_start = BatchFunction(start, compiled=False)
 
     def _step_cost(self) -> ca.SX:
         model = self.problem.model
@@ -76,4 +81,9 @@ class ClosedLoop:
     def initial(self, starts: Array, steps: int) -> Array:
         """The states (batch, size) at the starts (batch, nz), for a cost over so many steps."""
         carried = np.concatenate([[steps], *(part.initial for part in self._carried[1:])])
-        return np.c_[starts, np.tile(carried, (len(starts), 1))]
+        state = np.c_[starts, np.tile(carried, (len(starts), 1))]
+        if self._observer_start:
+            # The observer's state follows z, `remaining` and `cost`.
+            (memory,), first = self._observer_start(starts), starts.shape[1] + 2
+            state[:, first : first + memory.shape[1]] = memory
+        return state

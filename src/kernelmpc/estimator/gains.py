@@ -1,0 +1,171 @@
+"""The estimator's gains.
+
+The steady gain is the candidate with which estimation errors move the law's input least, in the
+sum of squares over a run. A fast gain passes on sensor noise. A slow one is late after the start,
+after a knock to the states, and after a step in an estimated constant.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import product
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from kernelmpc.base.arrays import Array
+from kernelmpc.base.errors import ProblemError
+from kernelmpc.estimator.linear import Linearised, detectable_part, slope_at_target
+from kernelmpc.mpc.problem import Problem
+
+FIRST_GAINS = 3
+# The candidates: Kalman gains for this process noise on the constants, in scales, and this share
+# of it on the states. Where the states are read exactly, the constants' rates of convergence.
+_DRIFTS, _SHARES = np.geomspace(1e-6, 1, 13), (1, 0.1, 0.01, 0.001)
+_RATES = np.geomspace(0.02, 1, 18)
+# The run: its steps, and the standard deviation of the knock, in scales.
+_STEPS, _KNOCK = 3000, 0.01
+# The least noise that a reading is taken to have, in scales. An offset-free file expects model
+# errors, which a fast estimator would amplify as it does noise.
+_LEAST_NOISE, _LEAST_NOISE_OFFSET_FREE = 1e-3, 1e-2
+
+
+@dataclass(frozen=True)
+class Gains:
+    """From the innovation to the correction of ξ, in the user's units: each (ξ, readings).
+
+    Attributes:
+        first: those of the first readings, which make use of the initial set.
+    """
+
+    first: list[Array]
+    steady: Array
+
+
+def _kalman_gain(covariance: Array, c: Array, noise: Array) -> Array:
+    return np.linalg.solve(c @ covariance @ c.T + noise, c @ covariance).T
+
+
+def _initial_covariance(problem: Problem, system: Linearised) -> Array:
+    """That of ξ over the initial set, given the parameters and the past inputs."""
+    initial, hidden = problem.model.initial_set, system.hidden
+    slopes = ca.jacobian(initial.z[hidden], initial.unit[hidden])
+    function = ca.Function("spread", [initial.unit, initial.target_input], [slopes])
+    spread = np.zeros((len(system.a), len(hidden)))
+    spread[: len(hidden)] = np.nan_to_num(function(0.5, 0).full(), posinf=0, neginf=0)
+    spread /= system.scale[:, None]
+    return spread @ spread.T / 12
+
+
+def prediction(problem: Problem, system: Linearised) -> Array:
+    """From a correction of ξ in real time to that of the entries of z, which may run ahead."""
+    model, matrix = problem.model, np.eye(len(system.a))
+    leads = np.array([model.leads.get(model.arguments[i], 0) for i in system.hidden])
+    for lead in set(leads.tolist()) - {0}:
+        rows = np.flatnonzero(leads == lead)
+        matrix[rows] = np.linalg.matrix_power(system.a, lead)[rows]
+    return matrix
+
+
+def _input_errors(problem: Problem, system: Linearised) -> Array:
+    """From an error in ξ to that in the LQR's input, or without an LQR to that in z."""
+    hidden, terminal = system.hidden, problem.terminal
+    ahead = prediction(problem, system)[: len(hidden)]
+    if terminal.K is None:
+        return ahead
+    gain = slope_at_target(problem, problem.local_law, problem.model.z[hidden])
+    return gain * system.scale[: len(hidden)] / terminal.u_scale[:, None] @ ahead
+
+
+def _constants(problem: Problem, system: Linearised) -> Array:
+    """Which entries of ξ are estimated parameters."""
+    places = np.r_[system.hidden, np.full(system.biases.shape[1], -1)]
+    return np.isin(places, problem.model.estimated)
+
+
+def _kalman_candidates(
+    problem: Problem, system: Linearised, kept: Array, noise: Array
+) -> Iterator[list[Array]]:
+    """The first gains and then the steady one, for each made-up process noise."""
+    a, c, g = kept.T @ system.a @ kept, system.c @ kept, kept.T @ system.g
+    constants, initial = _constants(problem, system), _initial_covariance(problem, system)
+    sizes = np.where(constants, 1, _KNOCK)
+    constants[len(system.hidden) :] = True
+    for drift, share in product(_DRIFTS, _SHARES if constants.any() else [1]):
+        made_up = kept.T * drift * np.where(constants, sizes, share)
+        process, gains = g @ g.T + made_up @ made_up.T, []
+        covariance = kept.T @ initial @ kept + process
+        for _ in range(FIRST_GAINS):
+            gains.append(_kalman_gain(covariance, c, noise))
+            covariance = a @ (covariance - gains[-1] @ c @ covariance) @ a.T + process
+        with suppress(np.linalg.LinAlgError, ValueError):
+            gains.append(_kalman_gain(solve_discrete_are(a.T, c.T, process, noise), c, noise))
+            yield [kept @ gain for gain in gains]
+
+
+def _exact_candidates(problem: Problem, system: Linearised) -> Iterator[list[Array]]:
+    """Where x is read exactly, its estimate is the reading less the biases.
+
+    The innovation is then the error of a one-step prediction, which is linear in the errors of the
+    constants and biases. Each candidate removes one share of those errors in every step.
+    """
+    model, n = problem.model, len(system.a)
+    unknown = _constants(problem, system)
+    unknown[len(system.hidden) :] = True
+    read = np.zeros((n, model.nx))
+    read[: model.nx] = np.linalg.inv(system.c[:, : model.nx])
+    # What a change in the unknowns does to ξ, if the readings are to stay as they are.
+    moves = (np.eye(n) - read @ system.c)[:, unknown]
+    for state, at in model.lags.items():
+        if state < model.nx:
+            ratio = system.scale[state] / problem.terminal.z_scale[at]
+            moves[[system.hidden.index(i) for i in at]] = np.outer(ratio, moves[state])
+    explain = moves @ np.linalg.pinv(system.c @ system.a @ moves, 1e-9)
+    return ([read + rate * explain] for rate in _RATES)
+
+
+def _summed(step: Array, covariance: Array) -> Array:
+    """Σ stepᵏ covariance stepᵏᵀ over the first 1024 steps, by doubling."""
+    for _ in range(10):
+        covariance, step = covariance + step @ covariance @ step.T, step @ step
+    return covariance
+
+
+def estimator_gains(problem: Problem, system: Linearised) -> Gains:
+    """Raises `ProblemError` if no candidate is stable."""
+    model, kept = problem.model, detectable_part(system)
+    least = _LEAST_NOISE_OFFSET_FREE if model.spec.offset_free else _LEAST_NOISE
+    noise = np.diag(np.maximum(model.sensor_noise / system.sizes, least) ** 2 / 3)
+    a, c, g = kept.T @ system.a @ kept, system.c @ kept, kept.T @ system.g
+    initial = kept.T @ _initial_covariance(problem, system) @ kept
+    steps = np.where(_constants(problem, system), 1 / 3, _KNOCK**2)
+    if model.reads_states:
+        # A knock is read at once, and so is no more than a disturbance.
+        initial = np.zeros_like(initial)
+    knocks, weights = kept.T * steps @ kept, _input_errors(problem, system) @ kept
+
+    def cost(gains: list[Array]) -> float:
+        *first, steady = (kept.T @ gain for gain in gains)
+        left, covariance = np.eye(len(a)) - steady @ c, initial
+        if np.abs(np.linalg.eigvals(left @ a)).max(initial=0) >= 1:
+            return np.inf
+        for gain in first:
+            stays = np.eye(len(a)) - gain @ c
+            covariance = a @ (stays @ covariance @ stays.T + gain @ noise @ gain.T) @ a.T
+        entering = left @ (covariance + knocks + _STEPS * g @ g.T) @ left.T
+        entering += _STEPS * steady @ noise @ steady.T
+        return float(np.trace(weights @ _summed(left @ a, entering) @ weights.T))
+
+    if model.reads_states:
+        candidates = list(_exact_candidates(problem, system))
+    else:
+        candidates = list(_kalman_candidates(problem, system, kept, noise))
+    costs = [cost(gains) for gains in candidates]
+    if not np.isfinite(min(costs, default=np.inf)):
+        raise ProblemError(("sensors",), "no stable estimator was found. Add a sensor.")
+    *first, steady = (
+        np.where(abs(gain) < 1e-9, 0, gain) * system.scale[:, None] / system.sizes
+        for gain in candidates[int(np.argmin(costs))]
+    )
+    return Gains(first, steady)
