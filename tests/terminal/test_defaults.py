@@ -1,5 +1,7 @@
 """What a file gets when it states no margin, no terminal choice and no target."""
 
+from dataclasses import asdict
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -75,6 +77,7 @@ def test_parameters_whose_target_breaks_a_constraint_are_infeasible_starts(tmp_p
         plant__ode__level="flow - 0.5*level",
         parameters={"goal": {"range": [-1, 3]}},
         states__level__target="goal",
+        verify__starts="feasible",
     ).problem
     z, run = np.c_[np.ones(5), np.zeros(5), [-0.1, 0, 1, 2, 2.1]], Mpc(problem).start()
     run(z)
@@ -98,6 +101,7 @@ def test_targets_may_run_away_beyond_a_constraint(tmp_path, rate, needed, edge):
         parameters={"goal": {"range": [0.1, 0.99]}},
         states={"c": {"initial": [0, 0.9], "target": "goal"}},
         inputs={"u": {"bounds": [0, 1]}},
+        verify__starts="feasible",
     ).problem
     goal = np.linspace(0.1, 0.99, 2000)
     z, inside = np.c_[goal, goal], goal < edge
@@ -128,10 +132,9 @@ def test_a_schedule_keeps_only_the_terms_that_it_needs():
     def wanted(p):
         return np.cos(2 * p[:, [0]] + p[:, [2]])
 
-    quantity = Quantity(
-        "it", wanted(nodes), np.ones(1), (1e-6, 1e-4, 1e-3), np.ones(len(nodes), bool)
+    schedule, (coefficients,) = fit(
+        [Quantity(ranges, nodes, wanted(nodes), np.ones(1), (1e-6, 1e-4))]
     )
-    schedule, (coefficients,) = fit(ranges, nodes, [quantity])
     assert len(schedule.powers) < 30
     np.testing.assert_allclose(schedule.at(coefficients, fresh), wanted(fresh), atol=2e-4)
 
@@ -145,9 +148,9 @@ def test_ingredients_are_computed_once_and_again_after_any_change_or_damage(tmp_
         return checked(tmp_path, mpc__terminal="ellipsoid", **changes).problem.terminal
 
     first, second = terminal(), terminal(seed=3)
-    np.testing.assert_equal(vars(second) | {"schedule": 0}, vars(first) | {"schedule": 0})
+    np.testing.assert_equal(asdict(second), asdict(first))
     assert len(calls) == 1
-    (stored,) = tmp_path.glob("*.npz")
+    (stored,) = tmp_path.glob("*.json")
     stored.write_bytes(stored.read_bytes()[:200])
     assert terminal().alpha == first.alpha != terminal(states__x__weight=11).alpha
     assert len(calls) == 3

@@ -74,7 +74,7 @@ def test_targets_and_gains_follow_the_parameter():
 def test_a_plant_without_an_lqr_has_no_terminal_set():
     terminal = example("unicycle").problem.terminal
     assert (terminal.K, terminal.alpha) == (None, None)
-    assert "no input moves" in terminal.no_lqr
+    assert "y is not controllable" in terminal.no_lqr
 
 
 def test_the_cheapest_steady_state_is_found_behind_an_obstacle(tmp_path):

@@ -5,10 +5,29 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.problem import Problem
-from kernelmpc.plant.integrators import implicit
+from kernelmpc.native.batch import BatchFunction
+from kernelmpc.native.instructions import dense_function
+from kernelmpc.plant.integrators import INTEGRATORS
+from kernelmpc.plant.model import Model
 from kernelmpc.spec.schema import PlantSection
 
 _REFERENCE_SUBSTEPS = 64
+
+
+def _integrated(
+    model: Model, integrator: str, substeps: int, z: Array, u: Array, w: Array
+) -> Array:
+    """The states after one sampling time, with each delayed variable at its mean over that time."""
+    h, z = model.spec.plant.dt / substeps, z.copy()
+    after = INTEGRATORS[integrator](
+        lambda x: ca.substitute(model.equations, model.x, x), model.x, h
+    )
+    step = BatchFunction(
+        dense_function("step", [model.z, model.u, model.w], [after]), compiled=False
+    )
+    for _ in range(substeps):
+        z[:, : model.nx] = step(z, u, w)[0]
+    return z[:, : model.nx]
 
 
 def step_error(problem: Problem, z: Array, u: Array, w: Array, tolerance: float) -> str:
@@ -16,17 +35,11 @@ def step_error(problem: Problem, z: Array, u: Array, w: Array, tolerance: float)
     model, plant = problem.model, problem.model.spec.plant
     if not model.continuous or not len(z):
         return ""
-    h = plant.dt / max(_REFERENCE_SUBSTEPS, 4 * plant.substeps)
-    small = implicit(lambda at: ca.substitute(model.equations, model.x, at), model.x, h)
-    fine, coarse = (
-        ca.Function("step", [model.z, model.u, model.w], [after]).map(len(z))
-        for after in (small, model.next)
-    )
-    accurate = z.copy()
-    for _ in range(round(plant.dt / h)):
-        accurate[:, : model.nx] = fine(accurate.T, u.T, w.T).full().T
-    error = np.abs(coarse(z.T, u.T, w.T).full().T - accurate) / problem.terminal.z_scale
-    error = np.nan_to_num(error[np.isfinite(accurate).all(1), : model.nx], nan=np.inf)
+    accurate = _integrated(model, "implicit", max(_REFERENCE_SUBSTEPS, 4 * plant.substeps), z, u, w)
+    own = _integrated(model, plant.integrator, plant.substeps, z, u, w)
+    with np.errstate(invalid="ignore"):
+        error = np.abs(own - accurate) / problem.terminal.z_scale[: model.nx]
+    error = np.nan_to_num(error[np.isfinite(accurate).all(1)], nan=np.inf)
     worst = error.max(0, initial=0)
     if worst.max() <= tolerance:
         return ""
@@ -38,5 +51,6 @@ def step_error(problem: Problem, z: Array, u: Array, w: Array, tolerance: float)
 
 def finer_steps(plant: PlantSection) -> str:
     """The remedy for `step_error`."""
-    stiff = ", or for a stiff plant use 'implicit'" * (plant.integrator != "implicit")
-    return f"Raise plant.substeps{stiff}"
+    if plant.integrator == "implicit":
+        return "Raise plant.substeps"
+    return "Raise plant.substeps, or for a stiff plant use 'implicit'"

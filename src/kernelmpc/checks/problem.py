@@ -9,9 +9,10 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.errors import ProblemError
+from kernelmpc.base.errors import ProblemError, dotted
 from kernelmpc.checks.integrator import finer_steps, step_error
 from kernelmpc.checks.reading import read
+from kernelmpc.checks.unbounded import check_bounded
 from kernelmpc.controller.wrapping import wrapped
 from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.native.batch import BatchFunction
@@ -53,12 +54,13 @@ def build_problem(model: Model, notices: list[str], *, starts: str = "all") -> P
     probes = _probes(model)
     _check_initial_set(model, probes)
     _check_periods(model, probes)
+    check_bounded(model, probes[0][0], probes[1][0])
     problem = Problem(model, compute_terminal(model, notices, starts=starts))
-    notices += _integrator_warning(problem, probes)
+    notices += _integrator_warning(problem, probes) + _margin_notice(model)
     return problem
 
 
-def _evaluate(model: Model, value: Any, probes: list[Array]) -> Array:
+def _evaluate(model: Model, value: ca.SX, probes: list[Array]) -> Array:
     function = dense_function("probe", [model.z, model.u, model.w], [value])
     return BatchFunction(function, compiled=False)(*probes)[0]
 
@@ -72,7 +74,10 @@ def _probes(model: Model) -> list[Array]:
     random = np.random.default_rng(0).random((_PROBES, n))
     unit = np.r_[np.full((1, n), 0.5), corners(n, _PROBES), random]
     points = np.clip(ranges[:, 0] + unit * np.ptp(ranges, axis=1), *ranges.T)
-    return np.split(points, [model.nz, model.nz + model.nu], axis=1)
+    z, u, w = np.split(points, [model.nz, model.nz + model.nu], axis=1)
+    if model.initial_set.tied:
+        z = model.initial_set.sample(unit[:, : model.nz], lambda _: u)
+    return [z, u, w]
 
 
 def _check_periods(model: Model, probes: list[Array]) -> None:
@@ -119,6 +124,20 @@ def _check_initial_set(model: Model, probes: list[Array]) -> None:
         if fixed_by_start and column.max() > 0:
             start = model.show(z[column.argmax(), : model.nz - len(past)])
             raise ProblemError(limit.key, f"the initial set breaks {limit.label}, at {start}")
+
+
+def _margin_notice(model: Model) -> list[str]:
+    keys = {
+        dotted(limit.key[:-1]): None
+        for limit in model.limits
+        if limit.kind in ("state", "mixed") and not limit.margin
+    }
+    if not keys:
+        return []
+    return [
+        f"The hard limits of {', '.join(keys)} have no margin. Where the MPC runs along one, the "
+        "law has no room for its error, and may need more points or break it. A margin gives room."
+    ]
 
 
 def _integrator_warning(problem: Problem, probes: list[Array]) -> list[str]:

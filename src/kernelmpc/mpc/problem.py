@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import Any, Literal
+from typing import Literal
 
 import casadi as ca
 import numpy as np
@@ -13,29 +13,39 @@ from kernelmpc.base.errors import ProblemError
 from kernelmpc.controller.schedule import Schedule
 from kernelmpc.controller.tape import Tape
 from kernelmpc.controller.wrapping import wrapped_expression
+from kernelmpc.mpc.set_points import SetPoints
 from kernelmpc.native.instructions import record
+from kernelmpc.plant.equations import column
 from kernelmpc.plant.model import Limit, Model
 
-# A scheduled target breaks a constraint if by more than this share of the constraint's size.
+# A target breaks a limit if by more than this share of the limit's size.
 _BROKEN = 1e-5
-# Far beyond a constraint the schedule is not fitted. That shows as a drift of this share.
+# Far beyond a limit the target is not followed. That shows as a drift of this share.
 _ADRIFT = 5e-3
+
+Source = Literal["given", "derived", "absent"]
 
 
 @dataclass(frozen=True)
 class Terminal:
-    """The target, the local law u = offset + K (z − origin), and V = (z − origin)ᵀ P (z − origin).
+    """The target, the local law u = offset + K e and V = eᵀ P e, with e = z − origin.
 
     Attributes:
-        origin, offset, K, P: scheduled over the parameters. K and P are None without an LQR.
+        schedule: the monomials of the parameters over which the first axis of the next five runs.
+        origin, offset: the polynomial part of the target. Row 0 is the target in mid-range.
+        K: None if no linear law stabilises the target, or if the MPC does not rest there.
+        P: None if the MPC has no V. `no_lqr` then says why.
+        slope: for an economic cost, the terminal cost is V + slope · e.
+        deviation: from the parameters to what the target (nz + nu,) has beyond the polynomials.
+        error: of the parts of the target that were solved for, as a share of their scales.
         alpha: the terminal set is V ≤ alpha. None if there is no set.
-        at_rest: whether the target is an equilibrium at which the plant should end.
+        at_rest: whether the target is an equilibrium. If not, it is a mere point of reference.
         z_scale, u_scale: typical sizes, in the user's units.
-        no_lqr: why there is no LQR, if there is none.
         multistart: further guesses (count, horizon, nu), as `guesses.rollout` takes them.
         determined: (nx + nu,), the states and inputs whose target is unique.
         nearest: whether a set-point that cannot be reached gives the nearest one that can.
         touched: the labels of the limits on which the target lies.
+        sources: where the target comes from, for each state or output that the user cares about.
     """
 
     schedule: Schedule
@@ -49,15 +59,20 @@ class Terminal:
     u_scale: Array
     no_lqr: str
     multistart: Array = field(default_factory=lambda: np.zeros(0))
+    slope: Array | None = None
+    deviation: Tape | None = None
+    error: float = 0
     determined: Array = field(default_factory=lambda: np.ones(0, bool))
     nearest: bool = False
     touched: tuple[str, ...] = ()
+    sources: dict[str, Source] = field(default_factory=dict)
 
     @cached_property
     def target(self) -> Tape:
-        """From the parameters to the origin (nz,) and the offset (nu,)."""
+        """From the parameters to the whole origin (nz,) and offset (nu,)."""
         p = ca.SX.sym("p", len(self.schedule.ranges))
-        return record([p], self.schedule.expression(np.c_[self.origin, self.offset], p))
+        whole = self.schedule.expression(np.c_[self.origin, self.offset], p)
+        return record([p], whole + self.deviation.expression(p) if self.deviation else whole)
 
     def at(self, p: Array) -> tuple[Array, Array]:
         """The origin (batch, nz) and the offset (batch, nu) at parameters (batch, parameters)."""
@@ -70,10 +85,12 @@ class Output:
     """A state or an output that the user cares about.
 
     Attributes:
-        value, target: expressions in z. The target is the problem file's own and not a fit to it.
-            It is None if the file implies none.
+        value, target: expressions in z. The target is None if the problem file implies none.
         scale: a typical distance from the target, in the user's units.
         period: 0 unless the quantity is periodic.
+        source: a `given` target is the file's own expression. A `derived` one was solved for.
+        wanted: the file's own target, if it gives one. It may be out of reach.
+        accuracy: how far a derived target may be from the true solution, in the user's units.
     """
 
     name: str
@@ -81,8 +98,9 @@ class Output:
     target: ca.SX | None
     scale: float
     period: float
-    source: Literal["given", "derived", "absent"] = "given"
+    source: Source = "given"
     wanted: ca.SX | None = None
+    accuracy: float = 0
 
 
 def corners(dimensions: int, most: int) -> Array:
@@ -93,29 +111,51 @@ def corners(dimensions: int, most: int) -> Array:
 
 
 def show_target(model: Model, z: Array, u: Array) -> str:
-    inputs = ", ".join(f"{name} = {v:.6g}" for name, v in zip(model.inputs, u, strict=True))
-    shown = [*range(model.nx), *model.parameters]
-    return ", ".join(f"{model.arguments[i]} = {z[i]:.6g}" for i in shown) + f"; {inputs}"
+    """A target in words: its outputs or else its states, the parameters, and the inputs."""
+    values = ca.Function("outputs", [model.z], [_output_values(model)])(z).full().ravel()
+    shown = dict(zip(model.outputs, values, strict=True)) or dict(
+        zip(model.states, z, strict=False)
+    )
+    shown |= {model.arguments[i]: z[i] for i in model.parameters if i not in model.loads}
+    parts = shown.items(), zip(model.inputs, u, strict=True)
+    return "; ".join(", ".join(f"{name} = {v:.6g}" for name, v in part) for part in parts)
 
 
 def broken_target(model: Model, limit: Limit, z: Array, u: Array) -> ProblemError:
-    """The refusal of a target (z, u) that breaks a tightened constraint."""
-    margin = f" by the margin {limit.margin:g}" * bool(limit.margin)
-    ways = ["Move the target" + " or narrow the parameters' ranges" * bool(len(model.parameters))]
-    ways += ["lessen the margin"] * bool(limit.margin) + ["or widen that constraint"]
+    """The refusal of a target (z, u) that breaks a tightened limit."""
+    margin = f" by the margin {limit.margin:g}" if limit.margin else ""
+    ways = ["Move the target"]
+    if len(model.parameters):
+        ways.append("narrow the parameters' ranges")
+    if limit.margin:
+        ways.append("lessen the margin")
     cause = f"the target ({show_target(model, z, u)}) must keep {limit.label}{margin}, and does not"
-    return ProblemError(limit.key, f"{cause}. {', '.join(ways)}.")
+    return ProblemError(limit.key, f"{cause}. {', '.join(ways)}, or widen that limit.")
 
 
-def smooth_cost(model: Model, origin: Any, offset: Any) -> Any:
-    """ℓ(z, u) without the price of soft bounds, for a target given as CasADi vectors."""
+def _output_values(model: Model) -> ca.SX:
+    return column(output.value for output in model.outputs.values())
+
+
+def _at_origin(model: Model, value: ca.SX, origin: ca.SX) -> ca.SX:
+    """An expression in z at the target that goes with the present parameters."""
+    moving = model.moving.tolist()
+    return ca.substitute(value, model.z[moving], origin[moving])
+
+
+def smooth_cost(model: Model, origin: ca.SX, offset: ca.SX) -> ca.SX:
+    """ℓ(z, u) without the price of soft bounds, for the target origin (nz,) and offset (nu,)."""
     spec, cost = model.spec, model.stage_cost
     if cost is None:
-        q = spec.mpc.Q or np.diag([state.weight for state in spec.states.values()])
+        q = spec.mpc.Q or np.diag([state.weight for state in model.states.values()])
         r = spec.mpc.R or np.diag([item.weight for item in spec.inputs.values()])
         dx = wrapped_expression(model.x - origin[: model.nx], model.periods[: model.nx])
         du = model.u - offset
         cost = ca.dot(dx, ca.sparsify(ca.DM(q)) @ dx) + ca.dot(du, ca.sparsify(ca.DM(r)) @ du)
+        for output in model.outputs.values():
+            cost += (
+                output.spec.weight * (output.value - _at_origin(model, output.value, origin)) ** 2
+            )
     for j, i in enumerate(model.remembered.tolist()):
         move = model.u[i] - model.z[model.previous[j]]
         cost = cost + (spec.inputs[model.inputs[i]].rate_weight or 0) * move**2
@@ -129,7 +169,7 @@ class Problem:
     model: Model
     terminal: Terminal
 
-    def _scheduled(self, quantity: Array) -> Any:
+    def _scheduled(self, quantity: Array) -> ca.SX:
         return self.terminal.schedule.expression(quantity, self.model.p)
 
     @cached_property
@@ -147,15 +187,15 @@ class Problem:
         return self._target[self.model.nz :]
 
     @cached_property
-    def error(self) -> Any:
+    def error(self) -> ca.SX:
         return wrapped_expression(self.model.z - self.origin, self.model.periods)
 
     @cached_property
-    def smooth_cost(self) -> Any:
+    def smooth_cost(self) -> ca.SX:
         return smooth_cost(self.model, self.origin, self.offset)
 
     @cached_property
-    def stage_cost(self) -> Any:
+    def stage_cost(self) -> ca.SX:
         """What a step of any controller costs, with the price of soft bounds."""
         prices = (limit.price * ca.fmax(limit.g, 0) for limit in self.model.soft_limits)
         return sum(prices, self.smooth_cost)
@@ -163,37 +203,47 @@ class Problem:
     @cached_property
     def outputs(self) -> list[Output]:
         """The quantities that settling, tracking and the figures speak of."""
-        model, terminal = self.model, self.terminal
-        target = self.origin
-        return [
-            Output(
-                name,
-                model.x[i],
-                target[i] if terminal.at_rest else None,
-                float(terminal.z_scale[i]),
-                float(model.periods[i]),
-                "given" if terminal.at_rest else "absent",
-            )
-            for i, name in enumerate(model.spec.states)
-        ]
+        model, terminal, asked = self.model, self.terminal, SetPoints(self.model)
+        values, found = ca.vertcat(model.x, model.u, _output_values(model)), []
+        for name, source in terminal.sources.items():
+            # An output may have the name of the state that it is.
+            i = max(k for k, other in enumerate(asked.names) if other == name)
+            reached = _at_origin(model, values[i], self.origin)
+            wanted = asked.wanted[i] if asked.given[i] else None
+            target = {"given": wanted, "derived": reached, "absent": None}[source]
+            if i < model.nx:
+                scale, period = float(terminal.z_scale[i]), float(model.periods[i])
+            else:
+                scale, period = self._largest_at_starts(values[i] - reached), 0
+            accuracy = terminal.error * scale if source == "derived" else 0
+            found.append(Output(name, values[i], target, scale, period, source, wanted, accuracy))
+        return found
+
+    def _largest_at_starts(self, error: ca.SX) -> float:
+        """Or, if it starts next to 0, a tenth of what it changes over the scales."""
+        z = self.starts(corners(self.model.nz, 256))
+        largest = np.nanmax(np.abs(ca.Function("error", [self.model.z], [error])(z.T).full()))
+        return float(max(largest, self.size(error)[0] / 10))
 
     @cached_property
-    def local_law(self) -> Any:
+    def local_law(self) -> ca.SX:
         """The LQR law, or the target input where there is none."""
         offset, gain = self.offset, self.terminal.K
         return offset if gain is None else offset + self._scheduled(gain) @ self.error
 
     @cached_property
-    def lyapunov(self) -> Any:
+    def lyapunov(self) -> ca.SX:
         """V, or 0 where there is no LQR."""
         if self.terminal.P is None:
             return ca.SX(0)
         return ca.dot(self.error, self._scheduled(self.terminal.P) @ self.error)
 
     @cached_property
-    def terminal_cost(self) -> Any:
+    def terminal_cost(self) -> ca.SX:
         if self.model.terminal_cost is not None:
             return self.model.terminal_cost
+        if self.terminal.slope is not None:
+            return self.lyapunov + ca.dot(self._scheduled(self.terminal.slope), self.error)
         return ca.SX(0) if self.model.spec.mpc.terminal == "none" else self.lyapunov
 
     def limits(self, *kinds: str) -> list[Limit]:
@@ -201,11 +251,11 @@ class Problem:
 
     def target(self, z: Array) -> tuple[Array, Array]:
         """The target state and input that go with the parameters in each row of z."""
-        terminal, p = self.terminal, z[:, self.model.parameters]
-        state = terminal.schedule.at(terminal.origin, p)
+        p = z[:, self.model.parameters]
+        state, action = self.terminal.at(p)
         for at, value in zip(self.model.previews, p.T, strict=True):
             state[:, at] = value[:, None]
-        return state, terminal.schedule.at(terminal.offset, p)
+        return state, action
 
     @cached_property
     def _target_excess(self) -> ca.Function:
@@ -225,7 +275,8 @@ class Problem:
             return np.full(len(z), -1)
         values = self._target_excess.map(len(z))(*(part.T for part in self.target(z)))
         excess, drift = (value.full() for value in values)
-        kept = (excess.max(0) <= _BROKEN) & (np.abs(drift).max(0) <= _ADRIFT)
+        tolerance = max(_BROKEN, 10 * self.terminal.error) if self.terminal.nearest else _BROKEN
+        kept = (excess.max(0) <= tolerance) & (np.abs(drift).max(0) <= _ADRIFT)
         return np.where(kept | ~np.isfinite(z).all(1), -1, excess.argmax(0))
 
     def target_refusal(self, z: Array) -> ProblemError:
@@ -252,7 +303,7 @@ class Problem:
         )
         return z[[0 if distance[0] > 0.2 * distance.max() else distance.argmax()]]
 
-    def size(self, value: Any) -> Array:
+    def size(self, value: ca.SX) -> Array:
         """How much each entry of an expression in z and u changes over their scales."""
         model, terminal = self.model, self.terminal
         function = ca.Function("size", [ca.vertcat(model.z, model.u)], [value])

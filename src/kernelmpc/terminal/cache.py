@@ -1,71 +1,52 @@
-"""Terminal ingredients kept beside the compiled code, since every start of a run asks for them."""
+"""Terminal ingredients kept beside the compiled code, so that `run` does not repeat `check`."""
 
 import json
-import zipfile
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from kernelmpc.base.errors import KernelMpcError
-from kernelmpc.base.files import replacing, sha256
-from kernelmpc.controller.schedule import Schedule
+from kernelmpc.base.files import read_json, sha256
 from kernelmpc.mpc.problem import Terminal
 from kernelmpc.native import compiler
-from kernelmpc.native.instructions import dense_function, emit
+from kernelmpc.native.instructions import record
+from kernelmpc.plant.equations import column
 from kernelmpc.plant.model import Model
 from kernelmpc.spec.schema import ModelSpec
+from kernelmpc.terminal.stored import read_terminal, write_terminal
 
 _LIBRARY = Path(__file__).parent.parent
 _PACKAGES = ("controller", "native", "spec", "plant", "mpc", "solver", "terminal")
+_IGNORED = ("unit", "time_unit", "python")
 
 
-def _path(model: Model) -> Path:
+def _path(model: Model, starts: str) -> Path:
     """Named by all that the ingredients depend on. A Python model shows only in its equations."""
-    spec = model.spec.model_dump(include=set(ModelSpec.model_fields))
-    for group in ("states", "inputs", "parameters", "disturbances", "uncertain", "sensors"):
-        spec[group] = {name: item | {"unit": ""} for name, item in spec[group].items()}
-    spec["plant"] |= {"time_unit": "", "python": None}
-    values = [value for _, value in model.stated()]
-    equations = emit(dense_function("model", [model.z, model.u, model.w], values))
+    spec = json.loads(
+        json.dumps(model.spec.model_dump(include=set(ModelSpec.model_fields)), default=str),
+        parse_int=float,
+        object_hook=lambda keys: {
+            k: "" if k in _IGNORED and isinstance(v, str) else v for k, v in keys.items()
+        },
+    )
+    equations = record([model.z, model.u, model.w], column(value for _, value in model.stated()))
     tools = [compiler.available(), *map(version, ("casadi", "numpy", "scipy"))]
     files = sorted(f for name in _PACKAGES for f in (_LIBRARY / name).glob("*.*"))
-    text = json.dumps([spec, model.continuous, equations, tools], default=str).encode()
-    return compiler.cache_folder() / f"{sha256(text + b''.join(f.read_bytes() for f in files))}.npz"
-
-
-def _load(path: Path, model: Model) -> tuple[Terminal, list[str]]:
-    with np.load(path) as stored:
-        fields: dict[str, Any] = dict(stored)
-    fields |= json.loads(str(fields.pop("plain")))
-    schedule, notices = (
-        Schedule(model.parameter_ranges, fields.pop("powers")),
-        fields.pop("notices"),
+    text = repr([spec, starts, model.continuous, equations, tools]).encode()
+    return (
+        compiler.cache_folder() / f"{sha256(text + b''.join(f.read_bytes() for f in files))}.json"
     )
-    return Terminal(schedule, **fields), notices
-
-
-def _save(path: Path, terminal: Terminal, notices: list[str]) -> None:
-    fields = vars(terminal) | {"powers": terminal.schedule.powers, "notices": notices}
-    del fields["schedule"]
-    fields.pop("target", None)
-    arrays: dict[str, Any] = {n: v for n, v in fields.items() if isinstance(v, np.ndarray)}
-    plain = json.dumps({name: value for name, value in fields.items() if name not in arrays})
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, plain=plain, **arrays)
 
 
 def remembered(
-    compute: Callable[[Model, list[str]], Terminal], model: Model
+    compute: Callable[[Model, str, list[str]], Terminal], model: Model, starts: str
 ) -> tuple[Terminal, list[str]]:
     """What `compute` returns, and its notices. A cache that fails only costs the time."""
-    path, notices = _path(model), list[str]()
-    with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return _load(path, model)
-    terminal = compute(model, notices)
+    path, notices = _path(model, starts), list[str]()
+    with suppress(ValueError, KeyError):
+        return read_terminal(path, model), read_json(path)["notices"]
+    terminal = compute(model, starts, notices)
     with suppress(KernelMpcError):
-        _save(path, terminal, notices)
+        write_terminal(path, model, terminal, notices)
     return terminal, notices

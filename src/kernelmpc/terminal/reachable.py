@@ -1,4 +1,4 @@
-"""Whether the starts can reach the terminal set: solves where the local law leaves a doubt."""
+"""Trials of the MPC: whether the starts can reach the terminal set, and it holds its target."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
+from kernelmpc.plant.equations import column
 from kernelmpc.solver.mpc import Mpc
 from kernelmpc.spec.functions import clip
 
@@ -17,6 +18,8 @@ _CORNERS, _INNER = 128, 256
 _FEW = 16
 # Where some starts are infeasible anyway, the set may cost this share of the others.
 _SPARED = 0.1
+# An MPC holds its target if, from this share of the way to the starts, it stays that near.
+_NUDGE, _HELD = 0.002, 0.005
 
 
 def _under_local_law(problem: Problem, z: Array) -> tuple[Array, Array, Array]:
@@ -59,3 +62,21 @@ def start_beyond_reach(mpc: Mpc, doubtful: Array, tried: int) -> Array | None:
     # Next to infeasible starts lie doomed ones, which the set does well to keep out.
     spared = _SPARED * (tried - len(failed) + len(lost)) if len(lost) < len(failed) else 0
     return lost[0] if len(lost) > spared else None
+
+
+def holds_target(problem: Problem, p: Array) -> bool:
+    """Whether the MPC, started next to its target at the parameters p (1, parameters), stays."""
+    model = problem.model
+    z = problem.starts(np.full((1, model.nz), 0.5))
+    z[:, model.parameters] = p
+    target = problem.target(z)[0]
+    z = target + _NUDGE * model.wrap(z - target) * np.isin(np.arange(model.nz), model.moving)
+    errors = [(o.value - o.target) / o.scale for o in problem.outputs if o.target is not None]
+    step = ca.Function("step", [model.z, model.u], [model.nominal_next, column(errors)])
+    # So few solves are done sooner than a solver is compiled.
+    run = Mpc(problem, compiled=False).start(persist=False)
+    for _ in range(np.clip(2 * model.spec.mpc.horizon, 20, 60)):
+        z, error = (part.full().T for part in step(z.T, run(z).T))
+        if not np.all(np.abs(error) < _HELD):
+            return False
+    return True

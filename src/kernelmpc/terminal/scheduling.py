@@ -1,47 +1,65 @@
 """Schedules: the fewest monomials of the parameters that follow the target, K and P."""
 
+import math
 from dataclasses import dataclass
-from itertools import product
+from functools import cached_property
 
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.errors import ProblemError
 from kernelmpc.controller.schedule import Schedule
+from kernelmpc.mpc.problem import corners
 
-_MAX_DEGREE, _MAX_TERMS = 12, 130
+Powers = list[tuple[int, ...]]
+
+_MAX_DEGREE, _MAX_TERMS, _TESTS = 12, 130, 1024
 # A schedule this short is worth its accuracy. A longer one weighs on the C code.
 _SHORT = _MAX_DEGREE + 1
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """Values (nodes, ...) to be followed.
+    """Values (nodes, ...) to be followed over the parameters' values (nodes, parameters).
 
     Attributes:
+        ranges: (parameters, 2).
         size: the unit of each entry's error.
-        aims: the errors that a short and a long schedule aim for, and the largest that is accepted.
-        counts: the nodes that matter.
+        aims: the errors that a short and a long schedule aim for.
     """
 
-    name: str
+    ranges: Array
+    nodes: Array
     values: Array
     size: Array
-    aims: tuple[float, float, float]
-    counts: Array
+    aims: tuple[float, float]
+
+    @cached_property
+    def terms(self) -> tuple[Powers, float]:
+        """The powers of the monomials that it needs, and the error that they leave."""
+        return _needed(self)
 
 
-def parameter_nodes(ranges: Array, density: int = 1) -> Array:
-    """Parameter values to work at: the middle, the corners, and points that crowd to the ends."""
+def parameter_nodes(ranges: Array) -> Array:
+    """Parameter values to fit at: the middle, the corners, and points that crowd to the ends."""
     count = len(ranges)
     if count == 0:
         return np.zeros((1, 0))
     if count == 1:
-        inner = np.cos(np.linspace(0, np.pi, 32 * density + 1))[1:-1, None]
+        inner = np.cos(np.linspace(0, np.pi, 33))[1:-1, None]
     else:
-        inner = np.cos(np.pi * np.random.default_rng(0).random((150 * (1 + density), count)))
-    unit = np.r_[np.zeros((1, count)), list(product((-1, 1), repeat=count)), inner]
+        inner = np.cos(np.pi * np.random.default_rng(0).random((300, count)))
+    unit = np.r_[np.zeros((1, count)), 2 * corners(count, 64) - 1, inner]
     return ranges.mean(1) + unit * np.ptp(ranges, axis=1) / 2
+
+
+def trial_parameters(ranges: Array) -> Array:
+    """Values to test a fit at: corners, and a Latin hypercube, which misses no narrow band."""
+    if not len(ranges):
+        return np.zeros((0, 0))
+    rng = np.random.default_rng(1)
+    strata = rng.permuted(np.tile(np.arange(_TESTS)[:, None], len(ranges)), axis=0)
+    unit = np.r_[corners(len(ranges), 256), (strata + rng.random(strata.shape)) / _TESTS]
+    return ranges[:, 0] + unit * np.ptp(ranges, axis=1)
 
 
 def _solve(basis: Array, values: Array) -> tuple[Array, float]:
@@ -66,20 +84,21 @@ def _thinned(basis: Array, values: Array, aim: float) -> Array:
     return np.flatnonzero(kept)
 
 
-def _needed(ranges: Array, nodes: Array, quantity: Quantity) -> list[tuple[int, ...]]:
-    """The powers of the monomials that the quantity needs."""
-    nodes, values = nodes[quantity.counts], quantity.values[quantity.counts]
-    scaled = (values / quantity.size).reshape(len(nodes), -1)
-    fine, coarse, accepted = quantity.aims
-    if np.abs(scaled - scaled[0]).max() <= fine:
-        return [(0,) * len(ranges)]
+def _needed(quantity: Quantity) -> tuple[Powers, float]:
+    ranges, nodes, (fine, coarse) = quantity.ranges, quantity.nodes, quantity.aims
+    scaled = (quantity.values / quantity.size).reshape(len(nodes), -1)
+    scaled = scaled[:, np.abs(scaled - scaled[0]).max(0) > fine]
+    if not scaled.size:
+        return [(0,) * len(ranges)], 0
 
     # Parameters on which the quantity does not depend would use up the terms.
-    used, powers = np.ones(len(ranges), bool), np.zeros((1, len(ranges)), int)
+    used, powers = np.ptp(nodes, axis=0) > 0, np.zeros((1, len(ranges)), int)
     for degree in range(1, _MAX_DEGREE + 1):
-        own = Schedule.of_degree(ranges[used], degree).powers
-        if len(own) > max(min(_MAX_TERMS, len(nodes) // 2), 1 + used.sum()):
+        if math.comb(used.sum() + degree, degree) > max(
+            min(_MAX_TERMS, len(nodes) // 2), 1 + used.sum()
+        ):
             break
+        own = Schedule.of_degree(ranges[used], degree).powers
         powers = np.zeros((len(own), len(ranges)), int)
         powers[:, used] = own
         basis = Schedule(ranges, powers).basis(nodes)
@@ -87,23 +106,15 @@ def _needed(ranges: Array, nodes: Array, quantity: Quantity) -> list[tuple[int, 
         if error <= aim:
             break
         if degree >= 3:
-            for i in np.flatnonzero(used):
-                used[i] = _solve(basis[:, powers[:, i] == 0], scaled)[1] > 2 * error
-            used |= not used.any()
-    if error > accepted:
-        raise ProblemError(
-            ("parameters",),
-            f"{quantity.name} changes too sharply over these ranges to be followed by a "
-            f"polynomial (error {error:.1%}). Narrow the ranges.",
-        )
-
-    kept = _thinned(basis, scaled, max(aim, min(1.1 * error, accepted)))
-    return list(map(tuple, powers[kept].tolist()))
+            needed = [_solve(basis[:, column == 0], scaled)[1] > 2 * error for column in powers.T]
+            used = used & needed if (used & needed).any() else used
+    kept = _thinned(basis, scaled, max(aim, 1.1 * error))
+    return list(map(tuple, powers[kept].tolist())), error
 
 
-def fit(ranges: Array, nodes: Array, quantities: list[Quantity]) -> tuple[Schedule, list[Array]]:
+def fit(quantities: list[Quantity]) -> tuple[Schedule, list[Array]]:
     """One schedule for all, and each quantity's coefficients: 0 where it has no use for a term."""
-    needs = [_needed(ranges, nodes, quantity) for quantity in quantities]
+    ranges, needs = quantities[0].ranges, [quantity.terms[0] for quantity in quantities]
     powers = sorted({power for own in needs for power in own}, key=lambda p: (sum(p), p))
     if len(ranges) == 1:
         # One parameter has few terms, and each quantity may as well use them all.
@@ -111,11 +122,11 @@ def fit(ranges: Array, nodes: Array, quantities: list[Quantity]) -> tuple[Schedu
         needs = [powers if len(own) > 1 else own for own in needs]
     schedule, fitted = Schedule(ranges, np.array(powers, dtype=int)), []
     for own, quantity in zip(needs, quantities, strict=True):
-        values, terms = quantity.values[quantity.counts], [powers.index(p) for p in own]
+        values, terms = quantity.values, [powers.index(p) for p in own]
         coefficients = np.zeros((len(powers), *values.shape[1:]))
         coefficients[0] = values[0]
         if len(terms) > 1:
-            basis = schedule.basis(nodes[quantity.counts])[:, terms]
+            basis = schedule.basis(quantity.nodes)[:, terms]
             scaled = _solve(basis, (values / quantity.size).reshape(len(values), -1))[0]
             coefficients[terms] = scaled.reshape(-1, *values.shape[1:]) * quantity.size
         fitted.append(coefficients)

@@ -1,149 +1,141 @@
-"""The targets over the parameters' ranges, and how they stand to the constraints."""
+"""The equations of the plant at rest, in the unknowns v = (states, inputs, outputs)."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.errors import ProblemError
-from kernelmpc.mpc.problem import broken_target
+from kernelmpc.mpc.set_points import SetPoints
+from kernelmpc.native.batch import BatchFunction
+from kernelmpc.native.instructions import dense_function
+from kernelmpc.plant.equations import column
 from kernelmpc.plant.model import Model
-from kernelmpc.terminal.target import Target, TargetFinder
-
-# A target is on a constraint if it is within this share of the constraint's size.
-_ON = 1e-6
-# Up to this share beyond it, the schedule follows the target, and so knows where the edge is.
-_NEAR = 0.1
-# If this many nodes have no equilibrium before any has one, the target is wrong throughout.
-_PATIENCE = 80
+from kernelmpc.terminal.scheduling import parameter_nodes
 
 
-@dataclass(frozen=True)
-class Resting:
-    """The targets z and u, with a row for each node, and their rough sizes.
+class SteadyStates:
+    """Expressions in v and the parameters p. An input in v includes its estimated load.
 
     Attributes:
-        kept, near: where the targets keep the constraints, and where they nearly do.
-        touched: a constraint that some target lies on or beyond, if any.
-        economic: a free-form cost would fall if the plant left its steady state.
-        no_lqr: why an LQR would make no sense here, if so.
+        drift: 0 at a steady state: the change of each state in a step, then each output's error.
+        limits, excess: the hard and soft limits, and what each keeps at or below 0.
+        loads: (v,), what must be taken from v to give the controller's own inputs.
+        bounds: (v, 2), the bounds less their margins.
+        nodes: the parameters at which polynomials are fitted. The first row is mid-range.
+        linearise, wanted: batch functions of (v, p), for the drift with its Jacobian, and for the
+            file's targets.
     """
 
-    z: Array
-    u: Array
-    z_scale: Array
-    u_scale: Array
-    at_rest: bool
-    kept: Array
-    near: Array
-    touched: str = ""
-    economic: bool = False
-    no_lqr: str = ""
+    def __init__(self, model: Model) -> None:
+        self.model, self.set_points = model, SetPoints(model)
+        nx, nu, self.p = model.nx, model.nu, model.p
+        values = column(output.value for output in model.outputs.values())
+        outputs = ca.SX.sym("y", values.numel())
+        self.v, self.inputs = ca.vertcat(model.x, model.u, outputs), slice(nx, nx + nu)
+        self.size, self._loads = self.v.numel(), model.z[model.loads.tolist(), 0]
+        self.loads = ca.SX.zeros(self.size)
+        if len(model.loads):
+            self.loads[self.inputs] = self._loads
 
-    def given_up(self, model: Model) -> Self:
-        """No more than a point of reference, which may as well be among the starts."""
-        if model.spec.mpc.terminal == "none":
-            return replace(self, at_rest=False)
-        find, nodes = TargetFinder(model), self.z[:, model.parameters]
-        z, u, z_scale, u_scale = _laid_out(
-            find, np.array([find.guess(p) for p in nodes]), nodes, self.near
-        )
-        return replace(self, z=z, u=u, z_scale=z_scale, u_scale=u_scale, at_rest=False)
+        rates = model.equations
+        change = model.spec.plant.dt * rates if model.continuous else rates - model.x
+        # Where a cost picks the steady state, an input's target is one more equation.
+        fixed = np.flatnonzero(self.set_points.given & self.set_points.from_cost).tolist()
+        errors = (self.v - self.set_points.wanted)[fixed, 0]
+        self.drift = self.at_rest(ca.vertcat(change, values - outputs, errors))
+        self._moved = [*range(nx), *range(nx + nu, self.size), *fixed]
+        self.limits = model.limits + model.soft_limits
+        excess = model.at_rest(model.tightened(self.limits))
+        self.excess = ca.substitute(excess, model.u, model.u - self.loads[self.inputs])
+        items = [*model.states.values(), *model.spec.inputs.values()]
+        items += [output.spec for output in model.outputs.values()]
+        self.bounds = np.array([item.tightened for item in items], float)
+        self.linearise = self.function(self.drift, ca.jacobian(self.drift, self.v))
+        self.wanted = self.function(self.set_points.wanted)
 
+        self._is_load, ranges = np.isin(model.parameters, model.loads), model.parameter_ranges
+        own = parameter_nodes(ranges[~self._is_load])
+        self.nodes = np.tile(ranges.mean(1), (len(own), 1))
+        self.nodes[:, ~self._is_load] = own
 
-def _laid_out(
-    find: TargetFinder, v: Array, nodes: Array, counts: Array
-) -> tuple[Array, Array, Array, Array]:
-    """z and u at the targets v, and their rough sizes."""
-    model, nx = find.model, find.model.nx
-    reach = np.max([find.reach(row) for row in v[counts]], axis=0)
-    half_ranges = np.ptp(model.parameter_ranges, axis=1) / 2
-    z_scale = model.resting(reach[None, :nx], half_ranges[None], reach[None, nx:])[0]
-    for at, item in zip(model.previews, model.spec.all_parameters.values(), strict=True):
-        if not item.change:
-            z_scale[at[1:]] = np.minimum(z_scale[at[1:]], item.rate * np.arange(1, len(at)))
-    return model.resting(v[:, :nx], nodes, v[:, nx:]), v[:, nx:], z_scale, reach[nx:]
+        bounded = np.isfinite(model.input_bounds).all(1)
+        self._input_size = np.where(bounded, np.diff(model.input_bounds)[:, 0] / 2, 1)
+        self._least_inputs = np.clip(0, *model.tight_inputs.T)
+        finite = np.where(bounded[:, None], model.tight_inputs, self._least_inputs[:, None])
+        self._middle_inputs = finite.mean(1)
+        self._starts = np.r_[model.initial_states, finite, self._output_ranges(values)]
+        self._periods = np.r_[model.periods[:nx], np.zeros(self.size - nx)]
 
+    def at_rest(self, value: ca.SX) -> ca.SX:
+        """An expression of the model's in z and u as one in v and p."""
+        value = self.model.at_rest(self.model.nominal(ca.SX(value)))
+        return ca.substitute(value, self._loads, ca.SX.zeros(self._loads.shape))
 
-def _values_and_sizes(model: Model, resting: Resting, value: ca.SX) -> tuple[Array, Array]:
-    """A vector at each target, and how much its tangent changes over the rough sizes."""
-    v = ca.vertcat(model.z[model.moving.tolist()], model.u)
-    size = ca.fabs(ca.jacobian(value, v)) @ np.r_[resting.z_scale[model.moving], resting.u_scale]
-    function = ca.Function("at", [model.z, model.u], [value, size]).map(len(resting.z))
-    values, sizes = function(resting.z.T, resting.u.T)
-    return values.full().T, sizes.full().T
+    def function(self, *values: ca.SX) -> Callable[[Array, Array], list[Array]]:
+        """From rows of v and of p to each of these values, as (rows, *its shape)."""
+        dense = dense_function("at_rest", [self.v, self.p], [ca.SX(value).T for value in values])
+        batch = BatchFunction(dense, compiled=False)
+        return lambda v, p: [
+            result.reshape(len(v), *value.shape)
+            for result, value in zip(batch(v, p), values, strict=True)
+        ]
 
+    def _output_ranges(self, values: ca.SX) -> Array:
+        """Roughly, where the outputs start."""
+        model, rng = self.model, np.random.default_rng(0)
+        x = rng.uniform(*model.initial_states.T, (64, model.nx))
+        v = np.c_[x, np.tile(self._least_inputs, (64, 1)), np.zeros((64, values.numel()))]
+        p = np.tile(model.parameter_ranges.mean(1), (64, 1))
+        y = np.nan_to_num(self.function(self.at_rest(values))(v, p)[0][..., 0])
+        return np.c_[y.min(0), y.max(0)]
 
-def _is_economic(model: Model, resting: Resting) -> bool:
-    if model.stage_cost is None:
-        return False
-    at_target, slope = _values_and_sizes(model, resting, model.stage_cost)
-    moved = replace(resting, z=resting.z.copy(), u=resting.u + resting.u_scale)
-    moved.z[:, model.moving] += resting.z_scale[model.moving]
-    rise = np.abs(_values_and_sizes(model, moved, model.stage_cost)[0] - at_target)
-    return bool(np.any(slope > 1e-3 * rise))
+    def guess(self, p: Array, *, least_inputs: bool = False) -> Array:
+        """For rows of p, the file's targets and else the middle of the starts and input bounds."""
+        others = self._starts.mean(1)
+        others[self.inputs] = self._least_inputs if least_inputs else self._middle_inputs
+        wanted = self.wanted(np.zeros((len(p), self.size)), p)[0][..., 0]
+        return np.where(self.set_points.given, wanted, others)
 
+    def reach(self, v: Array) -> Array:
+        """For targets (..., v), a rough size of each quantity, which follows the user's units."""
+        reach = np.abs(self._starts - v[..., None]).max(-1)
+        reach = np.where(self._periods > 0, np.minimum(reach, self._periods / 2), reach)
+        reach = np.where(reach > 1e-6 * np.abs(v), reach, np.where(v != 0, 0.1 * np.abs(v), 1))
+        reach[..., self.inputs] = self._input_size
+        return reach
 
-def _against_limits(model: Model, resting: Resting, notices: list[str]) -> Resting:
-    limits, choice = model.limits + model.soft_limits, model.spec.mpc.terminal
-    if not limits:
-        return resting
-    values, sizes = _values_and_sizes(model, resting, model.tightened(limits))
-    broken, touching = values > _ON * sizes, values >= -_ON * sizes
-    found = resting.kept[:, None]
-    broken, touching = broken & found, touching & found
-    if not touching.any():
-        return resting
-    index = int((broken if broken.any() else touching).any(0).argmax())
-    label, kept = limits[index].label, resting.kept & ~broken.any(1)
-    resting = replace(resting, touched=label)
-    if not kept.any():
-        row = int(broken.any(1).argmax())
-        limit = limits[int(broken[row].argmax())]
-        error = broken_target(model, limit, resting.z[row], resting.u[row])
-        if choice != "none":
-            raise error
-        notices.append(f"Warning: {error.cause}")
-        return replace(resting, no_lqr=f"the target lies beyond the constraint {label}")
-    if resting.economic and choice != "ellipsoid":
-        return replace(resting, no_lqr=f"the target lies on the constraint {label}")
-    return replace(resting, kept=kept, near=resting.near & np.all(values <= _NEAR * sizes, 1))
+    def scaled_drift(self, v: Array, p: Array, scale: Array) -> tuple[Array, Array]:
+        """The drift and its Jacobian, each equation scaled to change by 1 over `scale`."""
+        drift, jacobian = self.linearise(v, p)
+        sizes = np.linalg.norm(jacobian * scale[..., None, :], axis=2)
+        sizes = np.where(sizes > 0, sizes, scale[..., self._moved])
+        return drift[..., 0] / sizes, jacobian / sizes[..., None]
 
+    def split(self, v: Array, p: Array) -> tuple[Array, Array]:
+        """The rows of z and u that go with rows of v and p."""
+        model, u = self.model, v[:, self.inputs]
+        if len(model.loads):
+            u = u - p[:, self._is_load]
+        return model.resting(v[:, : model.nx], p, u), u
 
-def _targets(find: TargetFinder, nodes: Array) -> tuple[list[Target], dict[int, ProblemError]]:
-    """A target for each node, with a stand-in and the refusal where there is no equilibrium."""
-    targets, refusals = [], dict[int, ProblemError]()
-    for row, p in enumerate(nodes):
-        try:
-            targets.append(find(p))
-        except ProblemError as error:
-            if find.model.spec.mpc.terminal or len(refusals) == row > _PATIENCE:
-                raise next(iter(refusals.values()), error) from None
-            targets.append(Target(find.guess(p), True))
-            refusals[row] = error
-    if len(refusals) == len(nodes):
-        raise refusals[0]
-    return targets, refusals
+    def scales(self, scale: Array) -> tuple[Array, Array]:
+        """The sizes of z and u that go with those of v."""
+        model, u_scale = self.model, scale[self.inputs]
+        half_ranges = np.ptp(model.parameter_ranges, axis=1) / 2
+        z_scale = model.resting(scale[None, : model.nx], half_ranges[None], u_scale[None])[0]
+        for at, item in zip(model.previews, model.parameter_specs.values(), strict=True):
+            if not item.change:
+                z_scale[at[1:]] = np.minimum(z_scale[at[1:]], item.rate * np.arange(1, len(at)))
+        return z_scale, u_scale
 
+    def show(self, v: Array, rows: Array) -> str:
+        """Some entries of v in words."""
+        names = self.set_points.names
+        return ", ".join(f"{names[i]} = {v[i]:.6g}" for i in np.flatnonzero(rows))
 
-def find_resting(model: Model, nodes: Array, notices: list[str]) -> Resting:
-    """The target at each row of `nodes`. Adds remarks to `notices`."""
-    find = TargetFinder(model)
-    targets, refusals = _targets(find, nodes)
-    v, found = np.array([t.v for t in targets]), ~np.isin(np.arange(len(nodes)), list(refusals))
-    at_rest = all(target.at_rest for target in targets)
-    resting = Resting(*_laid_out(find, v, nodes, found), at_rest, found, found)
-    if not at_rest:
-        notices.append(next(target.notice for target in targets if not target.at_rest))
-        return replace(resting, no_lqr="the target is no equilibrium")
-
-    economic = find.from_cost and _is_economic(model, resting)
-    resting = _against_limits(model, replace(resting, economic=economic), notices)
-    # Targets may end beyond a constraint, where they no longer count, but not before one.
-    if refusals and np.array_equal(resting.kept, found):
-        raise next(iter(refusals.values()))
-    notices += [targets[i].notice for i in np.flatnonzero(resting.kept) if targets[i].notice][:1]
-    z_scale, u_scale = _laid_out(find, v, nodes, resting.near)[2:]
-    return replace(resting, z_scale=z_scale, u_scale=u_scale)
+    def where(self, p: Array) -> str:
+        """A clause that gives the parameters, if there are any."""
+        names = [self.model.arguments[i] for i in self.model.parameters]
+        pairs = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, p, strict=True))
+        return f" when {pairs}" if pairs else ""

@@ -1,5 +1,7 @@
 """terminal.json: the target, K, P and α as a file."""
 
+from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -7,14 +9,20 @@ import numpy as np
 
 from kernelmpc.base.files import check_version, read_json, write_json
 from kernelmpc.controller.schedule import Schedule
+from kernelmpc.controller.tape import Tape
 from kernelmpc.mpc.problem import Terminal
 from kernelmpc.plant.model import Model
 
-TERMINAL_VERSION = 1
-_SCHEDULED = ("origin", "offset", "K", "P")
+# Version 1 has no target beyond its polynomials, and does not say where the target comes from.
+TERMINAL_VERSION = 2
+_SCHEDULED = ("origin", "offset", "K", "P", "slope")
+_PLAIN = ("alpha", "at_rest", "no_lqr", "error", "nearest", "sources")
 
 
-def write_terminal(path: Path, model: Model, terminal: Terminal) -> None:
+def write_terminal(
+    path: Path, model: Model, terminal: Terminal, notices: Sequence[str] = ()
+) -> None:
+    """K, P and the target stand first as they are in mid-range, for people to read."""
     scheduled = {name: getattr(terminal, name) for name in _SCHEDULED}
     middle = {name: None if value is None else value[0] for name, value in scheduled.items()}
     document = {
@@ -23,25 +31,32 @@ def write_terminal(path: Path, model: Model, terminal: Terminal) -> None:
         "inputs": model.inputs,
         "K": middle["K"],
         "P": middle["P"],
-        "alpha": terminal.alpha,
         "target": {"state": middle["origin"], "input": middle["offset"]},
-        **{name: getattr(terminal, name) for name in ("at_rest", "no_lqr", "z_scale", "u_scale")},
-        **{name: getattr(terminal, name) for name in ("determined", "nearest", "touched")},
+        **{
+            n: getattr(terminal, n)
+            for n in (*_PLAIN, "z_scale", "u_scale", "determined", "touched")
+        },
         "swerves": terminal.multistart,
         "schedule": {"powers": terminal.schedule.powers, **scheduled},
+        "deviation": terminal.deviation and asdict(terminal.deviation),
+        "notices": notices,
     }
     write_json(path, document)
 
 
 def read_terminal(path: Path, model: Model) -> Terminal:
+    """The ingredients that `write_terminal` stored for this model."""
     document = read_json(path)
     check_version(path, document, TERMINAL_VERSION)
-    schedule = document["schedule"]
-    arrays: dict[str, Any] = {
-        name: schedule[name] and np.array(schedule[name], float) for name in _SCHEDULED
-    }
-    arrays |= {name: np.array(document[name]) for name in ("z_scale", "u_scale")}
-    arrays["multistart"] = np.array(document.get("swerves", []), float)
-    arrays |= {name: document[name] for name in ("alpha", "at_rest", "no_lqr")}
-    arrays["determined"] = np.array(document.get("determined", []), bool)
-    return Terminal(Schedule(model.parameter_ranges, np.array(schedule["powers"], int)), **arrays)
+    schedule, deviation = document["schedule"], document.get("deviation")
+    fields: dict[str, Any] = {name: document[name] for name in _PLAIN if name in document}
+    fields |= {n: schedule.get(n) and np.array(schedule[n], float) for n in _SCHEDULED}
+    fields |= {name: np.array(document[name], float) for name in ("z_scale", "u_scale")}
+    return Terminal(
+        Schedule(model.parameter_ranges, np.array(schedule["powers"], int)),
+        multistart=np.array(document.get("swerves", []), float),
+        deviation=deviation and Tape(**deviation),
+        determined=np.array(document.get("determined", []), bool),
+        touched=tuple(document.get("touched", ())),
+        **fields,
+    )
