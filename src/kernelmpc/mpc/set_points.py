@@ -1,5 +1,7 @@
 """What a problem file asks of its states, inputs and outputs: their targets and weights."""
 
+from collections.abc import Mapping
+
 import casadi as ca
 import numpy as np
 
@@ -7,6 +9,7 @@ from kernelmpc.base.errors import Key, ProblemError
 from kernelmpc.plant.equations import column
 from kernelmpc.plant.model import Model
 from kernelmpc.spec.expressions import expression
+from kernelmpc.spec.schema import Limited
 
 FREE = "free"
 
@@ -27,7 +30,11 @@ class SetPoints:
     def __init__(self, model: Model) -> None:
         mpc, nx, nu = model.spec.mpc, model.nx, model.nu
         outputs = {name: output.spec for name, output in model.outputs.items()}
-        groups = {"states": model.states, "inputs": model.spec.inputs, "outputs": outputs}
+        groups: dict[str, Mapping[str, Limited]] = {
+            "states": model.states,
+            "inputs": model.spec.inputs,
+            "outputs": outputs,
+        }
         items = [item for group in groups.values() for item in group.values()]
         self.names = [name for group in groups.values() for name in group]
         self.keys: list[Key] = [(kind, n, "target") for kind in groups for n in groups[kind]]

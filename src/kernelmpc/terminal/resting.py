@@ -110,7 +110,7 @@ def _sloped(steady: SteadyStates, v: Array, p: Array) -> Array:
 def _against_limits(steady: SteadyStates, p: Array, v: Array, program: Program | None) -> Resting:
     """Rows of v that are NaN have no target."""
     excess, slopes = steady.function(steady.excess, ca.jacobian(steady.excess, steady.v))(v, p)
-    found, excess = np.isfinite(v).all(1), excess[..., 0]
+    found, excess = ~np.isnan(v[:, 0]), excess[..., 0]
     sizes = np.abs(slopes) @ np.fmax.reduce(steady.reach(v[found]), initial=0)
     kept, near = (found & ~np.any(excess > share * sizes, axis=1) for share in (_ON, _NEAR))
     # Rounding must not leave a target a hair beyond its bound.
@@ -164,7 +164,7 @@ def _nearest(given: Resting) -> Resting | None:
             inputs = np.array([limit.kind == "input" for limit in steady.limits], bool)
             watched = program.watched | (inputs & bool(len(steady.model.loads)))
             program, v = optimiser.over(replace(program, watched=watched), p)
-            if (mean := np.nanmean(steady.function(cost)(v, p)[0])) < least:
+            if (mean := float(np.nanmean(steady.function(cost)(v, p)[0]))) < least:
                 best, least = _against_limits(steady, p, v, program), mean
     return best and replace(best, nearest=True)
 
@@ -197,9 +197,10 @@ def _nearest_notice(given: Resting, nearest: Resting) -> str:
     limits = " and ".join(steady.limits[i].label for i in np.flatnonzero(nearest.active[row]))
     which = "Some set-points" if given.kept.any() else "The set-points"
     example = steady.show(nearest.v[row], asked.given & asked.cared)
+    example += f", on the limit {limits}" if limits else ""
     return (
         f"{which} cannot be reached, so the MPC goes to the nearest steady state that can. "
-        f"It rests at {example}{f' on the limit {limits}' if limits else ''}{steady.where(given.p[row])}."
+        f"That is {example}{steady.where(given.p[row])}."
     )
 
 

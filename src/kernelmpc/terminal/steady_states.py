@@ -59,7 +59,7 @@ class SteadyStates:
         self.nodes = np.tile(ranges.mean(1), (len(own), 1))
         self.nodes[:, ~self._is_load] = own
 
-        bounded = np.isfinite(model.input_bounds).all(1)
+        bounded = np.isfinite(np.ptp(model.input_bounds, axis=1))
         self._input_size = np.where(bounded, np.diff(model.input_bounds)[:, 0] / 2, 1)
         self._least_inputs = np.clip(0, *model.tight_inputs.T)
         finite = np.where(bounded[:, None], model.tight_inputs, self._least_inputs[:, None])
@@ -84,7 +84,8 @@ class SteadyStates:
     def _output_ranges(self, values: ca.SX) -> Array:
         """Roughly, where the outputs start."""
         model, rng = self.model, np.random.default_rng(0)
-        x = rng.uniform(*model.initial_states.T, (64, model.nx))
+        low, high = model.initial_states.T
+        x = rng.uniform(low, high, (64, model.nx))
         v = np.c_[x, np.tile(self._least_inputs, (64, 1)), np.zeros((64, values.numel()))]
         p = np.tile(model.parameter_ranges.mean(1), (64, 1))
         y = np.nan_to_num(self.function(self.at_rest(values))(v, p)[0][..., 0])
