@@ -110,7 +110,7 @@ def test_targets_may_run_away_beyond_a_constraint(tmp_path, rate, needed, edge):
 
 
 def test_a_cost_that_would_rather_not_rest_is_not_pinned(tmp_path):
-    states = {"level": {"initial": [0, 1], "bounds": [0, 9]}, "flow": {"initial": 0}}
+    states = {"level": {"initial": [0, 1]}, "flow": {"initial": 0}}
     terminal = checked(tmp_path, TANK, states=states, mpc__stage_cost="-level").problem.terminal
     assert (terminal.at_rest, terminal.K, terminal.alpha) == (False, None, None)
 

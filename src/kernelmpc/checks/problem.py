@@ -14,6 +14,7 @@ from kernelmpc.checks.integrator import finer_steps, step_error
 from kernelmpc.checks.reading import read
 from kernelmpc.checks.unbounded import check_bounded
 from kernelmpc.controller.wrapping import wrapped
+from kernelmpc.estimator.kalman import memory_of
 from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
@@ -57,6 +58,7 @@ def build_problem(model: Model, notices: list[str], *, starts: str = "all") -> P
     check_bounded(model, probes[0][0], probes[1][0])
     problem = Problem(model, compute_terminal(model, notices, starts=starts))
     notices += _integrator_warning(problem, probes) + _margin_notice(model)
+    notices += memory_of(problem).notices
     return problem
 
 
