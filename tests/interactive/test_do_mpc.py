@@ -75,6 +75,16 @@ def carts(extra=lambda mpc: None, goal=lambda t: 1.0):
     return mpc, {"x": [[-1, 0], 0, [0, 0.5]], "u": [0, 0]}, [-0.8, 0, 0.3]
 
 
+def soft_carts():
+    """A wall before the goal, at a price that is worth paying up to a hard limit."""
+
+    def extra(mpc):
+        x = mpc.model.x["x"][0]
+        mpc.set_nl_cons("wall", x, 0.2, True, penalty_term_cons=0.5, maximum_violation=0.4)
+
+    return carts(extra)
+
+
 def their_closed_loop(mpc, start):
     simulator = do_mpc.simulator.Simulator(mpc.model)
     simulator.settings.t_step = mpc.settings.t_step
@@ -91,7 +101,8 @@ def their_closed_loop(mpc, start):
     return mpc.data["_x"], mpc.data["_u"]
 
 
-@pytest.mark.parametrize(("plant", "tolerance"), [(tank, 2e-3), (carts, 1e-4)])
+# Collocation is not our integrator, and do-mpc does not hold the wall at the last predicted state.
+@pytest.mark.parametrize(("plant", "tolerance"), [(tank, 2e-3), (carts, 1e-4), (soft_carts, 1e-2)])
 def test_the_closed_loop_is_that_of_do_mpc(tmp_path, plant, tolerance):
     mpc, initial, start = plant()
     with warnings.catch_warnings(action="error", category=UserWarning):
@@ -117,10 +128,10 @@ def test_what_cannot_be_carried_over_is_named():
     with pytest.warns(UserWarning, match="Not carried over") as caught:
         problem = from_do_mpc(mpc, initial=initial, steps=STEPS)
     said = " ".join(str(warning.message) for warning in caught)
-    for words in ("slack of 'wall'", "terminal bound of x_0", "how goal moves"):
+    for words in ("terminal bound of x_0", "how goal moves"):
         assert words in said
     assert problem["parameters"] == {"goal": {"range": [1, 2]}}
-    assert problem["constraints"][1] == {"expr": "x_0 <= 3"}
+    assert problem["constraints"][1] == {"expr": "x_0 <= 3", "soft": 1}
 
 
 def test_scenarios_become_an_uncertain_constant_and_a_stiff_plant_gets_the_implicit_method():

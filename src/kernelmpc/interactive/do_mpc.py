@@ -94,7 +94,7 @@ class _Reader:
             ca.SX(0, 1), *(nominal.get(s.name(), s) for s in _scalars(self.symbols["p"]))
         )
         limits = self._constraints(known)
-        groups = [dynamics, residuals, self._costs(known), [g for g, _ in limits]]
+        groups = [dynamics, residuals, self._costs(known), [g for g, _, _ in limits]]
         (rows, equations, costs, sides), definitions = self._texts(groups)
         self._note_what_is_lost()
 
@@ -113,7 +113,8 @@ class _Reader:
             "parameters": parameters,
             "uncertain": uncertain,
             "constraints": [
-                {"expr": f"{side} {end}"} for side, (_, end) in zip(sides, limits, strict=True)
+                {"expr": f"{side} {end}"} | keys
+                for side, (_, end, keys) in zip(sides, limits, strict=True)
             ],
             "mpc": {
                 "horizon": int(self.mpc.settings.n_horizon),
@@ -166,7 +167,7 @@ class _Reader:
                 item.pop("initial", None)
         return inputs
 
-    def _costs(self, known: list[Any]) -> list[Any]:
+    def _costs(self, known: list[ca.SX]) -> list[ca.SX]:
         x, u, z, tvp, p = known
         stage = self.mpc.lterm_fun(*known)
         if self.mpc.flags["rterm_fun"]:
@@ -174,15 +175,23 @@ class _Reader:
             stage += self.mpc.rterm_fun(x, u, previous, z, tvp, p)
         return [stage, self.mpc.mterm_fun(x, tvp, p)]
 
-    def _constraints(self, known: list[Any]) -> list[tuple[Any, str]]:
-        """Each one's left side, and the rest of its text."""
-        values = _scalars(self.mpc._nl_cons_fun(*known, 0))
-        rows = [
-            (g, "<=", end) for g, end in zip(values, _values(self.mpc._nl_cons_ub), strict=True)
-        ]
+    def _constraints(self, known: list[ca.SX]) -> list[tuple[ca.SX, str, dict[str, float]]]:
+        """Each one's left side, the rest of its text, and its further keys."""
+        mpc, rows = self.mpc, list[tuple[ca.SX, str, float, dict[str, float]]]()
+        slack = ca.SX.sym("slack", mpc.n_eps)
+        eased = ca.evalf(ca.jacobian(mpc._nl_cons_fun(*known, slack), slack)).full() != 0
+        prices = ca.evalf(ca.gradient(ca.SX(mpc.epsterm_fun(slack)), slack)).full().ravel()
+        values, ends = _scalars(mpc._nl_cons_fun(*known, 0)), _values(mpc._nl_cons_ub)
+        for g, end, own in zip(values, ends, eased, strict=True):
+            if price := float(prices[own].sum()):
+                rows.append((g, "<=", end, {"soft": price}))
+            # The limit is hard where the slack ends, which is at once if there is none.
+            rows.append((g, "<=", end + _values(mpc._eps_ub)[own].sum(), {}))
         for z, (low, high) in zip(_scalars(known[2]), self._bounds("z").values(), strict=True):
-            rows += [(z, ">=", low), (z, "<=", high)]
-        return [(g, f"{sign} {number(end)}") for g, sign, end in rows if np.isfinite(end)]
+            rows += [(z, ">=", low, {}), (z, "<=", high, {})]
+        return [
+            (g, f"{sign} {number(end)}", keys) for g, sign, end, keys in rows if np.isfinite(end)
+        ]
 
     def _parameters(self) -> tuple[dict[str, Any], ...]:
         """The constants, parameters and uncertain constants, and the latter's nominal values."""
@@ -221,12 +230,12 @@ class _Reader:
 
     def _note_what_is_lost(self) -> None:
         mpc, settings = self.mpc, self.mpc.settings
-        for soft in mpc.slack_vars_list[1:]:
-            self.lost.append(f"the slack of '{soft['slack_name']}'. It is a hard constraint now")
+        if settings.nl_cons_single_slack and mpc.n_eps:
+            self.lost.append("the single slack for all steps. Each step has its own now")
         for side in ("lb", "ub"):
             last, usual = (_values(getattr(mpc, f"_x{at}_{side}")) for at in ("_terminal", ""))
-            for name, own in self._each("x", np.isfinite(last) & (last != usual)).items():
-                self.lost += [f"a terminal bound of {name}"] * int(own)
+            owned = self._each("x", np.isfinite(last) & (last != usual))
+            self.lost += [f"a terminal bound of {name}" for name, own in owned.items() if own]
         if self.model.n_w:
             self.lost.append("process noise, which has no range. Add it under `disturbances`")
         if self.model.model_type == "continuous" and settings.nl_cons_check_colloc_points:
@@ -257,11 +266,11 @@ def _edited_parts(mpc: Any) -> list[str]:
     ]
 
 
-def _column(names: list[str]) -> Any:
+def _column(names: list[str]) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, names))
 
 
-def _scalars(value: Any) -> list[Any]:
+def _scalars(value: ca.SX | list[ca.SX]) -> list[ca.SX]:
     column = ca.vertcat(ca.SX(0, 1), *value) if isinstance(value, list) else ca.SX(value)
     return [column[i] for i in range(column.numel())]
 
@@ -281,7 +290,8 @@ def _by_entry(initial: Any, variables: dict[str, list[str]], states: list[str]) 
                 ends = np.asarray(part, float).ravel().tolist()
                 found[entry] = np.reshape(ends, 2).tolist() if len(ends) != 1 else ends[0]
         except (TypeError, ValueError):
-            each = f" for each of its {len(known[name])} entries" * (len(known[name]) > 1)
+            count = len(known[name])
+            each = f" for each of its {count} entries" if count > 1 else ""
             raise KernelMpcError(f"initial: give {name} a number or [low, high]{each}") from None
     if missing := [name for name in states if name not in found]:
         raise KernelMpcError(f"initial: give a number or [low, high] for {', '.join(missing)}")

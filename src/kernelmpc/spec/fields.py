@@ -97,19 +97,21 @@ def _folder(name: str) -> str:
     return name
 
 
+# The second argument of a BeforeValidator is what the JSON Schema allows.
+_OneOrTwo = float | tuple[float, float]
 Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
-Period = Annotated[float, BeforeValidator(_period), Field(ge=0, allow_inf_nan=False)]
+Period = Annotated[float, BeforeValidator(_period, bool | float), Field(ge=0, allow_inf_nan=False)]
 # The rows of a matrix with one column need no brackets.
-Matrix = list[Annotated[list[str], BeforeValidator(_row)]]
+Matrix = list[Annotated[list[str], BeforeValidator(_row, list[str] | str)]]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Interval = Annotated[tuple[float, float], BeforeValidator(_interval), AfterValidator(_wide)]
 Range = Annotated[Interval, AfterValidator(_finite)]
-Span = Annotated[tuple[float, float], BeforeValidator(_span), AfterValidator(_finite)]
-Start = Annotated[tuple[float, float] | str, BeforeValidator(_start)]
-Rate = Annotated[Interval, BeforeValidator(_symmetric)]
-Load = Annotated[Span, BeforeValidator(_symmetric)]
+Span = Annotated[tuple[float, float], BeforeValidator(_span, _OneOrTwo), AfterValidator(_finite)]
+Start = Annotated[tuple[float, float] | str, BeforeValidator(_start, _OneOrTwo)]
+Rate = Annotated[Interval, BeforeValidator(_symmetric, _OneOrTwo)]
+Load = Annotated[Span, BeforeValidator(_symmetric, _OneOrTwo)]
 Label = Annotated[str, AfterValidator(_label)]
 Name = Annotated[str, Field(min_length=1), AfterValidator(_label)]
 Folder = Annotated[Name, AfterValidator(_folder)]
