@@ -9,8 +9,9 @@ from helpers import checked, example, example_data
 
 from kernelmpc import KernelMpcError
 from kernelmpc.mpc.problem import Problem
+from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.simulate import Simulator
-from kernelmpc.reach.survey import check_mpc
+from kernelmpc.reach.survey import survey
 from kernelmpc.solver.guesses import guesses
 from kernelmpc.solver.mpc import Mpc
 from kernelmpc.verify.audit import weighed
@@ -47,7 +48,7 @@ def test_both_solvers_plan_along_a_preview_within_a_norm_and_pay_for_soft_bounds
     problem = checked(tmp_path, CAR).problem
     z = np.array([[3, 2, 1, 1, -1, 0.5], [0, 0, 0, 0, 1, 1], [-2.6, 1, -1, -1, -1, -1], [0] * 6])
     mpc, expected = Mpc(problem), [textbook_car(row) for row in z]
-    plans = mpc.solve_cold(z, mpc.batch(4), np.arange(4), persist=False)
+    plans = mpc.solve(z, persist=False).batch.plans
     for found in (plans, mpc.by_ipopt(z, guesses(mpc.ocp, z))):
         np.testing.assert_allclose(mpc.ocp.inputs(found[:, :-1, 2:]), expected, atol=1e-5)
     assert mpc.keeps_constraints(z).all()
@@ -69,7 +70,7 @@ def test_infeasible_starts_are_told_without_ipopt_and_as_ipopt_tells_them(unstab
     # Those nearest to the edge are the ones that could be wrong.
     edge = np.argsort(np.where(run.infeasible, run.slack.max((1, 2)), np.inf))[:4]
     theirs = mpc.by_ipopt(z[edge], guesses(mpc.ocp, z[edge])[:1])
-    assert np.all(mpc.ocp.assess(theirs, z[edge, :0])[1].max((1, 2)) > 1e-6)
+    assert np.all(mpc.ocp.assess(theirs, mpc.ocp.split(z[edge])[1])[1].max((1, 2)) > 1e-6)
 
 
 def test_hard_solves_do_not_depend_on_their_neighbours(unstable):
@@ -101,8 +102,8 @@ def test_the_search_for_minima_improves_the_guesses_of_a_swing_up(tmp_path):
     plain = Problem(problem.model, replace(problem.terminal, multistart=np.zeros(0)))
     z, costs = problem.starts(np.random.default_rng(5).random((100, 2))), []
     for mpc in (Mpc(problem), Mpc(plain)):
-        plans = mpc.solve_cold(z, mpc.batch(100), np.arange(100), persist=False)
-        costs.append(mpc.ocp.assess(plans, z[:, :0])[0])
+        plans = mpc.solve(z, persist=False).batch.plans
+        costs.append(mpc.ocp.assess(plans, mpc.ocp.split(z)[1])[0])
     assert np.all(costs[0] <= costs[1])
     assert np.mean(costs[0] < 0.9 * costs[1]) > 0.05
 
@@ -116,7 +117,7 @@ def test_an_mpc_that_breaks_a_bound_on_a_coarse_model_is_told_of_the_integrator(
         mpc={"horizon": 2, "stage_cost": "-x", "terminal_cost": "-x", "terminal": "none"},
     )
     with pytest.raises(KernelMpcError, match=r"breaks x <= 0.5 .* on the way, .*plant.substeps"):
-        check_mpc(result.problem, result.spec)
+        survey(Reference(result.problem, result.spec.verify.steps), 0, 32)
 
 
 def test_a_poorer_minimum_fails_the_audit_only_if_it_matters():
@@ -127,7 +128,7 @@ def test_a_poorer_minimum_fails_the_audit_only_if_it_matters():
 
 def test_many_solves_by_ipopt_are_announced_once(monkeypatch, capsys):
     mpc, z = Mpc(example("pendulum").problem), np.full((6, 2), 0.1)
-    monkeypatch.setattr(type(mpc.batch(1)), "solve", lambda self, x, *_, **__: x[:, :1] * np.nan)
+    monkeypatch.setattr(mpc.lanes, "solve", lambda *_: None)
     mpc(z)
     mpc(z[:2])
     said = capsys.readouterr().err

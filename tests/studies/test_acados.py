@@ -1,12 +1,9 @@
-from functools import partial
-
 import numpy as np
 import pytest
 from helpers import checked
 
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
-from kernelmpc.solver.worker import Worker
 from kernelmpc.studies import acados
 
 
@@ -22,8 +19,7 @@ def test_it_solves_the_same_problem_as_the_batch_solver(tmp_path):
     reference, one = Reference(result.problem, 12), range(1)
     mpc, start = reference.mpc, reference.starts(Stream(0), one)
     runs = reference.simulator.run(mpc.start(), start, reference.unknowns(Stream(0), one))
-    plan = mpc.solve_cold(start, mpc.batch(1), np.arange(1))[0]
-    worker = Worker(partial(acados.AcadosSolver, mpc.ocp))
-    ((inputs, seconds),) = worker.map([(plan, runs.states[:-1, 0])])
+    plan = mpc.solve(start).batch.plans[0]
+    inputs, seconds = acados.AcadosSolver(mpc.ocp)(plan, runs.states[:-1, 0])
     np.testing.assert_allclose(inputs, runs.inputs[1:, 0], atol=1e-3)
     assert (seconds > 0).all()

@@ -4,6 +4,7 @@ Both solvers are built from this one definition. A plan is an array (horizon + 1
 scaled states and inputs, whose last input is unused. Its states are the moving part of z.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.problem import Problem
-from kernelmpc.mpc.shape import is_affine, is_convex_quadratic
+from kernelmpc.mpc.shape import is_affine, is_convex_quadratic, split_hinges
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.plant.equations import column
@@ -25,15 +26,67 @@ PENALTY = 1e4
 SLACK_TOLERANCE = 1e-6
 
 
+@dataclass(frozen=True)
+class SlackRows:
+    """Constraints g ≤ 0 that get a slack t ≥ max(g, 0), which adds price · t to the cost.
+
+    Attributes:
+        firm: the rows that a feasible plan keeps. The others are soft bounds, or kinks of the cost.
+    """
+
+    g: ca.SX
+    prices: Array
+    firm: Array
+
+    @classmethod
+    def of(cls, g: ca.SX, prices: Array | None = None) -> "SlackRows":
+        """Firm rows, unless they have `prices`."""
+        firm = np.full(g.numel(), prices is None)
+        return cls(g, np.full(g.numel(), PENALTY) if prices is None else prices, firm)
+
+    def __add__(self, other: "SlackRows") -> "SlackRows":
+        g = ca.vertcat(ca.SX(0, 1), self.g, other.g)
+        return SlackRows(g, np.r_[self.prices, other.prices], np.r_[self.firm, other.firm])
+
+    @property
+    def constraints(self) -> ca.SX:
+        """g of the firm rows."""
+        return column(self.g[int(i)] for i in np.flatnonzero(self.firm))
+
+    @property
+    def cost(self) -> ca.SX:
+        """The price of the rows that are not firm."""
+        rows = np.flatnonzero(~self.firm)
+        return sum((self.prices[i] * ca.fmax(self.g[int(i)], 0) for i in rows), ca.SX(0))
+
+
+def _terminal_set(problem: Problem) -> tuple[ca.SX, ca.SX, Array]:
+    """The constraint a V − b ≤ 0, its symbols (a, b) and their values. All are empty if the MPC
+    cannot have a terminal set.
+
+    As parameters, a and b let one compiled solver serve with the set and without it.
+    """
+    terminal = problem.terminal
+    if terminal.P is None or problem.model.spec.mpc.terminal == "none":
+        return ca.SX(0, 1), ca.SX(0, 1), np.zeros(0)
+    level, values = ca.SX.sym("level", 2), np.array([0.0, 1.0])
+    if (alpha := terminal.alpha) is not None:
+        # Scaled so that its slope on the boundary is that of a distance.
+        size = max(alpha, float(problem.size(problem.lyapunov)[0]))
+        values = np.array([1, alpha]) / np.sqrt(alpha * size)
+    return level[0] * problem.lyapunov - level[1], level, values
+
+
 class Ocp:
     """Expressions in the scaled symbols `x`, `u` and the parameters `p`.
 
     Attributes:
+        stage_cost, terminal_cost: without the kinks that `mixed` and `end` have taken over.
         box, rate: hard constraints ≤ 0 on the inputs and on their change.
-        state, mixed, final: soft constraints ≤ 0. `state` holds from stage 1, `mixed` at every
-            input, and `final` (`state`, then the terminal set) at the last state.
+        state, mixed, end: `state` holds from stage 1 on, `mixed` at every input, and `end`, which
+            has the terminal set, at the last state.
+        labels: of the firm rows of `state` and then of `mixed`.
         input_ends: the interval that `box` and `rate` leave each input.
-        prices: of a unit of slack in each row of `state`. The file's soft bounds are its last rows.
         depth: the stages that have parameters of their own. The later ones hold the last values.
     """
 
@@ -46,17 +99,22 @@ class Ocp:
             terminal.z_scale[model.moving],
         )
         self.u_centre, self.u_scale = terminal.offset[0], terminal.u_scale
-        self.x, self.u, self.p = ca.SX.sym("x", self.nx), ca.SX.sym("u", self.nu), model.p
+        self.x, self.u = ca.SX.sym("x", self.nx), ca.SX.sym("u", self.nu)
+        terminal_set, level, self._level = _terminal_set(problem)
+        self.p = ca.vertcat(model.p, level)
         self.depth = min(max(map(len, model.previews), default=1), self.horizon + 1)
         ahead = [at[min(k, len(at) - 1)] for k in range(self.depth) for at in model.previews]
-        self._path = np.array(ahead, int)
+        self._path = np.array(ahead, int).reshape(self.depth, model.p.numel())
         self.input_box = (model.tight_inputs - self.u_centre[:, None]) / self.u_scale[:, None]
 
         after = model.nominal_next[model.moving.tolist()]
         self.next = self._scaled((after - self.x_centre) / self.x_scale)
-        self.cost_scale = cost_scale = float(problem.size(problem.smooth_cost)[0])
-        self.stage_cost = self._scaled(problem.smooth_cost / cost_scale)
-        self.terminal_cost = self._scaled(problem.terminal_cost / cost_scale)
+        self.cost_scale = float(problem.size(problem.smooth_cost)[0])
+        v = ca.vertcat(model.z[model.moving.tolist()], model.u)
+        running, running_kinks = split_hinges(problem.smooth_cost, v)
+        last, last_kinks = split_hinges(problem.terminal_cost, v)
+        self.stage_cost = self._scaled(running / self.cost_scale)
+        self.terminal_cost = self._scaled(last / self.cost_scale)
         law = self._scaled((problem.local_law - self.u_centre) / self.u_scale)
         self.input_ends = self._input_ends()
         self.local_law = clip(law, *(column(ends) for ends in zip(*self.input_ends, strict=True)))
@@ -67,24 +125,28 @@ class Ocp:
             *(low[i] - self.u[int(i)] for i in np.flatnonzero(np.isfinite(low))),
             *(self.u[int(i)] - high[i] for i in np.flatnonzero(np.isfinite(high))),
         )
-        self.rate, self.mixed = (self._tightened(problem.limits(k)) for k in ("rate", "mixed"))
-        self.state = self._tightened(problem.limits("state") + model.soft_limits)
-        self._firm = len(problem.limits("state"))
-        prices = problem.size(column(limit.price * limit.g for limit in model.soft_limits))
-        self.prices = np.r_[np.full(self._firm, PENALTY), prices / cost_scale]
-        self.final = self.state
-        self.ends_in_local_law = terminal.K is not None and model.spec.mpc.terminal != "none"
+        self.rate = self._tightened(problem.limits("rate"))
+        self.state = self._rows("state")
+        self.mixed = self._rows("mixed") + self._priced(running_kinks)
+        self.end = SlackRows.of(self._scaled(terminal_set)) + self._priced(last_kinks)
+        self.ends_in_local_law = terminal.P is not None and model.spec.mpc.terminal != "none"
         self.labels = [
             f"{limit.label} with margin {limit.margin:g}"
             for limit in problem.limits("state") + problem.limits("mixed")
         ]
-        if terminal.alpha is not None:
-            # Scaled so that its slope on the boundary is that of a distance.
-            size = max(terminal.alpha, float(problem.size(problem.lyapunov)[0]))
-            inside = (problem.lyapunov - terminal.alpha) / np.sqrt(terminal.alpha * size)
-            self.final = ca.vertcat(self.state, self._scaled(inside))
 
-    def _scaled(self, value: Any) -> Any:
+    def _rows(self, kind: str) -> SlackRows:
+        model = self.problem.model
+        soft = [limit for limit in model.soft_limits if limit.kind == kind]
+        priced = self._priced(column(limit.price * (limit.g + limit.margin) for limit in soft))
+        return SlackRows.of(self._tightened(self.problem.limits(kind))) + priced
+
+    def _priced(self, g: ca.SX) -> SlackRows:
+        """Rows for the cost Σ max(g, 0), which is in the user's units."""
+        size = self.problem.size(g) if g.numel() else np.zeros(0)
+        return SlackRows.of(self._scaled(g / size) if g.numel() else g, size / self.cost_scale)
+
+    def _scaled(self, value: ca.SX) -> ca.SX:
         """Within a stage, the parameters are the stage's own and are taken to stay."""
         model = self.problem.model
         z = ca.SX(model.z)
@@ -94,7 +156,7 @@ class Ocp:
         u = self.u_centre + self.u_scale * self.u
         return ca.substitute(ca.SX(value), ca.vertcat(model.z, model.u), ca.vertcat(z, u))
 
-    def _input_ends(self) -> list[list[Any]]:
+    def _input_ends(self) -> list[list[ca.SX | float]]:
         model, ends = self.problem.model, self.input_box.tolist()
         for i, at, rate in zip(model.remembered, model.previous.tolist(), model.rates, strict=True):
             if np.isfinite(rate).any():
@@ -102,32 +164,40 @@ class Ocp:
                 ends[i] = [ca.fmax(ends[i][0], reach[0]), ca.fmin(ends[i][1], reach[1])]
         return list(ends)
 
-    def _tightened(self, limits: list[Limit]) -> Any:
+    def _tightened(self, limits: list[Limit]) -> ca.SX:
         rows = self.problem.model.tightened(limits)
         return self._scaled(rows / self.problem.size(rows)) if limits else rows
 
-    def in_mid_range(self, value: Any) -> Any:
-        middle = self.problem.model.parameter_ranges.mean(1)
+    def in_mid_range(self, value: ca.SX) -> ca.SX:
+        """With every parameter at the middle of its range."""
+        middle = np.r_[self.problem.model.parameter_ranges.mean(1), self._level]
         return ca.substitute(ca.SX(value), self.p, ca.SX(ca.DM(middle))) if len(middle) else value
+
+    @property
+    def constrained(self) -> bool:
+        """Whether a start can be infeasible."""
+        return bool(self.labels) or self.problem.terminal.alpha is not None
 
     @cached_property
     def convex(self) -> bool:
         """Whether the problem is seen to have only one minimum."""
-        v = ca.vertcat(self.x, self.u)
-        rows = self.in_mid_range(
-            ca.vertcat(self.stage_cost, self.terminal_cost, self.final, self.mixed)
-        )
+        v, g = ca.vertcat(self.x, self.u), (self.state + self.mixed + self.end).g
+        rows = self.in_mid_range(ca.vertcat(self.stage_cost, self.terminal_cost, g))
         return is_affine(self.in_mid_range(self.next), v) and all(
             is_convex_quadratic(row, v) for row in ca.vertsplit(rows)
         )
 
-    def prices_of(self, states: int, others: int) -> Array:
-        """The prices of `state`, if `states` rows of it lead, and of the soft rows that follow."""
-        return np.r_[self.prices[:states], np.full(others, PENALTY)]
+    @cached_property
+    def quadratic(self) -> bool:
+        """Whether it is a convex quadratic program."""
+        g = self.in_mid_range((self.state + self.mixed + self.end).g)
+        return self.convex and is_affine(g, ca.vertcat(self.x, self.u))
 
     def split(self, z: Array) -> tuple[Array, Array]:
         """The scaled states in rows of z, and the parameters of the first `depth` stages."""
-        return (z[:, self.problem.model.moving] - self.x_centre) / self.x_scale, z[:, self._path]
+        level = np.broadcast_to(self._level, (len(z), self.depth, len(self._level)))
+        p = np.dstack([z[:, self._path], level]).reshape(len(z), self.depth * self.p.numel())
+        return (z[:, self.problem.model.moving] - self.x_centre) / self.x_scale, p
 
     def at_stage(self, p: Any, stage: int) -> Any:
         """One stage's part of the parameters that `split` gives."""
@@ -139,55 +209,55 @@ class Ocp:
         return self.u_centre + self.u_scale * scaled
 
     @cached_property
-    def stage(self) -> BatchFunction:
-        """(x, u, p) to x⁺, the local law, both costs, `final` and `mixed`."""
-        outputs = [self.next, self.local_law, self.stage_cost, self.terminal_cost]
-        outputs += [self.final, self.mixed]
-        return BatchFunction(
-            dense_function("stage", [self.x, self.u, self.p], outputs), compiled=self._compiled
-        )
+    def _stage(self) -> BatchFunction:
+        """From (x, u, p) to the parts of a stage. An input above 1e300 stands for the local law."""
+        given = ca.SX.sym("given", self.nu)
+        u, last = ca.if_else(given[0] > 1e300, self.local_law, given), self.terminal_cost
+        costs = ca.vertcat(self.stage_cost + self.mixed.cost, self.state.cost, last + self.end.cost)
+        firm = ca.vertcat(*(rows.constraints for rows in (self.state, self.mixed, self.end)))
+        outputs = ca.substitute([self.u, self.next, costs, firm], [self.u], [u])
+        function = dense_function("stage", [self.x, given, self.p], outputs)
+        return BatchFunction(function, compiled=self._compiled)
+
+    def step(self, x: Array, u: Array | None, p: Array) -> tuple[Array, Array]:
+        """The input and the next state of each row. Without `u`, the local law acts."""
+        given = np.broadcast_to(np.inf if u is None else u, (len(x), self.nu))
+        applied, after = self._stage(x, given, p)[:2]
+        return applied, after
 
     def _along(self, plans: Array, p: Array) -> list[Array]:
-        """`stage` along plans, each output as (batch, horizon + 1, size)."""
+        """`_stage` along plans, each output as (batch, horizon + 1, size)."""
         batch, stages = plans.shape[:2]
-        flat = plans.reshape(batch * stages, self.nx + self.nu)
-        path = np.stack([self.at_stage(p, k) for k in range(stages)], 1)
-        values = self.stage(
-            flat[:, : self.nx], flat[:, self.nx :], path.reshape(len(flat), self.p.numel())
-        )
+        path = p.reshape(batch, self.depth, self.p.numel())
+        parts = plans[..., : self.nx], plans[..., self.nx :]
+        parts += (path[:, np.minimum(np.arange(stages), self.depth - 1)],)
+        values = self._stage(*(part.reshape(batch * stages, part.shape[2]) for part in parts))
         return [value.reshape(batch, stages, value.shape[1]) for value in values]
 
     def defects(self, plans: Array, p: Array) -> Array:
         """How far each plan is from obeying the plant."""
-        return np.asarray(
-            np.abs(self._along(plans, p)[0][:, :-1] - plans[:, 1:, : self.nx]).max((1, 2))
-        )
+        after = self._along(plans, p)[1]
+        return np.asarray(np.abs(after[:, :-1] - plans[:, 1:, : self.nx]).max((1, 2)))
 
     def assess(self, plans: Array, p: Array) -> tuple[Array, Array]:
         """Each plan's cost with the penalty, and its slacks (batch, horizon + 1, constraints).
 
         The constraints are those of `labels`, then the terminal set.
         """
-        batch, stages = plans.shape[:2]
-        stage, end, final, mixed = self._along(plans, p)[2:]
-        states = self.state.numel()
-        final[:, 0], final[:, :-1, states:], mixed[:, -1] = 0, 0, 0
-        slack = np.maximum(np.dstack([final[..., : self._firm], mixed, final[..., states:]]), 0)
-        for row in range(self._firm, states):
-            stage[:, :-1, 0] += self.prices[row] * np.maximum(final[:, 1:, row], 0)
-        # Summed in a fixed order, so that a row's cost does not depend on the batch's shape.
-        running = np.cumsum(stage[:, :-1, 0], axis=1)[:, -1] + end[:, -1, 0]
-        excess = np.maximum(slack - SLACK_TOLERANCE, 0).reshape(batch, stages * slack.shape[2])
-        return running + PENALTY * np.cumsum(np.c_[np.zeros(batch), excess], axis=1)[:, -1], slack
+        costs, g = self._along(plans, p)[2:]
+        states, ends = self.state.firm.sum(), len(self.labels)
+        g[:, 0, :states], g[:, -1, states:ends], g[:, :-1, ends:] = 0, 0, 0
+        slack = np.maximum(g, 0)
+        terms = costs[:, :-1, 0] + costs[:, 1:, 1]
+        terms[:, 0] += costs[:, -1, 2]
+        excess = np.maximum(slack - SLACK_TOLERANCE, 0).reshape(len(g), g.shape[1] * g.shape[2])
+        # Each row is summed on its own, so its cost does not depend on the batch.
+        return terms.sum(1) + PENALTY * excess.sum(1), slack
 
     def shifted(self, plans: Array, p: Array) -> Array:
         """Plans one step on: the warm start."""
+        last = None if self.ends_in_local_law else plans[:, -2, self.nx :]
         plans = np.concatenate([plans[:, 1:], plans[:, -1:]], axis=1)
-        x, u = plans[:, -2, : self.nx], plans[:, -2, self.nx :]
-        p = self.at_stage(p, self.horizon - 1)
-        if self.ends_in_local_law:
-            u[:] = self.stage(x, u, p)[1]
-        elif self.horizon > 1:
-            u[:] = plans[:, -3, self.nx :]
-        plans[:, -1, : self.nx] = self.stage(x, u, p)[0]
+        x, p = plans[:, -2, : self.nx], self.at_stage(p, self.horizon - 1)
+        plans[:, -2, self.nx :], plans[:, -1, : self.nx] = self.step(x, last, p)
         return plans

@@ -6,35 +6,21 @@ from typing import Any
 
 import casadi as ca
 
+from kernelmpc.controller.operations import COMPARISONS, FORMS, FUNCTIONS
 from kernelmpc.controller.tape import Tape
 
-_UNARY = (
-    "sqrt exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh "
-    "erf floor ceil fabs sign"
-)
-_BINARY = "pow atan2 hypot fmod copysign fmin fmax"
-OPERATIONS: dict[int, str] = {
-    ca.OP_ASSIGN: "{0}",
-    ca.OP_ADD: "{0} + {1}",
-    ca.OP_SUB: "{0} - {1}",
-    ca.OP_MUL: "{0} * {1}",
-    ca.OP_DIV: "{0} / {1}",
-    ca.OP_NEG: "-{0}",
-    ca.OP_SQ: "{0} * {0}",
-    ca.OP_TWICE: "{0} + {0}",
-    ca.OP_INV: "1.0 / {0}",
-    ca.OP_CONSTPOW: "v_pow({0}, {1})",
-    ca.OP_IF_ELSE_ZERO: "pick((mask)({0} != 0), {1}, splat(0))",
-    ca.OP_LT: "truth((mask)({0} < {1}))",
-    ca.OP_LE: "truth((mask)({0} <= {1}))",
-    ca.OP_EQ: "truth((mask)({0} == {1}))",
-    ca.OP_NE: "truth((mask)({0} != {1}))",
-    ca.OP_NOT: "truth((mask)({0} == 0))",
-    ca.OP_AND: "truth((mask)({0} != 0) & (mask)({1} != 0))",
-    ca.OP_OR: "truth((mask)({0} != 0) | (mask)({1} != 0))",
-    **{getattr(ca, f"OP_{f.upper()}"): f"v_{f}({{0}})" for f in _UNARY.split()},
-    **{getattr(ca, f"OP_{f.upper()}"): f"v_{f}({{0}}, {{1}})" for f in _BINARY.split()},
+_ON_VECTORS = {
+    **FORMS,
+    **{name: f"truth({{0}} {sign} {{1}})" for name, sign in COMPARISONS.items()},
+    **{name: f"v_{name}({{0}}{', {1}' if n > 1 else ''})" for name, n in FUNCTIONS.items()},
+    "sign": "v_sign({0})",
+    "constpow": "v_pow({0}, {1})",
+    "if_else_zero": "pick({0} != 0, {1}, splat(0))",
+    "not": "truth({0} == 0)",
+    "and": "truth(({0} != 0) & ({1} != 0))",
+    "or": "truth(({0} != 0) | ({1} != 0))",
 }
+OPERATIONS: dict[int, str] = {getattr(ca, f"OP_{n.upper()}"): c for n, c in _ON_VECTORS.items()}
 _PLUMBING = (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT)
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 

@@ -23,10 +23,10 @@ INLINE vec splat(double a) { return a - (vec){0}; }
 INLINE vec pick(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 INLINE vec truth(mask m) { return pick(m, splat(1), splat(0)); }
 INLINE vec v_fabs(vec a) { return (vec)((mask)a & INT64_MAX); }
-INLINE vec v_fmax(vec a, vec b) { return pick((mask)(a > b), a, pick((mask)(b == b), b, a)); }
-INLINE vec v_fmin(vec a, vec b) { return pick((mask)(a < b), a, pick((mask)(b == b), b, a)); }
+INLINE vec v_fmax(vec a, vec b) { return pick(a > b, a, pick(b == b, b, a)); }
+INLINE vec v_fmin(vec a, vec b) { return pick(a < b, a, pick(b == b, b, a)); }
 INLINE vec v_sign(vec a) {
-  return pick((mask)(a > 0), splat(1), pick((mask)(a < 0), splat(-1), a));
+  return pick(a > 0, splat(1), pick(a < 0, splat(-1), a));
 }
 INLINE int any(mask m) {
   int64_t some = 0;
@@ -70,7 +70,7 @@ INLINE vec quarter_turned_sine(vec a, uint64_t quarters) {
 #define GUARDED(f, limit, value)                                 \
   INLINE vec v_##f(vec a) {                                      \
     vec r = value;                                               \
-    mask far = (mask)(v_fabs(a) > limit);                        \
+    mask far = (v_fabs(a) > limit);                        \
     return __builtin_expect(any(far), 0) ? mend(r, a, far, f) : r; \
   }
 GUARDED(sin, 1e5, quarter_turned_sine(a, 0))
@@ -95,7 +95,7 @@ INLINE vec v_asin(vec a) {
       0.16666666666666646, 0.07500000000021978, 0.04464285710146497, 0.030381947490254527,
       0.022372043664706378, 0.017355334434132383, 0.013928781847841394, 0.011882032645784914,
       0.00777143976454152, 0.016129764409156585, -0.010908304348999965, 0.028285381520427928};
-  mask wide = (mask)(v_fabs(a) > 0.5);
+  mask wide = (v_fabs(a) > 0.5);
   vec q = pick(wide, (1 - v_fabs(a)) * 0.5, a * a), x = pick(wide, v_sqrt(q), v_fabs(a));
   vec even = splat(0), odd = splat(0);
   _Pragma("GCC unroll 6") for (int i = 10; i >= 0; i -= 2) {

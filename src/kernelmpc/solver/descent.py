@@ -1,6 +1,6 @@
-"""One stage of the careful method, as CasADi functions that descent.c loops over.
+"""One stage of the descent method, as CasADi functions that descent.c loops over.
 
-It takes the same Newton direction as the quick method, but rolls it out through the plant, with
+It takes the same Newton direction as newton.c, but rolls it out through the plant, with
 the Riccati sweep's feedback, and keeps the slacks at their best values. So the barrier function
 of the inputs alone is the merit of a step.
 """
@@ -80,7 +80,7 @@ def descent_functions(
     share = ca.SX.sym("share")
     entered = _inside(ocp, ocp.x, ocp.u, lambda _, width: share * width)
     return [
-        dense_function("enter", [ocp.x, ocp.u, share], [entered]),
+        dense_function("enter", [ocp.x, ocp.u, share, ocp.p], [entered]),
         dense_function("advance", [stage.v, cached, x, length, ocp.p], [v, after]),
         _weighed("weigh", stage, ocp.stage_cost, settings, ocp.p),
         _weighed("weigh_last", last, ocp.terminal_cost, settings, ocp.p),

@@ -1,209 +1,186 @@
-/* The loops of the quick method. stages.py generates the sizes and the functions of one stage. */
+/* The loop over a batch's rows: their warm starts, and the inputs that need no solve. */
 
-enum { WARM, COLD }; /* how a solve starts */
+#define REUSE_ERROR 1e-5 /* the error that such an input may have, in its scale */
+#define ON_PLAN 1e-7     /* a state this close to the planned one differs by the solver's error */
 
-#define LEAST_MU 1e-13
-/* Newton's method leaves an error of the order of its last step squared. */
-#define FINAL_STEP 1e-4
-
-/* These affect only the number of iterations. */
-#define JAMMED_STEP 0.05 /* a step this short is jammed */
-#define MOST_STUCK 6     /* after about so many of them, a lane is given up */
-#define LONGEST_STEP 1.0 /* in scales; a longer one also keeps the Hessian Gauss-Newton's */
-
-typedef struct {
-  vec sum;   /* of the products s z */
-  vec error; /* at most 1 once every pair is complementary */
-} Products;
-
-INLINE void measure(Products *products, vec s, vec z) {
-  products->sum += s * z;
-  products->error = larger(smaller(smaller(s, z) * 1e9, s * z * 1e12), products->error);
+INLINE double distance(const double *a, const double *b, int size) {
+  double most = 0;
+  for (int i = 0; i < size; i++) most = fabs(a[i] - b[i]) <= most ? most : fabs(a[i] - b[i]);
+  return most;
 }
 
-INLINE void move(vec *w, const vec *d, int size, int pairs, mask lanes, vec primal, vec dual,
-                 Products *products) {
-  for (int i = 0; i < size; i++) w[i] = pick(lanes, w[i] + primal * d[i], w[i]);
-  for (int i = size; i < size + pairs; i++) {
-    w[i] = pick(lanes, w[i] + primal * d[i], w[i]);
-    w[i + pairs] = pick(lanes, w[i + pairs] + dual * d[i + pairs], w[i + pairs]);
-    measure(products, w[i], w[i + pairs]);
+/* The last solution's tangent u = u0 + K (x - x0). Returns how far x or u is from that solution. */
+APART double tangent(const Memory *m, const double *x, double *u) {
+  for (int j = 0; j < NU; j++) {
+    u[j] = m->plan[0][NX + j];
+    for (int i = 0; i < NX; i++) u[j] += m->gain[i][j] * (x[i] - m->plan[0][i]);
+  }
+  return fmax(distance(x, m->plan[0], NX), distance(u, m->plan[0] + NX, NU));
+}
+
+/* One step on, answer from the last solution if that can be trusted. Returns whether it can. */
+APART int reuse(const Batch *batch, int64_t row) {
+  Memory *m = batch->memory + row;
+  const double *x = batch->x + row * NX, *p = batch->parameters + row * DEPTH * PARAMETERS;
+  const int age = ++m->age, planned = age <= m->trust + 1 && age < HORIZON;
+  double u[NU];
+  m->shift = planned * age;
+  if (distance(p, m->parameters, DEPTH * PARAMETERS) > 0) return 0;
+  if (age <= m->trust && distance(x, m->plan[age], NX) < ON_PLAN)
+    for (int j = 0; j < NU; j++) u[j] = m->plan[age][NX + j];
+  else if (!(tangent(m, x, u) < m->radius))
+    return 0;
+  for (int j = 0; j < NU; j++) batch->u[row * NU + j] = u[j];
+  return 1;
+}
+
+/* For each lane, the least distance of its plan from a constraint or from a kink of the cost. */
+APART vec room(const vec *w) {
+  vec least = splat(1);
+  for (int k = 0; k <= HORIZON; k++, w += STAGE) {
+    const int hard = k < HORIZON ? HARD : 0, soft = k < HORIZON ? SOFT : LAST_SOFT;
+    const vec *s = w + (k < HORIZON ? NV : NX);
+    for (int i = 0; i < hard; i++) least = smaller(s[i], least);
+    for (int i = hard; i < hard + soft; i++) least = smaller(larger(s[i], s[i + soft]), least);
+  }
+  return least;
+}
+
+/* Hold the last solution against the new one in lane l, and so set how far `reuse` may go. */
+APART void set_trust(Memory *m, const vec *w, int l, double room) {
+  /* The tangent's error grows as the distance squared, until a constraint comes into play. */
+  double v[NV], u[NU], change = 0;
+  for (int i = 0; i < NV; i++) v[i] = w[i][l];
+  const double far = tangent(m, v, u), error = distance(u, v + NX, NU);
+  m->radius = fmin(room / 4, far * fmin(4, sqrt(REUSE_ERROR / error) / 2));
+  /* A plan changes as the horizon recedes: by about as much in each step, and most near its end. */
+  const int shift = m->shift;
+  m->trust = 0;
+  for (int k = 0; shift && k <= HORIZON / 2 && k + shift < HORIZON; k++) {
+    for (int i = 0; i < NV; i++) v[i] = w[k * STAGE + i][l];
+    change = fmax(change, distance(v, m->plan[k + shift], NV));
+    if (change * fmax(k, shift) > REUSE_ERROR * shift) break;
+    m->trust = k;
   }
 }
 
-INLINE void adopt(vec *w, const vec *fresh, int size, int pairs, mask lanes, Products *products) {
-  blend(w, fresh, size + 2 * pairs, lanes);
-  for (int i = size; i < size + pairs; i++) measure(products, w[i], w[i + pairs]);
+/* How many stages at the end of the new plan in lane l are more like the same stages of the last
+ * plan than like the shifted ones. An end that a terminal cost or set shapes moves with the horizon. */
+APART int fixed_end(const Memory *m, const vec *w, int l) {
+  const int shift = m->shift;
+  double gain = 0, most = 0;
+  int stages = 0;
+  for (int k = HORIZON - 1 - shift; k >= 0; k--) {
+    for (int i = 0; i < NV; i++) {
+      double v = w[k * STAGE + i][l];
+      gain += fabs(v - m->plan[k + shift][i]) - fabs(v - m->plan[k][i]);
+    }
+    if (gain > most) most = gain, stages = HORIZON - k;
+  }
+  return stages;
 }
 
-/* Move the iterate `ahead` stages on, and off the boundary by delta. Returns the sum of s z. */
-static vec recentre(vec *w, const vec *p, mask lanes, vec delta, double price, int ahead) {
-  vec settings[SETTINGS] = {[DELTA] = delta, [PRICE] = splat(price)}, fresh[STAGE + 2 * LAST_PAIRS];
-  Products products = {splat(0), splat(0)};
+/* Put a row's plan and multipliers into lane l, `shift` stages on but for their fixed end. */
+APART void load(const Batch *batch, int64_t row, int l, vec *parameters) {
+  Block *b = batch->block;
+  const Memory *m = batch->memory + row;
+  const double *x = batch->x + row * NX;
+  const int shift = m->shift, joint = HORIZON - (m->fixed ? m->fixed : 1);
   for (int k = 0; k < HORIZON; k++) {
-    settings[ON] = splat(k > 0);
-    centre(w + (k + ahead) * STAGE, settings, P(k), fresh);
-    adopt(w + k * STAGE, fresh, NV, PAIRS, lanes, &products);
-    if (ahead && k == HORIZON - 2) {
-      vec *end = w + (HORIZON - 1) * STAGE;
-      for (int i = 0; i < NX; i++) end[i] = LAST(w)[i];
-      extend(end, end + NX, P(HORIZON - 1), fresh, LAST(w));
-      for (int i = 0; i < NU; i++) end[NX + i] = fresh[i];
-      ahead = 0;
-    }
+    const int from = k >= joint ? k : k + shift < joint ? k + shift : joint;
+    vec *w = b->w + k * STAGE;
+    for (int i = 0; i < NV; i++) w[i][l] = m->plan[from][i];
+    for (int i = 0; i < HARD + SOFT; i++) w[NV + PAIRS + i][l] = m->multipliers[from][i];
   }
-  centre_last(LAST(w), settings, P(HORIZON), fresh);
-  adopt(LAST(w), fresh, NX, LAST_PAIRS, lanes, &products);
-  return products.sum;
+  b->known[l] = m->fixed ? HORIZON : HORIZON - shift;
+  for (int i = 0; i < NX; i++) b->w[b->known[l] * STAGE + i][l] = m->plan[HORIZON][i];
+  b->mismatch[l] = distance(x, m->plan[m->fixed && joint < shift ? joint : shift], NX);
+  for (int i = 0; i < LAST_SOFT; i++) LAST(b->w)[NX + LAST_PAIRS + i][l] = m->last_multipliers[i];
+  for (int i = 0; i < NX; i++) b->w[i][l] = b->start[i][l] = x[i];
+  for (int i = 0; i < DEPTH * PARAMETERS; i++)
+    parameters[i][l] = batch->parameters[row * DEPTH * PARAMETERS + i];
+  b->row[l] = row;
 }
 
-/* The Newton step d. Returns the lanes whose reduced Hessian is positive definite. */
-static __attribute__((noinline)) mask newton(const vec *w, const vec *p, vec *settings, vec *cache,
-                                             vec *d, vec *worst) {
-  vec carry[CARRY], dx[NX] = {0}, maxima[3] = {0};
-  settings[ON] = splat(1);
-  backward_last(LAST(w), settings, P(HORIZON), carry);
-  for (int k = HORIZON - 1; k >= 0; k--) {
-    settings[ON] = splat(k > 0);
-    backward(w + k * STAGE, w + (k + 1) * STAGE, carry, settings, P(k), carry,
-             cache + k * CACHE);
+/* Give the idle lanes the `next` pending rows that `reuse` cannot answer. Returns those lanes. */
+APART mask fill(const Batch *batch, int64_t *next, int reusing) {
+  Block *b = batch->block;
+  vec parameters[DEPTH * PARAMETERS + 1] = {0}, fresh[NP + NV];
+  mask lanes = {0};
+  for (int l = 0; l < LANES; l++)
+    for (; !b->busy[l] && !lanes[l] && *next < batch->rows; ++*next) {
+      if (batch->status[*next] != PENDING) continue;
+      if (reusing && reuse(batch, *next)) {
+        batch->status[*next] = SOLVED;
+        continue;
+      }
+      load(batch, *next, l, parameters);
+      lanes[l] = -1;
+    }
+  if (!any(lanes)) return lanes;
+  for (int k = 0; k < DEPTH; k++) {
+    hoist(parameters + k * PARAMETERS, fresh);
+    blend(P(k), fresh, NP, lanes);
   }
+  /* A plan that was shifted is made whole again. */
+  for (int k = HORIZON - 1 - HORIZON / 2; k < HORIZON; k++) {
+    vec *w = b->w + k * STAGE;
+    mask missing = lanes & (b->known <= k);
+    if (!any(missing)) continue;
+    extend(w, w + NX, P(k), fresh, fresh + NU);
+    blend(w + NX, fresh, NU, missing);
+    blend(w + STAGE, fresh + NU, NX, missing);
+  }
+  return lanes;
+}
+
+/* Write lane l back to its row. */
+APART void store(const Batch *batch, int l, int status) {
+  const Block *b = batch->block;
+  const int64_t row = b->row[l];
+  Memory *m = batch->memory + row;
+  if (m->shift && b->left[l] < MAX_ITERATIONS - 1) m->fixed = fixed_end(m, b->w, l);
   for (int k = 0; k < HORIZON; k++) {
-    settings[ON] = splat(k > 0);
-    forward(w + k * STAGE, cache + k * CACHE, dx, maxima, settings, P(k), d + k * STAGE, maxima,
-            dx);
+    const vec *w = b->w + k * STAGE;
+    for (int i = 0; i < NV; i++) m->plan[k][i] = w[i][l];
+    for (int i = 0; i < HARD + SOFT; i++) m->multipliers[k][i] = w[NV + PAIRS + i][l];
   }
-  forward_last(LAST(w), dx, maxima, settings, P(HORIZON), LAST(d), maxima);
-  for (int i = 0; i < 3; i++) worst[i] = maxima[i];
-  /* A NaN or an infinity anywhere reaches the first input or the last state. */
-  vec probe = splat(0);
-  for (int i = 0; i < NX; i++) probe += dx[i];
-  for (int i = 0; i < NU; i++) probe += d[NX + i];
-  return (mask)(carry[CARRY - 1] > 0) & (mask)(probe - probe == 0);
+  for (int i = 0; i < NX; i++) m->plan[HORIZON][i] = LAST(b->w)[i][l];
+  for (int i = 0; i < LAST_SOFT; i++) m->last_multipliers[i] = LAST(b->w)[NX + LAST_PAIRS + i][l];
+  for (int i = 0; i < DEPTH * PARAMETERS; i++)
+    m->parameters[i] = batch->parameters[row * DEPTH * PARAMETERS + i];
+  for (int i = 0; i < NU; i++) batch->u[row * NU + i] = m->plan[0][NX + i];
+  m->age = m->shift = 0;
+  batch->status[row] = status;
 }
 
-INLINE int how_many(mask lanes) {
-  int64_t some = 0;
-  EACH_LANE some -= lanes[l];
-  return some;
-}
-
-/* Iterate until at most `few` lanes are still `busy`. Returns those that have converged. */
-static __attribute__((noinline)) mask iterate(vec *w, const vec *p, mask *busy, vec *notes, int few,
-                                              vec *work, int64_t *counts) {
-  vec *d = work, settings[SETTINGS] = {[EXACT] = notes[HESSIAN], [DAMPING] = notes[DAMPED]};
-  vec sum = notes[SUM], delta = notes[OFFSET], wait = notes[WAIT], stuck = notes[STUCK], worst[3];
-  mask active = *busy, converged = {0};
-  while (how_many(active) > few) {
-    count(counts, active);
-    vec mean = sum / ALL_PAIRS;
-    vec mu = mean * smaller(0.1 * v_sqrt(mean), splat(0.1));
-    settings[MU] = larger(mu, splat(LEAST_MU));
-    mask take = active & newton(w, p, settings, work + ITERATE, d, worst);
-
-    vec share = larger(splat(0.99), 1 - larger(mean, splat(1e-9)));
-    vec primal = smaller(share / worst[PRIMAL_RATIO], splat(1));
-    vec dual = smaller(share / worst[DUAL_RATIO], splat(1));
-    /* A warm start hugs the boundary. If the active set changes it must back off first. */
-    mask jammed = take & (mask)(smaller(primal, dual) < JAMMED_STEP) & (mask)(delta < JAMMED_DELTA);
-    primal = smaller(LONGEST_STEP / worst[STEP], primal);
-    Products products = {splat(0), splat(0)};
-    for (int k = 0; k < HORIZON; k++)
-      move(w + k * STAGE, d + k * STAGE, NV, PAIRS, take, primal, dual, &products);
-    move(LAST(w), LAST(d), NX, LAST_PAIRS, take, primal, dual, &products);
-    sum = products.sum;
-
-    mask true_hessian = (mask)(settings[EXACT] == 1) & (mask)(settings[DAMPING] == 0);
-    mask done = take & true_hessian & (mask)(worst[STEP] < FINAL_STEP) &
-                (mask)(smaller(primal, dual) > 0.999) & (mask)(products.error <= 1) &
-                (mask)(sum - sum == 0);
-    converged |= done;
-    active &= ~done;
-    if (any(jammed)) {
-      delta = pick(jammed, splat(JAMMED_DELTA), delta);
-      sum = pick(jammed, recentre(w, p, jammed, delta, 1, 0), sum);
-    }
-
-    /* Without positive curvature, drop that of the constraints, and then add damping. */
-    vec damped = pick((mask)(settings[EXACT] == 0), larger(10 * settings[DAMPING], splat(1e-3)),
-                      settings[DAMPING]);
-    vec eased = pick((mask)(settings[DAMPING] > 1e-4), 0.2 * settings[DAMPING], splat(0));
-    settings[DAMPING] = pick(take, eased, damped);
-    wait = pick(take, wait - 1, splat(2));
-    settings[EXACT] = truth(take & (mask)(wait <= 0) &
-                            ((mask)(settings[EXACT] == 1) | (mask)(worst[STEP] < LONGEST_STEP)));
-    /* Steps that stay short will not get there, and the careful method will. */
-    stuck = pick(take & (mask)(primal > JAMMED_STEP), 0.5 * stuck, stuck + 1);
-    notes[LEFT] -= 1;
-    active &= (mask)(stuck < MOST_STUCK) & (mask)(notes[LEFT] > 0);
-  }
-  notes[SUM] = sum, notes[OFFSET] = delta, notes[WAIT] = wait, notes[STUCK] = stuck;
-  notes[HESSIAN] = settings[EXACT], notes[DAMPED] = settings[DAMPING];
-  *busy = active;
-  return converged;
-}
-
-const Quick quick_method = {recentre, newton, iterate};
-
-int64_t iterate_size(void) { return ITERATE; }
-int64_t work_size(void) { return 3 * ITERATE + HORIZON * CACHE; }
-
-/* Slow lanes leave their blocks for this one, so that the others need not wait for them. */
-typedef struct {
-  vec *w, p[DEPTH * NP + 1], notes[NOTES];
-  mask busy;
-  int64_t rows[LANES];
-} Pool;
-
-INLINE void copy_lane(vec *to, int slot, const vec *from, int lane, int size) {
-  for (int i = 0; i < size; i++) to[i][slot] = from[i][lane];
-}
-
-/* Iterate until at most `few` lanes of the pool are busy, and send the converged ones home. */
-static void drain(Pool *pool, int few, vec *memory, vec *work, double *u, int64_t *counts) {
-  mask converged = iterate(pool->w, pool->p, &pool->busy, pool->notes, few, work, counts);
-  EACH_LANE if (converged[l]) {
-    int64_t row = pool->rows[l];
-    copy_lane(memory + row / LANES * ITERATE, row % LANES, pool->w, l, ITERATE);
-    for (int i = 0; i < NU; i++) u[row * NU + i] = pool->w[NX + i][l];
+/* Store the lanes that have converged, with what `reuse` needs. */
+APART void finish(const Batch *batch, mask lanes) {
+  const Block *b = batch->block;
+  vec gain[NX * NU], rooms = room(b->w);
+  feedback(b->cache, P(0), gain);
+  for (int l = 0; l < LANES; l++) {
+    if (!lanes[l]) continue;
+    Memory *m = batch->memory + b->row[l];
+    if (batch->mode == WARM) set_trust(m, b->w, l, rooms[l]);
+    for (int i = 0; i < NX * NU; i++) m->gain[i / NU][i % NU] = gain[i][l];
+    store(batch, l, SOLVED);
   }
 }
 
-/* Solve `rows` problems, whose iterates lie in `memory` in blocks of LANES.
- *
- * WARM shifts the last solution; COLD starts from the plan in memory, with no multipliers.
- * u is NaN where `wanted` is 0 or the solver did not converge, and the plan is then the one that
- * it started from. counts gains the iterations that lanes needed, and those that they took part
- * in. */
-void solve(int64_t rows, int64_t mode, const uint8_t *wanted, const double *x, const double *params,
-           vec *memory, vec *work, double *u, int64_t *counts) {
-  Pool pool = {SAVED(work) + ITERATE};
-  for (int64_t first = 0; first < rows; first += LANES) {
-    vec *w = memory + first / LANES * ITERATE, p[DEPTH * NP + 1], state[NX], mismatch = splat(0);
-    mask active = load(first, rows, wanted, x, params, state, p);
-    int ahead = mode == WARM && HORIZON > 1;
-    for (int i = 0; i < NX; i++) {
-      mismatch = larger(v_fabs(state[i] - w[ahead * STAGE + i]), mismatch);
-      w[ahead * STAGE + i] = state[i];
-    }
-    vec delta = smaller(larger(0.03 * mismatch, splat(LEAST_DELTA)), splat(0.01));
-    if (mode == COLD) delta = splat(COLD_DELTA);
-    vec sum = recentre(w, p, active, delta, 1, ahead), notes[NOTES];
-    first_notes(notes, sum, delta, mode == WARM, MAX_ITERATIONS);
-    copy_plan(SAVED(work), w, ~(mask){0});
-    mask busy = active, converged = iterate(w, p, &busy, notes, LANES / 2, work, counts);
-    store(first, rows, w, converged, u);
-
-    drain(&pool, LANES - how_many(busy), memory, work, u, counts);
-    int slot = 0;
-    EACH_LANE if (busy[l]) {
-      while (pool.busy[slot]) slot++;
-      copy_lane(pool.w, slot, w, l, ITERATE);
-      copy_lane(pool.p, slot, p, l, DEPTH * NP);
-      copy_lane(pool.notes, slot, notes, l, NOTES);
-      pool.busy[slot] = -1, pool.rows[slot] = first + l;
-    }
-    if (any(active & ~converged)) copy_plan(w, SAVED(work), active & ~converged);
+/* Solve the pending rows. One that fails stays pending, and keeps its plan. A lane takes the next
+ * row as soon as it is idle, so none waits for a slow neighbour. */
+void solve(const Batch *batch) {
+  for (int64_t next = 0;;) {
+    mask fresh = fill(batch, &next, batch->mode == WARM), infeasible;
+    if (any(fresh)) begin(batch->block, fresh, batch->mode);
+    if (!any(batch->block->busy)) return;
+    mask converged = iterate(batch, batch->mode, &infeasible);
+    if (any(converged)) finish(batch, converged);
+    for (int l = 0; l < LANES; l++)
+      if (infeasible[l]) store(batch, l, INFEASIBLE);
   }
-  drain(&pool, 0, memory, work, u, counts);
 }
+
+const Newton newton_method = {fill, begin, newton, iterate, store};
+const int64_t sizes[] = {sizeof(Memory) / 8, sizeof(Block) / 8};

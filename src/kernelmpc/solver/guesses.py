@@ -27,23 +27,22 @@ def _line(ocp: Ocp, z: Array) -> Array:
     return line
 
 
-def rollout(ocp: Ocp, z: Array, swerve: Array) -> Array:
+def rollout(ocp: Ocp, z: Array, shares: Array) -> Array:
     """A run under inputs (horizon, nu), as shares of their ranges or NaN for the local law."""
     (x, p), (low, high) = ocp.split(z), _input_range(ocp)
     plan = np.zeros((len(x), ocp.horizon + 1, ocp.nx + ocp.nu))
     limit = _WILD * np.maximum(np.abs(x).max(1), 1)
-    for k, given in enumerate(low + swerve * (high - low)):
-        now, u = ocp.at_stage(p, k), plan[:, k, ocp.nx :]
+    for k, given in enumerate(low + shares * (high - low)):
         plan[:, k, : ocp.nx] = x
-        u[:] = ocp.stage(x, u, now)[1] if np.isnan(given[0]) else given
-        x = ocp.stage(x, u, now)[0]
+        u = None if np.isnan(given[0]) else given
+        plan[:, k, ocp.nx :], x = ocp.step(x, u, ocp.at_stage(p, k))
     plan[:, -1, : ocp.nx] = x
     plan[~(np.abs(plan[..., : ocp.nx]).max((1, 2)) < limit)] = np.nan
     return plan
 
 
 def guesses(ocp: Ocp, z: Array) -> list[Array]:
-    """A line, a rollout of the local law and, where more minima are likely, ones that swerve first.
+    """A line, a run of the local law and, where more minima are likely, runs that veer off.
 
     A guess is NaN in the rows for which it is of no use.
     """
@@ -51,8 +50,8 @@ def guesses(ocp: Ocp, z: Array) -> list[Array]:
         return [_line(ocp, z)]
     model, terminal = ocp.problem.model, ocp.problem.terminal
     early, shares = np.arange(ocp.horizon)[:, None] < ocp.horizon / 3, [np.full(ocp.nu, np.nan)]
-    if model.spec.constraints or model.spec.mpc.terminal == "none" or terminal.K is None:
+    if model.spec.constraints or model.spec.mpc.terminal == "none" or terminal.P is None:
         drawn = np.random.default_rng(0).uniform(0.15, 0.85, (2, ocp.nu))
         shares += [*drawn, *(1 - drawn)]
-    swerves = [*(np.where(early, share, np.nan) for share in shares), *terminal.multistart]
-    return [_line(ocp, z), *(rollout(ocp, z, swerve) for swerve in swerves)]
+    inputs = [*(np.where(early, share, np.nan) for share in shares), *terminal.multistart]
+    return [_line(ocp, z), *(rollout(ocp, z, each) for each in inputs)]

@@ -1,111 +1,92 @@
 """The batch solver: many small problems side by side in SIMD lanes."""
 
 import ctypes
+import threading
+from collections.abc import Callable
+from enum import IntEnum
 from functools import cached_property, partial
 from importlib.resources import files
-from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.native.batch import aligned_zeros, build_on_lanes
 from kernelmpc.native.instructions import emit
-from kernelmpc.solver.stages import stage_functions
+from kernelmpc.solver.batch import PENDING, Batch, Goal
+from kernelmpc.solver.stages import stage_code
 
-_WARM, _COLD = 0, 1
-_ARGUMENTS = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 7
+
+class Mode(IntEnum):
+    """How a solve starts, as in shared.h.
+
+    Attributes:
+        WARM: from the row's last solution, one step on. That may give the input without a solve.
+        COLD: from a plan, with small multipliers. It is the quickest where no slack is needed.
+        POLISH: from a plan and multipliers that are nearly optimal.
+        CENTRAL: from a plan, with multipliers near the price of a slack, so that slacks can grow.
+        SCREEN: the same, but it stops as soon as the start is seen to be infeasible.
+        RELAXED: like SCREEN, after a phase one that seeks the feasible state nearest to the start.
+    """
+
+    WARM, COLD, POLISH, CENTRAL, SCREEN, RELAXED = range(6)
+
+
+# What is tried in turn on the rows that are still pending, before the descent method.
+_MODES = {
+    Goal.NEXT_STEP: [Mode.WARM],
+    Goal.PLAN: [Mode.POLISH, Mode.COLD],
+    Goal.FEASIBLE: [Mode.RELAXED, Mode.SCREEN],
+    Goal.CHEAPER: [Mode.COLD, Mode.RELAXED, Mode.SCREEN],
+    Goal.OPTIMAL: [Mode.COLD, Mode.CENTRAL],
+}
 
 
 class LaneSolver:
-    """Compiles the solver for one problem.
+    """The interior-point solver, compiled for one problem. Threads may share it.
 
     Attributes:
+        lanes: the problems that one instruction works on.
+        width: of a row of `Batch.memory`.
         iterations: those that lanes needed, and those that they took part in, idle or not.
     """
 
     def __init__(self, ocp: Ocp) -> None:
-        self.ocp = ocp
-        functions, self._descent_functions, sizes = stage_functions(ocp)
-        self._sizes = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
-        self.library = library = self._build(functions, "driver.c")
-        library.solve.argtypes = _ARGUMENTS
-        self.lanes, self.size = library.lane_count(), library.iterate_size()
+        self._ocp, self._code, self._lock = ocp, stage_code(ocp), threading.Lock()
+        self._library = self._build(self._code.newton, "newton.c", "driver.c")
+        self.lanes: int = self._library.lane_count()
+        self.width, self._block = (ctypes.c_int64 * 2).in_dll(self._library, "sizes")
         self.iterations = np.zeros(2, dtype=np.int64)
-        stage = ocp.nx + ocp.nu + 2 * sizes["PAIRS"]
-        # Where a plan lies in an iterate. The last stage has no input, so any entry stands in.
-        self.plan_index = np.minimum(
-            stage * np.arange(ocp.horizon + 1)[:, None] + np.arange(ocp.nx + ocp.nu),
-            stage * ocp.horizon + ocp.nx - 1,
-        )
 
-    def _build(self, functions: list[Any], loops: str) -> ctypes.CDLL:
-        texts = (
-            files("kernelmpc.solver").joinpath(n).read_text("utf-8") for n in ("shared.h", loops)
-        )
-        return build_on_lanes("".join([self._sizes, *map(emit, functions), *texts]))
+    def _build(self, functions: list[ca.Function], *loops: str) -> ctypes.CDLL:
+        constants = (f"#define {name} {value}\n" for name, value in self._code.constants.items())
+        folder = files("kernelmpc.solver")
+        texts = (folder.joinpath(name).read_text("utf-8") for name in ("shared.h", *loops))
+        return build_on_lanes("".join([*constants, *map(emit, functions), *texts]))
 
     @cached_property
-    def solve_carefully(self) -> Any:
+    def _descend(self) -> Callable[..., None]:
         """Compiled at the first call, since many problems never need it."""
-        method = self._build(self._descent_functions(), "descent.c").solve_carefully
-        method.argtypes = [ctypes.c_void_p, *_ARGUMENTS]
-        quick = ctypes.c_void_p.in_dll(self.library, "quick_method")
-        return partial(method, ctypes.addressof(quick))
+        method = self._build(self._code.descent, "descent.c").solve_by_descent
+        return partial(method, ctypes.byref(ctypes.c_void_p.in_dll(self._library, "newton_method")))
 
-    def batch(self, rows: int) -> "LaneBatch":
-        return LaneBatch(self, rows)
+    def solve(self, batch: Batch, goal: Goal) -> None:
+        """Work on the pending rows. Those on which every method fails stay pending."""
+        modes, warm = _MODES[goal], goal is Goal.NEXT_STEP
+        if warm and self._ocp.convex:
+            # There is no other minimum to stray to, and a fresh start is quicker than descent.
+            modes = [*modes, *_MODES[Goal.OPTIMAL]]
+        for mode in modes:
+            self._call(self._library.solve, batch, mode)
+        if (batch.status == PENDING).any():
+            self._call(self._descend, batch, Mode.WARM if warm else Mode.COLD)
 
-
-class LaneBatch:
-    """The iterates of a batch of problems, kept from one solve to the next."""
-
-    def __init__(self, solver: LaneSolver, rows: int) -> None:
-        self._solver, self._rows = solver, rows
-        memory = aligned_zeros(-(-rows // solver.lanes), solver.size, solver.lanes)
-        self._memory, self._by_lane = memory, memory.transpose(0, 2, 1)
-
-    def _at(self, rows: Array) -> tuple[Array, Array]:
-        return np.divmod(rows, self._solver.lanes)
-
-    def plans(self, rows: Array) -> Array:
-        return self._by_lane[self._at(rows)][:, self._solver.plan_index]
-
-    def set_plans(self, rows: Array, plans: Array) -> None:
-        """Start these rows afresh from given plans."""
-        solver = self._solver
-        iterates = np.zeros((len(rows), solver.size))
-        iterates[:, solver.plan_index[:-1]] = plans[:, :-1]
-        iterates[:, solver.plan_index[-1, : solver.ocp.nx]] = plans[:, -1, : solver.ocp.nx]
-        self._by_lane[self._at(rows)] = iterates
-
-    def copy_from(self, rows: Array, other: "LaneBatch", other_rows: Array) -> None:
-        self._by_lane[self._at(rows)] = other._by_lane[other._at(other_rows)]
-
-    def solve(self, x: Array, p: Array, wanted: Array, *, warm: bool) -> Array:
-        """The first scaled input of each wanted row, or NaN where it did not converge."""
-        solver = self._solver
-        u = self._call(solver.library.solve, _WARM if warm else _COLD, x, p, wanted)
-        if len(rows := np.flatnonzero(wanted & np.isnan(u[:, 0]))):
-            # Gathered, so that the few hard problems fill their lanes.
-            hard, order = solver.batch(len(rows)), np.arange(len(rows))
-            hard.set_plans(order, self.plans(rows))
-            if warm and solver.ocp.convex:
-                # There is no other minimum to stray to, and a fresh start is quicker.
-                u[rows] = hard.solve(x[rows], p[rows], wanted[rows], warm=False)
-            else:
-                u[rows] = hard._call(solver.solve_carefully, warm, x[rows], p[rows], wanted[rows])
-            self.copy_from(rows, hard, order)
-        return u
-
-    def _call(self, method: Any, mode: int, x: Array, p: Array, wanted: Array) -> Array:
-        solver = self._solver
-        u = np.empty((self._rows, solver.ocp.nu))
-        arrays = [
-            np.ascontiguousarray(wanted, bool),
-            *(np.ascontiguousarray(a, float) for a in (x, p)),
-        ]
-        work = aligned_zeros(solver.library.work_size(), solver.lanes)
-        arrays += [self._memory, work, u, solver.iterations]
-        method(self._rows, mode, *[a.ctypes.data for a in arrays])
-        return u
+    def _call(self, method: Callable[..., None], batch: Batch, mode: Mode) -> None:
+        if not (batch.status == PENDING).any():
+            return
+        block, iterations = aligned_zeros(self._block), np.zeros_like(self.iterations)
+        arrays = batch.x, batch.p, batch.memory, batch.status, batch.u, block, iterations
+        numbers = len(batch.x), mode, self._ocp.quadratic, *(a.ctypes.data for a in arrays)
+        method((ctypes.c_int64 * len(numbers))(*numbers))
+        with self._lock:
+            self.iterations += iterations

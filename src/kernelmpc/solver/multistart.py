@@ -1,9 +1,9 @@
-"""An audit of the guesses: where a wide search finds better minima, its best guesses are kept."""
+"""Multistart: where a wide search finds better minima, its best guesses are kept."""
 
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.mpc.ocp import SLACK_TOLERANCE
+from kernelmpc.solver.batch import Goal
 from kernelmpc.solver.guesses import guesses, rollout
 from kernelmpc.solver.mpc import Mpc
 
@@ -13,7 +13,7 @@ _BETTER, _WORTH = 1e-2, 5e-4
 
 
 def _square_waves(horizon: int, inputs: int) -> Array:
-    """Swerves that pump a swing or pass an obstacle, and then leave the plan to the local law."""
+    """Inputs that pump a swing or pass an obstacle, and then leave the plan to the local law."""
     time, rng, waves = np.arange(horizon) / horizon, np.random.default_rng(0), []
     for half_period in (0.1, 0.15, 0.2, 0.27, 0.35, 0.5):
         for lead in (0, 0.5):
@@ -27,10 +27,8 @@ def _square_waves(horizon: int, inputs: int) -> Array:
 
 def _costs(mpc: Mpc, z: Array, starts: list[Array]) -> tuple[Array, Array]:
     """The cost (guesses, rows) that each guess leads to, and whether without slack."""
-    x, p = (np.tile(part, (len(starts), 1)) for part in mpc.ocp.split(z))
-    cost, slack = mpc.ocp.assess(mpc.solve_from(np.concatenate(starts), x, p)[1], p)
-    kept = np.all(slack <= SLACK_TOLERANCE, axis=(1, 2))
-    return np.nan_to_num(cost, nan=np.inf).reshape(len(starts), -1), kept.reshape(len(starts), -1)
+    found = mpc.solve_from(np.concatenate(starts), np.tile(z, (len(starts), 1)), Goal.CHEAPER)
+    return found.cost.reshape(len(starts), -1), found.feasible.reshape(len(starts), -1)
 
 
 def _gains(mpc: Mpc, z: Array, waves: Array) -> Array:
@@ -44,7 +42,7 @@ def _gains(mpc: Mpc, z: Array, waves: Array) -> Array:
 
 
 def multistart_guesses(mpc: Mpc) -> Array:
-    """The further swerves (count, horizon, nu) that the MPC needs to find its best minima."""
+    """The further inputs (count, horizon, nu) whose runs lead the MPC to its best minima."""
     ocp, problem = mpc.ocp, mpc.problem
     waves = _square_waves(ocp.horizon, ocp.nu)
     z = problem.starts(np.random.default_rng(0).random((_STARTS, problem.model.nz)))

@@ -1,29 +1,66 @@
-/* What the quick method of driver.c and the careful one of descent.c share.
+/* What newton.c, driver.c and descent.c share.
  *
- * Each lane is one optimal control problem. A lane that has converged is frozen, so its result
- * does not depend on its neighbours. Every loop is bounded, so the solver cannot hang. */
+ * Each lane of a block is one optimal control problem. No lane depends on another, so a result
+ * does not depend on the batch. Every loop is bounded, so the solver cannot hang. */
 
 #define NV (NX + NU)
+
+/* A block's iterate has, for each stage, x, u, the slacks and their multipliers. */
+#define PAIRS (HARD + 2 * SOFT)
+#define LAST_PAIRS (2 * LAST_SOFT)
 #define STAGE (NV + 2 * PAIRS)
 #define ITERATE (HORIZON * STAGE + NX + 2 * LAST_PAIRS)
-#define LAST(w) ((w) + HORIZON * STAGE)
 #define ALL_PAIRS (HORIZON * PAIRS + LAST_PAIRS + 1e-9)
-/* The work memory holds a step, the sweep's cache, a copy of the iterate, and the pool's. */
-#define SAVED(work) ((work) + ITERATE + HORIZON * CACHE)
+#define LAST(w) ((w) + HORIZON * STAGE)
 /* The parameters of stage k: along their preview, and then held. */
-#define P(k) (p + ((k) < DEPTH ? (k) : DEPTH - 1) * NP)
+#define P(k) (b->p + ((k) < DEPTH ? (k) : DEPTH - 1) * NP)
 
-enum { MU, ON, EXACT, DAMPING, DELTA, PRICE, SETTINGS }; /* those of stages.py */
-enum { PRIMAL_RATIO, DUAL_RATIO, STEP }; /* the maxima that the forward sweep keeps */
+enum { MU, ON, EXACT, DAMPING, DELTA, PRODUCT, WEIGHT, SETTINGS }; /* those of stages.py */
+enum { PRIMAL_RATIO, DUAL_RATIO, STEP, SLACK_PRICE, MEASURES };   /* of the forward sweep */
+enum { PENDING, SOLVED, INFEASIBLE, UNWANTED };                   /* a row's status */
+enum { WARM, COLD, POLISH, CENTRAL, SCREEN, RELAXED };            /* the modes of lanes.py */
 
-/* These affect only the number of iterations, and were chosen to lower it over the examples. */
-#define MAX_ITERATIONS 40
-#define COLD_DELTA 0.3    /* how far from the boundary a cold start begins */
-#define LEAST_DELTA 1e-9  /* the same for a warm start at the predicted state */
-#define JAMMED_DELTA 1e-3 /* and after a step that was very short */
+/* What a row keeps from one solve to the next. It is all zeros but for the plan at a cold start. */
+typedef struct {
+  double plan[HORIZON + 1][NV];
+  double multipliers[HORIZON][HARD + SOFT], last_multipliers[LAST_SOFT];
+  double parameters[DEPTH * PARAMETERS], gain[NX][NU]; /* of that solve */
+  double age;    /* the steps since then */
+  double shift;  /* the stage of the plan from which the next solve starts */
+  double fixed;  /* the stages at the end of the plan that are better not shifted */
+  double trust;  /* the plan may be followed up to this age, */
+  double radius; /* and the gain applied up to this distance */
+} Memory;
 
-INLINE vec larger(vec a, vec b) { return pick((mask)(a > b), a, b); }
-INLINE vec smaller(vec a, vec b) { return pick((mask)(a < b), a, b); }
+typedef struct {
+  vec w[ITERATE], d[ITERATE], saved[ITERATE], cache[HORIZON * CACHE], p[DEPTH * NP];
+  vec settings[SETTINGS], start[NX];
+  vec mismatch; /* between the start and the plan that a warm start has */
+  vec pull;     /* the weight of the distance from the start squared, or 0 outside phase one */
+  vec gap;      /* the sum of the products s z */
+  vec price;    /* of the slacks and of the distance from the start, while screening */
+  vec length;   /* of the last step, as a share of Newton's */
+  vec wait;     /* iterations until the exact Hessian is tried again */
+  vec stuck;    /* about the number of short steps in a row */
+  vec left;     /* iterations */
+  mask known;   /* the stages of a shifted plan that need no filling in */
+  mask busy, row;
+} Block;
+
+typedef struct {
+  int64_t rows, mode, quadratic; /* whether the problem is a convex QP */
+  const double *x, *parameters;
+  Memory *memory;
+  uint8_t *status;
+  double *u;
+  Block *block;
+  int64_t *counts; /* of the iterations that lanes needed, and of those that they took part in */
+} Batch;
+
+#define APART static __attribute__((noinline))
+
+INLINE vec larger(vec a, vec b) { return pick(a > b, a, b); }
+INLINE vec smaller(vec a, vec b) { return pick(a < b, a, b); }
 
 INLINE void blend(vec *to, const vec *from, int size, mask lanes) {
   for (int i = 0; i < size; i++) to[i] = pick(lanes, from[i], to[i]);
@@ -34,43 +71,11 @@ INLINE void count(int64_t *counts, mask active) {
   counts[1] += LANES;
 }
 
-/* All that a lane carries from one iteration to the next, besides its iterate. */
-enum { SUM, OFFSET, HESSIAN, DAMPED, WAIT, STUCK, LEFT, NOTES };
-
-INLINE void first_notes(vec *notes, vec sum, vec delta, int exact, int iterations) {
-  vec first[NOTES] = {
-      [SUM] = sum, [OFFSET] = delta, [HESSIAN] = splat(exact), [LEFT] = splat(iterations)};
-  for (int i = 0; i < NOTES; i++) notes[i] = first[i];
-}
-
-/* A block's states and parameters, and its lanes that are wanted. */
-INLINE mask load(int64_t first, int64_t rows, const uint8_t *wanted, const double *x,
-                 const double *params, vec *state, vec *p) {
-  mask active = {0};
-  EACH_LANE {
-    int64_t row = first + l < rows ? first + l : rows - 1;
-    active[l] = -(int64_t)(first + l < rows && wanted[row]);
-    for (int i = 0; i < NX; i++) state[i][l] = x[row * NX + i];
-    for (int i = 0; i < DEPTH * NP; i++) p[i][l] = params[row * DEPTH * NP + i];
-  }
-  return active;
-}
-
-INLINE void store(int64_t first, int64_t rows, const vec *w, mask converged, double *u) {
-  EACH_LANE if (first + l < rows)
-    for (int i = 0; i < NU; i++) u[(first + l) * NU + i] = converged[l] ? w[NX + i][l] : NAN;
-}
-
-/* Copy the states and inputs of some lanes. */
-INLINE void copy_plan(vec *to, const vec *from, mask lanes) {
-  for (int k = 0; k < HORIZON; k++) blend(to + k * STAGE, from + k * STAGE, NV, lanes);
-  blend(LAST(to), LAST(from), NX, lanes);
-}
-
-/* The parts of the quick method that the careful one calls. That is compiled only when needed. */
+/* The parts that descent.c calls. That is compiled only when it is needed. */
 typedef struct {
-  vec (*recentre)(vec *w, const vec *p, mask lanes, vec delta, double price, int ahead);
-  mask (*newton)(const vec *w, const vec *p, vec *settings, vec *cache, vec *d, vec *worst);
-  mask (*iterate)(vec *w, const vec *p, mask *busy, vec *notes, int few, vec *work,
-                  int64_t *counts);
-} Quick;
+  mask (*fill)(const Batch *batch, int64_t *next, int reusing);
+  void (*begin)(Block *b, mask lanes, int mode);
+  mask (*newton)(Block *b, const vec *w, vec *measures);
+  mask (*iterate)(const Batch *batch, int mode, mask *infeasible);
+  void (*store)(const Batch *batch, int l, int status);
+} Newton;

@@ -1,4 +1,4 @@
-"""One stage of the interior-point method, as CasADi functions that driver.c loops over.
+"""One stage of the interior-point method, as CasADi functions that newton.c loops over.
 
 A stage's iterate is (x, u, slacks, multipliers). A hard constraint has g + s = 0 with multiplier
 z. A soft one has g + s − t = 0 with multipliers z and ν = ρ − z for s and t, ρ being the penalty.
@@ -6,13 +6,13 @@ Slacks and multipliers are eliminated stage by stage, which adds JᵀΣJ to the 
 Riccati sweep solves for the rest.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import chain, islice
 from typing import Any
 
 import casadi as ca
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.mpc.ocp import Ocp
+from kernelmpc.mpc.ocp import PENALTY, Ocp, SlackRows
 from kernelmpc.mpc.shape import is_convex_quadratic
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.plant.equations import column
@@ -33,9 +33,9 @@ def _largest(*vectors: Any) -> Any:
 class _Stage:
     """The iterate of one stage, with its constraints eliminated."""
 
-    def __init__(self, x: Any, u: Any, hard: Any, soft: Any, prices: Array, mu: Any) -> None:
-        self.v = ca.vertcat(x, u)
-        self.hard, self.soft, self.prices = hard, soft, ca.DM(prices)
+    def __init__(self, v: ca.SX, hard: ca.SX, rows: SlackRows, mu: ca.SX) -> None:
+        self.v, self.hard, self.soft = v, hard, (soft := rows.g)
+        self.prices, self.firm = ca.DM(rows.prices), ca.DM(rows.firm * 1.0)
         sizes = hard.numel(), soft.numel(), soft.numel()
         self.s_hard, self.s, self.t = _symbols(*sizes)
         self.z_hard, self.z, self.nu = _symbols(*sizes)
@@ -61,7 +61,9 @@ class _Stage:
         return j.T @ ca.diag(self.sigma) @ j, j.T @ (self.multipliers + self.change)
 
     def step(self, dv: Any, worst: Any) -> tuple[Any, Any]:
-        """The whole step from Δ(x, u), and the running maxima that limit its length."""
+        """The whole step from Δ(x, u), the running maxima that limit its length, and the
+        running price of the firm rows' slacks after it.
+        """
         n, moved = self.hard.numel(), self.jacobian @ dv
         dz = self.change + self.sigma * moved
         dz_hard, dz_soft = dz[:n, 0], dz[n:, 0]
@@ -74,24 +76,22 @@ class _Stage:
                 -dz_hard / self.z_hard, -dz_soft * self.over_z, dz_soft * self.over_nu, worst[1]
             ),
             _largest(ca.fabs(dv), worst[2]),
+            worst[3] + PENALTY * ca.dot(self.firm, self.t + dt),
         )
 
-    def centred(self, delta: Any, keep: Any, share: Any) -> Any:
-        """The iterate with slacks that fit g, and every product s·z at least δ².
+    def centred(self, delta: Any, product: Any, keep: Any, weight: Any) -> Any:
+        """The iterate with slacks that fit g but are at least δ, and each s·z at least `product`.
 
-        `keep` is 0 for each soft constraint whose multiplier is to be forgotten. The slacks
-        cost `share` of their price from here on.
+        `keep` is 0 for each soft constraint whose multiplier is to be forgotten.
         """
         s_hard = ca.fmax(-self.hard, delta)
-        z_hard = ca.fmax(self.z_hard, delta**2 / s_hard)
-        s = ca.fmax(-self.soft, delta)
-        z = ca.fmax(keep * self.z, delta**2 / s)
-        price = share * self.prices
-        z = ca.fmin(
-            z, (1 - 1e-10) * price - ca.fmin(delta**2 / ca.fmax(self.soft, delta), price / 2)
-        )
-        t = ca.fmax(delta**2 / (price - z), ca.fmax(self.soft, 0))
-        return ca.vertcat(self.v, s_hard, s, t, z_hard, z, price - z)
+        z_hard = ca.fmax(self.z_hard, product / s_hard)
+        s, price = ca.fmax(-self.soft, delta), self.prices * (self.firm + weight * (1 - self.firm))
+        most = (1 - 1e-10) * price - ca.fmin(product / ca.fmax(self.soft, delta), price / 2)
+        z = ca.fmin(ca.fmax(keep * self.z, product / s), most)
+        # A firm row that is broken will most likely be kept again, unless its multiplier is high.
+        t = ca.fmax(product / (price - z), ca.if_else(z > 1e-2 * PENALTY * self.firm, self.soft, 0))
+        return ca.vertcat(self.v, s_hard, ca.fmax(s, product / z), t, z_hard, z, price - z)
 
 
 def _eliminate(hessian: Any, gradient: Any, nx: int) -> tuple[Any, Any, Any, Any, Any]:
@@ -139,19 +139,43 @@ class _Cache:
         return [ca.vertcat(ca.SX(0, 1), *(p[i] for p in self.stored.values())) for i in (0, 1)]
 
 
-def stage_functions(
-    ocp: Ocp,
-) -> tuple[list[ca.Function], Callable[[], list[ca.Function]], dict[str, int]]:
-    """The functions that driver.c calls, a maker of those for descent.c, and their sizes."""
+def _hoisted(functions: list[ca.Function], p: ca.SX) -> tuple[list[ca.Function], ca.Function]:
+    """Take what depends on p alone, as the target does, out of the functions that have p last.
+
+    Returns them as functions of those values, and `hoist`, which computes the values from p.
+    """
+    inputs = [f.sx_in() for f in functions]
+    outputs = [f.call(symbols) for f, symbols in zip(functions, inputs, strict=True)]
+    whole = ca.cse(ca.vertcat(*chain(*outputs)))
+    whole, symbols, values = ca.extract_parametric(whole, p, {"extract_trivial": True})
+    distinct = _Cache()
+    whole = ca.substitute(whole, column(symbols), distinct.keep(column(values)))
+    hoisted, q = distinct.values_and_symbols()
+    entries, results = iter(ca.vertsplit(whole)), []
+    for f, arguments, parts in zip(functions, inputs, outputs, strict=True):
+        parts = [column(islice(entries, part.numel())) for part in parts]
+        results.append(dense_function(f.name(), [*arguments[:-1], q], parts))
+    return results, dense_function("hoist", [p], [hoisted])
+
+
+@dataclass(frozen=True)
+class StageCode:
+    """The functions that newton.c and descent.c call, and the constants of both."""
+
+    newton: list[ca.Function]
+    descent: list[ca.Function]
+    constants: dict[str, int]
+
+
+def stage_code(ocp: Ocp) -> StageCode:
     nx, x, u, p = ocp.nx, ocp.x, ocp.u, ocp.p
-    settings = ca.SX.sym("settings", 6)
+    settings = ca.SX.sym("settings", 7)
     # `on` is 0 at stage 0, whose state is given. `exact` is 0 for a Gauss-Newton Hessian.
-    mu, on, exact, damping, delta, price = ca.vertsplit(settings)
-    soft = ca.vertcat(on * ocp.state + (on - 1), ocp.mixed)
-    states = ocp.state.numel()
-    prices = [ocp.prices_of(states, g.numel() - states) for g in (soft, ocp.final)]
-    stage = _Stage(x, u, ca.vertcat(ocp.box, ocp.rate), soft, prices[0], mu)
-    last = _Stage(x, ca.SX(0, 1), ca.SX(0, 1), ocp.final, prices[1], mu)
+    mu, on, exact, damping, delta, product, weight = ca.vertsplit(settings)
+    running, final = weight * ocp.stage_cost, weight * ocp.terminal_cost
+    rows = replace(ocp.state, g=on * ocp.state.g + (on - 1)) + ocp.mixed
+    stage = _Stage(ca.vertcat(x, u), ca.vertcat(ocp.box, ocp.rate), rows, mu)
+    last = _Stage(x, ca.SX(0, 1), ocp.state + ocp.end, mu)
     triangle = [(i, j) for i in range(nx) for j in range(i + 1)]
 
     # The backward sweep carries P, p, the costate λ and the least pivot so far.
@@ -170,8 +194,8 @@ def stage_functions(
         hessian = ca.substitute(hessian, free, column(counts) * weights)
         return hessian + damping * ca.SX.eye(part.v.numel()) + part.barrier()[0]
 
-    gradient = ca.gradient(ocp.terminal_cost, x)
-    hessian = curvature(last, ocp.terminal_cost, last.g, last.multipliers)
+    gradient = ca.gradient(final, x)
+    hessian = curvature(last, final, last.g, last.multipliers)
     first_carry = ca.vertcat(
         *(hessian[i, j] for i, j in triangle),
         gradient + last.barrier()[1],
@@ -179,11 +203,11 @@ def stage_functions(
         1,
     )
 
-    x_next, dx, worst = _symbols(nx, nx, 3)
+    x_next, dx, worst = _symbols(nx, nx, 4)
     ab, defect = ca.jacobian(ocp.next, stage.v), ocp.next - x_next
-    gradient = ca.gradient(ocp.stage_cost, stage.v)
+    gradient = ca.gradient(running, stage.v)
     weights = ca.vertcat(costate, stage.multipliers)
-    hessian = curvature(stage, ocp.stage_cost, ca.vertcat(ocp.next, stage.g), weights)
+    hessian = curvature(stage, running, ca.vertcat(ocp.next, stage.g), weights)
     matrix, vector, gain, feedforward, pivot = _eliminate(
         hessian + ab.T @ (cost_to_go @ ab),
         gradient + stage.barrier()[1] + ab.T @ (slope + cost_to_go @ defect),
@@ -201,12 +225,17 @@ def stage_functions(
     dx_next = cache.keep(ab) @ dv + cache.keep(defect)
     stored, cached = cache.values_and_symbols()
 
-    keep = ca.vertcat(on * ca.SX.ones(ocp.state.numel()), ca.SX.ones(ocp.mixed.numel()))
+    keep = ca.vertcat(on * ca.SX.ones(len(ocp.state.firm)), ca.SX.ones(len(ocp.mixed.firm)))
     tail = ocp.local_law if ocp.ends_in_local_law else u
     common = [settings, p]
     functions = [
-        dense_function("centre", [stage.iterate, *common], [stage.centred(delta, keep, price)]),
-        dense_function("centre_last", [last.iterate, *common], [last.centred(delta, 1, price)]),
+        dense_function(
+            "centre", [stage.iterate, *common], [stage.centred(delta, product, keep, weight)]
+        ),
+        dense_function(
+            "centre_last", [last.iterate, *common], [last.centred(delta, product, 1, weight)]
+        ),
+        dense_function("feedback", [cached, p], [gain]),
         dense_function("extend", [x, u, p], [tail, ca.substitute(ocp.next, u, tail)]),
         dense_function("backward_last", [last.iterate, *common], [first_carry]),
         dense_function(
@@ -219,15 +248,19 @@ def stage_functions(
         ),
         dense_function("forward_last", [last.iterate, dx, worst, *common], [*last.step(dx, worst)]),
     ]
-    sizes = {
+    descent = descent_functions(ocp, (stage, last), settings, cached, sweep)
+    hoisted, hoist = _hoisted(functions + descent, p)
+    constants = {
         "HORIZON": ocp.horizon,
         "NX": nx,
         "NU": ocp.nu,
-        "NP": p.numel(),
+        "PARAMETERS": p.numel(),
+        "NP": hoist.nnz_out(0),
         "DEPTH": ocp.depth,
-        "PAIRS": stage.slacks.numel(),
-        "LAST_PAIRS": last.slacks.numel(),
+        "HARD": stage.hard.numel(),
+        "SOFT": stage.soft.numel(),
+        "LAST_SOFT": last.soft.numel(),
         "CARRY": carry.numel(),
         "CACHE": stored.numel(),
     }
-    return functions, lambda: descent_functions(ocp, (stage, last), settings, cached, sweep), sizes
+    return StageCode([hoist, *hoisted[: len(functions)]], hoisted[len(functions) :], constants)

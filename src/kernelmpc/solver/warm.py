@@ -1,6 +1,5 @@
 """CasADi's solvers at their best along a closed loop, for timing."""
 
-import time
 from typing import Any
 
 import casadi as ca
@@ -10,9 +9,11 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.native import compiler
 from kernelmpc.solver.mpc import Mpc
-from kernelmpc.solver.nlp import QUIET, Nlp
+from kernelmpc.solver.nlp import Nlp, caller
 
 _PUSH = 1e-8
+# A warm solve that takes longer has hung.
+_SECONDS = 2
 _OPTIONS: dict[str, dict[str, Any]] = {
     "ipopt": {
         "ipopt": {
@@ -70,21 +71,15 @@ class WarmSolver:
     def __init__(self, ocp: Ocp, name: str) -> None:
         self._ocp, self._nlp = ocp, Nlp(ocp, soft=False)
         nlp = self._nlp
-        self._solver = nlp.solver(name, _OPTIONS[name])
+        options = nlp.structure(name) | _OPTIONS[name]
+        solver = ca.nlpsol(name, name, nlp.program, options)
         if name != "ipopt":
             code = ca.CodeGenerator("nlp")
-            for function in [
-                self._solver.oracle(),
-                *map(self._solver.get_function, self._solver.get_function()),
-            ]:
+            for function in [solver.oracle(), *map(solver.get_function, solver.get_function())]:
                 code.add(function)
             library = compiler.build({"nlp.c": code.dump()}, ["-O1", "-w"])
-            structure = (
-                {"structure_detection": "auto", "equality": nlp.equality}
-                if name == "fatrop"
-                else {}
-            )
-            self._solver = ca.nlpsol(name, name, library._name, QUIET | _OPTIONS[name] | structure)
+            solver = ca.nlpsol(name, name, library._name, options)
+        self._solve = caller(solver, _SECONDS)
         self._shift_x = _shift(nlp.variable_stages, nlp.program["x"].numel())
         self._shift_g = _shift(nlp.row_stages, nlp.program["g"].numel())
 
@@ -93,35 +88,24 @@ class WarmSolver:
 
         Only the solver's call is timed. Both are NaN where it fails.
         """
-        ocp, nlp, solver = self._ocp, self._nlp, self._solver
+        ocp, nlp, multipliers = self._ocp, self._nlp, dict[str, Array]()
         x, p = ocp.split(states)
-        given = {name: np.zeros(solver.nnz_in(name)) for name in solver.name_in()}
-        found = {name: np.zeros(solver.nnz_out(name)) for name in solver.name_out()}
-        for name, value in nlp.bounds.items():
-            given[name][:] = value.full().ravel()
-        # A buffer spares the solver Python's conversions.
-        buffer, solve = solver.buffer()
-        for setter, arrays in ((buffer.set_arg, given), (buffer.set_res, found)):
-            for i, array in enumerate(arrays.values()):
-                setter(i, array.data)
         inputs, seconds = np.full((len(x), ocp.nu), np.nan), np.full(len(x), np.nan)
         for k in range(len(x)):
             plan[0, : ocp.nx] = x[k]
-            given["x0"][:], given["p"][:] = nlp.variables(plan), np.r_[x[k], p[k]]
-            began = time.perf_counter()
-            solve()
-            took = time.perf_counter() - began
-            if solved := buffer.stats()["success"] and np.isfinite(found["x"]).all():
+            found, seconds[k] = self._solve(nlp.arguments(plan, x[k], p[k]) | multipliers)
+            multipliers = {}
+            if found:
                 plan = found["x"][nlp.plan_index]
-                inputs[k], seconds[k] = ocp.inputs(plan[0, ocp.nx :]), took
-            given["lam_x0"][:] = found["lam_x"][self._shift_x] if solved else 0
-            given["lam_g0"][:] = found["lam_g"][self._shift_g] if solved else 0
+                inputs[k] = ocp.inputs(plan[0, ocp.nx :])
+                multipliers["lam_x0"] = found["lam_x"][self._shift_x]
+                multipliers["lam_g0"] = found["lam_g"][self._shift_g]
             plan = ocp.shifted(plan[None], p[k : k + 1])[0]
         return inputs[1:], seconds[1:]
 
 
 def time_solves(mpc: Mpc, name: str, loops: Array) -> Array:
     """Seconds (runs, steps − 1) of each warm solve along `loops` (runs, steps, nz), or NaN."""
-    plans = mpc.solve_cold(loops[:, 0], mpc.batch(len(loops)), np.arange(len(loops)))
+    plans = mpc.solve(loops[:, 0]).batch.plans
     solver = WarmSolver(mpc.ocp, name)
     return np.array([solver(plan, loop)[1] for plan, loop in zip(plans, loops, strict=True)])

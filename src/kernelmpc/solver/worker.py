@@ -1,125 +1,94 @@
-"""CasADi's solvers in a process of their own, so that one that hangs or crashes can be replaced."""
+"""Calling CasADi's solvers, and a process of their own for those that can hang or crash.
 
-import multiprocessing
+That process runs this file as a script, so it imports nothing of kernelmpc.
+"""
+
 import os
+import pickle
 import signal
+import subprocess
+import sys
 import threading
-from collections.abc import Callable
-from multiprocessing.connection import Connection
-from multiprocessing.process import BaseProcess
-from typing import Any
+import time
+import weakref
+from contextlib import suppress
 
+import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
-from kernelmpc.base.arrays import Array
+Vectors = dict[str, NDArray[np.float64]]
+# A solver's outputs by name, or None if it failed, and the CPU seconds that it took.
+Outcome = tuple[Vectors | None, float]
 
-Solve = Callable[..., Any]
-SECONDS_PER_SOLVE = 120.0
+
+def call(solver: ca.Function, given: Vectors) -> Outcome:
+    """One call of an `nlpsol` in this process. Inputs that are not `given` are zero."""
+    inputs = {name: np.zeros(solver.nnz_in(name)) + given.get(name, 0) for name in solver.name_in()}
+    found = {name: np.zeros(solver.nnz_out(name)) for name in solver.name_out()}
+    # A buffer keeps Python's conversions out of the time.
+    buffer, solve = solver.buffer()
+    for setter, arrays in ((buffer.set_arg, inputs), (buffer.set_res, found)):
+        for i, array in enumerate(arrays.values()):
+            setter(i, array.data)
+    began = time.thread_time()
+    with suppress(RuntimeError):
+        solve()
+        seconds, statistics = time.thread_time() - began, buffer.stats()
+        if statistics["return_status"] == "NonIpopt_Exception_Thrown":
+            # IPOPT has swallowed a Ctrl-C.
+            raise KeyboardInterrupt
+        if statistics["success"] and np.isfinite(found["x"]).all():
+            return found, seconds
+    return None, np.nan
 
 
-def _serve(
-    pipe: Connection, parents_end: Connection, make: Callable[[], Solve], seconds: float
-) -> None:
-    parents_end.close()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    # Solvers print from C whatever their settings.
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    solve = make()
-    try:
-        while True:
-            for task in pipe.recv():
-                # The kernel ends this process when time is up, even in C code and as an orphan.
-                signal.setitimer(signal.ITIMER_REAL, seconds)
-                pipe.send(solve(*task))
-                signal.setitimer(signal.ITIMER_REAL, 0)
-    except (EOFError, OSError):
-        os._exit(0)
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    with suppress(OSError), process:
+        process.kill()
 
 
 class Worker:
-    """Runs the solver that `make` returns. The process starts at the first solve."""
+    """`call` in another process, which is replaced if it dies or a solve takes over `seconds`."""
 
-    def __init__(self, make: Callable[[], Solve], seconds: float = SECONDS_PER_SOLVE) -> None:
-        self._make, self._seconds, self._owner = make, seconds, os.getpid()
-        self._running: tuple[BaseProcess, Connection] | None = None
-        self._lock = threading.Lock()
+    def __init__(self, solver: ca.Function, seconds: float) -> None:
+        self._setup, self._lock = pickle.dumps((solver.serialize(), seconds)), threading.Lock()
+        self.process: subprocess.Popen[bytes] | None = None
 
-    def _pipe(self) -> Connection:
-        if self._running is None:
-            # Forked, because a spawned process would run the job's script again.
-            context = multiprocessing.get_context("fork")
-            ours, theirs = context.Pipe()
-            arguments = (theirs, ours, self._make, self._seconds)
-            process = context.Process(target=_serve, args=arguments, daemon=True)
-            process.start()
-            theirs.close()
-            self._running = process, ours
-        return self._running[1]
-
-    def close(self) -> None:
-        if self._running is not None:
-            process, pipe = self._running
-            pipe.close()
-            process.kill()
-            process.join()
-            self._running = None
-
-    def __del__(self) -> None:
-        if os.getpid() == self._owner:
-            self.close()
-
-    def map(self, tasks: list[tuple[Any, ...]]) -> list[Any]:
-        """The solver's result for each tuple of arguments, or None where it hung or died."""
+    def __call__(self, given: Vectors) -> Outcome:
         with self._lock:
-            return self._map(tasks)
-
-    def _map(self, tasks: list[tuple[Any, ...]]) -> list[Any]:
-        results: list[Any] = []
-        while len(results) < len(tasks):
+            request, pipe = pickle.dumps(given), subprocess.PIPE
+            if self.process is None:
+                self.process = subprocess.Popen([sys.executable, __file__], stdin=pipe, stdout=pipe)
+                self._close = weakref.finalize(self, _stop, self.process)
+                request = self._setup + request
+            assert self.process.stdin and self.process.stdout
             try:
-                pipe = self._pipe()
-                pipe.send(tasks[len(results) :])
-                while len(results) < len(tasks):
-                    results.append(pipe.recv())
-            except (EOFError, OSError):
-                self.close()
-                results.append(None)
-        return results
-
-    def solve(self, guesses: Array, x: Array, p: Array, *, near: bool) -> Array:
-        """A `PlanSolver`'s plan for each row. It is NaN where the solver failed, hung or died."""
-        plans = np.full_like(guesses, np.nan)
-        # Fatrop has hung on values that are not finite.
-        rows = np.flatnonzero(np.isfinite(guesses).all((1, 2)) & np.isfinite(np.c_[x, p]).all(1))
-        for i, plan in zip(
-            rows, self.map([(guesses[i], x[i], p[i], near) for i in rows]), strict=True
-        ):
-            plans[i] = np.nan if plan is None else plan
-        plans[~np.isfinite(plans).all((1, 2))] = np.nan
-        return plans
+                self.process.stdin.write(request)
+                self.process.stdin.flush()
+                outcome: Outcome = pickle.load(self.process.stdout)
+            except (EOFError, OSError, pickle.UnpicklingError):
+                self._close()
+                self.process, outcome = None, (None, np.nan)
+            return outcome
 
 
-class WorkerBatch:
-    """The interface of `LaneBatch` over a worker, for machines without a compiler."""
+def _serve() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # Solvers print from C whatever their settings.
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    with suppress(EOFError, OSError):
+        text, seconds = pickle.load(sys.stdin.buffer)
+        solver = ca.Function.deserialize(text)
+        while True:
+            given = pickle.load(sys.stdin.buffer)
+            # The kernel ends this process when time is up, even in C code and as an orphan.
+            signal.setitimer(signal.ITIMER_PROF, seconds)
+            pickle.dump(call(solver, given), answers)
+            signal.setitimer(signal.ITIMER_PROF, 0)
+            answers.flush()
 
-    def __init__(
-        self, worker: Worker, plans: Array, shift: Callable[[Array, Array], Array]
-    ) -> None:
-        self._worker, self._plans, self._shift = worker, plans, shift
 
-    def plans(self, rows: Array) -> Array:
-        return self._plans[rows]
-
-    def set_plans(self, rows: Array, plans: Array) -> None:
-        self._plans[rows] = plans
-
-    def copy_from(self, rows: Array, other: "WorkerBatch", other_rows: Array) -> None:
-        self._plans[rows] = other._plans[other_rows]
-
-    def solve(self, x: Array, p: Array, wanted: Array, *, warm: bool) -> Array:
-        guesses = self._shift(self._plans, p) if warm else self._plans
-        guesses[:, 0, : x.shape[1]] = x
-        guesses[~wanted] = np.nan
-        self._plans = self._worker.solve(guesses, x, p, near=warm)
-        return self._plans[:, 0, x.shape[1] :].copy()
+if __name__ == "__main__":
+    _serve()

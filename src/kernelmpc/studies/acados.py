@@ -54,8 +54,10 @@ def _constrain(program: Any, ocp: Ocp) -> None:
         limits.idxbu = bounded
         limits.lbu, limits.ubu = np.clip(ocp.input_box[bounded], -_FAR, _FAR).T
     # A constraint on the first state would have no variable to act on, so each is on the next.
-    path = ca.vertcat(ocp.rate, ocp.mixed, ca.substitute(ocp.state, ocp.x, ocp.next))
-    ends = {"": path, "_e": ocp.final[ocp.state.numel() :, 0]}
+    path = ca.vertcat(
+        ocp.rate, ocp.mixed.constraints, ca.substitute(ocp.state.constraints, ocp.x, ocp.next)
+    )
+    ends = {"": path, "_e": ocp.end.constraints}
     if hasattr(program.model, "con_h_expr_0"):
         ends["_0"] = path
     for end, rows in ends.items():
@@ -86,7 +88,7 @@ def _program(acados: Any, ocp: Ocp) -> Any:
 
 
 class AcadosSolver:
-    """The interface of `WarmSolver`. It changes the process that builds it, so use a `Worker`."""
+    """The interface of `WarmSolver`. Building it loads acados into this process."""
 
     def __init__(self, ocp: Ocp) -> None:
         self._ocp, acados = ocp, _interface()

@@ -16,11 +16,10 @@ from kernelmpc.native import compiler
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
 from kernelmpc.solver.warm import WarmSolver
-from kernelmpc.solver.worker import Worker
 from kernelmpc.studies import acados
 
 RIVALS = ("ipopt", "fatrop", "sqpmethod")
-_RIVAL_RUNS, _REPEATS, _SECONDS_PER_LOOP = 8, 3, 10
+_RIVAL_RUNS, _REPEATS = 8, 3
 
 
 def _processor() -> str:
@@ -60,15 +59,13 @@ def measure(reference: Reference, seed: int) -> dict[str, Any]:
         "machine": f"{_processor()}, {mpc.lanes.lanes} lanes, {compiler.version()}",
     }
     few = np.arange(_RIVAL_RUNS)
-    plans = mpc.solve_cold(starts[few], mpc.batch(_RIVAL_RUNS), few)
-    tasks = [(plans[i], states[:, i]) for i in few]
+    plans = mpc.solve(starts[few]).batch.plans
     makers: dict[str, Callable[[], Any]] = {n: partial(WarmSolver, mpc.ocp, n) for n in RIVALS}
     if acados.installed():
         makers["acados"] = partial(acados.AcadosSolver, mpc.ocp)
     for name, make in makers.items():
-        worker = Worker(make, _SECONDS_PER_LOOP)
-        solved = [each for each in worker.map(tasks) if each is not None]
-        seconds = np.array([each[1] for each in solved]).ravel()
+        rival = make()
+        seconds = np.concatenate([rival(plans[i].copy(), states[:, i])[1] for i in few])
         # A failed solve is not charged to the rival.
         done = seconds[np.isfinite(seconds)]
         result[name] = done.mean() if len(done) else np.nan
@@ -76,11 +73,12 @@ def measure(reference: Reference, seed: int) -> dict[str, Any]:
 
     # Agreement is judged by IPOPT at its tightest, from the batch solver's own warm start.
     policy, errors = mpc.start(), []
-    policy(states[0, few])
-    for z in states[1:, few]:
-        x, p = mpc.ocp.split(z)
-        theirs = mpc.ipopt.solve(mpc.ocp.shifted(policy.batch.plans(few), p), x, p, near=True)
-        errors.append(np.abs(policy(z) - mpc.ocp.inputs(theirs[:, 0, mpc.ocp.nx :])))
+    for step, z in enumerate(states[:, few]):
+        policy(z)
+        (x, p), before, plans = mpc.ocp.split(z), plans, policy.plans(z)
+        if step:
+            theirs = mpc.ipopt.plans(mpc.ocp.shifted(before, p), x, p, near=True)
+            errors.append(np.abs(plans - theirs)[:, 0, mpc.ocp.nx :] * mpc.ocp.u_scale)
     result["input_error"] = np.nanmax(errors)
     result["scaled_input_error"] = np.nanmax(np.array(errors) / mpc.ocp.u_scale)
     return result
