@@ -1,6 +1,7 @@
 """A closed loop made of a problem file and the exported C alone, with nothing of kernelmpc."""
 
 import ctypes
+import hashlib
 import re
 import subprocess
 from dataclasses import dataclass
@@ -49,15 +50,14 @@ class PlainLoop:
         self.states, self.inputs = file["states"], file["inputs"]
         self.outputs = file.get("outputs", self.states)
         self.depth = max(map(int, re.findall(r"delay\(\w+, (\d)", str(file["plant"]))), default=0)
-        self.export = export
-        if export.exists():
-            self._compile(export, file["name"])
+        self._compile(export, file["name"])
 
     def _compile(self, export, name):
         self.header = (export / f"{name}.h").read_text("utf-8")
         self.arguments, self.readings = (
             re.findall(rf"^ \*   {letter}\[\d+\] +(\w+)", self.header, re.M) for letter in "xy"
         )
+        self.source_hash = hashlib.sha256((export / f"{name}.c").read_bytes()).hexdigest()
         (export / "batch.c").write_text(BATCH.replace("NAME", name))
         sources = ["batch.c", f"{name}.c", f"{name}_step.c"]
         flags = ["-std=c99", "-ffp-contract=off", "-shared", "-fPIC", "-o", "batch.so"]
@@ -111,7 +111,7 @@ class PlainLoop:
 
         return control
 
-    def _advance(self, now):
+    def advance(self, now):
         plant = self.file["plant"]
         if "next" in plant:
             return {name: value(text, now) for name, text in plant["next"].items()}
@@ -148,7 +148,7 @@ class PlainLoop:
             for name, item in self.section("disturbances").items():
                 got[name] = self.random.uniform(*item["range"], count)
             moved = self._moved(now, count) if step < self.steps else {}
-            now = now | self._advance(now | got) | moved
+            now = now | self.advance(now | got) | moved
             for u in self.inputs:
                 now |= dict(zip(self.past(u), map(trace[-1].get, [u, *self.past(u)]), strict=False))
                 got |= dict(zip(self.past(u), [got[n] for n in [u, *self.past(u)]], strict=False))
@@ -169,9 +169,10 @@ class PlainLoop:
         left, sign, right = re.split(" ([<>]=) ", label)
         return (value(left, runs) - value(right, runs)) * (1 if sign == "<=" else -1)
 
-    def unsafe(self, runs, tolerance=0):
-        worst = np.max([self.excess(label, runs).max(0) for label in self.limits()], axis=0)
-        return ~(worst <= tolerance)
+    def unsafe(self, runs, tolerance=0, *, inputs=True):
+        labels = [a for a in self.limits() if inputs or a.split()[0] not in self.inputs]
+        worst = [self.excess(label, runs).max(0) for label in labels]
+        return ~(np.max([0 * runs["x"].sum(0), *worst], axis=0) <= tolerance)
 
     def error(self, name, runs):
         return runs[name] - value(self.outputs[name].get("target", 0), runs)
@@ -182,4 +183,6 @@ class PlainLoop:
             return value(text, runs)[: self.steps].sum(0)
         errors = [o.get("weight", 1) * self.error(n, runs) ** 2 for n, o in self.outputs.items()]
         moves = [i.get("weight", 1) * (runs[u] - rest_input) ** 2 for u, i in self.inputs.items()]
-        return sum(errors + moves)[: self.steps].sum(0)
+        soft = [(self.excess(label, runs), label.split()[0]) for label in self.limits(soft=True)]
+        prices = [self.outputs[name]["soft"] * excess.clip(0) for excess, name in soft]
+        return sum(errors + moves + prices)[: self.steps].sum(0)

@@ -12,12 +12,14 @@ from matplotlib.ticker import MaxNLocator
 from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.mpc.problem import Problem, corners
+from kernelmpc.plant.equations import column
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Cases, Reference
+from kernelmpc.reach.simulate import along
 from kernelmpc.report import style
 from kernelmpc.report.region import draw_region
 from kernelmpc.report.shown import furthest_first, near_target, with_gaps
-from kernelmpc.verify.paths import Paths, evaluate, output_values
+from kernelmpc.verify.paths import Paths, output_values
 
 _COLOURS, _FORBIDDEN, _FAILED, _SHADING = "YlGnBu", "#CCCCCC", "#CC0000", 150
 _ERROR = "|law - MPC|"
@@ -62,7 +64,7 @@ def _forbidden(ax: Axes, problem: Problem, view: Array, axes: list[int], start: 
     grid = np.meshgrid(*(np.linspace(low, high, _SHADING) for low, high in view))
     z = np.repeat(start, _SHADING**2, 0)
     z[:, axes] = np.column_stack([values.ravel() for values in grid])
-    worst = evaluate(model, shown, z).max(1, initial=-1e30).reshape(_SHADING, _SHADING)
+    worst = along(problem, column(shown), z).max(1, initial=-1e30).reshape(_SHADING, _SHADING)
     if (worst > 0).any():
         ax.contourf(*grid, np.ma.masked_invalid(worst), [0, np.inf], colors=_FORBIDDEN)
         ax.fill([], [], color=_FORBIDDEN, label="forbidden")

@@ -1,14 +1,17 @@
 """How controllers improve with their points: over a run's rounds, and between methods."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.plant.model import Model
 from kernelmpc.report import style
+from kernelmpc.verify.records import Round
 
 METHOD_LABELS = {
     "lqr": "clipped LQR",
@@ -22,12 +25,12 @@ METHOD_LABELS = {
 _BOTTOM, _TOP = 1e-3, 1e6
 
 
-def _whole_numbers(ax: Any, most: int) -> None:
+def _whole_numbers(ax: Axes, most: int) -> None:
     ax.set(xlabel="points", xlim=(-0.3, max(most, 1) + 0.3))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _gap_line(ax: Any, points: Array, gaps: Array, allowance: float, **line: Any) -> Array:
+def _gap_line(ax: Axes, points: Array, gaps: Array, allowance: float, **line: Any) -> Array:
     """Returns the heights at which the gaps are drawn."""
     shares = np.clip(np.nan_to_num(gaps / allowance, nan=_TOP), _BOTTOM, _TOP)
     shown = shares * allowance
@@ -42,35 +45,36 @@ def _gap_line(ax: Any, points: Array, gaps: Array, allowance: float, **line: Any
     return shown
 
 
-def _series(verdicts: list[dict[str, Any]]) -> list[tuple[Array, dict[str, Any]]]:
-    """The rounds of each line, and its look. Behind a guard, the points start again from 0."""
-    guarded = np.array([verdict.get("guarded", False) for verdict in verdicts])
+def _series(rounds: Sequence[Round]) -> list[tuple[Array, dict[str, Any]]]:
+    """The rounds of each line, and its look. With a safety filter, the points start again."""
+    guarded = np.array([this.guarded for this in rounds])
     series = [
         (~guarded, {"color": style.KERNEL, "label": "kernel controller"}),
-        (guarded, {"color": style.FILTERED, "label": "with a guard"}),
+        (guarded, {"color": style.FILTERED, "label": "with a safety filter"}),
     ]
     return [(rows, line) for rows, line in series if rows.any()]
 
 
 def rounds_figure(
-    model: Model, verdicts: list[dict[str, Any]], units: dict[str, str], width: float
+    model: Model, rounds: Sequence[Round], units: dict[str, str], width: float
 ) -> Figure:
     """The cost gap and each input's range on the design data, round by round."""
     figure = style.new_figure(width, 0.7 + 0.33 * width * (1 + model.nu))
     axes = figure.subplots(1 + model.nu, sharex=True)
-    points = np.array([verdict["points"] for verdict in verdicts])
+    rounds = list(map(Round.model_validate, rounds))
+    points = np.array([this.points for this in rounds])
     gaps, allowances, ranges = (
-        np.array([verdict["screening"][key] for verdict in verdicts], float)
+        np.array([getattr(this.screening, key) for this in rounds], float)
         for key in ("gap", "allowance", "input_range")
     )
     # A relative allowance differs from start to start, so the gap is then shown in its units.
     fixed = np.ptp(allowances) == 0 and len(allowances) > 1
     unit = allowances[0] if fixed else 1.0
-    series, heights = _series(verdicts), unit * gaps / allowances
+    series, heights = _series(rounds), unit * gaps / allowances
     for rows, line in series:
         heights[rows] = _gap_line(axes[0], points[rows], heights[rows], unit, **line)
     # A law can be cheap because it breaks a constraint.
-    if (unsafe := np.array([verdict["screening"]["unsafe"] > 0 for verdict in verdicts])).any():
+    if (unsafe := np.array([this.screening.unsafe > 0 for this in rounds])).any():
         axes[0].plot(points[unsafe], heights[unsafe], "kx", markersize=6, label="unsafe runs")
     limit: dict[str, Any] = {"color": style.LIMIT, "linestyle": ":", "label": "limit"}
     axes[0].axhline(unit, **limit)

@@ -1,15 +1,17 @@
 """Tables, as text, CSV and LaTeX."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.escaping import csv_text, latex
 from kernelmpc.base.files import plain, write_text
+from kernelmpc.verify.records import Round
 
 if TYPE_CHECKING:
     from kernelmpc.controller.law import Law
@@ -72,21 +74,22 @@ def _timing(seconds: dict[str, Array]) -> Table:
     return Table(["per call", *columns], rows)
 
 
-def _rounds(verdicts: list[dict[str, Any]]) -> Table:
-    rows = [
+def _rounds(rounds: Sequence[Round]) -> Table:
+    rows: list[dict[str, Cell]] = [
         {
-            "round": verdict["round"],
-            "points": verdict["points"],
-            "cost gap": verdict["screening"]["gap"],
-            "allowance": verdict["screening"]["allowance"],
-            "design runs": verdict["screening"]["cases"],
-            "failed": verdict["screening"]["failures"],
-            "unsafe": verdict["screening"]["unsafe"],
-            "fresh samples": verdict["attempt"]["samples"] if verdict["attempt"] else 0,
-            "next": verdict["next"].replace("_", " "),
-            "safety filter": "yes" if verdict.get("guarded") else "no",
+            "round": this.round,
+            "points": this.points,
+            "cost gap": this.screening.gap,
+            "allowance": this.screening.allowance,
+            "design runs": this.screening.cases,
+            "failed": this.screening.failures,
+            "unsafe": this.screening.unsafe,
+            "fresh samples": this.attempt.samples if this.attempt else 0,
+            "verdict": this.status.replace("_", " "),
+            "action": this.action.value,
+            "safety filter": "yes" if this.guarded else "no",
         }
-        for verdict in verdicts
+        for this in map(Round.model_validate, rounds)
     ]
     return Table(list(rows[0]), [list(row.values()) for row in rows])
 
@@ -100,12 +103,12 @@ def _points(model: "Model", law: "Law", units: dict[str, str]) -> Table:
 def run_tables(
     model: "Model",
     law: "Law",
-    verdicts: list[dict[str, Any]],
+    rounds: Sequence[Round],
     seconds: dict[str, Array],
     units: dict[str, str],
 ) -> dict[str, Table]:
     return {
         "timing": _timing(seconds),
-        "rounds": _rounds(verdicts),
+        "rounds": _rounds(rounds),
         "points": _points(model, law, units),
     }

@@ -12,6 +12,7 @@ _ADVICE = {
     "cost_gap": "Widen verify.cost_gap, or shrink the initial set near that start.",
     "reference": "Check that the model is smooth there and that the MPC stabilises it; a longer "
     "mpc.horizon or more plant.substeps may help.",
+    "design": "Raise design.patience or design.max_points, or relax verify.",
     "audit": "The problem may have several minima there. Shrink the initial set, or make the model "
     "and the cost smooth.",
 }

@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Sequence
 from importlib.metadata import version
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from kernelmpc.verify.certificate_file import (
     Allowance,
     BrokenLimit,
     Certificate,
+    Gap,
     Refusal,
     SafetyClaim,
     Settled,
@@ -31,101 +33,100 @@ from kernelmpc.verify.certificate_file import (
 )
 from kernelmpc.verify.claim import claim_in_words
 from kernelmpc.verify.notices import mpc_notices, prior_kind, rest_notices, run_notices
-from kernelmpc.verify.records import Round, best_round
+from kernelmpc.verify.records import Claim, Round, best_round
 from kernelmpc.verify.requirements import allowed_gap
 from kernelmpc.verify.rest import find_rest
 from kernelmpc.verify.stress import Comparison
 
-_FAILURES = ("failures", "unsafe_failures")
-Verdict = dict[str, Any]
 
-
-def _verdict(this: Round) -> Verdict:
-    flat = this.model_dump() | {"samples": 0, "c_source": None, "claims": [], "safety": None}
-    flat |= this.attempt.model_dump() if this.attempt else {}
-    flat["failure"] = this.failure and this.failure.model_dump()
-    return flat | {"worst": flat["search"]["worst"] if this.search else {}}
-
-
-def _settled(spec: DesignSpec, survey: Survey, verdict: Verdict) -> Settled | None:
+def _settled(spec: DesignSpec, survey: Survey, claims: list[Claim]) -> Settled | None:
     if not survey.settling:
         return None
-    settling, names = survey.settling.for_design(spec.design), survey.settling.names
-    errors = verdict["claims"][0]["settled_error"] if verdict["claims"] else []
-    band, radius, error = (
-        dict(zip(names, values, strict=False))
-        for values in (settling.band, settling.radius, errors)
+    settling = survey.settling.for_design(spec.design)
+    errors = claims[0].settled_error if claims else []
+    centre, band, radius, error = (
+        dict(zip(settling.names, values, strict=False))
+        for values in (settling.centre, settling.band, settling.radius, errors)
     )
-    return Settled(steps=settling.steps, hold=settling.hold, band=band, radius=radius, error=error)
+    return Settled(
+        steps=settling.steps,
+        hold=settling.hold,
+        band=band,
+        radius=radius,
+        centre={name: value for name, value in centre.items() if not np.isnan(value)},
+        error=error,
+    )
 
 
-def _evidence(problem: Problem, survey: Survey, verdict: Verdict) -> dict[str, Any]:
+def _evidence(problem: Problem, survey: Survey, best: Round) -> dict[str, Any]:
     """The figures of the passed attempt, or else those of the design data."""
-    claims, screening = verdict["claims"], verdict["screening"]
+    claims, screening = best.claims, best.screening
     soft = [limit.label for limit in problem.model.soft_limits]
-    if not claims:
+    if not (claims and best.attempt):
         return {
             "samples": 0,
             "feasible_share": survey.share,
             "soft_bounds": [SoftBound(bound=label) for label in soft],
-            "input_range": screening["input_range"],
-            "cost_gap": {"max": screening["gap_max"], "mean": screening["gap_mean"]},
+            "input_range": screening.input_range,
+            "cost_gap": Gap(max=screening.gap_max, mean=screening.gap_mean),
         }
-    first, ranges = claims[0], np.array([claim["input_range"] for claim in claims], float)
-    left = zip(soft, first["soft_excess"], first["soft_steps"], strict=True)
+    first, ranges = claims[0], np.array([claim.input_range for claim in claims])
+    left = zip(soft, first.soft_excess, first.soft_steps, strict=True)
+    gaps = [claim.cost_gap for claim in claims]
     return {
-        "samples": verdict["samples"],
-        **{key: sum(claim[key] for claim in claims) for key in _FAILURES},
-        "allowed_failures": verdict["allowed_failures"],
-        "feasible_share": first["samples"]
-        / (first["samples"] + first["infeasible_states_redrawn"]),
+        "samples": best.attempt.samples,
+        "failures": sum(claim.failures for claim in claims),
+        "unsafe_failures": sum(claim.unsafe_failures for claim in claims),
+        "allowed_failures": best.attempt.allowed_failures,
+        "feasible_share": first.samples / (first.samples + first.infeasible_states_redrawn),
         "soft_bounds": [SoftBound(bound=label, excess=e, steps=n) for label, e, n in left],
-        "input_range": plain(np.c_[ranges[..., 0].min(0), ranges[..., 1].max(0)]),
-        "cost_gap": {
-            "max": max(claim["cost_gap"]["max"] for claim in claims),
-            "mean": sum(claim["cost_gap"]["mean"] for claim in claims) / len(claims),
-        },
+        "input_range": np.c_[ranges[..., 0].min(0), ranges[..., 1].max(0)].tolist(),
+        "cost_gap": Gap(max=max(g.max for g in gaps), mean=fmean(g.mean for g in gaps)),
     }
 
 
-def _broken_limits(
-    problem: Problem, spec: DesignSpec, units: dict[str, str], verdict: Any, proof: dict[str, Any]
-) -> dict[str, BrokenLimit]:
-    """For each limit, the worst run of this law that any test or the proof has seen."""
-    runs = [run for claim in verdict["claims"] for run in claim["failed_runs"]]
-    seen = [(run.get("limit"), run["excess"], run["start"]) for run in runs]
-    for worst in ((verdict.get("safety") or {}).get("worst", {}), verdict.get("worst", {})):
-        seen += [(label, run["excess"], run["start"]) for label, run in worst.items()]
+def _failed_runs(best: Round, proof: dict[str, Any]) -> list[tuple[str | None, float, list[float]]]:
+    """What is to blame, the excess and the start of the law's worst runs in any test or proof."""
+    runs = [run for claim in best.claims for run in claim.failed_runs]
+    runs += filter(None, [best.screening.failure, best.failure])
+    seen = [(run.limit, run.excess or 0, run.start) for run in runs]
+    for test in filter(None, (best.safety, best.search)):
+        seen += [(label, run.excess, run.start) for label, run in test.worst.items()]
     if found := proof["counterexample"]:
-        seen.append((found["constraint"], found["excess"], found["start"]))
+        seen.append((found["constraint"], found["excess"] or np.inf, found["start"]))
+    return seen
 
-    broken, more = {}, advice.for_points(spec.design, verdict["points"])
+
+def _broken_limits(
+    problem: Problem, spec: DesignSpec, units: dict[str, str], best: Round, proof: dict[str, Any]
+) -> dict[str, BrokenLimit]:
+    seen, broken = _failed_runs(best, proof), {}
     for limit in problem.model.limits:
-        own = [(np.inf if e is None else e, z) for label, e, z in seen if label == limit.label]
-        if own:
+        if own := [(excess, start) for label, excess, start in seen if label == limit.label]:
             excess, start = max(own)
+            remedy = advice.for_limit(problem, limit, excess, start)
             broken[limit.label] = BrokenLimit(
                 excess=plain(excess),
                 unit=units.get(str(limit.key[1]), ""),
                 span=margins.span(problem.model, limit),
                 start=start,
-                advice=advice.for_limit(problem, limit, excess, start) + more,
+                advice=remedy + advice.for_points(spec.design, best.points),
             )
     return broken
 
 
 def _refusal(
-    problem: Problem, spec: DesignSpec, verdicts: Sequence[Round], audit: dict[str, Any]
+    problem: Problem, spec: DesignSpec, rounds: Sequence[Round], audit: dict[str, Any]
 ) -> Refusal:
-    failure: Any = _verdict(best_round(verdicts))["failure"]
-    if not audit["passed"]:
-        failure = {"requirement": "audit", "text": audit["failure"]}
-    remedy = advice.for_failure(
-        problem, failure["requirement"], failure.get("limit"), failure.get("excess")
-    )
-    if audit["passed"]:
-        remedy += advice.for_points(spec.design, verdicts[-1].points)
-    return Refusal.model_validate(failure | {"reason": verdicts[-1].reason, "advice": remedy})
+    last, failure = rounds[-1], best_round(rounds).failure
+    reason = last.reason or "no attempt passed"
+    if not (audit["passed"] and failure):
+        requirement, text = ("design", reason) if audit["passed"] else ("audit", audit["failure"])
+        remedy = advice.for_failure(problem, requirement, None, None)
+        return Refusal(requirement=requirement, text=text, reason=reason, advice=remedy)
+    remedy = advice.for_failure(problem, failure.requirement, failure.limit, failure.excess)
+    remedy += advice.for_points(spec.design, last.points)
+    return Refusal(**failure.model_dump(exclude={"limit"}), reason=reason, advice=remedy)
 
 
 def _unproved(problem: Problem, proof: dict[str, Any]) -> Refusal:
@@ -177,24 +178,26 @@ def certificate(
         design_counts: the solves that the design data took, by `COUNTS`.
         units: by name, and that of time under the empty name.
     """
-    verdict, model = _verdict(best_round(verdicts)), problem.model
-    if verdict["law"] != law_hash(law) or verdict["c_source"] not in (None, hashes["c_source"]):
+    best, model = best_round(verdicts), problem.model
+    claims, tested_source = best.claims, best.attempt.c_source if best.attempt else None
+    if best.law != law_hash(law) or tested_source not in (None, hashes["c_source"]):
         raise KernelMpcError(
-            f"the fit of round {verdict['round']} is not the one that was verified. "
+            f"the fit of round {best.round} is not the one that was verified. "
             "Delete that round's folder, and run again."
         )
-    claims, safety = plain(verdict["claims"]), plain(verdict).get("safety")
     certified, failure = is_certified(spec, verdicts, proof) and audit["passed"], None
     if not certified:
         failure = _unproved(problem, proof) if claims else _refusal(problem, spec, verdicts, audit)
+    aim = spec.verify.safety_risk or SAFETY_AIM
+    safety = SafetyClaim(**best.safety.model_dump(), aim=aim) if best.safety else None
 
-    counts = [claim["solver"] for claim in claims] + [design_counts]
+    counts = [claim.solver for claim in claims] + [design_counts]
     solver = {key: sum(part[key] for part in counts) for key in COUNTS}
     rest = find_rest(problem, law)
     notices = survey.notices + comparison.notices + rest_notices(problem, law, rest)
     notices += mpc_notices(problem, claims[0]) if claims else []
     notices += run_notices(problem, spec.design, law, solver, certified=certified)
-    if not compiler.available() or (certified and not verdict["c_source"]):
+    if not compiler.available() or (certified and not tested_source):
         notices.append("Warning: there was no C compiler, so the compiled code was not what ran.")
 
     names = ["", *comparison.tracking, *model.arguments, *model.inputs]
@@ -216,14 +219,14 @@ def certificate(
         initial_rules=model.initial_set.derived,
         dead_times={name: output.lead for name, output in model.outputs.items() if output.lead},
         constraints=[limit.label for limit in model.limits],
-        settling=_settled(spec, survey, verdict),
+        settling=_settled(spec, survey, claims),
         attempts=sum(each.attempt is not None for each in verdicts),
-        round=verdict["round"],
-        **_evidence(problem, survey, verdict),
+        round=best.round,
+        **_evidence(problem, survey, best),
         mpc_cost=comparison.mpc_cost,
-        claims=claims,
-        safety=safety and SafetyClaim(**safety, aim=spec.verify.safety_risk or SAFETY_AIM),
-        broken_limits=_broken_limits(problem, spec, units, verdict, proof),
+        claims=[claim.model_dump() for claim in claims],
+        safety=safety,
+        broken_limits=_broken_limits(problem, spec, units, best, proof),
         proof=plain(proof),
         tracking=comparison.tracking,
         stress=comparison.stress,
@@ -232,7 +235,7 @@ def certificate(
         notices=list(dict.fromkeys(notices)),
         failure=failure,
         precision=spec.export.precision,
-        compiled_code_ran=certified and verdict["c_source"] is not None,
+        compiled_code_ran=certified and tested_source is not None,
         prior=prior_kind(problem, spec.design),
         solver=solver,
         audit=audit,

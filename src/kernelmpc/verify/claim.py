@@ -112,7 +112,10 @@ def coverage_in_words(c: Certificate) -> dict[str, list[str]]:
     parts = filter(None, [_ranges(c.initial_set.items()), *_rules_in_words(c.initial_rules)])
     starts = [f"The initial set is {'; '.join(parts)}."]
     if c.starts == "feasible":
-        starts.append("A start is feasible if the MPC finds a plan from it that keeps the limits.")
+        starts.append(
+            "A start is feasible if the MPC finds a plan from it that keeps the limits, and its "
+            "own nominal run then keeps them too."
+        )
     limits = f"The constraints are {', '.join(c.constraints)}."
     return {
         "step": [f"The model's step is dt = {c.dt!r}.", *dead_times_in_words(c)],
@@ -157,17 +160,20 @@ def _draws_in_words(model: "Model", steps: int) -> list[str]:
     return sentences
 
 
-def risks_in_words(c: Certificate) -> list[str]:
+def _risks_in_words(model: "Model", c: Certificate) -> list[str]:
     """The statistical claims themselves."""
     hull, risk = c.scope == "hull", up(c.risk, 6)
-    faults = "breaks a constraint, diverges, does not settle"
+    terminal_cost = ", with mpc.terminal_cost," if model.spec.mpc.terminal_cost else ""
+    verb = "differs from" if hull else "exceeds"
     sentences = [
         f"With confidence {c.confidence!r}, a run of {c.length} steps from a start uniform in "
         f"{starts_in_words(c)} fails with probability at most {risk}.",
-        f"A run fails if it {faults if c.settling else 'breaks a constraint, diverges'}, or its "
-        f"cost over {c.steps} steps {'differs from' if hull else 'exceeds'} that of the MPC from "
-        f"the same start by more than {allowance_in_words(c.allowance)}.",
+        f"A run fails if it breaks a constraint or diverges, or if its cost over {c.steps} steps"
+        f"{terminal_cost} {verb} that of the MPC from the same start by more than "
+        f"{allowance_in_words(c.allowance)}.",
     ]
+    if c.settling:
+        sentences.append("It also fails if it lags far behind the MPC's, or does not settle.")
     if c.safety:
         sentences.append(
             f"Within the same confidence, a run of {c.safety.steps} steps breaks a constraint or "
@@ -196,7 +202,7 @@ def _standing_in_words(c: Certificate, proof: str) -> list[str]:
 
 def claim_in_words(problem: "Problem", c: Certificate, proof: str) -> str:
     """The `claim` of a certified controller, which its C header repeats. `proof` is in words."""
-    sentences = risks_in_words(c) + breaches_in_words(c)
+    sentences = _risks_in_words(problem.model, c) + breaches_in_words(c)
     sentences += [sentence for topic in coverage_in_words(c).values() for sentence in topic]
     if problem.terminal.nearest:
         sentences.append(

@@ -7,7 +7,9 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import dotted
 from kernelmpc.base.rounding import up
 from kernelmpc.mpc.problem import Problem
-from kernelmpc.plant.model import Limit, Model
+from kernelmpc.plant.equations import column
+from kernelmpc.plant.limits import Limit
+from kernelmpc.plant.model import Model
 
 # More runs would show a worse excess, so the margin grows by this multiple of the worst one seen.
 _EXCESSES = 2
@@ -17,7 +19,7 @@ _LOST = 0.25
 
 def sizes(problem: Problem) -> Array:
     """How much each hard limit's quantity typically changes."""
-    return problem.size(ca.vertcat(ca.SX(0, 1), *(limit.g for limit in problem.model.limits)))
+    return problem.size(column(limit.g for limit in problem.model.limits))
 
 
 def on_states(model: Model) -> Array:

@@ -1,7 +1,5 @@
 """What a user should know besides the verdict."""
 
-from typing import Any
-
 import numpy as np
 
 from kernelmpc.base.rounding import down, percent_up, up
@@ -10,6 +8,7 @@ from kernelmpc.mpc.problem import Problem
 from kernelmpc.spec.schema import Design
 from kernelmpc.verify.margins import margin_setting
 from kernelmpc.verify.paths import output_values
+from kernelmpc.verify.records import Claim
 from kernelmpc.verify.rest import NEUTRAL, Rest
 
 _MANY_FALLBACKS = 1e-3
@@ -61,15 +60,15 @@ def rest_notices(problem: Problem, law: Law, rest: Rest | None) -> list[str]:
     return notices
 
 
-def mpc_notices(problem: Problem, claim: dict[str, Any]) -> list[str]:
+def mpc_notices(problem: Problem, claim: Claim) -> list[str]:
     """The limits that the MPC's own runs broke, from the samples of a claim."""
     notices = []
     for limit in problem.model.limits:
-        if worst := claim.get("mpc_violations", {}).get(limit.label):
-            setting = margin_setting(problem, limit, worst["excess"])
+        if worst := claim.mpc_violations.get(limit.label):
+            setting = margin_setting(problem, limit, worst.excess)
             notices.append(
-                f"Warning: the MPC itself breaks {limit.label} in {worst['runs']:,} of its "
-                f"{claim['samples']:,} runs, by up to {up(worst['excess'] or np.inf, 3)}. "
+                f"Warning: the MPC itself breaks {limit.label} in {worst.runs:,} of its "
+                f"{claim.samples:,} runs, by up to {up(worst.excess, 3)}. "
                 + (f"Set {setting}." if setting else "Lengthen mpc.horizon.")
             )
     return notices

@@ -10,9 +10,9 @@ import numpy as np
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.tables import Group, read_table, write_table
 from kernelmpc.mpc.problem import Problem
-from kernelmpc.native.batch import BatchFunction
-from kernelmpc.native.instructions import dense_function
+from kernelmpc.plant.equations import column
 from kernelmpc.plant.model import Model
+from kernelmpc.reach.simulate import along
 
 
 @dataclass(frozen=True)
@@ -52,16 +52,9 @@ class Paths:
         return cls(**{key: np.swapaxes(part, 1, 2) for key, part in parts.items()})
 
 
-def evaluate(model: Model, expressions: list[ca.SX], z: Array) -> Array:
-    """Expressions in the model's z, at each state of (..., nz). The result is (..., count)."""
-    function = dense_function("values", [model.z], [ca.vertcat(ca.SX(0, 1), *expressions)])
-    (values,) = BatchFunction(function, compiled=False)(z.reshape(-1, model.nz))
-    return values.reshape(*z.shape[:-1], len(expressions))
-
-
 def output_values(problem: Problem, z: Array) -> tuple[Array, Array]:
     """Each of `problem.outputs` at the states (..., nz), and its target or else NaN."""
     outputs = problem.outputs
     targets = [ca.SX(np.nan) if output.target is None else output.target for output in outputs]
-    both = evaluate(problem.model, [output.value for output in outputs] + targets, z)
+    both = along(problem, column([output.value for output in outputs] + targets), z)
     return both[..., : len(outputs)], both[..., len(outputs) :]

@@ -24,8 +24,6 @@ from kernelmpc.verify.tracking import OutputErrors
 
 # Runs for each fault. A large MPC gets fewer, to keep steps × horizon × size² within `_WORK`.
 _LEAST_RUNS, _MOST_RUNS, _WORK = 16, 64, 1e7
-# A run has diverged once a state is this many times further out than any of the MPC's.
-_DIVERGED = 5
 # A fault spoils the loop if it adds this much to the share of bad runs.
 _SPOILED = 0.05
 # A run rests on a limit if it ends within this share of the limit's size.
@@ -70,24 +68,20 @@ class _Trial:
         model = self.problem.model
         settling = survey.settling and survey.settling.for_design(spec.design)
         steps = settling.steps if settling else reference.steps
-        self.end = list(range(steps - (settling.hold if settling else 0), steps + 1))
-        self.stream, samples = (
-            Stream(spec.seed).child("stress"),
-            range(_run_count(reference, steps)),
-        )
+        self.end = list(range(-settling.hold if settling else -1, 0))
+        self.stream = Stream(spec.seed).child("stress")
+        samples = range(_run_count(reference, steps))
         self.starts = reference.starts(self.stream, samples)
         first, more = reference.unknowns(self.stream, samples), steps - reference.steps
         fresh = draw_unknowns(model, more, self.stream.child("later"), samples)
         self.unknowns = np.concatenate([first, later_unknowns(model, first, more, fresh)], axis=1)
 
         self.mpc_runs, self.law_runs = (
-            reference.simulator.run(policy, self.starts, self.unknowns)
+            reference.simulator.run(policy, self.starts, self.unknowns, steps=reference.steps)
             for policy in self._policies()
         )
         self.errors = OutputErrors(self.problem, settling, self.mpc_runs.states)
-        self._origin = self.problem.terminal.origin[0]
-        reach = np.nan_to_num(np.abs(model.wrap(self.mpc_runs.states - self._origin))).max((0, 1))
-        self._reach = _DIVERGED * np.maximum(reach, self.problem.terminal.z_scale)
+        self._envelope = survey.envelope
         # The MPC rides a limit only as exactly as it is solved.
         self._tolerance = 10 * SLACK_TOLERANCE * margins.sizes(self.problem)
         self._on_states = margins.on_states(model)
@@ -96,14 +90,12 @@ class _Trial:
         return self.reference.mpc.start(persist=False), self.law
 
     def _diverged(self, z: Array) -> Array:
-        nx = self.problem.model.nx
-        near = np.abs(self.problem.model.wrap(z - self._origin)) <= self._reach
-        return np.asarray(~near[..., :nx].all(-1))
+        (low, high), x = self._envelope.T, z[..., : self.problem.model.nx]
+        return np.asarray(~((low <= x) & (x <= high)).all(-1))
 
     def judged(self, runs: Runs, rows: slice) -> _Judged:
         states, worst = runs.states[:, rows], np.fmax.reduce(runs.limits[:, rows])
-        with np.errstate(invalid="ignore"):
-            diverged = self._diverged(states).any(0)
+        diverged = self._diverged(states).any(0)
         excess = np.where(self._on_states & (worst > self._tolerance), worst, 0)
         offset = np.median(self.errors(states, self.end).mean(0), axis=0)
         bad = diverged | excess.any(1)
