@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from plain_loop import Fault, PlainLoop, value
 from scipy.linalg import solve_discrete_are
-from scipy.stats import beta, binomtest
+from scipy.stats import beta, binomtest, fisher_exact
 
 RUNS, CHECKS = 20_000, {}
 FAULTS = {
@@ -67,8 +67,8 @@ def assert_ranges(text, ranges):
 
 def assert_count(count, samples, happens):
     """The count could come from runs like ours."""
-    rate = (happens.sum() + 0.2) / (len(happens) + 0.4)
-    assert binomtest(round(count), round(samples), rate).pvalue > 1e-4, rate
+    ours = [happens.sum(), (~happens).sum()]
+    assert fisher_exact([[round(count), round(samples - count)], ours]).pvalue > 1e-4, ours
 
 
 def assert_risk(risk, happens):
@@ -83,7 +83,7 @@ def assert_largest(stated, values, noise=1e-9):
 
 def assert_median(stated, values, noise=1e-7):
     low, high = np.quantile(values, [0.2, 0.8])
-    assert low - noise <= stated <= 1.1 * high + noise, (low, high)
+    assert low - noise <= stated <= 1.1 * high + noise, (stated, low, high)
 
 
 class Case:
@@ -244,7 +244,8 @@ def _(case, confidence, steps, starts, risk):
 
 @sentence(
     "A run fails if it breaks a constraint or diverges, or if its cost over {} steps[, with "
-    "mpc.terminal_cost,] {} that of the MPC from the same start by more than {} plus {} of the MPC's cost",
+    "mpc.terminal_cost,] {} that of the MPC from the same start by more than {} plus {} of "
+    "the MPC's cost",
     "hull_soft",
 )
 def _(case, steps, verb, absolute, relative):

@@ -51,11 +51,11 @@ def check_report(case, lines):
     assert (colour == "#17794a") == (not case.unsafe.any())
     table = page.partition("What the model lacks")[2].partition("</table>")[0]
     rows = [re.findall("<td>(.*?)</td>", html.unescape(row)) for row in table.split("<tr>")[2:]]
-    assert len(rows) == 5
+    assert (len(rows), "<th>bad runs: law</th><th>MPC</th>" in table) == (5, True)
     for fault, *cells in rows:
         *shares, name, law, mpc = map(number, cells)
-        # The noise goes by a scale, which the problem file does not give.
-        offsets = (None, None) if "noise" in fault and case.name != "rare" else (law, mpc)
+        # Only the exported C is given noise here, and only `rare` has a scale of 1.
+        offsets = (law if case.name == "rare" else None, None) if "noise" in fault else (law, mpc)
         case.check_stress(fault, shares, name.split()[0], offsets)
 
 
@@ -88,7 +88,7 @@ def words(text):
 
 def test_no_wording_is_without_a_test():
     tests = Path(__file__).parent
-    names = ("sentences.py", "test_summary.py", "test_stress.py")
+    names = ("sentences.py", "test_sentences.py", "test_summary.py", "test_stress.py")
     tested = " | ".join(words(text) for name in names for text in texts_in(tests / name))
     phrases = [
         words(phrase)

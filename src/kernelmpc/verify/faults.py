@@ -81,9 +81,10 @@ class Faulty:
         self._noise = noise * [scales.get(name, 0) for name in loop.readings]
         self._shift = (1 - self._gain) * input_zeros(problem) + load * input_ranges(problem)
         self._memory, self._random = np.tile(loop.memory, (len(starts), 1)), stream.generator()
-        if not model.sensor_names:
-            past = model.moving[model.nx :]
-            self._memory[:, past] = starts[:, past]
+        # The controller is told its past inputs and, without an estimator, all else that is past.
+        past = model.history if model.sensor_names else [model.moving[model.nx :]]
+        for places in past:
+            self._memory[:, places] = starts[:, places]
         # Before step 0 each input has been steady.
         self._last = np.clip(problem.target(starts)[1], *model.input_bounds.T)
         self._last[:, model.remembered] = starts[:, model.previous]

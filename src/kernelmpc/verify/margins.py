@@ -44,4 +44,5 @@ def margin_setting(problem: Problem, limit: Limit, excess: float | None) -> str 
     """The line for the problem file that makes room for `excess`. None if no margin would."""
     if limit.kind == "rate" or excess is None or not excess <= _LOST * problem.size(limit.g)[0]:
         return None
-    return f"{margin_key(limit)}: {up(limit.margin + _EXCESSES * excess, 2)}"
+    margin = float(f"{limit.margin + _EXCESSES * excess:.9g}")
+    return f"{margin_key(limit)}: {up(margin, 2)}"
