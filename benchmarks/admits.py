@@ -18,9 +18,10 @@ from kernelmpc.export.compiled import FLAGS
 from kernelmpc.export.source import symbol_prefix
 from kernelmpc.native import compiler
 from kernelmpc.reach.sampling import nominal_unknowns
-from kernelmpc.reach.simulate import Simulator
+from kernelmpc.reach.settling import output_errors
+from kernelmpc.reach.simulate import Simulator, along
 
-STATES, STEPS = 20_000, 2000
+STATES, CHUNK, STEPS = 20_000, 500, 2000
 problem, folder = check(Path(sys.argv[1])).problem, Path(sys.argv[2])
 certificate, model = read_json(folder / "certificate.json"), problem.model
 sources = [path for path in (folder / "export").glob("*.[ch]") if "selftest" not in path.name]
@@ -37,13 +38,20 @@ for start in starts:
 admitted = np.array(answers, bool)
 
 # The Python controller in float64, for far longer than the C looks ahead.
-nominal = np.broadcast_to(nominal_unknowns(model, 1, 1), (STATES, STEPS, len(model.unknowns)))
-law = load(folder / "controller.json").law
-runs = Simulator(problem).run(law, starts, nominal[:, :1], nominal, 100, exact=True)
-assert runs.tail
-safe = (np.maximum(runs.limits[0], runs.tail.worst) <= 0).all(1)
-radius = list(certificate["settling"]["radius"].values())
-good = safe & (np.maximum(-runs.tail.low, runs.tail.high) <= radius).all(1)
+nominal = np.broadcast_to(nominal_unknowns(model, 1, 1), (CHUNK, STEPS, len(model.unknowns)))
+law, plant = load(folder / "controller.json").law, Simulator(problem)
+radius, centres = (certificate["settling"][key] for key in ("radius", "centre"))
+outputs = [output for output in problem.outputs if output.name in radius]
+errors = output_errors(outputs, np.array([centres.get(output.name, 0) for output in outputs]))
+
+
+def is_good(rows: np.ndarray) -> np.ndarray:
+    runs = plant.run(law, rows, nominal, exact=True)
+    last = np.abs(along(problem, errors, runs.states[-100:]))
+    return (runs.limits <= 0).all((0, 2)) & (last <= [radius[o.name] for o in outputs]).all((0, 2))
+
+
+good = np.concatenate([is_good(rows) for rows in np.split(starts, STATES // CHUNK)])
 
 header("example", "good runs", "of those admitted", "others admitted", "steps", "µs to admit")
 row(

@@ -1,23 +1,30 @@
 import csv
 import ctypes
 import io
+import re
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import example, random_law
 
-from kernelmpc import KernelMpcError
+from kernelmpc import Controller, KernelMpcError
 from kernelmpc.base.escaping import csv_text, latex
 from kernelmpc.base.files import sha256
-from kernelmpc.controller.kernels import KERNELS
+from kernelmpc.controller.kernels import KERNELS, Kernel
+from kernelmpc.controller.running import Running
 from kernelmpc.design.safety_filter import guard
 from kernelmpc.export import compiled
 from kernelmpc.export.package import export_files
 from kernelmpc.export.source import CSource
 from kernelmpc.native import compiler
+from kernelmpc.proof.control import control
+from kernelmpc.proof.machine import enclose
+from kernelmpc.proof.program import Graph
+from kernelmpc.proof.translate import Rounded
 from kernelmpc.reach.settling import Settling
 from kernelmpc.spec.schema import Export
 
@@ -43,7 +50,9 @@ def export(
         "claims": [{"state_range": box}],
         "hashes": {"c_source": sha256(source.code())},
     }
-    settling = Settling(60, 10, scale[: problem.model.nx], 2 * scale[: problem.model.nx])
+    names, sizes = zip(*((output.name, output.scale) for output in problem.outputs), strict=True)
+    sizes = np.array(sizes)
+    settling = Settling(60, 10, list(names), 0 * sizes, sizes, 2 * sizes, sizes)
     units = dict.fromkeys(problem.model.arguments, HOSTILE)
     states = rng.uniform(*box.T, (16, len(box)))
     files = export_files(
@@ -117,6 +126,66 @@ def test_widths_a_switch_and_a_period_are_the_same_in_c(name, kernel):
     np.testing.assert_allclose(in_c(z), law(z), atol=1e-12)
     np.testing.assert_allclose(in_c(z + 3 * law.periods), law(z), atol=1e-12)
     assert 0 < law.side(law.prior(z)[0]).mean() < 1
+
+
+@pytest.mark.parametrize(
+    ("precision", "fault"),
+    [
+        ("float64", "-U__DBL_MANT_DIG__ -D__DBL_MANT_DIG__=24"),  # as on AVR
+        ("float64", "-fsingle-precision-constant"),
+        ("float64", "edit"),
+        ("float32", "edit"),
+    ],
+)
+def test_another_precision_than_the_certified_does_not_compile(tmp_path, precision, fault):
+    export(tmp_path, "pendulum", precision=precision)
+    header, other = tmp_path / "c.h", "float" if precision == "float64" else "double"
+    if fault == "edit":
+        header.write_text(
+            re.sub(r"typedef \w+ c_real", f"typedef {other} c_real", header.read_text())
+        )
+    flags = [] if fault == "edit" else fault.split()
+    done = subprocess.run(["cc", "-c", *flags, "c.c"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode and re.search("certified in 64 bits|real_must_have", done.stderr)
+
+
+def test_a_new_kernel_is_one_entry(tmp_path, monkeypatch):
+    monkeypatch.setitem(KERNELS, "cauchy", Kernel("radial", lambda t: 1 / (1 + t)))
+    law, _ = export(tmp_path, "pendulum", "cauchy", precision="float64", pinned=False)
+    z = np.random.default_rng(0).normal(size=(50, 2))
+    t = ((z[:, None] / law.scale - law.centres) ** 2).sum(2)
+    expected = np.clip(z @ law.gain[0].T + (1 / (1 + t)) @ law.weights, *law.limits.T)
+    controller = Controller("c", ("a", "b"), ("u",), law)
+    graph = Graph(2)
+    enclosed = enclose(
+        graph.program(control(Rounded(graph, "float64"), law, graph.inputs)), z[..., None]
+    )
+    singles, by_casadi = [controller(row) for row in z], controller.to_casadi()(z.T).full().T
+    for found in (law(z), singles, by_casadi, enclosed[..., -2], enclosed[..., -1]):
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+    assert selftest(tmp_path) == 0
+
+
+def test_threads_share_a_compiled_law_and_its_loop_is_the_python_one():
+    found, rng = example("cartpole_encoders"), np.random.default_rng(0)
+    law = random_law(found.problem, "squared_exponential", 2, rng)
+    in_c = compiled.CompiledLaw(
+        found.problem, found.spec.model_copy(update={"export": Export()}), law
+    )
+    loop = CSource(found.problem, found.spec, law).loop
+    y = 0.01 * rng.normal(size=(6, 70, len(loop.readings)))
+    y[2, 5] = np.nan
+
+    def run(_):
+        running = in_c.start(70)
+        return np.array([np.c_[running.step(rows), running.argument] for rows in y])
+
+    with ThreadPoolExecutor(4) as pool:
+        first, *others = pool.map(run, range(4))
+    assert all((first == other).all() for other in others)
+    running = Running(law, loop, ("u",))
+    expected = [np.c_[running(rows), running.argument] for rows in y]
+    np.testing.assert_allclose(first, expected, atol=1e-9)
 
 
 def test_the_selftest_can_fail(tmp_path):

@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, checked, data_for
+from helpers import ROOT, TINY, checked, data_for
 
 from kernelmpc import Controller, KernelMpcError, load
 from kernelmpc.controller.file import save
 from kernelmpc.design.prior import prior_law
 from kernelmpc.estimator.kalman import loop_of
+from kernelmpc.export.box import status_box
 from kernelmpc.export.source import CSource
 from kernelmpc.native import compiler
+from kernelmpc.reach.simulate import Simulator
 
 CART = {
     "name": "c",
@@ -31,12 +33,12 @@ class Built:
 
     def __init__(self, folder, **changes):
         result = checked(folder, CART, **changes)
-        data, model = data_for(result, 16, settle=True)[0], result.problem.model
+        data, model = data_for(result), result.problem.model
         source, self.law = CSource(result.problem, result.spec, prior_law(data)), prior_law(data)
-        self.settling, self.real = data.judge.settling, source.real
+        self.settling, self.real = data.settling, source.real
         files = {
             "c.c": source.code(),
-            "a.c": source.admits(30, self.settling),
+            "a.c": source.admits(self.settling.steps, self.settling),
             "s.c": source.step(),
         }
         files["c.h"] = source.header(np.tile([-9, 9], (model.nz, 1)), {}, "", [])
@@ -54,6 +56,10 @@ class Built:
         )
         assert (self.running.status == 2) == (status == 2)
         return float(u[0]), status
+
+    def applied(self, u):
+        self.c.c_applied(self.state.ctypes, np.array([u], self.real).ctypes)
+        self.running.applied([u])
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
@@ -95,6 +101,67 @@ def test_the_step_remembers_past_inputs_for_delays_and_rates(tmp_path):
         assert u == pytest.approx(built.law(np.r_[np.nan_to_num(y), past][None])[0, 0])
         assert abs(u - past[0]) <= 0.3
         past = [u, past[0]]
+
+
+def test_after_100_steps_by_hand_the_rate_is_kept_and_nothing_has_wound_up(tmp_path):
+    built = Built(tmp_path, inputs__u__rate=0.2, **ON_A_SLOPE)
+    x, v, slope = 0.5, 0.0, 0.2
+    built.applied(-slope)
+    assert abs(built.step(x)[0] + slope) <= 0.2
+    for k in range(100):
+        # The operator holds the cart at 1, while the law wants it at 0.
+        by_hand = -slope + 0.5 * (1 - x) - 1.5 * v
+        built.applied(by_hand)
+        built.applied(np.nan if k == 50 else by_hand)
+        x, v = x + 0.1 * v, v + 0.1 * (by_hand + slope)
+        u = built.step(x)[0]
+        assert abs(u - by_hand) <= 0.2
+    assert built.running.argument == pytest.approx([x, v, slope, by_hand], abs=1e-3)
+    fresh, handed = np.array([x, v, slope, by_hand]), []
+    for _ in range(100):
+        (action,) = built.law(fresh[None])[0]
+        fresh = np.array(
+            [fresh[0] + 0.1 * fresh[1], fresh[1] + 0.1 * (action + slope), slope, action]
+        )
+        x, v = x + 0.1 * v, v + 0.1 * (u + slope)
+        u = built.step(x)[0]
+        handed.append(x - fresh[0])
+    assert np.abs(handed).max() < 5e-3
+
+
+def test_a_slow_loop_rests_inside_the_status_box(tmp_path):
+    """The certified runs end long before x has crept to its rest, which a load moves to ±1."""
+    changes = {"plant__next": {"x": "0.99*x + 0.01*(u + load)"}, "uncertain__load__range": [-1, 1]}
+    problem = checked(tmp_path, TINY, **changes).problem
+    certificate = {
+        "claims": [{"state_range": [[0.8, 2]]}],
+        "safety": {"argument_range": [[1, 2.5]]},
+    }
+    box = status_box(Simulator(problem), np.zeros_like, certificate, 20)
+    np.testing.assert_allclose(box, [[-1.07, 2.57]], atol=1e-3)
+
+
+@pytest.mark.parametrize("release", ["format_1", "format_2", "format_2_sensors"])
+def test_a_batch_of_stored_loops_is_its_runs_one_by_one(release):
+    controller = load(ROOT / "tests/fixtures" / release / "controller.json")
+    batch, singles = controller.start(), [controller.start() for _ in range(3)]
+    rng = np.random.default_rng(0)
+    for k in range(6):
+        y = 0.1 * rng.normal(size=(3, len(batch.readings)))
+        y[1, 0] = np.nan if k == 3 else y[1, 0]
+        u = batch(y)
+        np.testing.assert_allclose(
+            u, [one(row) for one, row in zip(singles, y, strict=True)], atol=1e-11
+        )
+        assert batch.status.tolist() == [one.status for one in singles] == [0, 2 * (k == 3), 0]
+        batch.applied(u / 2)
+        for one, row in zip(singles, u / 2, strict=True):
+            one.applied(row)
+    batch(y)
+    law = controller.law
+    np.testing.assert_allclose(batch.argument[:, law.previous], u[:, law.remembered] / 2)
+    with pytest.raises(KernelMpcError, match="for 2 runs, and the first call was for 3"):
+        batch(y[:2])
 
 
 def test_a_controller_of_format_1_runs_as_a_loop_too():

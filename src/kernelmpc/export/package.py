@@ -12,24 +12,17 @@ from kernelmpc.controller.kernels import KERNELS
 from kernelmpc.controller.law import Law
 from kernelmpc.controller.running import Running
 from kernelmpc.estimator.loop import readings_along
+from kernelmpc.export.box import status_box
+from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.export.source import CSource
 from kernelmpc.mpc.problem import Problem
+from kernelmpc.native import compiler
 from kernelmpc.reach.sampling import nominal_unknowns
 from kernelmpc.reach.settling import Settling
-from kernelmpc.reach.simulate import Simulator
+from kernelmpc.reach.simulate import Policy, Simulator
 from kernelmpc.spec.schema import DesignSpec
 
-_WIDENING, _VECTORS, _TICKS, _NUDGES = 0.02, 16, 6, 16
-
-
-def _box(problem: Problem, certificate: dict[str, Any]) -> Array:
-    """The states that the runs from the initial set reached, slightly widened."""
-    seen = np.array(certificate["claims"][0]["state_range"])
-    room = _WIDENING * np.ptp(seen, axis=1) + 1e-6 * (
-        np.abs(seen).max(1) + problem.terminal.z_scale
-    )
-    # A periodic state is never outside.
-    return seen + np.where(problem.model.periods > 0, 1e30, room)[:, None] * [-1, 1]
+_VECTORS, _TICKS, _NUDGES = 16, 6, 16
 
 
 def _tolerance(law: Law, z: Array, real: np.dtype[Any]) -> Array:
@@ -40,20 +33,26 @@ def _tolerance(law: Law, z: Array, real: np.dtype[Any]) -> Array:
     if KERNELS[law.kernel].family == "angular":
         # The arcsine is steep where a state and a centre are both far out.
         sensitivity += np.abs(law.stretches * law.centres).max(initial=0)
-    size = np.abs(law.offset).sum(0) + np.abs(law.gain).sum(0) @ blur
+    offsets = np.abs(law.offset).sum(0) + np.abs(law.reference(z[:, law.parameters])[1]).max(0)
+    size = offsets + np.abs(law.gain).sum(0) @ blur
+    if law.target and len(law.parameters):
+        # A target that solves a small QP may lose digits, which everything after it sees.
+        size, sensitivity = 10 * size, 10 * sensitivity
     if law.safety_filter:
         # It divides the rounding of a prediction by the effect of an input on one step.
         size += 100 * np.abs(law(z)).max(0)
     return 16 * float(np.finfo(real).eps) * (size + sensitivity * np.abs(law.weights).sum(0))
 
 
-def _admitted(plant: Simulator, law: Law, z: Array, steps: int, settling: Settling | None) -> Array:
+def _admitted(
+    plant: Simulator, law: Policy, z: Array, steps: int, settling: Settling | None
+) -> Array:
     """What NAME_admits must say of each row, or −1 where a small change would alter that."""
     model, rows = plant.problem.model, len(z)
     nudges = np.random.default_rng(0).uniform(-1, 1, (_NUDGES * rows, model.nx))
     starts = np.tile(z, (_NUDGES, 1))
     starts[:, : model.nx] += 2e-3 * plant.problem.terminal.z_scale[: model.nx] * nudges
-    unknowns = nominal_unknowns(model, settling.steps if settling else steps, len(starts))
+    unknowns = nominal_unknowns(model, steps, len(starts))
     runs = plant.run(law, starts, unknowns, exact=True)
     good = runs.limits.max((0, 2), initial=-np.inf) <= 1e-12
     if settling:
@@ -92,21 +91,23 @@ def export_files(
     Args:
         states: where the MPC goes. The test vectors are some of them, and one beyond the box.
     """
-    source, box, model = CSource(problem, spec, law), _box(problem, certificate), problem.model
+    source, model = CSource(problem, spec, law), problem.model
     code = source.code()
     if not certificate["certified"] or sha256(code) != certificate["hashes"]["c_source"]:
         raise KernelMpcError("the C source is not the one that the certificate names")
+    plant, steps = Simulator(problem), settling.steps if settling else spec.verify.steps
+    policy = CompiledLaw(problem, spec, law) if compiler.available() else law
+    box = status_box(plant, policy, certificate, steps)
     inside = np.clip(states[:_VECTORS], *(box + 0.01 * np.diff(box) * [1, -1]).T)
     beyond = np.where(model.periods > 0, inside[0], box[:, 1] + 0.05 * np.ptp(box, axis=1))
     z = np.r_[inside, [beyond]].astype(source.real).astype(float)
     u, codes = law(z), [0] * len(inside) + [int(not model.periods.all())]
-    plant, steps = Simulator(problem), spec.verify.steps
     tolerance = _tolerance(law, z, source.real)
     claim = f"{certificate['claim']} The SHA-256 of {source.stem}.c is {sha256(code)}."
     rows = [[*x, *y, status] for x, y, status in zip(z.tolist(), u.tolist(), codes, strict=True)]
     return {
         "code": code,
-        "header": source.header(box, units, claim, certificate["notices"]),
+        "header": source.header(box, units, claim, certificate["notices"], settles=bool(settling)),
         "admits": source.admits(steps, settling),
         "step": source.step(),
         "selftest": source.render(
@@ -115,9 +116,9 @@ def export_files(
             u=u,
             codes=codes,
             tolerance=tolerance,
-            admitted=_admitted(plant, law, z, steps, settling),
+            admitted=_admitted(plant, policy, z, steps, settling),
             **_ticks(plant, source, law),
-            target=problem.terminal.offset[0],
+            target=problem.terminal.at(model.parameter_ranges.mean(1)[None])[1][0],
         ),
         "vectors": csv_text([*model.arguments, *model.inputs, "return_code"], rows),
     }

@@ -117,22 +117,22 @@ class CSource:
         return self.render("step.c", loop_=self.loop)
 
     def admits(self, steps: int, settling: Settling | None) -> str:
-        """`steps` is the length of a run that need not settle."""
+        """NAME_admits.c, which simulates so many steps."""
         problem, model = self._problem, self._problem.model
         g = ca.vertcat(ca.SX(0, 1), *(limit.g for limit in model.limits))
         # Rounding must not admit a run that grazes a limit, nor refuse one that the clip holds.
         grain, clips = np.finfo(self.real).eps * problem.size(g), np.isfinite(self._law.rates).any()
-        doubt = np.minimum(1e3 * grain, [0.1 * limit.margin for limit in model.limits])
+        slack = np.minimum(1e3 * grain, [0.1 * limit.margin for limit in model.limits])
         kinds = np.array([limit.kind for limit in model.limits], str)
-        doubt = np.where(kinds == "rate", -4 * grain * clips, doubt * (kinds != "input"))
+        slack = np.where(kinds == "rate", -4 * grain * clips, slack * (kinds != "input"))
         errors = settling.errors(problem) if settling else ca.SX(0, 1)
-        outputs = model.nominal_next, errors, g + doubt
+        outputs = model.nominal_next, errors, g + slack
         return self.render(
             "admits.c",
             plant=record([model.z, model.u], ca.vertcat(*outputs)),
-            nx=errors.numel(),
+            outputs=errors.numel(),
             limits=len(model.limits),
-            steps=settling.steps if settling else steps,
+            steps=steps,
             settling=settling,
         )
 
@@ -141,8 +141,21 @@ class CSource:
         box = np.tile([-1, 1], (self._problem.model.nz, 1))
         return self.render("declarations.h", box=box, loop_=self.loop, dt=1)
 
-    def header(self, box: Array, units: dict[str, str], claim: str, notices: list[str]) -> str:
-        """`box` (n, 2) is where the control function returns 0."""
+    def header(
+        self,
+        box: Array,
+        units: dict[str, str],
+        claim: str,
+        notices: list[str],
+        *,
+        settles: bool = False,
+    ) -> str:
+        """NAME.h.
+
+        Args:
+            box: (n, 2), where the control function returns 0.
+            settles: whether NAME_admits asks a run to settle.
+        """
         model = self._problem.model
         return self.render(
             "controller.h",
@@ -150,6 +163,7 @@ class CSource:
             units=units,
             claim=claim,
             notices=notices,
+            settles=settles,
             loop_=self.loop,
             sensors=model.sensor_names,
             dt=model.spec.plant.dt,
