@@ -16,7 +16,7 @@ from kernelmpc.base.escaping import csv_text, latex
 from kernelmpc.base.files import sha256
 from kernelmpc.controller.kernels import KERNELS, Kernel
 from kernelmpc.controller.running import Running
-from kernelmpc.design.safety_filter import guard
+from kernelmpc.design.safety_filter import safety_filter
 from kernelmpc.export import compiled
 from kernelmpc.export.package import export_files
 from kernelmpc.export.source import CSource
@@ -92,8 +92,8 @@ def test_the_c_compiles_cleanly_and_passes_its_selftest(tmp_path, name, kernel, 
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_a_guarded_law_passes_its_selftest(tmp_path, precision):
-    tape = guard(example("crane").problem)
+def test_a_law_with_a_safety_filter_passes_its_selftest(tmp_path, precision):
+    tape = safety_filter(example("crane").problem)
     export(tmp_path, "crane", precision=precision, safety_filter=tape)
     assert selftest(tmp_path) == 0
 
@@ -183,7 +183,7 @@ def test_threads_share_a_compiled_law_and_its_loop_is_the_python_one():
     with ThreadPoolExecutor(4) as pool:
         first, *others = pool.map(run, range(4))
     assert all((first == other).all() for other in others)
-    running = Running(law, loop, ("u",))
+    running = Running(law, loop, ("u",), {})
     expected = [np.c_[running(rows), running.argument] for rows in y]
     np.testing.assert_allclose(first, expected, atol=1e-9)
 

@@ -35,7 +35,7 @@ class Built:
         result = checked(folder, CART, **changes)
         data, model = data_for(result), result.problem.model
         source, self.law = CSource(result.problem, result.spec, prior_law(data)), prior_law(data)
-        self.settling, self.real = data.settling, source.real
+        self.settling, self.real = data.survey.settling, source.real
         files = {
             "c.c": source.code(),
             "a.c": source.admits(self.settling.steps, self.settling),
@@ -66,14 +66,19 @@ class Built:
 def test_admits_says_what_a_long_simulation_does(tmp_path, precision):
     built = Built(tmp_path, export={"precision": precision})
     x = starts = np.random.default_rng(0).uniform(-2.2, 2.2, (2000, 2)).astype(built.real)
-    safe = np.ones(len(x), bool)
+    safe, settling, path = np.ones(len(x), bool), built.settling, []
     for _ in range(1000):
         safe &= np.abs(x[:, 0]) <= 2
         x = x + 0.1 * np.c_[x[:, 1], built.law(x)]
+        path.append(x)
+    hold = np.array(path[settling.steps - settling.hold : settling.steps])
+    used = np.maximum(
+        np.abs(hold).max(0) / settling.radius, np.ptp(hold, axis=0) / settling.band / 2
+    )
     admitted = np.array([built.c.c_admits(row.ctypes) for row in starts], bool)
     assert 0.3 < safe.mean() < 0.8
     assert not (admitted & ~safe).any()
-    assert admitted[safe].mean() > 0.99
+    assert (admitted == (safe & (used <= 1).all(1))).mean() > 0.998
     assert not built.c.c_admits(np.array([np.nan, 0], built.real).ctypes)
 
 
@@ -94,7 +99,8 @@ def test_one_sensor_removes_the_offset_and_a_bad_reading_does_no_harm(tmp_path, 
 
 def test_the_step_remembers_past_inputs_for_delays_and_rates(tmp_path):
     built = Built(tmp_path, plant__next__v="v + 0.1*delay(u, 0.2)", inputs__u__rate=0.3)
-    past, rng = [0.0, 0.0], np.random.default_rng(0)
+    past, rng = [0.4, 0.4], np.random.default_rng(0)
+    built.applied(0.4)
     for k in range(20):
         y = rng.normal(size=2) * (np.nan if k == 9 else 1)
         u = built.step(*y)[0]

@@ -12,7 +12,7 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError
 from kernelmpc.controller.law import Law
 from kernelmpc.controller.running import HUGE, Running
-from kernelmpc.controller.step import StepFunction
+from kernelmpc.controller.step import StepFunction, past_inputs
 from kernelmpc.controller.tracing import symbolic, trace
 from kernelmpc.controller.unrolled import Unrolled
 
@@ -102,7 +102,8 @@ class Controller:
 
         Given a batch of readings, it keeps one run for each row.
         """
-        return Running(self._on_rows, self._unrolled_loop, self.inputs)
+        past = past_inputs(self.law, self.arguments, self.inputs)
+        return Running(self._on_rows, self._unrolled_loop, self.inputs, past)
 
     def to_casadi(self) -> "ca.Function":
         """The controller as a CasADi function from `x` to `u`."""

@@ -1,5 +1,6 @@
 """A tape as statements in C or Python. They keep its order, and so its rounding."""
 
+import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from kernelmpc.controller.tracing import Listing
 # How tightly a piece of text binds.
 _CHOICE, _SUM, _PRODUCT, _SIGN, _ATOM = range(5)
 _BINDING = {"add": _SUM, "sub": _SUM, "twice": _SUM, "neg": _SIGN, "assign": _SIGN}
+_OR_NAN = " {either} isnan({1})"
 # A test, and the values if it holds and if not.
 _CHOICES = {
     **{name: (f"{{0}} {sign} {{1}}", "{one}", "{zero}") for name, sign in COMPARISONS.items()},
@@ -25,8 +27,8 @@ _CHOICES = {
     "at_least": ("{0} < {1}", "{1}", "{0}"),
     "at_most": ("{0} > {1}", "{1}", "{0}"),
     # On a microcontroller, libm's fmin and fmax take ten times as long.
-    "fmin": ("{0} < {1} {either} isnan({1})", "{0}", "{1}"),
-    "fmax": ("{0} > {1} {either} isnan({1})", "{0}", "{1}"),
+    "fmin": ("{0} < {1}" + _OR_NAN, "{0}", "{1}"),
+    "fmax": ("{0} > {1}" + _OR_NAN, "{0}", "{1}"),
 }
 # A longer expression gets a line of its own.
 _LONGEST = 56
@@ -34,10 +36,11 @@ _LONGEST = 56
 
 @dataclass(frozen=True)
 class Text:
-    """An expression, and how tightly it binds."""
+    """An expression, how tightly it binds, and whether it is a finite literal."""
 
     text: str
     binding: int = _ATOM
+    finite: bool = False
 
     def within(self, binding: int) -> str:
         return self.text if self.binding >= binding else f"({self.text})"
@@ -82,7 +85,9 @@ class Printer:
         words = {"both": self.both, "either": self.either}
         words |= {"one": self.literal(1.0), "zero": self.literal(0.0)}
         texts = [operand.within(_SUM) for operand in operands]
-        test, yes, no = (part.format(*texts, **words) for part in _CHOICES[operation])
+        test, yes, no = _CHOICES[operation]
+        test = test.removesuffix(_OR_NAN) if operands[-1].finite else test
+        test, yes, no = (part.format(*texts, **words) for part in (test, yes, no))
         return Text(self.choice.format(test=test, yes=yes, no=no), _CHOICE)
 
     def outputs(self, tape: Tape, inputs: Sequence[str]) -> list[str]:
@@ -91,8 +96,11 @@ class Printer:
         values = [Text(name) for name in inputs]
         for number, (operation, *operands) in enumerate(tape.steps, tape.inputs):
             if operation == "const":
-                literal = self.literal(float(operands[0]))
-                values.append(Text(literal, _SIGN if literal[0] == "-" else _ATOM))
+                literal, finite = (
+                    self.literal(float(operands[0])),
+                    math.isfinite(float(operands[0])),
+                )
+                values.append(Text(literal, _SIGN if literal[0] == "-" else _ATOM, finite))
                 continue
             value = self._operation(operation, [values[i] for i in operands])
             if number in names or uses[number] > 1 or len(value.text) > _LONGEST:

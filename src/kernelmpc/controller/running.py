@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError
-from kernelmpc.controller.step import StepFunction
+from kernelmpc.controller.step import TOLD, StepFunction
 
 # Squares of larger arguments overflow.
 HUGE = 1e100
@@ -25,9 +25,13 @@ class Running:
     """
 
     def __init__(
-        self, law: Callable[[Array], Array], loop: StepFunction, inputs: tuple[str, ...]
+        self,
+        law: Callable[[Array], Array],
+        loop: StepFunction,
+        inputs: tuple[str, ...],
+        past: dict[int, int],
     ) -> None:
-        self._law, self._loop, self._inputs = law, loop, inputs
+        self._law, self._loop, self._inputs, self._past = law, loop, inputs, past
         self.readings = loop.readings
         self.argument: Array | None = None
         self.status: int | Array = 0
@@ -74,15 +78,18 @@ class Running:
         """Say that the actuator got u in place of what the last call returned.
 
         The estimate and the rate limits then follow u, so nothing winds up. Before the first call,
-        it says what the actuator holds. A row that is not finite is ignored.
+        it says what the actuator has been holding. A row that is not finite is ignored.
 
         Args:
             u: (inputs,), or (runs, inputs).
         """
         rows, _ = self._rows("u", u, self._inputs)
         current = self._before(len(rows))
-        if self._last is None:
-            self._last = current, self._loop.coast(current), np.zeros((len(rows), 1))
-        memory, estimate, read = self._last
-        known = np.isfinite(rows).all(1, keepdims=True)
-        self._memory = np.where(known, self._loop.after(memory, estimate, rows, read), current)
+        if self._last:
+            memory, estimate, read = self._last
+            after = self._loop.after(memory, estimate, rows, read)
+        else:
+            after = current.copy()
+            after[:, list(self._past)] = rows[:, list(self._past.values())]
+            after[:, self._loop.counter] = TOLD
+        self._memory = np.where(np.isfinite(rows).all(1, keepdims=True), after, current)

@@ -1,6 +1,6 @@
 """The memory round a law: past inputs and, with sensors, the estimate of the state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,19 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.controller.law import Law
 from kernelmpc.controller.tape import Tape
 from kernelmpc.controller.unrolled import Unrolled
+
+# The count of a loop that knows its past inputs, and has yet to take its first reading.
+TOLD = 0.5
+
+
+def past_inputs(law: Law, arguments: Sequence[str], inputs: Sequence[str]) -> dict[int, int]:
+    """For each entry of z that is a past value of an input, which input that is."""
+    places = {}
+    for i, first in zip(law.remembered.tolist(), law.previous.tolist(), strict=True):
+        places[first], at = i, first + 1
+        while at < len(arguments) and arguments[at] == f"{inputs[i]}_prev{at - first + 1}":
+            places[at], at = i, at + 1
+    return places
 
 
 @dataclass(frozen=True)
@@ -19,7 +32,8 @@ class StepFunction:
 
     Attributes:
         readings: names of the entries of y.
-        memory: its value before the first tick.
+        memory: its value before the first tick. It begins with the z that is expected next, and
+            a count of the ticks. While that is 0, `observe` fills in the past inputs.
         coast: z from the memory alone, for a tick whose reading is not finite. `read` is then 0.
         extra: how many numbers `observe` and `coast` give after z, for `remember` alone.
     """
@@ -34,17 +48,23 @@ class StepFunction:
     @classmethod
     def around(cls, law: Law, arguments: tuple[str, ...]) -> "StepFunction":
         """The loop of a controller that stores none. Past inputs start at their target."""
-        n, held, nu = len(arguments), len(law.previous), len(law.limits)
-        read, rest = n - held, law.reference(law.schedule.ranges.mean(1)[None])[0][0].tolist()
-        constants = [("const", value) for value in rest[:read]]
-        order = [*range(held, n), *range(held)]
+        n, nu = len(arguments), len(law.limits)
+        read, rest = n - len(law.previous), law.reference(law.schedule.ranges.mean(1)[None])[0][0]
+        # `remember` keeps the memory, but for the past inputs.
+        after = np.arange(n + 1)
+        after[law.previous] = 2 * n + 1 + law.remembered
         return cls(
             arguments[:read],
-            np.array(rest[read:]),
-            Tape(n, [], order),
-            Tape(held, constants, order),
-            Tape(held + n + nu + 1, [], (held + n + law.remembered).tolist()),
+            np.r_[rest, 0],
+            Tape(n + 1 + read, [], [*range(n + 1, n + 1 + read), *range(read, n)]),
+            Tape(n + 1, [], list(range(n))),
+            Tape(2 * n + nu + 2, [], after.tolist()),
         )
+
+    @property
+    def counter(self) -> int:
+        """Where the memory counts the first ticks."""
+        return len(self.observe.outputs) - self.extra
 
     def unrolled(self) -> "StepFunction":
         """The same, and quick on a single run."""

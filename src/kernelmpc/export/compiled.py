@@ -12,7 +12,7 @@ from kernelmpc.controller.law import Law
 from kernelmpc.export.source import CSource
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
-from kernelmpc.reach.simulate import Policy, Sensing
+from kernelmpc.reach.simulate import Policy
 from kernelmpc.spec.schema import DesignSpec
 
 # Without contraction, neither the optimiser nor the choice of CPU changes a bit of the result.
@@ -37,15 +37,17 @@ def _rows(values: Array, *shape: int) -> Array:
     return array
 
 
-class CompiledLoop(Sensing):
+class CompiledLoop:
     """NAME_step for a batch of runs. Each thread needs its own.
 
     Attributes:
         argument: (rows, nz), what the law was last called with.
     """
 
-    def __init__(self, library: ctypes.CDLL, law: Policy, rows: int, nz: int, ny: int) -> None:
-        self._library, self._law, self._readings = library, law, ny
+    def __init__(
+        self, library: ctypes.CDLL, law: Policy, rows: int, sizes: tuple[int, int, int]
+    ) -> None:
+        self._library, self._law, (nz, self._inputs, self._readings) = library, law, sizes
         self._states = np.zeros((rows, -(-library.harness_state_size() // 8)))
         self.argument = np.full((rows, nz), np.nan)
         _call(library.harness_reset, rows, self._states)
@@ -56,8 +58,13 @@ class CompiledLoop(Sensing):
         y = _rows(y, rows, self._readings)
         _call(self._library.harness_sense, rows, self._states, y, self.argument)
         u = self._law(self.argument)
-        _call(self._library.harness_applied, rows, self._states, u)
+        self.applied(u)
         return u
+
+    def applied(self, u: Array) -> None:
+        """NAME_applied, with u (rows, nu)."""
+        rows = len(self._states)
+        _call(self._library.harness_applied, rows, self._states, _rows(u, rows, self._inputs))
 
 
 class CompiledLaw:
@@ -89,10 +96,21 @@ class CompiledLaw:
     def _stepping(self) -> ctypes.CDLL:
         return self._build("harness_step.c", self._source.step(), [])
 
-    def start(self, rows: int) -> CompiledLoop:
-        """The step function for a batch of runs."""
-        readings = len(self._source.loop.readings)
-        return CompiledLoop(self._stepping, self, rows, self._model.nz, readings)
+    def start(self, rows: int, starts: Array | None = None) -> CompiledLoop:
+        """The step function for a batch of runs.
+
+        Args:
+            starts: (rows, nz). If an input's past is drawn from an interval, the loop is told it.
+        """
+        model = self._model
+        sizes = model.nz, model.nu, len(self._source.loop.readings)
+        loop = CompiledLoop(self._stepping, self, rows, sizes)
+        drawn = {a.index for a in model.initial_set.axes.values() if a.low < a.high}
+        if starts is not None and drawn & {*model.previous.tolist()}:
+            held = np.zeros((rows, model.nu))
+            held[:, model.remembered] = starts[:, model.previous]
+            loop.applied(held)
+        return loop
 
     @cached_property
     def _chain(self) -> ctypes.CDLL:

@@ -19,7 +19,7 @@ from kernelmpc.mpc.problem import Problem
 from kernelmpc.native import compiler
 from kernelmpc.reach.sampling import nominal_unknowns
 from kernelmpc.reach.settling import Settling
-from kernelmpc.reach.simulate import Policy, Simulator
+from kernelmpc.reach.simulate import Simulator
 from kernelmpc.spec.schema import DesignSpec
 
 _VECTORS, _TICKS, _NUDGES = 16, 6, 16
@@ -44,9 +44,7 @@ def _tolerance(law: Law, z: Array, real: np.dtype[Any]) -> Array:
     return 16 * float(np.finfo(real).eps) * (size + sensitivity * np.abs(law.weights).sum(0))
 
 
-def _admitted(
-    plant: Simulator, law: Policy, z: Array, steps: int, settling: Settling | None
-) -> Array:
+def _admitted(plant: Simulator, law: Law, z: Array, steps: int, settling: Settling | None) -> Array:
     """What NAME_admits must say of each row, or −1 where a small change would alter that."""
     model, rows = plant.problem.model, len(z)
     nudges = np.random.default_rng(0).uniform(-1, 1, (_NUDGES * rows, model.nx))
@@ -70,7 +68,7 @@ def _ticks(plant: Simulator, source: CSource, law: Law) -> dict[str, Array]:
     problem, model = plant.problem, plant.problem.model
     runs = plant.run(law, problem.shown_start(), nominal_unknowns(model, _TICKS, 1))
     y = readings_along(problem, runs.states[:-1, 0]).astype(source.real).astype(float)
-    running = Running(law, source.loop, tuple(model.inputs))
+    running = Running(law, source.loop, tuple(model.inputs), {})
     stepped = np.array([running(row) for row in y])
     # An estimator's gains multiply the rounding of what it is given.
     slack = _tolerance(law, runs.seen[:, 0], source.real) * (100 if model.sensor_names else _TICKS)
@@ -116,7 +114,7 @@ def export_files(
             u=u,
             codes=codes,
             tolerance=tolerance,
-            admitted=_admitted(plant, policy, z, steps, settling),
+            admitted=_admitted(plant, law, z, steps, settling),
             **_ticks(plant, source, law),
             target=problem.terminal.at(model.parameter_ranges.mean(1)[None])[1][0],
         ),

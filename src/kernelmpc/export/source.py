@@ -16,7 +16,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.escaping import file_stem
 from kernelmpc.controller.law import Law
-from kernelmpc.controller.step import StepFunction
+from kernelmpc.controller.step import TOLD, StepFunction, past_inputs
 from kernelmpc.controller.tape import Tape
 from kernelmpc.controller.tracing import apply, replay, trace
 from kernelmpc.estimator.kalman import loop_of
@@ -114,7 +114,9 @@ class CSource:
 
     def step(self) -> str:
         """NAME_step.c."""
-        return self.render("step.c", loop_=self.loop)
+        model = self._problem.model
+        past = past_inputs(self._law, model.arguments, model.inputs)
+        return self.render("step.c", loop_=self.loop, past=past, told=TOLD)
 
     def admits(self, steps: int, settling: Settling | None) -> str:
         """NAME_admits.c, which simulates so many steps."""
