@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-import random
+import re
 import shlex
 import signal
 import subprocess
@@ -32,7 +32,7 @@ def cluster(folder, *variables):
     """Options for a scheduler that gives its jobs only what they need to find the library."""
     kept = [f"{n}={os.environ.get(n, '')}" for n in ("PATH", "PYTHONPATH", "KERNELMPC_CACHE")]
     job = shlex.join(["env", "-i", *kept, *variables, "bash"])
-    (folder / "submit.sh").write_text(f'{job} "$1" > /dev/null 2>&1\necho 1\n')
+    (folder / "submit.sh").write_text(f'cat "$1" >> jobs\n{job} "$1" > /dev/null 2>&1\necho 1\n')
     return [
         *("--executor", "cluster-generic", "--cluster-generic-submit-cmd", "bash submit.sh"),
         *("--jobs", "4", "--seconds-between-status-checks", "1"),
@@ -40,42 +40,52 @@ def cluster(folder, *variables):
 
 
 def test_a_node_without_a_compiler_says_so_and_deletes_nothing(tmp_path):
-    arguments = ["run", write(tmp_path, PROBLEM), CERTIFICATE, *cluster(tmp_path, "CC=none")]
+    path = write(tmp_path, changed(TINY, name="small", shards=2))
+    arguments = ["run", path, CERTIFICATE, *cluster(tmp_path, "CC=none")]
     said = kernelmpc(tmp_path, *arguments, status=1)
     assert "this node has no C compiler" in said
     assert "latency" not in said
     assert len(list(tmp_path.glob("results/small/settings/reach-*.json"))) == 1
 
 
-def test_the_same_seed_gives_the_same_bits_on_a_cluster_with_shards(tmp_path):
+def test_a_cluster_gets_no_small_jobs_unless_shards_ask_and_then_gives_the_same_bits(tmp_path):
     # Each job starts Snakemake anew, so this takes the problem with the fewest jobs.
-    problem, here = changed(TINY, name="small", verify__proof="off"), tmp_path / "here"
+    problem, here = changed(TINY, name="small"), tmp_path / "here"
     here.mkdir()
-    kernelmpc(here, "run", write(here, problem), CERTIFICATE, "--cores", "1")
+    kernelmpc(here, "run", write(here, problem), CERTIFICATE, *cluster(here))
+    assert not (here / "jobs").exists()
     path = write(tmp_path, changed(problem, shards=2), "it's $mine.yaml")
     kernelmpc(tmp_path, "run", path, CERTIFICATE, *cluster(tmp_path))
+    submitted = re.findall(r'"rule": "(\w+)"', (tmp_path / "jobs").read_text())
+    assert submitted.count("deepen_proof") == 2
+    assert {"simulate", "verify"} < set(submitted)
     assert outcome(tmp_path) == outcome(here)
-    assert len(list(tmp_path.glob("results/small/rounds/0/*/*/tally.parquet"))) == 2
 
 
 def test_kills_and_a_failed_write_change_nothing(tmp_path, undisturbed):
-    arguments = ["run", write(tmp_path, changed(PROBLEM, shards=3)), CERTIFICATE]
-    results, rng = tmp_path / "results/small", random.Random(0)
+    arguments = ["run", write(tmp_path, PROBLEM), CERTIFICATE, "--cores", "2"]
+    results, said = tmp_path / "results/small", []
     for sign, after in (
         (signal.SIGKILL, "starts.parquet"),
         (signal.SIGINT, "rounds/0/fit.json"),
-        (signal.SIGKILL, "rounds/1/plan.json"),
+        (signal.SIGKILL, "logs/rounds/1/verify.log"),
     ):
         with subprocess.Popen(
-            command(*arguments), cwd=tmp_path, stderr=subprocess.DEVNULL, start_new_session=True
+            command(*arguments),
+            cwd=tmp_path,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
         ) as run:
             while run.poll() is None and not (results / after).exists():
-                time.sleep(0.02)
-            time.sleep(rng.uniform(0, 0.8))
+                time.sleep(0.005)
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(run.pid, sign)
+            said.append(run.communicate()[1])
         assert run.returncode != 0
-        kernelmpc(tmp_path, *arguments, "--unlock")
+    assert ["This one resumes it" in text for text in said] == [False, True, True]
+    assert said[1].endswith("The same command resumes this run.\n")
+    assert "Traceback" not in said[1]
     # A limit on the size of files is a full disk that root cannot get round.
     limited = subprocess.run(
         ["sh", "-c", 'ulimit -f 4; exec "$@"', "sh", *command(*arguments)],
@@ -84,12 +94,8 @@ def test_kills_and_a_failed_write_change_nothing(tmp_path, undisturbed):
     )
     assert limited.returncode != 0
     assert not (results / "certificate.json").exists()
-    kernelmpc(tmp_path, *arguments, "--unlock")
-    assert "fresh samples for each claim, about" in kernelmpc(
-        tmp_path, *arguments, "--forcerun", "plan_attempt"
-    )
+    kernelmpc(tmp_path, *arguments)
     assert outcome(tmp_path) == undisturbed
-    assert len(list(results.glob("rounds/*/boxes/*/tally.parquet"))) >= 3
 
 
 def test_without_a_compiler_it_certifies_and_says_what_ran(tmp_path):
