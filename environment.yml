@@ -13,7 +13,7 @@ dependencies:
       - pandas>=2.2
       - platformdirs>=4
       - pyarrow>=17
-      - pydantic>=2.9
+      - pydantic>=2.10
       - pygments>=2.18
       - pyyaml>=6
       - rich>=13.7

@@ -10,7 +10,7 @@ from kernelmpc.report.time_figure import runs_figure
 from kernelmpc.verify.paths import Paths
 from kernelmpc.workflow.artifacts import read_boxes, read_cases
 from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import read_law
+from kernelmpc.workflow.rounds import read_law, read_rounds
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
@@ -28,5 +28,5 @@ match job.wildcards["figure"]:
     case "trajectories":
         figure = runs_figure(job.problem, paths, units, width)
     case _:
-        figure = rounds_figure(job.model, list(map(read_json, job.input["verdicts"])), units, width)
+        figure = rounds_figure(job.model, read_rounds(job), units, width)
 style.save(figure, job.output["files"], look["dpi"])

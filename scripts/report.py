@@ -6,10 +6,11 @@ from kernelmpc.controller.file import read_controller
 from kernelmpc.report.page import report_page
 from kernelmpc.report.tables import run_tables
 from kernelmpc.workflow.job import Job
+from kernelmpc.workflow.rounds import read_rounds
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
-units, verdicts = job.params["labels"]["units"], list(map(read_json, job.input["verdicts"]))
+units, verdicts = job.params["labels"]["units"], read_rounds(job)
 controller, certificate = read_controller(job.input.controller), read_json(job.input.certificate)
 tables = run_tables(job.model, controller.law, verdicts, read_table(job.input.timing)[0], units)
 pictures = {path.stem: path.read_bytes() for path in job.input["pictures"]}

@@ -1,14 +1,13 @@
 """The tables, as CSV and LaTeX."""
 
-from kernelmpc.base.files import read_json
 from kernelmpc.base.tables import read_table
 from kernelmpc.report.tables import run_tables, write_both
 from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import read_law
+from kernelmpc.workflow.rounds import read_law, read_rounds
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
-law, verdicts = read_law(job.input.controller), [read_json(path) for path in job.input["verdicts"]]
+law, verdicts = read_law(job.input.controller), read_rounds(job)
 seconds, units = read_table(job.input.timing)[0], job.params["labels"]["units"]
 for name, table in run_tables(job.model, law, verdicts, seconds, units).items():
     write_both(table, *job.output[name])

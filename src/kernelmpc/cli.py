@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import json
 import math
 import os
 import sys
@@ -93,9 +94,33 @@ def _parser() -> argparse.ArgumentParser:
     prove.add_argument(
         "--effort", type=float, default=1, help="scales the budget; 1 is some CPU minutes at most"
     )
+    commands.add_parser("schema", help="print the JSON Schema of a problem file, for editors")
     init = commands.add_parser("init", help="write an example problem file to start from")
     init.add_argument("example", help=", ".join(_examples()))
     return parser
+
+
+def _dispatch(options: argparse.Namespace) -> int:
+    """Each command imports only what it needs, so that `--help` answers at once."""
+    match options.command:
+        case "init":
+            _init(options.example)
+        case "schema":
+            from kernelmpc.spec.json_schema import json_schema
+
+            print(json.dumps(json_schema(), indent=2))
+        case "check":
+            from kernelmpc.workflow.preview import check
+
+            check(options.problem)
+        case "simulate":
+            from kernelmpc.workflow.preview import simulate
+
+            simulate(options.problem, options.output)
+        case "prove":
+            proved = _prove(options.problem, options.controller, options.cores, options.effort)
+            return 0 if proved else 1
+    return 0
 
 
 def main() -> int:
@@ -106,20 +131,7 @@ def main() -> int:
     try:
         if arguments[:1] == ["run"] and not {"-h", "--help"} & set(arguments):
             return run_snakemake(*split_arguments(arguments[1:]))
-        options = _parser().parse_args(arguments)
-        if options.command == "init":
-            _init(options.example)
-        elif options.command == "prove":
-            return int(
-                not _prove(options.problem, options.controller, options.cores, options.effort)
-            )
-        else:
-            from kernelmpc.workflow import preview
-
-            if options.command == "check":
-                preview.check(options.problem)
-            else:
-                preview.simulate(options.problem, options.output)
+        return _dispatch(_parser().parse_args(arguments))
     except (KernelMpcError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1

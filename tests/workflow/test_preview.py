@@ -1,5 +1,6 @@
 """`kernelmpc check` and `kernelmpc simulate`, which need no Snakemake."""
 
+import json
 import re
 import sys
 from pathlib import Path
@@ -69,3 +70,7 @@ def test_a_proof_that_cannot_be_had_is_refused_at_once(kernelmpc, tmp_path):
     # The Snakefile reads its problem in this way.
     with pytest.raises(KernelMpcError, match="a proof is required"):
         Settings(path, {}, ROOT / "scripts")
+
+
+def test_the_schema_is_json_that_describes_the_keys(kernelmpc):
+    assert json.loads(kernelmpc("schema"))["properties"]["mpc"]

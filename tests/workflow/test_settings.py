@@ -33,7 +33,9 @@ def stages_changed(before, after):
     ],
 )
 def test_a_setting(tmp_path, changes, first):
-    assert stages_changed(keys(tmp_path), keys(tmp_path, **changes)) == ORDER[first:]
+    # So few runs that the hulls of `candidates: boxes` need no more of them.
+    before, after = (keys(tmp_path, verify__risk=0.5, **edit) for edit in ({}, changes))
+    assert stages_changed(before, after) == ORDER[first:]
 
 
 def test_design_data_does_not_grow_with_a_lower_risk(tmp_path):

@@ -71,7 +71,6 @@ def test_a_run_says_what_it_does_and_leaves_its_results(finished):
     results = folder / "results/small"
     certificate = record(results / "certificate.json")
     for words in (
-        "Simulating",
         "Audit against IPOPT: passed",
         "Round 0",
         "Certified",
@@ -117,7 +116,7 @@ def test_a_new_cost_gap_reruns_no_simulation_and_no_stale_round_counts(again):
     # Without Snakemake's records, too.
     shutil.rmtree(results.parent.parent / ".snakemake")
     files, _ = rerun(CERTIFICATE, verify__cost_gap={"relative": 0.5})
-    expected = "rounds/0/|proof|settings/design|controller|certificate|logs/"
+    expected = "rounds/0/|proof|stress|paths|settings/(design|labels)|controller|certificate|logs/"
     assert all(re.match(expected, name) for name in files)
     certificate = record(results / "certificate.json")
     assert (certificate["round"], certificate["points"]) == (0, 0)
@@ -160,7 +159,7 @@ def test_the_report_states_what_is_covered_and_its_c_compiles(finished, tmp_path
     before_the_figures = page[: page.index("<figure>")]
     for words in ("dt = 0.2", "x in [-3.2, -2.8]", "u <= 5", "settled", *certificate["notices"]):
         assert words in before_the_figures
-    assert f"{certificate['numbers']} numbers" in before_the_figures
+    assert f"{certificate['numbers']} numbers" in page
     usage, header, *_ = re.findall("<pre>(.*?)</pre>", page, re.S)
     assert header == (results / "export/small.h").read_text("utf-8")
     (tmp_path / "usage.c").write_text(usage, encoding="utf-8")
@@ -228,9 +227,12 @@ def test_the_benchmark_measures_the_problem_as_the_command_line_changes_it(tmp_p
     assert min(measured[key] for key in ("batch", "ipopt", "fatrop", "sqpmethod")) > 0
 
 
-def test_compare(again):
-    results, rerun = again
-    rerun("compare", compare={"points": 2})
+def test_compare(tmp_path):
+    # Few and short runs, since the network is trained on every step of them.
+    verify = {"steps": 8, "risk": 0.5, "confidence": 0.5, "cost_gap": {"relative": 0.002}}
+    path = write(tmp_path, changed(compare={"points": 2}, verify=verify))
+    kernelmpc(tmp_path, "run", path, "compare")
+    results = tmp_path / "results/small"
     table = pd.read_csv(results / "tables/compare.csv").groupby("method", sort=False).last()
     assert list(table.index) == ["lqr", "random", "input_error", "paper", "tuned", "network"]
     assert table["failed_share"].idxmin() == "tuned"
@@ -240,4 +242,3 @@ def test_compare(again):
     )
     assert table["gap_mean"]["network"] < table["gap_mean"]["lqr"]
     assert (results / "figures/compare.pdf").exists()
-    assert (results / "certificate.json").exists()

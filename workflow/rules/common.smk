@@ -118,6 +118,18 @@ def start_mark(wildcards):
     return ancient(STARTED) if written else STARTED
 
 
+def record_settings(stage, log):
+    results.write_settings(on_disk(OUT), stage, SETTINGS.content, SETTINGS.file.path)
+    write_text(Path(log[0]), f"Done: wrote the settings of the stage {stage}\n")
+
+
+def method_traces(wildcards):
+    """The library's design code takes a second to import, so only `compare` asks for it."""
+    from kernelmpc.studies.recipes import METHODS
+
+    return [f"{OUT}/compare/{method}.parquet" for method in METHODS]
+
+
 def figure_files(name):
     """A figure's outputs. `snakemake --report` shows the picture."""
     picture = report(f"{OUT}/figures/{name}.png", category="Figures", labels={"figure": name})

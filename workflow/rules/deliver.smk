@@ -252,15 +252,6 @@ PRESENTATION = [
 ]
 
 
-def refuse(log):
-    from kernelmpc.report.summary import summary_lines
-
-    lines = summary_lines(read_json(on_disk(CERTIFICATE)))
-    write_text(Path(log[0]), "\n".join([*lines, ""]))
-    FAILED_RULES.append("refuse")
-    raise WorkflowError(lines[0])
-
-
 rule refuse:
     """Fails every run that ends uncertified, once all else is written."""
     input:

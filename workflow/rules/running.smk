@@ -29,6 +29,15 @@ def script(path, basedir, input, output, params, wildcards, threads, resources, 
         raise WorkflowError(f"{file.stem} failed. Its log is {log[0]}")
 
 
+def refuse(log):
+    from kernelmpc.report.summary import summary_lines
+
+    lines = summary_lines(read_json(on_disk(CERTIFICATE)))
+    write_text(Path(log[0]), "\n".join([*lines, ""]))
+    FAILED_RULES.append("refuse")
+    raise WorkflowError(lines[0])
+
+
 def summarise():
     from kernelmpc.report.summary import print_summary
 

@@ -10,5 +10,4 @@ rule write_settings:
         f"{OUT}/logs/settings/{{stage}}-{{key}}.log",
     localrule: True
     run:
-        results.write_settings(on_disk(OUT), wildcards.stage, SETTINGS.content, SETTINGS.file.path)
-        write_text(Path(log[0]), f"Done: wrote {output[0]}\n")
+        record_settings(wildcards.stage, log)

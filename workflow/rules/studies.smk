@@ -5,15 +5,9 @@ OWN_PROBLEM = SETTINGS.file.path.resolve() != (HOME / "config.yaml").resolve()
 BENCHMARKED = [SETTINGS.file.path] if OWN_PROBLEM else sorted((HOME / "examples").glob("*.yaml"))
 
 
-def traces(wildcards):
-    from kernelmpc.studies.recipes import METHODS
-
-    return [f"{OUT}/compare/{method}.parquet" for method in METHODS]
-
-
 rule trace_method:
     input:
-        settings=settings_file("compare"),
+        settings=[settings_file("design"), settings_file("compare")],
         terminal=TERMINAL,
     output:
         trace=f"{OUT}/compare/{{method}}.parquet",
@@ -39,7 +33,7 @@ rule compare:
     input:
         settings=settings_file("figures"),
         terminal=TERMINAL,
-        traces=traces,
+        traces=method_traces,
     output:
         files=figure_files("compare"),
         table=table_files("compare"),

@@ -53,7 +53,7 @@ class RunDisplay:
             self._jobs.pop(details.get("job_id", details.get("jobid", -1)), ExitStack()).close()
         elif str(record.msg).startswith(_STOPPING):
             self.interrupted = True
-        return record.levelno > logging.INFO and not self._failed
+        return record.levelno > logging.INFO and not (self._failed or self.interrupted)
 
     def _advance(self, heading: Task, rule_file: str) -> None:
         if (stage := _STAGE_OF.get(rule_file, -1)) > self._stage:
