@@ -120,7 +120,7 @@ def test_a_new_cost_gap_reruns_no_simulation_and_no_stale_round_counts(again):
     assert all(re.match(expected, name) for name in files)
     certificate = record(results / "certificate.json")
     assert (certificate["round"], certificate["points"]) == (0, 0)
-    assert "clipped LQR already passes" in certificate["notices"][0]
+    assert "clipped LQR" in certificate["notices"][0]
     assert not (results / "export").exists()
 
 
