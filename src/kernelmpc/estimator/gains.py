@@ -2,7 +2,8 @@
 
 The steady gain is the candidate with which estimation errors move the law's input least, in the
 sum of squares over a run. A fast gain passes on sensor noise. A slow one is late after the start,
-after a knock to the states, and after a step in an estimated constant.
+after a knock to the states, and after a step in an estimated constant. An offset-free file expects
+model errors, so there a gain that they could destabilise is penalised too.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from scipy.linalg import solve_discrete_are
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
 from kernelmpc.estimator.linear import Linearised, detectable_part, slope_at_target
+from kernelmpc.estimator.robustness import small_gain
 from kernelmpc.mpc.problem import Problem
 
 FIRST_GAINS = 3
@@ -26,9 +28,10 @@ _DRIFTS, _SHARES = np.geomspace(1e-6, 1, 13), (1, 0.1, 0.01, 0.001)
 _RATES = np.geomspace(0.02, 1, 18)
 # The run: its steps, and the standard deviation of the knock, in scales.
 _STEPS, _KNOCK = 3000, 0.01
-# The least noise that a reading is taken to have, in scales. An offset-free file expects model
-# errors, which a fast estimator would amplify as it does noise.
-_LEAST_NOISE, _LEAST_NOISE_OFFSET_FREE = 1e-3, 1e-2
+# The least noise that a reading is taken to have, in scales.
+_LEAST_NOISE = 1e-3
+# A small-gain peak above the first number multiplies the cost by their ratio to this power.
+_SAFE_PEAK, _PEAK_POWER = 0.9, 8
 
 
 @dataclass(frozen=True)
@@ -135,15 +138,15 @@ def _summed(step: Array, covariance: Array) -> Array:
 def estimator_gains(problem: Problem, system: Linearised) -> Gains:
     """Raises `ProblemError` if no candidate is stable."""
     model, kept = problem.model, detectable_part(system)
-    least = _LEAST_NOISE_OFFSET_FREE if model.spec.offset_free else _LEAST_NOISE
-    noise = np.diag(np.maximum(model.sensor_noise / system.sizes, least) ** 2 / 3)
+    noise = np.diag(np.maximum(model.sensor_noise / system.sizes, _LEAST_NOISE) ** 2 / 3)
     a, c, g = kept.T @ system.a @ kept, system.c @ kept, kept.T @ system.g
     initial = kept.T @ _initial_covariance(problem, system) @ kept
     steps = np.where(_constants(problem, system), 1 / 3, _KNOCK**2)
     if model.reads_states:
         # A knock is read at once, and so is no more than a disturbance.
         initial = np.zeros_like(initial)
-    knocks, weights = kept.T * steps @ kept, _input_errors(problem, system) @ kept
+    to_input = _input_errors(problem, system)
+    knocks, weights = kept.T * steps @ kept, to_input @ kept
 
     def cost(gains: list[Array]) -> float:
         *first, steady = (kept.T @ gain for gain in gains)
@@ -161,7 +164,10 @@ def estimator_gains(problem: Problem, system: Linearised) -> Gains:
         candidates = list(_exact_candidates(problem, system))
     else:
         candidates = list(_kalman_candidates(problem, system, kept, noise))
-    costs = [cost(gains) for gains in candidates]
+    costs = np.array([cost(gains) for gains in candidates])
+    if model.spec.offset_free and problem.terminal.K is not None:
+        peak = small_gain(problem, system, to_input)
+        costs *= [max(1, peak(gains[-1]) / _SAFE_PEAK) ** _PEAK_POWER for gains in candidates]
     if not np.isfinite(min(costs, default=np.inf)):
         raise ProblemError(("sensors",), "no stable estimator was found. Add a sensor.")
     *first, steady = (

@@ -129,18 +129,16 @@ class _Estimator:
         outputs = tracked_values(self._problem)[: min(model.nu, len(self._problem.outputs)), 0]
         if not (model.reads_states and biases.numel()) or ca.is_linear(outputs, model.x):
             return shift
-        # The biases leave a curved output alone at the mid-range target only. One Newton step
-        # along the other directions makes that so elsewhere too.
+        # The biases leave a curved output alone at the mid-range target only. Two Newton steps
+        # along the other directions make that so elsewhere too.
         across = ca.DM(system.sizes[:, None] * system.unbiased.T)
         outputs = outputs / self._problem.size(outputs)
-        here, slope = ca.substitute(
-            [outputs, ca.jacobian(outputs, model.x) @ across], [model.z], [z]
-        )
-        there = ca.substitute(
-            outputs, model.z, z + ca.vertcat(shift, ca.SX(model.nz - model.nx, 1))
-        )
-        normal = slope.T @ slope + 1e-6 * ca.SX.eye(across.size2())
-        return shift - across @ ca.solve(normal, slope.T @ (there - here))
+        at = ca.Function("at", [model.z], [outputs, ca.jacobian(outputs, model.x) @ across])
+        for _ in range(2):
+            value, slope = at(ca.vertcat(z[: model.nx] + shift, z[model.nx :]))
+            normal = slope.T @ slope + 1e-6 * ca.SX.eye(across.size2())
+            shift -= across @ ca.solve(normal, slope.T @ (value - at(z)[0]))
+        return shift
 
     def _periods(self) -> Array:
         """A sensor that follows a periodic state turn for turn is periodic too."""

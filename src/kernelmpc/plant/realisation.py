@@ -74,16 +74,15 @@ def _block(denominator: Polynomial, numerators: dict[int, Polynomial], m: int) -
 
     It is made in the block's own time scale, so that all its states have the output's size.
     """
-    from scipy.signal import tf2ss
+    from scipy.linalg import companion
 
     n, sizes = denominator.degree(), np.abs(np.roots(denominator.coef[::-1]))
     speed = np.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0
     powers = speed ** (np.arange(n + 1) - n)
-    a, c, _, _ = tf2ss([1.0], (denominator.coef * powers)[::-1])
-    b = np.zeros((n, m))
+    a, b = companion((denominator.coef * powers)[::-1]).T, np.zeros((n, m))
     for column, numerator in numerators.items():
         b[:, column] = (np.r_[numerator.coef, np.zeros(n)][:n] * powers[:n])[::-1]
-    return StateSpace(speed * a.T, speed * b, c[:, 0], np.zeros(m))
+    return StateSpace(speed * a, speed * b, np.eye(n)[0], np.zeros(m))
 
 
 def realise(ratios: list[Ratio]) -> StateSpace:
