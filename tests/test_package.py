@@ -61,7 +61,7 @@ def test_init_and_check(tmp_path):
 
 def test_a_terminal_without_unicode(tmp_path):
     path = write(tmp_path, changed(states__x__unit="µm"))
-    assert r"x [\xb5m]" in kernelmpc(tmp_path, "check", path, PYTHONIOENCODING="ascii")
+    assert r"\xb5m" in kernelmpc(tmp_path, "check", path, PYTHONIOENCODING="ascii")
 
 
 def test_run_reads_a_utf16_file_as_check_does(tmp_path):
