@@ -31,7 +31,7 @@ for way, snakefile in SNAKEFILES.items():
     options = ["--configfile", problem, "--workflow-profile", ROOT / "profiles" / "default"]
     began, cpu = time.perf_counter(), cpu_seconds()
     subprocess.run(
-        [sys.executable, "-m", "snakemake", *options],
+        [sys.executable, "-m", "snakemake", *map(str, options)],
         cwd=folder,
         env=os.environ | {"KERNELMPC_CACHE": str(folder / "cache")},
         capture_output=True,

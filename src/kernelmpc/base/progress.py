@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -138,11 +137,3 @@ def duration(seconds: float) -> str:
         if seconds >= 1.5 * size:
             return f"{seconds / size:.0f} {unit}"
     return f"{max(seconds, 1):.0f} s"
-
-
-def chunks(samples: range, label: str) -> Iterator[range]:
-    """Samples cut at multiples of CHUNK. No samples make one empty chunk."""
-    cuts = range((samples.start // CHUNK + 1) * CHUNK, samples.stop, CHUNK)
-    for first, stop in pairwise([samples.start, *cuts, samples.stop]):
-        with working(f"{label}, {first - samples.start} of {len(samples)}"):
-            yield range(first, stop)
