@@ -1,92 +1,63 @@
-"""Cross-compile a float32 export for a Cortex-M4F, measure it, and run its self-test under QEMU.
+"""The most instructions, the flash and the stack of stored controllers on a Cortex-M4F.
 
-    python benchmarks/cortex_m4.py [results/NAME/export]
+    python benchmarks/cortex_m4.py results/NAME ...
 
-Without a folder, it first certifies the pendulum in float32. It needs Debian's gcc-arm-none-eabi,
-libnewlib-arm-none-eabi and qemu-system-arm.
+Each law is written as float32 C, whatever its run's precision, and must pass its self-test under
+QEMU. The counts are the largest over the steps of 40 runs from the initial set. board.py says what
+must be installed.
 """
 
-import shutil
-import subprocess
 import sys
-from pathlib import Path
 
-from runs import header as header_row
-from runs import row, run, scratch
+import board
+import numpy as np
+from runs import header, row
 
-FLAGS = "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -Os -std=c99 -Wall -Wextra"
-FLAGS += " -Wdouble-promotion -pedantic -Werror"
-# The stack pointer and the reset handler, which turns the FPU on before newlib starts.
-STARTUP = """
-    .syntax unified
-    .section .vectors, "a"
-    .word 0x20100000, reset
-    .text
-    .thumb_func
-reset:
-    ldr r0, =0xE000ED88
-    ldr r1, =0x00F00000
-    str r1, [r0]
-    dsb
-    isb
-    b _start
-"""
-work = scratch()
+from kernelmpc.base.files import read_json, sha256
+from kernelmpc.estimator.loop import readings_along
+from kernelmpc.export.package import export_files
+from kernelmpc.reach.sampling import nominal_unknowns
+from kernelmpc.reach.simulate import Simulator
+
+RUNS, STEPS = 40, 50
+STRICT = "-std=c99 -Wall -Wextra -Wdouble-promotion -pedantic -Werror"
 
 
-def call(*words: object) -> str:
-    done = subprocess.run(
-        list(map(str, words)), cwd=work, capture_output=True, text=True, timeout=120
-    )
-    if done.returncode:
-        sys.exit(f"{words[0]} failed:\n{done.stdout}{done.stderr}")
-    return done.stdout + done.stderr
+def self_test(stored: board.Stored, states: np.ndarray) -> None:
+    certificate = read_json(stored.folder / "certificate.json") | {"certified": True}
+    certificate["hashes"]["c_source"] = sha256((stored.sources / "law.c").read_text("utf-8"))
+    law = stored.controller.law
+    files = export_files(stored.problem, stored.spec, {}, law, certificate, states, None)
+    (board.work / "law.h").write_text(files["header"], "utf-8")
+    sources = [board.work / f"{part}.c" for part in ("code", "step", "admits", "selftest")]
+    for path in sources:
+        path.write_text(files[path.stem], "utf-8")
+    if "self-test passed" not in board.call(*board.linked(board.objects(sources, STRICT.split()))):
+        sys.exit(f"The self-test of {stored.folder} failed")
 
 
-for tool in ("arm-none-eabi-gcc", "qemu-system-arm"):
-    if not shutil.which(tool):
-        sys.exit(f"{tool} is not on the PATH.\n{__doc__}")
-if sys.argv[1:]:
-    export = Path(sys.argv[1]).resolve()
-else:
-    export = run("pendulum", "--config", "export={precision: float32}").folder / "export"
-(header,) = export.glob("*.h")
-gcc = ["arm-none-eabi-gcc", *FLAGS.split()]
-header_row("file", "flash", "static RAM", "stack at most", "needs")
-parts = ["", "_step", "_admits"]
-for part in parts:
-    call(*gcc, "-fstack-usage", "-c", export / f"{header.stem}{part}.c", "-o", f"c{part}.o")
-    sizes = call("arm-none-eabi-size", f"c{part}.o").splitlines()[1].split()[:3]
-    text, data, zeroed = map(int, sizes)
-    frames = (work / f"c{part}.su").read_text().splitlines()
-    needs = call("arm-none-eabi-nm", "--undefined-only", f"c{part}.o").split()[1::2]
+def measure(stored: board.Stored, rows: np.ndarray, *flags: str) -> tuple[int, int, int]:
+    """The most instructions over these arguments, the flash, and a bound on the export's stack."""
+    parts, size = stored.objects(*flags), rows.shape[1]
+    still = np.zeros((size, size + stored.problem.model.nu))
+    most = board.Driver(parts)(still, rows, 1, np.zeros(0)).instructions.max()
+    used = parts[1:] if flags else parts[1:2]
+    frames = [line for part in used for line in part.with_suffix(".su").read_text().splitlines()]
     stack = sum(int(line.split("\t")[1]) for line in frames)
-    row(f"{header.stem}{part}.c", text + data, data + zeroed, stack, ", ".join(needs))
+    roots = ["law_step", "law_reset", "law_applied"] if flags else ["law_control"]
+    return most, board.flash(used, *roots), stack
 
-(work / "startup.s").write_text(STARTUP)
-sources = ["startup.s", *(f"c{part}.o" for part in parts), export / f"{header.stem}_selftest.c"]
-call(
-    *gcc,
-    *sources,
-    "--specs=rdimon.specs",
-    "-Wl,--section-start=.vectors=0",
-    "-lm",
-    "-o",
-    "test.elf",
-)
-said = call(
-    "qemu-system-arm",
-    "-M",
-    "mps2-an386",
-    "-display",
-    "none",
-    "-monitor",
-    "none",
-    "-serial",
-    "none",
-    "-semihosting",
-    "-kernel",
-    "test.elf",
-)
-print(f"under QEMU: {said.strip().splitlines()[-1]}")
-sys.exit("self-test passed" not in said)
+
+if not sys.argv[1:]:
+    sys.exit(__doc__)
+measures = "instructions", "flash", "stack"
+header("example", "points", *(f"{call}: {m}" for call in ("control", "step") for m in measures))
+for stored in map(board.Stored, sys.argv[1:]):
+    problem, model, law = stored.problem, stored.problem.model, stored.controller.law
+    starts = problem.starts(np.random.default_rng(0).random((RUNS, model.nz)))
+    runs = Simulator(problem).run(law, starts, nominal_unknowns(model, STEPS, RUNS))
+    runs = runs[np.isfinite(runs.cost) & (runs.limits <= 0).all((0, 2))]
+    self_test(stored, runs.states[0])
+    readings = np.vstack([readings_along(problem, path) for path in runs.states.swapaxes(0, 1)])
+    control = measure(stored, runs.seen.reshape(-1, model.nz))
+    row(stored.controller.name, law.points, *control, *measure(stored, readings, "-DSTEP"))
