@@ -7,6 +7,7 @@ qemu-system-arm.
 import shutil
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,7 +43,8 @@ def _compiler(*, chip: bool, cpp: bool = False) -> list[str]:
 
 def objects(sources: list[Path], flags: list[str], *, chip: bool = True) -> list[Path]:
     """Compile C or C++ at -O2."""
-    built = [Path(scratch(), f"{source.stem}.o") for source in sources]
+    folder = Path(tempfile.mkdtemp(dir=work))
+    built = [folder / f"{i}_{source.stem}.o" for i, source in enumerate(sources)]
     for source, target in zip(sources, built, strict=True):
         call(*_compiler(chip=chip, cpp=source.suffix == ".cpp"), *flags, "-c", source, "-o", target)
     return built
@@ -51,7 +53,12 @@ def objects(sources: list[Path], flags: list[str], *, chip: bool = True) -> list
 def flash(parts: list[Path], *roots: str) -> int:
     """The bytes of these functions, with all that they need of the libraries."""
     kept = [f"-Wl,-e,{roots[0]}", *(f"-Wl,-u,{root}" for root in roots)]
-    small = ["-nostartfiles", "--specs=nano.specs", "--specs=nosys.specs"]
+    small = [
+        "-nostartfiles",
+        "--specs=nano.specs",
+        "--specs=nosys.specs",
+        "-Wl,--defsym=__dso_handle=0",
+    ]
     call(*_compiler(chip=True, cpp=True), *small, *kept, *parts, "-o", "size.elf")
     return sum(map(int, call("arm-none-eabi-size", "size.elf").splitlines()[1].split()[:2]))
 

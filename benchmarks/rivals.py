@@ -25,12 +25,14 @@ from kernelmpc.plant.equations import column
 from kernelmpc.reach.sampling import nominal_unknowns
 from kernelmpc.reach.simulate import Simulator, along
 from kernelmpc.solver.mpc import Mpc
+from kernelmpc.verify.requirements import allowed_gap
 
 DAQP, TINYMPC = "daqp-0.11.0", "tinympc-0.0.8"
 RUNS, TUNING_RUNS = 100, 20
-ITERATIONS, PENALTIES = (5, 10, 20, 50, 100, 200, 500), (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
+ITERATIONS, PENALTIES = (2, 3, 5, 10, 20, 50, 100, 200), (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
 # A limit counts as kept if it is exceeded by less than this share of its typical size.
 SLACK = 1e-3
+DAQP_TOLERANCE = 1e-4
 
 
 def fetch(release: str) -> Path:
@@ -100,7 +102,7 @@ class Linear:
         self.origin = value(ca.jacobian(problem.origin[:nx], model.z))
         self.offset = value(ca.jacobian(problem.offset, model.z))
         at_zero = ca.vertcat(model.nominal_next, problem.origin[:nx], problem.offset)
-        if np.abs(ca.Function("at_zero", [both], [at_zero])(0)).max() > 1e-9:
+        if np.abs(ca.Function("at_zero", [both], [at_zero])(0).full()).max() > 1e-9:
             sys.exit(f"The plant and the target of {stored.folder} must have no constant term")
         self.error = np.eye(nx, model.nz) - self.origin
         weights = value(ca.hessian(problem.smooth_cost, both)[0]) / 2
@@ -115,7 +117,8 @@ class Linear:
         self.exact = Simulator(problem).run(mpc.start("go_on"), self.starts, calm)
 
     def quality(self, runs: board.Driven) -> Quality:
-        problem, allowed, count = self.problem, self.spec.verify.cost_gap, runs.z.shape[1]
+        problem, count = self.problem, runs.z.shape[1]
+        allowed = allowed_gap(problem, self.spec.verify, "float32")
         g = column(limit.g for limit in problem.model.limits)
         excess = along(problem, g / problem.size(g), runs.z, runs.u).max((0, 2))
         pairs = (runs.z, runs.u), (self.exact.states[:-1, :count], self.exact.inputs[:, :count])
@@ -124,7 +127,7 @@ class Linear:
         bad = int((dear | ~(excess <= SLACK)).sum())
         return Quality(bad, float(cost.mean() / least.mean() - 1), max(float(excess.max()), 0))
 
-    def for_daqp(self, warm: int, tolerance: float) -> np.ndarray:
+    def for_daqp(self, warm: int) -> np.ndarray:
         """The condensed QP as a least-distance problem with rows of length 1. See chip/daqp.c."""
         (nx, nu), n, model = self.B.shape, self.horizon, self.problem.model
         powers = [np.linalg.matrix_power(self.A, k) for k in range(n + 1)]
@@ -149,7 +152,7 @@ class Linear:
         ends = np.r_[np.tile(model.tight_inputs, (n, 1)), np.tile(self.state_bounds, (n, 1))[kept]]
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         rows, ends, shift = rows / lengths, ends / lengths, -np.r_[inputs, states[kept]] / lengths
-        sizes = n * nu, len(rows), model.nz, nu, near.sum(), warm, tolerance
+        sizes = n * nu, len(rows), model.nz, nu, near.sum(), warm, DAQP_TOLERANCE
         parts = (
             rows[np.triu_indices(n * nu)],
             rows[n * nu :],
@@ -184,14 +187,13 @@ def report(name: str, counts: np.ndarray, flash: int, quality: Quality) -> None:
 
 
 def with_daqp(mpc: Linear) -> None:
-    """The start and the tolerance with the fewest bad runs, and then the least worst case."""
+    """The way to start with the fewest bad runs, and then the least worst case once it runs."""
     tried = []
-    for warm, tolerance in product(range(3), (1e-2, 1e-4)):
-        data = mpc.for_daqp(warm, tolerance)
+    for warm, start in enumerate(("cold", "warm", "warm and shifted")):
+        data = mpc.for_daqp(warm)
         runs = daqp(mpc.plant, mpc.starts, mpc.steps, data)
         quality, counts = mpc.quality(runs), runs.instructions
-        name = f"DAQP, {('cold', 'warm', 'warm and shifted')[warm]}, tolerance {tolerance:g}"
-        order = quality.bad, counts.max(), counts[1:].max()
+        name, order = f"DAQP, {start}", (quality.bad, counts[1:].max())
         tried.append((order, name, counts, daqp_flash + 4 * len(data), quality))
     report(*min(tried, key=lambda entry: entry[0])[1:])
 
@@ -207,7 +209,7 @@ def with_tinympc(mpc: Linear) -> None:
 
         found = {setting: judged(setting, TUNING_RUNS) for setting in settings}
         settings.sort(key=lambda s: (found[s].bad, found[s].excess + abs(found[s].gap)))
-        settings = settings[: max(3, 2 * len(settings) // 3)]
+        settings = settings[: max(4, 3 * len(settings) // 4)]
         if found[settings[0]].bad <= 1 and judged(settings[0], RUNS).bad <= 1:
             break
     quality = judged(settings[0], RUNS)

@@ -39,10 +39,21 @@ static void move_up(int first, int end, int by) {
 }
 
 void control(const float *z, float *u) {
+    int binds = 0;
     for (int i = 0; i < work->m; i++) {
         float moved = 0;
         for (int j = 0; j < nz; j++) moved += shift[i * nz + j] * z[j];
         work->dlower[i] = lower[i] + moved, work->dupper[i] = upper[i] + moved;
+        binds |= work->dlower[i] > 0 || work->dupper[i] < 0;
+    }
+    for (int i = 0; i < nu; i++) {
+        u[i] = 0;
+        for (int j = 0; j < nz; j++) u[i] += unconstrained[i * nz + j] * z[j];
+    }
+    /* Where the unconstrained minimum keeps every bound, there is nothing to solve. */
+    if (!binds) {
+        begin(z);
+        return;
     }
     work->reuse_ind = 0;
     if (warm == COLD) begin(z);
@@ -57,8 +68,7 @@ void control(const float *z, float *u) {
         float value = 0;
         for (int j = i; j < work->n; j++) value += row[j - i] * work->u[j];
         value = value < work->dlower[i] ? work->dlower[i] : value;
-        u[i] = lengths[i] * (value > work->dupper[i] ? work->dupper[i] : value);
-        for (int j = 0; j < nz; j++) u[i] += unconstrained[i * nz + j] * z[j];
+        u[i] += lengths[i] * (value > work->dupper[i] ? work->dupper[i] : value);
     }
     if (status < 0) begin(z);
 }

@@ -241,13 +241,18 @@ class Prover:
         cover = opening.cover.continued(groups)
         opening, goal, outputs = replace(opening, cover=cover), opening.goal, self.loop.outputs
         found = self.counterexamples(opening)
-        names = [output.name for output in outputs]
+        # A target that was solved for is itself known only so closely.
+        ranges = goal.final_error.tolist() if goal else []
+        final_error = {
+            output.name: [low - output.accuracy, high + output.accuracy]
+            for output, (low, high) in zip(outputs, ranges, strict=False)
+        }
         ends = np.array(list(self.loop.axes.values())).reshape(-1, 2)
         return Proof(
             *self._status(opening, found),
             cover.share,
             *self._against_feasible(cover),
-            final_error=dict(zip(names, goal.final_error.tolist(), strict=True)) if goal else None,
+            final_error=final_error if goal else None,
             solved_for=[output.name for output in outputs if output.source == "derived"],
             counterexamples=found,
             work=cover.work,
