@@ -84,7 +84,7 @@ def record(operation: Hashable, *operands: Any) -> Any:
     symbol = next((v for v in values if isinstance(v, Symbol)), None)
     if symbol is None:
         with np.errstate(all="ignore"):
-            return float(ON_ARRAYS[str(operation)](*map(np.float64, values)))
+            return float(ON_ARRAYS[str(operation)](*np.array(values, float)))
     if (result := _simplified(operation, *values)) is not None:
         return result
     return symbol.known.setdefault((operation, values), Symbol(symbol.known, operation, values))

@@ -48,15 +48,15 @@ class CompiledLoop:
         self, library: ctypes.CDLL, law: Policy, rows: int, sizes: tuple[int, int, int]
     ) -> None:
         self._library, self._law, (nz, self._inputs, self._readings) = library, law, sizes
-        self._states = np.zeros((rows, -(-library.harness_state_size() // 8)))
+        self._states = np.zeros((rows, -(-library.size_of_one_row() // 8)))
         self.argument = np.full((rows, nz), np.nan)
-        _call(library.harness_reset, rows, self._states)
+        _call(library.reset_on_rows, rows, self._states)
 
     def step(self, y: Array) -> Array:
         """The inputs (rows, nu) from the readings (rows, readings)."""
         rows, self.argument = len(self._states), np.empty_like(self.argument)
         y = _rows(y, rows, self._readings)
-        _call(self._library.harness_sense, rows, self._states, y, self.argument)
+        _call(self._library.sense_on_rows, rows, self._states, y, self.argument)
         u = self._law(self.argument)
         self.applied(u)
         return u
@@ -64,7 +64,7 @@ class CompiledLoop:
     def applied(self, u: Array) -> None:
         """NAME_applied, with u (rows, nu)."""
         rows = len(self._states)
-        _call(self._library.harness_applied, rows, self._states, _rows(u, rows, self._inputs))
+        _call(self._library.applied_on_rows, rows, self._states, _rows(u, rows, self._inputs))
 
 
 class CompiledLaw:
@@ -78,7 +78,7 @@ class CompiledLaw:
         self._source, self._model = CSource(problem, spec, law), problem.model
         self._code = self._source.code()
         self.source_hash = sha256(self._code)
-        self._control = self._build("harness.c", self._code, _across_rows()).harness_control
+        self._control = self._build("harness.c", self._code, _across_rows()).law_on_rows
 
     def _build(self, harness: str, code: str, flags: list[str]) -> ctypes.CDLL:
         """A harness, with the exported file that it includes."""
@@ -121,4 +121,4 @@ class CompiledLaw:
     def chain(self, z: Array, calls: int) -> None:
         """Call at one state again and again, each call waiting for the last. For timing."""
         real = self._source.real
-        _call(self._chain.harness_chain, calls, np.array(z, real), np.empty(self._model.nu, real))
+        _call(self._chain.call_in_chain, calls, np.array(z, real), np.empty(self._model.nu, real))

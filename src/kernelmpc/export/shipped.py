@@ -40,10 +40,10 @@ class ShippedLaw:
     def __init__(self, law: Law) -> None:
         self._law, self._kernel = law, KERNELS[law.kernel]
         self.routine = routine = self._kernel.routine
-        self._stretch, factor = (routine.stretch, routine.factor) if routine else (1, 1)
+        self._stretch = routine.stretch if routine else 1.0
         self.widths = np.zeros((law.points, 0)) if law.widths is None else law.widths
         self.centres = self._kernel.embed(self._stretch * law.stretches * law.centres)
-        self.weights = factor * law.weights
+        self.weights = routine.factor * law.weights if routine else law.weights
 
     def _kernel_sum(self, features: Array, points: range) -> Array:
         if not points:

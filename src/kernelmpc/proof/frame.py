@@ -138,7 +138,8 @@ def nominal_rests(loop: Loop, frame: Frame) -> Array:
     """(rows, state) at random parameters, with the uncertain constants in mid-range."""
     ranges, count = loop.frozen_ranges, len(loop.model.parameters)
     frozen = np.tile(ranges.mean(1), (_RUNS, 1))
-    frozen[:, :count] = np.random.default_rng(0).uniform(*ranges[:count].T, (_RUNS, count))
+    low, high = ranges[:count].T
+    frozen[:, :count] = np.random.default_rng(0).uniform(low, high, (_RUNS, count))
     near = frame.schedule.at(frame.rest, frozen) + _taped_target(loop, frozen)
     return _resting_points(loop, np.c_[near, frozen], frame.spans)
 
