@@ -5,7 +5,8 @@ from helpers import EXAMPLES, changed, checked, write
 
 from kernelmpc import KernelMpcError
 from kernelmpc.checks.problem import check
-from kernelmpc.reach.survey import check_mpc
+from kernelmpc.reach.cases import Reference
+from kernelmpc.reach.survey import survey
 from kernelmpc.spec.reader import ProblemFile
 
 TEXT = """\
@@ -176,7 +177,7 @@ def test_the_name_defaults_to_the_stem(tmp_path):
 def test_an_infeasible_start_is_named(tmp_path, changes, message):
     with pytest.raises(KernelMpcError, match=message):
         result = checked(tmp_path, **changes)
-        check_mpc(result.problem, result.spec)
+        survey(Reference(result.problem, result.spec.verify.steps), 0, 256)
 
 
 PYTHON_PLANT = {"dt": 0.2, "integrator": "euler", "python": "model.py:f"}

@@ -84,7 +84,7 @@ class Layout:
         sources = np.arange(self.nz)
         for index, at in enumerate(self.previews):
             sources[at] = self.nx + index
-        for index, at in zip(self.remembered, self.history, strict=True):
+        for index, at in zip(self.remembered.tolist(), self.history, strict=True):
             sources[at] = self.nx + len(self.previews) + index
         for present, at in self.lags.items():
             sources[at] = sources[present]

@@ -43,6 +43,7 @@ def _between(name: str, key: Key, kind: str, value: ca.SX, item: Limited) -> lis
 def limits_of(spec: ModelSpec, texts: Equations, layout: Layout) -> list[Limit]:
     """The bounds of the states, outputs and inputs, the rates, and then the constraints."""
     found: list[Limit] = []
+    key: Key
     for group, kind, values in (
         ("states", "state", texts.symbols),
         ("outputs", "state", texts.outputs),

@@ -79,7 +79,7 @@ def _block(denominator: Polynomial, numerators: dict[int, Polynomial], m: int) -
     n, sizes = denominator.degree(), np.abs(np.roots(denominator.coef[::-1]))
     speed = np.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0
     powers = speed ** (np.arange(n + 1) - n)
-    a, b = companion((denominator.coef * powers)[::-1]).T, np.zeros((n, m))
+    a, b = companion(np.multiply(denominator.coef, powers)[::-1]).T, np.zeros((n, m))
     for column, numerator in numerators.items():
         b[:, column] = (np.r_[numerator.coef, np.zeros(n)][:n] * powers[:n])[::-1]
     return StateSpace(speed * a, speed * b, np.eye(n)[0], np.zeros(m))
