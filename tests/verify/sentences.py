@@ -4,6 +4,7 @@ A check gets a `Case` and the sentence's blanks. It uses the problem file, the e
 textbook's optimal law for these scalar plants. Only counts of past work come from the certificate.
 """
 
+import ctypes
 import re
 from functools import cached_property
 
@@ -405,6 +406,23 @@ def _(case, text):
     )
 
 
+@sentence(
+    "The controller is told the input that was held before step 0: with the step function, call "
+    "NAME_applied after the reset",
+    "delay_box",
+)
+def _(case):
+    memory, held = (ctypes.c_double * 1000)(), np.array([0.7])
+    u, y = np.zeros(1), np.array([0.05])
+    for function, *arguments in (
+        ("reset",),
+        ("applied", held.ctypes),
+        ("step", y.ctypes, u.ctypes),
+    ):
+        getattr(case.loop.library, f"{case.name}_{function}")(memory, *arguments)
+    assert u == case.run_from("x = 0.05, u_prev = 0.7, u_prev2 = 0.7")["u"][0]
+
+
 @sentence("The controller and the MPC meet the same draws", "sensed")
 def _(case):
     # With draws of their own, their costs would differ by about as much as they spread.
@@ -576,7 +594,7 @@ def _(case, share):
 @sentence(
     "Proved: every run of the discrete model from the initial set keeps all constraints for ever, "
     "and ends up this close to the target: {}",
-    "delay_box",
+    "skip_band",
 )
 def _(case, text):
     assert_ends_within(case, assert_safe_for_long(case, 1), text)
@@ -621,6 +639,22 @@ def _(case):
 
 
 # Notices
+
+
+@sentence("The hard limits of {} have no margin", "rare")
+def _(case, keys):
+    hard = {n: s for n, s in case.loop.states.items() if "bounds" in s and "soft" not in s}
+    assert re.findall(r"states\.(\w+)", keys) == [n for n in hard if "margin" not in hard[n]]
+
+
+@sentence("A margin gives room", "rare")
+@sentence(
+    "Where the MPC runs along one, the law has no room for its error, and may need more points or "
+    "break it",
+    "rare",
+)
+def _(case):
+    assert any("margin" not in state for state in case.loop.states.values())
 
 
 @sentence("The controller is the clipped LQR, with no kernel terms", "rare")

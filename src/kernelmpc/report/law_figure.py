@@ -82,7 +82,7 @@ def _contours(
     size = 70 if reference.mpc.lanes else 40
     grid = np.meshgrid(*(np.linspace(low, high, size) for low, high in view))
     z = np.column_stack([values.ravel() for values in grid])[:, np.argsort(axes)]
-    run = reference.mpc.start(persist=False)
+    run = reference.mpc.start("give_up", persist=False)
     error, label = _error(reference.problem, units, run(z) - law(z))
     error[run.infeasible] = np.nan
     # The scale is set by the boxes, since no run goes beyond them.

@@ -22,7 +22,7 @@ def _infeasible_part(ax: Axes, reference: Reference, axes: list[int], box: Array
             ax.plot(*z[:, axes].T, "x", label="infeasible starts", **dots)
         return
     grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in box))
-    run = reference.mpc.start(persist=False)
+    run = reference.mpc.start("give_up", persist=False)
     run(np.column_stack([values.ravel() for values in grid])[:, np.argsort(axes)])
     if run.infeasible.any():
         look: dict[str, Any] = {"edgecolor": _INFEASIBLE, "facecolor": "white", "linewidth": 0}

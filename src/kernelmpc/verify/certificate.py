@@ -90,8 +90,8 @@ def _failed_runs(best: Round, proof: dict[str, Any]) -> list[tuple[str | None, f
     runs = [run for claim in best.claims for run in claim.failed_runs]
     runs += filter(None, [best.screening.failure, best.failure])
     seen = [(run.limit, run.excess or 0, run.start) for run in runs]
-    for test in filter(None, (best.safety, best.search)):
-        seen += [(label, run.excess, run.start) for label, run in test.worst.items()]
+    for worst in (test.worst for test in (best.safety, best.search) if test):
+        seen += [(label, run.excess, run.start) for label, run in worst.items()]
     if found := proof["counterexample"]:
         seen.append((found["constraint"], found["excess"] or np.inf, found["start"]))
     return seen

@@ -96,10 +96,12 @@ class Tracking(Record):
     Attributes:
         reference: what the errors are measured from: the output's target, the steady state that
             the file implies, the value at which the MPC rests, or its run from the same start.
+        accuracy: how far a steady state that was solved for may be from the true one.
         scale: a typical size of the output's changes.
     """
 
     reference: Baseline
+    accuracy: float = 0
     scale: float
     runs: int
     law: Following

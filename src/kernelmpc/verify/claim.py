@@ -60,7 +60,7 @@ def _settled_output(c: Certificate, settling: Settled, name: str) -> str:
         radius += abs(float(centre) - settling.centre[name])
         goal = f"{centre} (where the MPC rests)"
     elif c.tracking[name].reference == "steady_state":
-        goal = "its steady state"
+        radius, goal = radius + c.tracking[name].accuracy, "its steady state"
     text = f"{name} within {up(radius, 3)} of {goal}"
     if settling.band[name] < settling.radius[name]:
         text += f" and within {up(settling.band[name], 3)} of some one value"
@@ -202,11 +202,17 @@ def _standing_in_words(c: Certificate, proof: str) -> list[str]:
 
 def claim_in_words(problem: "Problem", c: Certificate, proof: str) -> str:
     """The `claim` of a certified controller, which its C header repeats. `proof` is in words."""
+    inputs = problem.model.spec.inputs.values()
     sentences = _risks_in_words(problem.model, c) + breaches_in_words(c)
     sentences += [sentence for topic in coverage_in_words(c).values() for sentence in topic]
     if problem.terminal.nearest:
         sentences.append(
             "Where a set-point cannot be reached, the target is the nearest steady state that can."
+        )
+    if any(item.initial and item.initial[0] < item.initial[1] for item in inputs):
+        sentences.append(
+            "The controller is told the input that was held before step 0: with the step "
+            "function, call NAME_applied after the reset."
         )
     sentences += _draws_in_words(problem.model, c.steps)
     return " ".join(sentences + _standing_in_words(c, proof))

@@ -59,6 +59,7 @@ class OutputErrors:
             own = _REFERENCES[output.source]
             records[output.name] = Tracking(
                 reference=own if np.isnan(self._centres[i]) else "mpc_rest",
+                accuracy=output.accuracy,
                 scale=output.scale,
                 runs=law.shape[1],
                 law=_following(law[..., i]),
