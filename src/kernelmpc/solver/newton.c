@@ -13,7 +13,7 @@
 #define MAX_ITERATIONS 40
 #define POLISHING 8       /* the same, from a plan that is nearly optimal */
 #define COLD_DELTA 0.3    /* how far from the boundary a cold start begins */
-#define LEAST_DELTA 1e-9  /* the same for a warm start at the predicted state */
+#define LEAST_DELTA 1e-5  /* the same for a warm start at the predicted state */
 #define JAMMED_DELTA 1e-3 /* and after a step that was very short */
 #define JAMMED_STEP 0.05  /* a step this short is jammed */
 #define FAIR_STEP 0.3     /* and one this long is of use */
@@ -28,7 +28,7 @@ typedef struct {
 
 INLINE void measure(Products *products, vec s, vec z) {
   products->sum += s * z;
-  products->error = larger(smaller(smaller(s, z) * 1e9, s * z * 1e12), products->error);
+  products->error = larger(smaller(smaller(s, z) * 1e8, s * z * 1e12), products->error);
 }
 
 INLINE void move(vec *w, const vec *d, int size, int pairs, mask lanes, vec primal, vec dual,
@@ -36,7 +36,8 @@ INLINE void move(vec *w, const vec *d, int size, int pairs, mask lanes, vec prim
   for (int i = 0; i < size; i++) w[i] = pick(lanes, w[i] + primal * d[i], w[i]);
   for (int i = size; i < size + pairs; i++) {
     w[i] = pick(lanes, w[i] + primal * d[i], w[i]);
-    w[i + pairs] = pick(lanes, w[i + pairs] + dual * d[i + pairs], w[i + pairs]);
+    vec z = w[i + pairs] + dual * d[i + pairs];
+    w[i + pairs] = pick(lanes, pick(z > 0, z, 1e-3 * w[i + pairs]), w[i + pairs]);
     measure(products, w[i], w[i + pairs]);
   }
 }

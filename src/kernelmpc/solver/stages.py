@@ -20,6 +20,8 @@ from kernelmpc.solver.descent import descent_functions
 
 # A soft constraint's slack stays above this, or Σ would swamp the Riccati sweep in rounding.
 _LEAST_SLACK = 1e-10
+# A multiplier this small does not shorten the step. newton.c keeps it above 0.
+_SLIGHT = 1e-8
 
 
 def _symbols(*sizes: int) -> list[Any]:
@@ -73,7 +75,10 @@ class _Stage:
         return ca.vertcat(dv, ds_hard, ds, dt, dz, -dz_soft), ca.vertcat(
             _largest(-ds_hard * self.over_s, -ds / self.s, -dt / self.t, worst[0]),
             _largest(
-                -dz_hard / self.z_hard, -dz_soft * self.over_z, dz_soft * self.over_nu, worst[1]
+                -dz_hard / (self.z_hard + _SLIGHT),
+                -dz_soft / (self.z + _SLIGHT),
+                dz_soft / (self.nu + _SLIGHT),
+                worst[1],
             ),
             _largest(ca.fabs(dv), worst[2]),
             worst[3] + PENALTY * ca.dot(self.firm, self.t + dt),
@@ -84,14 +89,19 @@ class _Stage:
 
         `keep` is 0 for each soft constraint whose multiplier is to be forgotten.
         """
+
+        def least(slack: ca.SX) -> ca.SX:
+            """A constraint that is far away needs less, which spares a warm start an iteration."""
+            return product / slack * ca.fmin(100 * delta / slack, 1) ** 2
+
         s_hard = ca.fmax(-self.hard, delta)
-        z_hard = ca.fmax(self.z_hard, product / s_hard)
+        z_hard = ca.fmax(self.z_hard, least(s_hard))
         s, price = ca.fmax(-self.soft, delta), self.prices * (self.firm + weight * (1 - self.firm))
         most = (1 - 1e-10) * price - ca.fmin(product / ca.fmax(self.soft, delta), price / 2)
-        z = ca.fmin(ca.fmax(keep * self.z, product / s), most)
+        z = ca.fmin(ca.fmax(keep * self.z, least(s)), most)
         # A firm row that is broken will most likely be kept again, unless its multiplier is high.
         t = ca.fmax(product / (price - z), ca.if_else(z > 1e-2 * PENALTY * self.firm, self.soft, 0))
-        return ca.vertcat(self.v, s_hard, ca.fmax(s, product / z), t, z_hard, z, price - z)
+        return ca.vertcat(self.v, s_hard, ca.fmax(s, product / most), t, z_hard, z, price - z)
 
 
 def _eliminate(hessian: Any, gradient: Any, nx: int) -> tuple[Any, Any, Any, Any, Any]:
