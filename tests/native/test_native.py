@@ -8,7 +8,11 @@ from kernelmpc.native.instructions import dense_function
 from kernelmpc.native.scan import Recursion, Scan
 
 
-def test_lanes_agree_with_casadi_on_every_operation():
+@pytest.mark.parametrize("tuned", [True, False])
+def test_lanes_agree_with_casadi_on_every_operation(monkeypatch, tuned):
+    """Untuned, an x86 takes the code that other processors do."""
+    compile_it = compiler._compiled
+    monkeypatch.setattr(compiler, "_compiled", lambda *a, **_: compile_it(*a, tuned=tuned))
     x, y = ca.SX.sym("x"), ca.SX.sym("y")
     unary = "sin cos tan exp log sqrt asin acos atan sinh cosh tanh erf fabs sign floor ceil"
     values = [getattr(ca, name)(x) for name in unary.split()]
@@ -21,12 +25,14 @@ def test_lanes_agree_with_casadi_on_every_operation():
         rng.normal(size=(1500, 2)) * 10.0 ** rng.uniform(-8, 8, (1500, 1)),
         [
             [a, b]
-            for a in (0, 1, -1, np.pi, np.inf, -np.inf, np.nan, 710, -750)
+            for a in (0, 1, -1, np.pi, np.inf, -np.inf, np.nan, 709.7, 710, -750, 1e-320, 1e200)
             for b in (0, np.nan)
         ],
     ]
     (ours,), (theirs,) = (BatchFunction(function, compiled=c)(points) for c in (True, False))
-    np.testing.assert_allclose(ours, theirs, rtol=2e-15, atol=1e-300)
+    powers = np.array([value.op() in (ca.OP_POW, ca.OP_CONSTPOW) for value in values])
+    np.testing.assert_allclose(ours[:, ~powers], theirs[:, ~powers], rtol=2e-15, atol=1e-300)
+    np.testing.assert_allclose(ours[:, powers], theirs[:, powers], rtol=2e-14, atol=1e-300)
 
 
 @pytest.mark.parametrize("compiled", [True, False])
@@ -35,7 +41,7 @@ def test_the_adjoint_agrees_with_finite_differences(monkeypatch, compiled):
     symbols = [ca.SX.sym("v", n) for n in (2, 1, 1, 3, 2, 2, 1)]
     state, drive, data, shared, features, term, total = symbols
     after = ca.vertcat(ca.sin(shared[0] * state[1]) + total, shared[1] * state[0] + shared[2])
-    parts = ca.cos(state + drive), term[0] * ca.tanh(term[1] * features[0] + features[1])
+    parts = ca.cos(state + drive), term[0] * ca.tanh(term[1] ** 2 * features[0] + features[1])
     scan = Scan(Recursion(*symbols, *parts, after, (state - data) ** 2))
     rng = np.random.default_rng(0)
     *arrays, seeds = (rng.normal(size=shape) for shape in ((11, 2), (11, 5, 1), (11, 1), (11, 2)))

@@ -91,7 +91,7 @@ class Ocp:
     """
 
     def __init__(self, problem: Problem, *, compiled: bool = True) -> None:
-        self.problem, self._compiled = problem, compiled
+        self.problem = problem
         model, terminal = problem.model, problem.terminal
         self.horizon, self.nx, self.nu = model.spec.mpc.horizon, len(model.moving), model.nu
         self.x_centre, self.x_scale = (
@@ -134,6 +134,7 @@ class Ocp:
             f"{limit.label} with margin {limit.margin:g}"
             for limit in problem.limits("state") + problem.limits("mixed")
         ]
+        self._stage = BatchFunction(self._stage_function(), compiled=compiled)
 
     def _rows(self, kind: str) -> SlackRows:
         model = self.problem.model
@@ -195,9 +196,11 @@ class Ocp:
 
     def split(self, z: Array) -> tuple[Array, Array]:
         """The scaled states in rows of z, and the parameters of the first `depth` stages."""
-        level = np.broadcast_to(self._level, (len(z), self.depth, len(self._level)))
-        p = np.dstack([z[:, self._path], level]).reshape(len(z), self.depth * self.p.numel())
-        return (z[:, self.problem.model.moving] - self.x_centre) / self.x_scale, p
+        own = self._path.shape[1]
+        p = np.empty((len(z), self.depth, own + len(self._level)))
+        p[..., :own], p[..., own:] = z[:, self._path], self._level
+        x = (z.take(self.problem.model.moving, axis=1) - self.x_centre) / self.x_scale
+        return x, p.reshape(len(z), p.shape[1] * p.shape[2])
 
     def at_stage(self, p: Any, stage: int) -> Any:
         """One stage's part of the parameters that `split` gives."""
@@ -208,16 +211,14 @@ class Ocp:
         """Scaled inputs in the user's units."""
         return self.u_centre + self.u_scale * scaled
 
-    @cached_property
-    def _stage(self) -> BatchFunction:
+    def _stage_function(self) -> ca.Function:
         """From (x, u, p) to the parts of a stage. An input above 1e300 stands for the local law."""
         given = ca.SX.sym("given", self.nu)
         u, last = ca.if_else(given[0] > 1e300, self.local_law, given), self.terminal_cost
         costs = ca.vertcat(self.stage_cost + self.mixed.cost, self.state.cost, last + self.end.cost)
         firm = ca.vertcat(*(rows.constraints for rows in (self.state, self.mixed, self.end)))
         outputs = ca.substitute([self.u, self.next, costs, firm], [self.u], [u])
-        function = dense_function("stage", [self.x, given, self.p], outputs)
-        return BatchFunction(function, compiled=self._compiled)
+        return dense_function("stage", [self.x, given, self.p], outputs)
 
     def step(self, x: Array, u: Array | None, p: Array) -> tuple[Array, Array]:
         """The input and the next state of each row. Without `u`, the local law acts."""
@@ -229,8 +230,8 @@ class Ocp:
         """`_stage` along plans, each output as (batch, horizon + 1, size)."""
         batch, stages = plans.shape[:2]
         path = p.reshape(batch, self.depth, self.p.numel())
-        parts = plans[..., : self.nx], plans[..., self.nx :]
-        parts += (path[:, np.minimum(np.arange(stages), self.depth - 1)],)
+        path = path[:, np.minimum(np.arange(stages), self.depth - 1)]
+        parts = plans[..., : self.nx], plans[..., self.nx :], path
         values = self._stage(*(part.reshape(batch * stages, part.shape[2]) for part in parts))
         return [value.reshape(batch, stages, value.shape[1]) for value in values]
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import files
 
 import casadi as ca
@@ -11,16 +12,32 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.native import compiler
 from kernelmpc.native.instructions import emit
 
-# Above this many lines, -O2 takes minutes and gains little.
-_LONG_SOURCE = 30_000
+# On straight-line code this is as fast as -O2, which takes half as long again to compile. The
+# second flag is for the fused multiply-add.
+_FLAGS = ["-O1", "-fexpensive-optimizations", "-ffp-contract=fast", "-fno-math-errno", "-w"]
 
 
-def build_on_lanes(source: str) -> ctypes.CDLL:
-    """Compile C that uses the vector type of lanes.h."""
-    header = files("kernelmpc.native").joinpath("lanes.h").read_text(encoding="utf-8")
-    level = "-O2" if source.count("\n") < _LONG_SOURCE else "-O1"
-    flags = [level, "-ffp-contract=fast", "-fno-math-errno", "-w"]
-    return compiler.build({"lanes.c": header + source}, flags)
+class LaneLibrary:
+    """C that uses the vector type of lanes.h.
+
+    It compiles in the background, so that several libraries do so at once, beside other work.
+    """
+
+    def __init__(self, source: str) -> None:
+        header = files("kernelmpc.native").joinpath("lanes.h").read_text(encoding="utf-8")
+        thread = ThreadPoolExecutor(1)
+        self._loaded = thread.submit(compiler.build, {"lanes.c": header + source}, _FLAGS)
+        thread.shutdown(wait=False)
+
+    def call(self, name: str, *arguments: int | Array | None) -> int:
+        """Call a function of integers and pointers, without Python's global lock.
+
+        An array must be contiguous, and None is a null pointer. The result is an int64_t.
+        """
+        function = getattr(self._loaded.result(), name)
+        function.restype = ctypes.c_int64
+        words = (a.ctypes.data if isinstance(a, np.ndarray) else a or 0 for a in arguments)
+        return int(function(*map(ctypes.c_int64, words)))
 
 
 def aligned_zeros(*shape: int) -> Array:
@@ -57,6 +74,8 @@ def _loop(function: ca.Function) -> str:
 class BatchFunction:
     """A dense SX function that maps (batch, size) arrays to (batch, size) arrays.
 
+    Threads may share it, and a row's result does not depend on the other rows.
+
     Args:
         function: as `dense_function` returns it.
         compiled: use the compiler if there is one. Turn it off for a function that runs only a
@@ -66,11 +85,9 @@ class BatchFunction:
     def __init__(self, function: ca.Function, *, compiled: bool = True) -> None:
         self._inputs = [function.nnz_in(i) for i in range(function.n_in())]
         self._outputs = [function.nnz_out(i) for i in range(function.n_out())]
-        self._function, self._run = function, None
+        self._function, self._library = function, None
         if compiled and compiler.available():
-            self._run = build_on_lanes(emit(function) + _loop(function)).run
-            pointers = [ctypes.c_void_p] * (len(self._inputs) + len(self._outputs))
-            self._run.argtypes = [ctypes.c_int64, *pointers]
+            self._library = LaneLibrary(emit(function) + _loop(function))
 
     def __call__(self, *arguments: Array) -> list[Array]:
         rows = len(arguments[0])
@@ -78,8 +95,8 @@ class BatchFunction:
         if [a.shape for a in inputs] != [(rows, size) for size in self._inputs]:
             raise ValueError(f"expected widths {self._inputs}, got {[a.shape for a in inputs]}")
         outputs = [np.empty((rows, size)) for size in self._outputs]
-        if self._run is not None:
-            self._run(rows, *[array.ctypes.data for array in inputs + outputs])
+        if self._library:
+            self._library.call("run", rows, *inputs, *outputs)
         elif rows:
             buffer, evaluate = self._function.map(rows).buffer()
             for setter, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):

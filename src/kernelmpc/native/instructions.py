@@ -15,7 +15,7 @@ _ON_VECTORS = {
     **{name: f"v_{name}({{0}}{', {1}' if n > 1 else ''})" for name, n in FUNCTIONS.items()},
     "sign": "v_sign({0})",
     "constpow": "v_pow({0}, {1})",
-    "if_else_zero": "pick({0} != 0, {1}, splat(0))",
+    "if_else_zero": "unless_zero({0}, {1})",
     "not": "truth({0} == 0)",
     "and": "truth(({0} != 0) & ({1} != 0))",
     "or": "truth(({0} != 0) | ({1} != 0))",
@@ -27,10 +27,41 @@ _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.starts
 Instruction = tuple[int, list[int], list[int], float]
 
 
-def dense_function(name: str, inputs: list[Any], outputs: list[Any]) -> ca.Function:
+def dense_function(name: str, inputs: list[ca.SX], outputs: list[Any]) -> ca.Function:
     """An SX function with dense vector outputs and shared subexpressions."""
     dense = [ca.densify(ca.vec(ca.SX(output))) for output in outputs]
     return ca.Function(name, inputs, dense, {"cse": True})
+
+
+class Stored:
+    """Computed entries of expressions that one function stores for another, each only once."""
+
+    def __init__(self) -> None:
+        self._entries: dict[int, tuple[ca.SX, ca.SX]] = {}
+
+    def keep(self, value: ca.SX) -> ca.SX:
+        """`value` with symbols in place of the entries that are not constant."""
+        entries = [
+            entry
+            if entry.is_constant()
+            else self._entries.setdefault(entry.element_hash(), (entry, ca.SX.sym("c")))[1]
+            for entry in ca.cse(value).nonzeros()
+        ]
+        return ca.SX(value.sparsity(), ca.vertcat(ca.SX(0, 1), *entries))
+
+    def values_and_symbols(self) -> list[ca.SX]:
+        return [ca.vertcat(ca.SX(0, 1), *(p[i] for p in self._entries.values())) for i in (0, 1)]
+
+
+def hoisted(value: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """`value` in new symbols q that stand for all that depends on p alone, q, and q's values."""
+    value, symbols, parts = ca.extract_parametric(ca.cse(value), p, {"extract_trivial": True})
+    stored, empty = Stored(), ca.SX(0, 1)
+    value = ca.substitute(
+        value, ca.vertcat(empty, *symbols), stored.keep(ca.vertcat(empty, *parts))
+    )
+    values, q = stored.values_and_symbols()
+    return value, q, values
 
 
 def _walk(function: ca.Function) -> Iterator[Instruction]:
@@ -84,7 +115,7 @@ def emit(function: ca.Function) -> str:
     return f"static inline void {function.name()}({', '.join(arguments)}) {{\n  {body}\n}}\n"
 
 
-def record(inputs: list[Any], outputs: Any) -> Tape:
+def record(inputs: list[ca.SX], outputs: ca.SX) -> Tape:
     """An SX vector as a tape, whose inputs are the entries of these symbols."""
     function = dense_function("tape", [ca.vertcat(ca.SX(0, 1), *inputs)], [outputs])
     count, results = function.nnz_in(0), [0] * function.nnz_out(0)

@@ -26,17 +26,19 @@ INLINE void scatter(double *to, const vec *from, int64_t width, int64_t first, i
 }
 
 int64_t work_size(int64_t steps, int64_t terms) {
-  return (steps + 1) * KEPT + 2 * (SHARED + terms * TERM);
+  return LANES * ((steps + 1) * KEPT + 2 * (SHARED + terms * (TERM + PREPARED)));
 }
 
 /* Each row's results and, unless `seeds` is null, the gradient of seed . results in `numbers`. */
 void scan(int64_t rows, int64_t steps, int64_t terms, const double *starts, const double *drives,
           const double *data, const double *numbers, const double *seeds, vec *work,
           double *results, double *gradients) {
-  const int64_t count = SHARED + terms * TERM;
-  vec *theta = work, *slope = work + count, *tape = work + 2 * count, *end = tape + steps * KEPT;
+  const int64_t count = SHARED + terms * TERM, all = terms * PREPARED;
+  vec *theta = work, *slope = theta + count, *prepared = slope + count, *by_prepared = prepared + all;
+  vec *tape = by_prepared + all, *end = tape + steps * KEPT;
   FLUSH_TINY;
   for (int64_t i = 0; i < count; i++) theta[i] = splat(numbers[i]);
+  for (int64_t j = 0; j < terms; j++) prepare(theta + SHARED + j * TERM, prepared + j * PREPARED);
   for (int64_t first = 0; first < rows; first += LANES) {
     vec row[DATA + 1], result[RESULTS], seed[RESULTS], adjoint[STATE], by_sum[SUM];
     gather(tape, starts, STATE, STATE, first, rows);
@@ -45,7 +47,7 @@ void scan(int64_t rows, int64_t steps, int64_t terms, const double *starts, cons
       vec *kept = tape + k * KEPT, sum[SUM] = {0};
       gather(DRIVE_OF(kept), drives + k * DRIVE, DRIVE, steps * DRIVE, first, rows);
       features(kept, DRIVE_OF(kept), FEATURES_OF(kept));
-      for (int64_t j = SHARED; j < count; j += TERM) term(FEATURES_OF(kept), theta + j, sum, sum);
+      for (int64_t j = 0; j < all; j += PREPARED) term(FEATURES_OF(kept), prepared + j, sum, sum);
       for (int i = 0; i < SUM; i++) SUM_OF(kept)[i] = sum[i];
       step(kept, DRIVE_OF(kept), row, theta, sum, kept + KEPT);
     }
@@ -55,16 +57,19 @@ void scan(int64_t rows, int64_t steps, int64_t terms, const double *starts, cons
 
     gather(seed, seeds, RESULTS, RESULTS, first, rows);
     finish_back(end, row, seed, adjoint);
-    for (int64_t i = 0; i < count; i++) slope[i] = splat(0);
+    for (int64_t i = 0; i < SHARED; i++) slope[i] = splat(0);
+    for (int64_t i = 0; i < all; i++) by_prepared[i] = splat(0);
     for (int64_t k = steps - 1; k >= 0; k--) {
       vec *kept = tape + k * KEPT, by_features[FEATURES] = {0};
       step_back(kept, DRIVE_OF(kept), row, theta, SUM_OF(kept), adjoint, slope, adjoint, slope,
                 by_sum);
-      for (int64_t j = SHARED; j < count; j += TERM)
-        term_back(FEATURES_OF(kept), theta + j, by_sum, by_features, slope + j, by_features,
-                  slope + j);
+      for (int64_t j = 0; j < all; j += PREPARED)
+        term_back(FEATURES_OF(kept), prepared + j, by_sum, by_features, by_prepared + j,
+                  by_features, by_prepared + j);
       features_back(kept, DRIVE_OF(kept), by_features, adjoint, adjoint);
     }
+    for (int64_t j = 0, at = SHARED; j < all; j += PREPARED, at += TERM)
+      prepare_back(theta + at, by_prepared + j, slope + at);
     scatter(gradients, slope, count, first, rows);
   }
   KEEP_TINY;

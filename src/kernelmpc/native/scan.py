@@ -1,17 +1,15 @@
 """The results of a recursion over a batch, and each row's gradient by the adjoint method."""
 
-import ctypes
 from dataclasses import dataclass
 from importlib.resources import files
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.native import compiler
-from kernelmpc.native.batch import BatchFunction, aligned_zeros, build_on_lanes
-from kernelmpc.native.instructions import dense_function, emit
+from kernelmpc.native.batch import BatchFunction, LaneLibrary, aligned_zeros
+from kernelmpc.native.instructions import dense_function, emit, hoisted
 
 
 @dataclass(frozen=True)
@@ -26,20 +24,20 @@ class Recursion:
     give the `results`. Gradients are taken in θ, which is `shared` and then each `term`.
     """
 
-    state: Any
-    drive: Any
-    data: Any
-    shared: Any
-    features: Any
-    term: Any
-    total: Any
-    features_of: Any
-    term_of: Any
-    after: Any
-    results: Any
+    state: ca.SX
+    drive: ca.SX
+    data: ca.SX
+    shared: ca.SX
+    features: ca.SX
+    term: ca.SX
+    total: ca.SX
+    features_of: ca.SX
+    term_of: ca.SX
+    after: ca.SX
+    results: ca.SX
 
 
-def _pulled(value: Any, *symbols: Any) -> tuple[Any, list[Any]]:
+def _pulled(value: ca.SX, *symbols: ca.SX) -> tuple[ca.SX, list[ca.SX]]:
     """A symbol for the adjoint of `value`, and what it makes that of each symbol."""
     adjoint = ca.SX.sym("adjoint", value.numel())
     whole = ca.gradient(ca.dot(adjoint, value), ca.vertcat(*symbols))
@@ -47,18 +45,23 @@ def _pulled(value: Any, *symbols: Any) -> tuple[Any, list[Any]]:
 
 
 def _functions(r: Recursion) -> list[ca.Function]:
-    def so_far(symbol: Any) -> Any:
+    def so_far(symbol: ca.SX) -> ca.SX:
         return ca.SX.sym("so_far", symbol.numel())
 
-    state, shared, features, term = map(so_far, (r.state, r.shared, r.features, r.term))
+    # What depends on a term's numbers alone is prepared once, and not in every step.
+    term_of, prepared, values = hoisted(r.term_of, r.term)
+    state, shared, features, term = map(so_far, (r.state, r.shared, r.features, prepared))
+    of_prepared, through_prepared = _pulled(values, r.term)
     stepping = [r.state, r.drive, r.data, r.shared, r.total]
     seed, at_end = _pulled(r.results, r.state)
     later, (by_state, by_shared, by_total) = _pulled(r.after, r.state, r.shared, r.total)
-    of_term, (by_features, by_term) = _pulled(r.term_of, r.features, r.term)
+    of_term, (by_features, by_term) = _pulled(term_of, r.features, prepared)
     of_features, (through_features,) = _pulled(r.features_of, r.state)
     return [
+        dense_function("prepare", [r.term], [values]),
+        dense_function("prepare_back", [r.term, of_prepared], through_prepared),
         dense_function("features", [r.state, r.drive], [r.features_of]),
-        dense_function("term", [r.features, r.term, r.total], [r.total + r.term_of]),
+        dense_function("term", [r.features, prepared, r.total], [r.total + term_of]),
         dense_function("step", stepping, [r.after]),
         dense_function("finish", [r.state, r.data], [r.results]),
         dense_function("finish_back", [r.state, r.data, seed], at_end),
@@ -67,7 +70,7 @@ def _functions(r: Recursion) -> list[ca.Function]:
         ),
         dense_function(
             "term_back",
-            [r.features, r.term, of_term, features, term],
+            [r.features, prepared, of_term, features, term],
             [features + by_features, term + by_term],
         ),
         dense_function(
@@ -84,14 +87,13 @@ class Scan:
         parts = {"STATE": r.state, "DRIVE": r.drive, "DATA": r.data, "SHARED": r.shared}
         parts |= {"FEATURES": r.features, "TERM": r.term, "SUM": r.total, "RESULTS": r.results}
         self._sizes = {name: part.numel() for name, part in parts.items()}
+        self._sizes["PREPARED"] = functions[0].nnz_out(0)
         self._library = None
         if compiler.available():
             source = "".join(f"#define {name} {size}\n" for name, size in self._sizes.items())
             source += "".join(map(emit, functions))
             source += files("kernelmpc.native").joinpath("scan.c").read_text(encoding="utf-8")
-            self._library = build_on_lanes(source)
-            self._library.scan.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 8
-            self._library.work_size.argtypes = [ctypes.c_int64] * 2
+            self._library = LaneLibrary(source)
         else:
             self._batched = {function.name(): BatchFunction(function) for function in functions}
 
@@ -109,11 +111,10 @@ class Scan:
         terms = (len(theta) - sizes["SHARED"]) // sizes["TERM"]
         results = np.empty((rows, sizes["RESULTS"]))
         gradients = np.empty((0 if seeds is None else rows, len(theta)))
-        work = aligned_zeros(self._library.work_size(steps, terms), self._library.lane_count())
+        work = aligned_zeros(self._library.call("work_size", steps, terms))
         given = (starts, drives, data, theta, seeds)
         arrays = [a if a is None else np.ascontiguousarray(a, float) for a in given]
-        pointers = [a if a is None else a.ctypes.data for a in (*arrays, work, results, gradients)]
-        self._library.scan(rows, steps, terms, *pointers)
+        self._library.call("scan", rows, steps, terms, *arrays, work, results, gradients)
         return results, gradients
 
     def _step_by_step(
@@ -122,7 +123,8 @@ class Scan:
         """scan.c, for machines without a compiler."""
         f, sizes, rows = self._batched, self._sizes, len(state)
         cuts = range(sizes["SHARED"], len(theta), sizes["TERM"])
-        shared, *terms = np.split(np.tile(theta, (rows, 1)), cuts, axis=1)
+        shared, *numbers = np.split(np.tile(theta, (rows, 1)), cuts, axis=1)
+        terms = [f["prepare"](term)[0] for term in numbers]
         tape = []
         for drive in drives.transpose(1, 0, 2):
             (features,), total = f["features"](state, drive), np.zeros((rows, sizes["SUM"]))
@@ -143,4 +145,5 @@ class Scan:
             for j, term in enumerate(terms, 1):
                 pulled, slopes[j] = f["term_back"](features, term, by_total, pulled, slopes[j])
             (adjoint,) = f["features_back"](state, drive, pulled, adjoint)
-        return results, np.hstack(slopes)
+        by_term = (f["prepare_back"](*pair)[0] for pair in zip(numbers, slopes[1:], strict=True))
+        return results, np.hstack([slopes[0], *by_term])

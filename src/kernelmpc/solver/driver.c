@@ -182,5 +182,9 @@ void solve(const Batch *batch) {
   }
 }
 
-const Newton newton_method = {fill, begin, newton, iterate, store};
-const int64_t sizes[] = {sizeof(Memory) / 8, sizeof(Block) / 8};
+const Newton *newton_method(void) {
+  static const Newton method = {fill, begin, newton, iterate, store};
+  return &method;
+}
+int64_t memory_size(void) { return sizeof(Memory) / sizeof(double); }
+int64_t block_size(void) { return sizeof(Block) / sizeof(double); }

@@ -1,17 +1,15 @@
 """The batch solver: many small problems side by side in SIMD lanes."""
 
-import ctypes
 import threading
-from collections.abc import Callable
 from enum import IntEnum
-from functools import cached_property, partial
+from functools import cached_property
 from importlib.resources import files
 
 import casadi as ca
 import numpy as np
 
 from kernelmpc.mpc.ocp import Ocp
-from kernelmpc.native.batch import aligned_zeros, build_on_lanes
+from kernelmpc.native.batch import LaneLibrary, aligned_zeros
 from kernelmpc.native.instructions import emit
 from kernelmpc.solver.batch import PENDING, Batch, Goal
 from kernelmpc.solver.stages import stage_code
@@ -46,29 +44,34 @@ class LaneSolver:
     """The interior-point solver, compiled for one problem. Threads may share it.
 
     Attributes:
-        lanes: the problems that one instruction works on.
-        width: of a row of `Batch.memory`.
         iterations: those that lanes needed, and those that they took part in, idle or not.
     """
 
     def __init__(self, ocp: Ocp) -> None:
         self._ocp, self._code, self._lock = ocp, stage_code(ocp), threading.Lock()
         self._library = self._build(self._code.newton, "newton.c", "driver.c")
-        self.lanes: int = self._library.lane_count()
-        self.width, self._block = (ctypes.c_int64 * 2).in_dll(self._library, "sizes")
         self.iterations = np.zeros(2, dtype=np.int64)
 
-    def _build(self, functions: list[ca.Function], *loops: str) -> ctypes.CDLL:
+    def _build(self, functions: list[ca.Function], *loops: str) -> LaneLibrary:
         constants = (f"#define {name} {value}\n" for name, value in self._code.constants.items())
         folder = files("kernelmpc.solver")
         texts = (folder.joinpath(name).read_text("utf-8") for name in ("shared.h", *loops))
-        return build_on_lanes("".join([*constants, *map(emit, functions), *texts]))
+        return LaneLibrary("".join([*constants, *map(emit, functions), *texts]))
 
     @cached_property
-    def _descend(self) -> Callable[..., None]:
-        """Compiled at the first call, since many problems never need it."""
-        method = self._build(self._code.descent, "descent.c").solve_by_descent
-        return partial(method, ctypes.byref(ctypes.c_void_p.in_dll(self._library, "newton_method")))
+    def _descent(self) -> LaneLibrary:
+        """Compiled when it is first needed, since many problems never need it."""
+        return self._build(self._code.descent, "descent.c")
+
+    @property
+    def lanes(self) -> int:
+        """The problems that one instruction works on."""
+        return self._library.call("lane_count")
+
+    @property
+    def width(self) -> int:
+        """Of a row of `Batch.memory`."""
+        return self._library.call("memory_size")
 
     def solve(self, batch: Batch, goal: Goal) -> None:
         """Work on the pending rows. Those on which every method fails stay pending."""
@@ -76,17 +79,22 @@ class LaneSolver:
         if warm and self._ocp.convex:
             # There is no other minimum to stray to, and a fresh start is quicker than descent.
             modes = [*modes, *_MODES[Goal.OPTIMAL]]
-        for mode in modes:
-            self._call(self._library.solve, batch, mode)
-        if (batch.status == PENDING).any():
-            self._call(self._descend, batch, Mode.WARM if warm else Mode.COLD)
+        steps = [(mode, False) for mode in modes] + [(Mode.WARM if warm else Mode.COLD, True)]
+        for mode, by_descent in steps:
+            if PENDING not in batch.status:
+                break
+            self._call(batch, mode, by_descent=by_descent)
 
-    def _call(self, method: Callable[..., None], batch: Batch, mode: Mode) -> None:
-        if not (batch.status == PENDING).any():
-            return
-        block, iterations = aligned_zeros(self._block), np.zeros_like(self.iterations)
+    def _call(self, batch: Batch, mode: Mode, *, by_descent: bool) -> None:
+        library, iterations = self._library, np.zeros_like(self.iterations)
+        block = aligned_zeros(library.call("block_size"))
+        # The fields of shared.h's Batch.
         arrays = batch.x, batch.p, batch.memory, batch.status, batch.u, block, iterations
         numbers = len(batch.x), mode, self._ocp.quadratic, *(a.ctypes.data for a in arrays)
-        method((ctypes.c_int64 * len(numbers))(*numbers))
+        fields = np.array(numbers, np.int64)
+        if by_descent:
+            self._descent.call("solve_by_descent", library.call("newton_method"), fields)
+        else:
+            library.call("solve", fields)
         with self._lock:
             self.iterations += iterations

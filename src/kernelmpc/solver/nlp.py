@@ -27,7 +27,10 @@ IPOPT = {
     "max_iter": 200,
     "check_derivatives_for_naninf": "yes",
 }
-_OPTIONS = {"ipopt": IPOPT, "fatrop": {"print_level": 0, "tolerance": 1e-9, "max_iter": 300}}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "ipopt": IPOPT,
+    "fatrop": {"print_level": 0, "tolerance": 1e-9, "max_iter": 300},
+}
 _NEAR = {"mu_init": 1e-5, "bound_push": 1e-5, "bound_frac": 1e-5}
 
 

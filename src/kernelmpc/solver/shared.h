@@ -59,9 +59,6 @@ typedef struct {
 
 #define APART static __attribute__((noinline))
 
-INLINE vec larger(vec a, vec b) { return pick(a > b, a, b); }
-INLINE vec smaller(vec a, vec b) { return pick(a < b, a, b); }
-
 INLINE void blend(vec *to, const vec *from, int size, mask lanes) {
   for (int i = 0; i < size; i++) to[i] = pick(lanes, from[i], to[i]);
 }

@@ -8,13 +8,12 @@ Riccati sweep solves for the rest.
 
 from dataclasses import dataclass, replace
 from itertools import chain, islice
-from typing import Any
 
 import casadi as ca
 
 from kernelmpc.mpc.ocp import PENALTY, Ocp, SlackRows
 from kernelmpc.mpc.shape import is_convex_quadratic
-from kernelmpc.native.instructions import dense_function
+from kernelmpc.native.instructions import Stored, dense_function, hoisted
 from kernelmpc.plant.equations import column
 from kernelmpc.solver.descent import descent_functions
 
@@ -24,11 +23,11 @@ _LEAST_SLACK = 1e-10
 _SLIGHT = 1e-8
 
 
-def _symbols(*sizes: int) -> list[Any]:
+def _symbols(*sizes: int) -> list[ca.SX]:
     return [ca.SX.sym("v", size) for size in sizes]
 
 
-def _largest(*vectors: Any) -> Any:
+def _largest(*vectors: ca.SX) -> ca.SX:
     return ca.mmax(ca.vertcat(*vectors))
 
 
@@ -57,12 +56,12 @@ class _Stage:
             (mu + self.z_hard * hard) * self.over_s, sigma * (soft + self.s_aim - self.t_aim)
         )
 
-    def barrier(self) -> tuple[Any, Any]:
+    def barrier(self) -> tuple[ca.SX, ca.SX]:
         """What the constraints add to the Hessian and to the gradient."""
         j = self.jacobian
         return j.T @ ca.diag(self.sigma) @ j, j.T @ (self.multipliers + self.change)
 
-    def step(self, dv: Any, worst: Any) -> tuple[Any, Any]:
+    def step(self, dv: ca.SX, worst: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The whole step from Δ(x, u), the running maxima that limit its length, and the
         running price of the firm rows' slacks after it.
         """
@@ -84,7 +83,7 @@ class _Stage:
             worst[3] + PENALTY * ca.dot(self.firm, self.t + dt),
         )
 
-    def centred(self, delta: Any, product: Any, keep: Any, weight: Any) -> Any:
+    def centred(self, delta: ca.SX, product: ca.SX, keep: ca.SX, weight: ca.SX) -> ca.SX:
         """The iterate with slacks that fit g but are at least δ, and each s·z at least `product`.
 
         `keep` is 0 for each soft constraint whose multiplier is to be forgotten.
@@ -104,7 +103,9 @@ class _Stage:
         return ca.vertcat(self.v, s_hard, ca.fmax(s, product / most), t, z_hard, z, price - z)
 
 
-def _eliminate(hessian: Any, gradient: Any, nx: int) -> tuple[Any, Any, Any, Any, Any]:
+def _eliminate(
+    hessian: ca.SX, gradient: ca.SX, nx: int
+) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]:
     """Minimise a quadratic in (x, u) over u: P, p, the law u = K x + k, and the least pivot."""
     n = hessian.size1()
     h = [[hessian[i, j] for j in range(i + 1)] for i in range(n)]
@@ -118,7 +119,7 @@ def _eliminate(hessian: Any, gradient: Any, nx: int) -> tuple[Any, Any, Any, Any
             g[j] += factor * g[i]
             for k in range(j + 1):
                 h[j][k] += factor * h[i][k]
-    law: list[Any] = []
+    law: list[ca.SX] = []
     for i in range(nx, n):
         factors, constant = rows[i]
         law.append(ca.horzcat(*factors[:nx], constant))
@@ -129,26 +130,6 @@ def _eliminate(hessian: Any, gradient: Any, nx: int) -> tuple[Any, Any, Any, Any
     return matrix, ca.vertcat(*g[:nx]), gains[:, :nx], gains[:, nx], ca.mmin(ca.vertcat(*pivots))
 
 
-class _Cache:
-    """Values that the backward sweep stores for the forward one, each only once."""
-
-    def __init__(self) -> None:
-        self.stored: dict[int, tuple[Any, Any]] = {}
-
-    def keep(self, value: Any) -> Any:
-        """`value` with its computed entries replaced by the cache's symbols."""
-        entries = [
-            entry
-            if entry.is_constant()
-            else self.stored.setdefault(entry.element_hash(), (entry, ca.SX.sym("c")))[1]
-            for entry in ca.cse(value).nonzeros()
-        ]
-        return ca.SX(value.sparsity(), ca.vertcat(ca.SX(0, 1), *entries))
-
-    def values_and_symbols(self) -> list[Any]:
-        return [ca.vertcat(ca.SX(0, 1), *(p[i] for p in self.stored.values())) for i in (0, 1)]
-
-
 def _hoisted(functions: list[ca.Function], p: ca.SX) -> tuple[list[ca.Function], ca.Function]:
     """Take what depends on p alone, as the target does, out of the functions that have p last.
 
@@ -156,16 +137,12 @@ def _hoisted(functions: list[ca.Function], p: ca.SX) -> tuple[list[ca.Function],
     """
     inputs = [f.sx_in() for f in functions]
     outputs = [f.call(symbols) for f, symbols in zip(functions, inputs, strict=True)]
-    whole = ca.cse(ca.vertcat(*chain(*outputs)))
-    whole, symbols, values = ca.extract_parametric(whole, p, {"extract_trivial": True})
-    distinct = _Cache()
-    whole = ca.substitute(whole, column(symbols), distinct.keep(column(values)))
-    hoisted, q = distinct.values_and_symbols()
+    whole, q, values = hoisted(ca.vertcat(*chain(*outputs)), p)
     entries, results = iter(ca.vertsplit(whole)), []
     for f, arguments, parts in zip(functions, inputs, outputs, strict=True):
         parts = [column(islice(entries, part.numel())) for part in parts]
         results.append(dense_function(f.name(), [*arguments[:-1], q], parts))
-    return results, dense_function("hoist", [p], [hoisted])
+    return results, dense_function("hoist", [p], [values])
 
 
 @dataclass(frozen=True)
@@ -194,7 +171,7 @@ def stage_code(ocp: Ocp) -> StageCode:
     for k, (i, j) in enumerate(triangle):
         cost_to_go[i, j] = cost_to_go[j, i] = packed[k]
 
-    def curvature(part: _Stage, cost: Any, weighted: Any, weights: Any) -> Any:
+    def curvature(part: _Stage, cost: ca.SX, weighted: ca.SX, weights: ca.SX) -> ca.SX:
         free = ca.SX.sym("free", weights.numel())
         hessian = ca.hessian(cost + ca.dot(free, weighted), part.v)[0]
         # A convex constraint's curvature can only help, so it is never left out.
@@ -229,7 +206,7 @@ def stage_code(ocp: Ocp) -> StageCode:
     adjoint = lagrangian[:nx] + gain.T @ lagrangian[nx:]
     carry = ca.vertcat(matrix, vector, adjoint, ca.fmin(pivot, least))
 
-    cache = _Cache()
+    cache = Stored()
     sweep = gain, feedforward = cache.keep(gain), cache.keep(feedforward)
     dv = ca.vertcat(dx, gain @ dx + feedforward)
     dx_next = cache.keep(ab) @ dv + cache.keep(defect)
@@ -259,7 +236,7 @@ def stage_code(ocp: Ocp) -> StageCode:
         dense_function("forward_last", [last.iterate, dx, worst, *common], [*last.step(dx, worst)]),
     ]
     descent = descent_functions(ocp, (stage, last), settings, cached, sweep)
-    hoisted, hoist = _hoisted(functions + descent, p)
+    both, hoist = _hoisted(functions + descent, p)
     constants = {
         "HORIZON": ocp.horizon,
         "NX": nx,
@@ -273,4 +250,4 @@ def stage_code(ocp: Ocp) -> StageCode:
         "CARRY": carry.numel(),
         "CACHE": stored.numel(),
     }
-    return StageCode([hoist, *hoisted[: len(functions)]], hoisted[len(functions) :], constants)
+    return StageCode([hoist, *both[: len(functions)]], both[len(functions) :], constants)

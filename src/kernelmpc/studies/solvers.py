@@ -11,7 +11,6 @@ import numpy as np
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import KernelMpcError
-from kernelmpc.base.progress import CHUNK
 from kernelmpc.native import compiler
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
@@ -19,7 +18,7 @@ from kernelmpc.solver.warm import WarmSolver
 from kernelmpc.studies import acados
 
 RIVALS = ("ipopt", "fatrop", "sqpmethod")
-_RIVAL_RUNS, _REPEATS = 8, 3
+_RUNS, _RIVAL_RUNS, _REPEATS = 1024, 8, 3
 
 
 def _processor() -> str:
@@ -32,7 +31,7 @@ def _processor() -> str:
 
 def measure(reference: Reference, seed: int) -> dict[str, Any]:
     """Seconds per warm solve for each solver, and the batch solver's other figures."""
-    mpc, stream, samples = reference.mpc, Stream(seed).child("benchmark"), range(CHUNK)
+    mpc, stream, samples = reference.mpc, Stream(seed).child("benchmark"), range(_RUNS)
     if not mpc.lanes:
         raise KernelMpcError("the benchmark needs a C compiler")
     starts = reference.starts(stream, samples)
@@ -41,13 +40,13 @@ def measure(reference: Reference, seed: int) -> dict[str, Any]:
     fallback = mpc.counts["fallback"] / mpc.counts["solves"]
 
     def replay() -> Array:
-        policy, began = mpc.start(), time.perf_counter()
+        policy, began = mpc.start(), time.thread_time()
         policy(states[0])
-        cold, before = time.perf_counter(), mpc.lanes.iterations.copy() if mpc.lanes else 0
+        cold, before = time.thread_time(), mpc.lanes.iterations.copy() if mpc.lanes else 0
         for z in states[1:]:
             policy(z)
         needed, taken = mpc.lanes.iterations - before if mpc.lanes else (0, 0)
-        return np.array([cold - began, time.perf_counter() - cold, needed, taken]) / CHUNK
+        return np.array([cold - began, time.thread_time() - cold, needed, taken]) / _RUNS
 
     cold, warm, needed, taken = np.median([replay() for _ in range(_REPEATS)], axis=0)
     result: dict[str, Any] = {
