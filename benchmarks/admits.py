@@ -48,7 +48,8 @@ errors = output_errors(outputs, np.array([centres.get(output.name, 0) for output
 def is_good(rows: np.ndarray) -> np.ndarray:
     runs = plant.run(law, rows, nominal, exact=True)
     last = np.abs(along(problem, errors, runs.states[-100:]))
-    return (runs.limits <= 0).all((0, 2)) & (last <= [radius[o.name] for o in outputs]).all((0, 2))
+    settled = (last <= np.array([radius[output.name] for output in outputs])).all((0, 2))
+    return (runs.limits <= 0).all((0, 2)) & settled
 
 
 good = np.concatenate([is_good(rows) for rows in np.split(starts, STATES // CHUNK)])

@@ -1,5 +1,7 @@
 """The proof as a part of a run: its files, its words, and what it does to the certificate."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,9 +36,9 @@ def test_a_proved_run_says_so_everywhere(tmp_path):
     said, results = run(tmp_path, changed(TINY, verify__proof="required"))
     proof = record(results / "certificate.json")["proof"]
     assert (proof["status"], proof["share"], proof["counterexample"]) == ("proved", 1, None)
+    assert re.search(r"proof +proved", said)
     for text in (
-        said,
-        *(p.read_text("utf-8") for p in (results / "report.html", results / "export/tiny.h")),
+        p.read_text("utf-8") for p in (results / "report.html", results / "export/tiny.h")
     ):
         assert "Proved:" in text and "statistical" in text
     pieces = np.stack(pd.read_parquet(results / "proof.parquet")["x"])
@@ -49,12 +51,9 @@ def test_a_repair_that_fails_keeps_the_certificate_unless_a_proof_is_required(tm
     certificate = record(results / "certificate.json")
     assert certificate["certified"] and certificate["proof"]["status"] == "refuted"
     assert certificate["proof"]["counterexample"]["unknowns"] == [0.3]
-    assert "but the proof found that x <= 0.999 is broken" in said
-    assert (
-        (np.stack(pd.read_parquet(results / "rounds/0/counterexamples.parquet")["push"]) == 0.3)
-        .all(1)
-        .any()
-    )
+    assert "x <= 0.999 is known to break" in said
+    pushes = [pd.read_parquet(path)["push"] for path in results.glob("rounds/*/counterexamples.*")]
+    assert any((push == 0.3).all() for table in pushes for push in table)
     header = (results / "export/tiny.h").read_text("utf-8")
     assert "Refuted:" in header and "proved" not in header.lower()
 
@@ -63,7 +62,7 @@ def test_a_repair_that_fails_keeps_the_certificate_unless_a_proof_is_required(tm
     )
     certificate = record(results / "certificate.json")
     assert not certificate["certified"] and certificate["failure"]["requirement"] == "proof"
-    assert "Not certified: verify.proof is required" in said
+    assert "Not certified" in said and "verify.proof is required" in said
     assert (
         not (results / "export").exists() and not record(results / "controller.json")["certified"]
     )

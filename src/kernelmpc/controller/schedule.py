@@ -36,7 +36,9 @@ class Schedule:
             return np.ones((len(parameters), 1))
         unit = (parameters - self.ranges.mean(1)) * (2 / np.ptp(self.ranges, axis=1))
         unit = named("parameter", apply("at_most", apply("at_least", unit, -1), 1))
-        return np.prod(unit[:, None, :] ** self.powers, axis=2)
+        # Each parameter's powers, as (degree + 1, parameters, batch).
+        powers = np.cumprod([np.ones_like(unit.T), *[unit.T] * self.powers.max()], axis=0)
+        return np.prod(powers[self.powers, np.arange(len(self.ranges))], axis=1).T
 
     def at(self, quantity: Array, parameters: Array) -> Array:
         """A scheduled quantity (terms, ...) at (batch, parameters), as (batch, ...)."""
