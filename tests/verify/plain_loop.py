@@ -112,15 +112,7 @@ class PlainLoop:
         return control
 
     def advance(self, now):
-        plant = self.file["plant"]
-        if "next" in plant:
-            return {name: value(text, now) for name, text in plant["next"].items()}
-        slopes = [dict.fromkeys(self.states, 0)]
-        for part in (0, 0.5, 0.5, 1):
-            at = now | {x: now[x] + part * plant["dt"] * slopes[-1][x] for x in self.states}
-            slopes.append({x: value(plant["ode"][x], at) for x in self.states})
-        sums = {x: np.dot([1, 2, 2, 1], [k[x] for k in slopes[1:]]) for x in self.states}
-        return {x: now[x] + plant["dt"] / 6 * sums[x] for x in self.states}
+        return {name: value(text, now) for name, text in self.file["plant"]["next"].items()}
 
     def _moved(self, now, count):
         moved = {}

@@ -128,7 +128,7 @@ class Case:
     @property
     def scalar(self):
         """Whether `optimal` is this problem's MPC."""
-        return self.name not in ("sensed", "delay_box", "last_step")
+        return self.name not in ("sensed", "delay_box")
 
     def optimal(self, now):
         """For x⁺ = a x + b u, the LQR's input is optimal once it is clipped to the limits."""
@@ -235,7 +235,7 @@ def _(case, points, risk, starts, confidence):
 @sentence(
     "With confidence {}, a run of {} steps from a start uniform in {} fails with probability at "
     "most {}",
-    "last_step",
+    "rare",
 )
 def _(case, confidence, steps, starts, risk):
     assert steps == case.length
@@ -331,7 +331,7 @@ def _(case):
     assert not case.loop.unsafe(case.mpc_runs, 1e-12).any()
 
 
-@sentence("The constraints are {}", "last_step")
+@sentence("The constraints are {}", "rare")
 def _(case, text):
     assert text == ", ".join(case.loop.limits())
 
@@ -621,7 +621,7 @@ def _(case, label, step, excess, start):
     assert beyond[int(step)] == pytest.approx(excess, rel=0.01, abs=1e-5)
 
 
-@sentence("[No proof: ]verify.proof is off", "last_step")
+@sentence("[No proof: ]verify.proof is off", "economic")
 def _(case):
     assert case.verify["proof"] == "off"
 
@@ -645,6 +645,20 @@ def _(case):
 def _(case, keys):
     hard = {n: s for n, s in case.loop.states.items() if "bounds" in s and "soft" not in s}
     assert re.findall(r"states\.(\w+)", keys) == [n for n in hard if "margin" not in hard[n]]
+
+
+@sentence(
+    "The MPC has no terminal set, since there is no LQR: the target lies on the limit {}",
+    "economic",
+)
+@sentence("There is no LQR, since the target lies on the limit {}", "economic")
+def _(case, label):
+    assert case.loop.excess(label, case.mpc_runs)[-1] == pytest.approx(0, abs=1e-9)
+
+
+@sentence("The prior is a linear least-squares fit to the MPC's inputs", "economic")
+def _(case):
+    assert case.certificate["prior"] == "linear"
 
 
 @sentence("A margin gives room", "rare")

@@ -32,6 +32,11 @@ def test_an_mpc_that_diverges_is_not_imitated():
         try_mpc(result)
 
 
+def test_a_limit_that_breaks_at_the_last_step_is_seen():
+    with pytest.raises(KernelMpcError, match=r"MPC itself breaks x <= where.* at step 30"):
+        try_mpc(check(PROBLEMS / "false_claims/last_step.yaml"))
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

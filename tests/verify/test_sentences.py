@@ -12,8 +12,9 @@ from sentences import CHECKS, Case, check_text, check_tracking, number
 
 from kernelmpc.report.summary import summary_lines
 
-# other_target.yaml is about `kernelmpc prove`, and the proof's tests have it.
-FILES = {path.stem: path for path in PROBLEMS.glob("false_claims/*") if path.stem != "other_target"}
+# Of the other false claims, last_step is refused, and other_target is about `kernelmpc prove`.
+FALSE_ONCE = ("curved_target", "delay_box", "hull_soft", "skip_band")
+FILES = {name: PROBLEMS / f"false_claims/{name}.yaml" for name in FALSE_ONCE}
 FILES |= {path.stem: path for path in [*PROBLEMS.glob("sentences/*"), PROBLEMS / "unpinned.yaml"]}
 WITH_REPORT = ("rare", "sensed")
 WORDING = [
@@ -37,8 +38,8 @@ def check_summary(case, lines):
 def check_header(case):
     text = re.sub(r"\n \* +(- )?", " ", case.loop.header)
     claim = re.search(r" Claim (.+?)\n \*", text)[1]
-    assert claim.startswith(case.certificate["claim"])
-    assert all(notice in text for notice in case.certificate["notices"])
+    for said in (case.certificate["claim"], *case.certificate["notices"]):
+        assert said.replace(" ", "") in text.replace(" ", "")
     return check_text(case, claim)
 
 

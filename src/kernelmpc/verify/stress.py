@@ -127,11 +127,11 @@ class _Trial:
         return act
 
 
-def _advice(problem: Problem, fault: Fault, law: _Judged, *, bad: bool) -> str:
+def _advice(problem: Problem, fault: Fault, excess: Array, *, bad: bool) -> str:
     """The keys that put the fault into the design, and margins for what it cannot foresee."""
     settings = settings_for(problem, fault, bad_runs=bad)
     if bad and not fault.delayed:
-        broken = zip(problem.model.limits, law.excess.tolist(), strict=True)
+        broken = zip(problem.model.limits, excess.tolist(), strict=True)
         worst = {limit.key: (limit, e) for limit, e in sorted(broken, key=lambda b: b[1]) if e}
         settings += filter(None, (margins.margin_setting(problem, *b) for b in worst.values()))
     return f"To design for it, set {' and '.join(settings)}."
@@ -147,13 +147,15 @@ def _stress(trial: _Trial) -> dict[str, Stress]:
             Outcome(bad_share=run.bad_share, offset=dict(zip(names, run.offset, strict=True)))
             for run in (law, mpc)
         )
+        # A file that has the fault is refused unless its MPC keeps the limits too.
+        advice = _advice(trial.problem, fault, np.maximum(law.excess, mpc.excess), bad=bad)
         records[key] = Stress(
             fault=fault.text,
             runs=len(trial.starts),
             law=of_law,
             mpc=of_mpc,
             unsettled=[names[i] for i in np.flatnonzero(unsettled)],
-            advice=_advice(trial.problem, fault, law, bad=bad) if bad or unsettled.any() else None,
+            advice=advice if bad or unsettled.any() else None,
         )
     return records
 

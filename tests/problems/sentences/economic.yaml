@@ -7,4 +7,4 @@ states:
 inputs:
   u: {bounds: [-0.2, 0.2]}
 mpc: {horizon: 12, stage_cost: 2 - x + 0.1*u^2}
-verify: {steps: 20, risk: 0.1, confidence: 0.9}
+verify: {steps: 20, risk: 0.1, confidence: 0.9, proof: "off"}
