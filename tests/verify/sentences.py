@@ -185,9 +185,9 @@ class Case:
         return self.loop.run({name: np.array([float(x)]) for name, x in pairs}, self.length)
 
     def stressed(self, fault):
-        """Runs of the law and, if we know it, of the MPC."""
+        """Runs of the law and, if we know it, of the MPC. Only the C is given noise."""
         starts = {name: x[:2000] for name, x in self.starts.items()}
-        policies = [None, self.optimal] if self.scalar else [None]
+        policies = [None, self.optimal] if self.scalar and "noise" not in fault else [None]
         return [self.loop.run(starts, self.length, policy, FAULTS[fault]) for policy in policies]
 
     def check_stress(self, fault, shares, name, offsets):

@@ -55,8 +55,8 @@ def check_report(case, lines):
     assert (len(rows), "<th>bad runs: law</th><th>MPC</th>" in table) == (5, True)
     for fault, *cells in rows:
         *shares, name, law, mpc = map(number, cells)
-        # Only the exported C is given noise here, and only `rare` has a scale of 1.
-        offsets = (law if case.name == "rare" else None, None) if "noise" in fault else (law, mpc)
+        # The noise goes by a scale, which is 1 in `rare`.
+        offsets = (None, None) if "noise" in fault and case.name != "rare" else (law, mpc)
         case.check_stress(fault, shares, name.split()[0], offsets)
 
 

@@ -14,7 +14,7 @@ from kernelmpc.plant.model import Model
 # More runs would show a worse excess, so the margin grows by this multiple of the worst one seen.
 _EXCESSES = 2
 # A run that passes a limit by more than this share of its size was lost, not merely inexact.
-_LOST = 0.25
+_LOST = 0.1
 
 
 def sizes(problem: Problem) -> Array:

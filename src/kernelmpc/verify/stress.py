@@ -139,10 +139,12 @@ def _advice(problem: Problem, fault: Fault, excess: Array, *, bad: bool) -> str:
 
 def _stress(trial: _Trial) -> dict[str, Stress]:
     nominal, names = trial.judged(trial.law_runs, slice(None)), trial.errors.names
-    records = {}
+    scales, records = np.array([output.scale for output in trial.problem.outputs]), {}
     for (key, fault), mpc, law in zip(FAULTS.items(), *trial.under_faults(), strict=True):
         bad = law.bad_share >= nominal.bad_share + _SPOILED
-        unsettled = (law.offset > trial.errors.radii) & (nominal.offset <= trial.errors.radii)
+        # Jitter that is no wider than the noise itself spoils nothing.
+        allowed = trial.errors.radii + 2 * fault.noise * scales
+        unsettled = (law.offset > allowed) & (nominal.offset <= trial.errors.radii)
         of_law, of_mpc = (
             Outcome(bad_share=run.bad_share, offset=dict(zip(names, run.offset, strict=True)))
             for run in (law, mpc)
