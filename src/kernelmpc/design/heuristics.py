@@ -25,7 +25,7 @@ class Heuristics:
 
     tolerance: float = 0.4
     runs_per_point: float = 1.5
-    free_share: float = 0.6
+    free_share: float = 0.7
     ceiling: float = 2.0
     steepest: float = 20
     metric: bool = True
@@ -34,5 +34,22 @@ class Heuristics:
     restarts: bool = True
     finalists: int = 2
     safety_weight: float = 1.0
-    hardenings: int = 4
-    faces: float = 0.125
+    safety_room: float = 0.3
+    loss_share: float = 0.3
+    boost: float = 2.0
+    most_boost: float = 30
+    patience: int = 3
+    steps: int = 10
+    near: float = 0.3
+    worst: int = 150
+    floor: float = 0.001
+    own: bool = True
+    curved: bool = True
+    beyond: float = 1.0
+    hard_trials: int = 2
+    hardenings: int = 5
+    faces: float = 0.5
+    perf_weight: float = 1
+    misses: int = 128
+    stay: float = 0.35
+    enough: int = 100

@@ -70,7 +70,7 @@ def find_jump(mpc: Mpc, states: Array, inputs: Array) -> dict[str, Any] | None:
     """The largest jump between some labelled states, and the `plane` on which most jumps lie."""
     model, terminal = mpc.problem.model, mpc.problem.terminal
     z, u = _jumps(mpc, states, inputs)
-    origin = terminal.schedule.at(terminal.origin, z[0][:, model.parameters])
+    origin = terminal.at(z[0][:, model.parameters])[0]
     errors = model.wrap(z[0] - origin)
     # Where an error wraps, the kernel law jumps by itself.
     own = ~((model.periods > 0) & (np.abs(errors) > 0.49 * model.periods)).any(1)

@@ -57,7 +57,7 @@ def next_action(data: DesignData, rounds: tuple[Round, ...]) -> Action:
         return Action.GIVE_UP
     if history.performs() and not last.attempt:
         if history.worth_hardening():
-            return Action.HARDEN
+            return Action.FILTER if history.worth_filtering() else Action.HARDEN
         if options.prune and last.points > 1 and last.action == Action.GROW:
             return Action.PRUNE
         return Action.ATTEMPT
@@ -97,16 +97,22 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
     if action == Action.PRIOR:
         return fit
     if action == Action.FILTER:
-        # The filter makes each call dearer, so alone it must halve the failures.
-        filtered = replace(prior_law(data), safety_filter=data.safety_filter)
-        better = 2 * data.screen(filtered, cases).failures < state.rounds[-1].screening.failures
-        return Fit.of(filtered) if better else fit
+        return with_filter(data, fit, cases, keep_points=state.rounds[-1].search is not None)
     if not data.spec.design.refine:
         if action == Action.PRUNE:
             return interpolate.drop_points(data, cases, fit)
         return interpolate.add_point(data, cases, fit, points_to_try(data, fit.law, labels))
     losses = losses_of(data, filtered=fit.law.safety_filter is not None)
-    trials = Trials(Refiner(losses, cases), labels, state.stream(data, "refit"), threads)
+    trials = Trials(
+        Refiner(
+            losses,
+            cases,
+            data.heuristics.tolerance * data.spec.verify.risk * state.all_samples(data),
+        ),
+        labels,
+        state.stream(data, "refit"),
+        threads,
+    )
     step = {
         Action.GROW: trials.grow,
         Action.POLISH: trials.polish,
@@ -114,6 +120,15 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
         Action.PRUNE: trials.prune,
     }[action]
     return Fit.of(losses.parameters.decode(step(fit.law).theta))
+
+
+def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) -> Fit:
+    """The law, or else the prior, behind the safety filter, if that halves the failed cases."""
+    filtered = replace(
+        fit.law if keep_points else prior_law(data), safety_filter=data.safety_filter
+    )
+    before, after = (data.judge(law, cases)[0].failed.sum() for law in (fit.law, filtered))
+    return Fit.of(filtered) if 2 * after < before else fit
 
 
 def verify(data: DesignData, state: State, threads: int = 1) -> State:

@@ -64,15 +64,15 @@ class Batch:
     """Cases, laid out for many closed-loop runs under different θ.
 
     Args:
-        whole: run on until the loop has settled, and not for `verify.steps` alone.
+        length: the steps of each run. A requirement that lies beyond them counts as met.
     """
 
-    def __init__(self, losses: Losses, cases: Cases, *, whole: bool) -> None:
+    def __init__(self, losses: Losses, cases: Cases, length: int) -> None:
         self._scan, self._requirements = losses._closed_loop, losses.data.requirements
-        requirements, drives = self._requirements, cases.unknowns
+        requirements, drives = self._requirements, cases.unknowns[:, :length]
         steps = requirements.verify.steps
-        if whole:
-            later = later_unknowns(requirements.problem.model, drives, requirements.length - steps)
+        if length > steps:
+            later = later_unknowns(requirements.problem.model, drives, length - steps)
             drives = np.concatenate([drives, later], axis=1)
         starts = requirements.loop.initial(cases.start, steps)
         self._arrays = starts, drives, requirements.rows(cases)

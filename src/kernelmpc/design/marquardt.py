@@ -7,7 +7,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from kernelmpc.base.arrays import Array
 
-_TRIES, _MOST_DAMPING = 8, 1e6
+_TRIES, _MOST_DAMPING, _ACTIVATIONS = 8, 1e6, 4
 # It stops once a few steps together have gained less than this share.
 _FEW_STEPS, _LEAST_GAIN = 4, 0.01
 
@@ -20,6 +20,8 @@ def minimise(
     iterations: int,
     damping: float,
     ridge: float,
+    *,
+    one_sided: bool = False,
 ) -> tuple[Array, float]:
     """Lower value(θ) + ridge |θ|², by steps d that solve (JᵀJ + ridge I + damping M) d = −gradient.
 
@@ -36,10 +38,16 @@ def minimise(
         residuals, jacobian = linearise(theta)
         if not len(residuals):
             break
-        gradient, hessian = jacobian.T @ residuals + ridge * theta, jacobian.T @ jacobian
+        active = residuals > 0 if one_sided else slice(None)
+        rows = jacobian[active]
+        gradient, hessian = rows.T @ residuals[active] + ridge * theta, rows.T @ rows
         hessian.flat[:: len(theta) + 1] += ridge
         for _ in range(_TRIES):
-            trial = theta - _solve(hessian + damping * metric, gradient)
+            matrix = hessian + damping * metric
+            if one_sided:
+                trial = theta - _one_sided_step(matrix, gradient, residuals, jacobian)
+            else:
+                trial = theta - _solve(matrix, gradient)
             if (found := value(trial) + ridge * trial @ trial) < values[-1]:
                 theta, damping = trial, damping / 3
                 values.append(found)
@@ -50,6 +58,18 @@ def minimise(
         if len(values) > _FEW_STEPS and found > (1 - _LEAST_GAIN) * values[-1 - _FEW_STEPS]:
             break
     return theta, damping
+
+
+def _one_sided_step(matrix: Array, gradient: Array, residuals: Array, jacobian: Array) -> Array:
+    """The step, with each residual that it would take above 0 counted in."""
+    counted = residuals > 0
+    for _ in range(_ACTIVATIONS):
+        step = _solve(matrix.copy(), gradient)
+        if not (entering := ~counted & (residuals > jacobian @ step)).any():
+            break
+        rows, counted = jacobian[entering], counted | entering
+        matrix, gradient = matrix + rows.T @ rows, gradient + rows.T @ residuals[entering]
+    return step
 
 
 def _solve(matrix: Array, vector: Array) -> Array:

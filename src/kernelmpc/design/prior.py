@@ -41,22 +41,21 @@ def prior_law(data: DesignData) -> Law:
     model, terminal, kind = problem.model, problem.terminal, prior_kind(problem, design)
     pinned = data.pinned
     origin, offset = terminal.origin.copy(), terminal.offset.copy()
+    target = terminal.deviation
     gain = np.zeros((len(origin), model.nu, model.nz))
     if kind == "lqr" and terminal.K is not None:
         gain += terminal.K
     elif kind == "linear":
         z, u = data.labels.states, data.labels.inputs
-        p = z[:, model.parameters]
-        regressors = np.c_[
-            model.wrap(z - terminal.schedule.at(origin, p)) / data.reach, np.ones(len(z))
-        ]
+        state, action = terminal.at(z[:, model.parameters])
+        regressors = np.c_[model.wrap(z - state) / data.reach, np.ones(len(z))]
         if pinned:
             regressors[:, model.parameters], regressors[:, -1] = 0, 0
-        fit = np.linalg.lstsq(regressors, u - terminal.schedule.at(offset, p), 1e-6)[0]
+        fit = np.linalg.lstsq(regressors, u - action, 1e-6)[0]
         gain[0] = fit[:-1].T / data.reach
         offset[0] += fit[-1]
     elif not pinned:
-        offset[:] = 0
+        offset[:], target = 0, None
         origin *= design.scales != "raw" or model.periods.any()
     limits, rates = _clipping(data)
     # Some of the schedule's terms serve P alone.
@@ -78,5 +77,6 @@ def prior_law(data: DesignData) -> Law:
         parameters=model.parameters,
         previous=model.previous,
         periods=model.periods,
+        target=target,
         projection=projection(problem) if design.clip else None,
     )

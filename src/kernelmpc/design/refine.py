@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.parallel import blocks
 from kernelmpc.design.losses import Batch, Losses
 from kernelmpc.design.marquardt import minimise
 from kernelmpc.reach.cases import LOCAL, SEARCHED, Cases
 from kernelmpc.reach.explore import Labels
-from kernelmpc.verify.requirements import DIVERGENCE
+from kernelmpc.verify.requirements import DIVERGENCE, LIMITS
 
 # A pass takes so many steps on the worst cases, on as many that were bad before, and on others.
 _WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 6
@@ -49,28 +48,41 @@ class Trial:
 class Refiner:
     """Fits θ on a set of cases. No fit changes it, so threads may share one."""
 
-    def __init__(self, losses: Losses, cases: Cases) -> None:
+    def __init__(self, losses: Losses, cases: Cases, tolerated: float = 4) -> None:
         self.losses, self.parameters, self.data = losses, losses.parameters, losses.data
         self.cases, self.heuristics = cases[np.isfinite(cases.mpc_cost)], losses.data.heuristics
-        self._batches = [
-            Batch(losses, self.cases[rows.start : rows.stop], whole=True)
-            for rows in blocks(len(self.cases), 512)
-        ]
+        self._steps, self._length = self.data.spec.verify.steps, self.data.requirements.length
+        self._lengths = np.full(len(self.cases), self._length)
+        self._lengths[self.cases.kind == SEARCHED] = self._steps
+        self._all = self._batches(np.arange(len(self.cases)), self._lengths)
+        self._compared, self._tolerated = ~np.isin(self.cases.kind, (LOCAL, SEARCHED)), tolerated
         local = self.cases[self.cases.kind == LOCAL]
         self._local = Labels(local.start, local.mpc_input)
 
-    def _residuals(self, excess: Array) -> tuple[Array, Array]:
-        """Each residual, and its slope in the excess."""
-        beyond = np.clip(excess + 1 - self.heuristics.free_share, 0, 1e9)
-        fade = 1 / (1 + beyond / self.heuristics.ceiling)
-        weight = np.where(np.arange(excess.shape[1]) < DIVERGENCE, 1, self.heuristics.safety_weight)
+    def _batches(self, rows: Array, lengths: Array) -> list[tuple[Batch, Array]]:
+        """A batch for each length of run, with its rows."""
+        groups = {int(length): rows[lengths == length] for length in np.unique(lengths)}
+        return [(Batch(self.losses, self.cases[own], n), own) for n, own in groups.items()]
+
+    def _residuals(
+        self, excess: Array, boost: Array | float = 1, floor: float = 0
+    ) -> tuple[Array, Array]:
+        """Each residual, and its slope in the excess. `boost` weights each case's safety."""
+        h, safety = self.heuristics, np.arange(excess.shape[1]) >= DIVERGENCE
+        beyond = np.clip(excess + np.where(safety, h.safety_room, 1 - h.free_share), floor, 1e9)
+        fade = 1 / (1 + np.maximum(beyond, 0) / h.ceiling)
+        weight = np.where(safety, h.safety_weight * np.reshape(boost, (-1, 1)), h.perf_weight)
         return weight * beyond * fade, weight * fade**2
 
     def trial(self, theta: Array) -> Trial:
-        excess = np.concatenate([batch.excess(theta) for batch in self._batches])
+        excess = np.empty((len(self.cases), LIMITS + len(self.data.requirements.room)))
+        for batch, rows in self._all:
+            excess[rows] = batch.excess(theta)
         failures = int((excess[self.cases.kind != LOCAL] > 0).any(1).sum())
-        loss = float((self._residuals(excess)[0] ** 2).sum())
-        return Trial(failures + loss, failures, theta, excess)
+        loss = float((self._residuals(excess, 1 / self.heuristics.safety_weight)[0] ** 2).sum())
+        failed = int((excess[self._compared] > 0).any(1).sum())
+        loss += 10 * max(failed - self._tolerated, 0) / self.heuristics.loss_share
+        return Trial(failures + self.heuristics.loss_share * loss, failures, theta, excess)
 
     def imitate(self, theta: Array, labels: Labels, iterations: int) -> Array:
         """Fit the labels, under a pseudo-Huber loss. This also gets a lost run back on track."""
@@ -98,7 +110,7 @@ class Refiner:
         x, _ = minimise(value, linearise, theta[free], metric, iterations, 1e-2, _RIDGE)
         return _put(theta, free, x)
 
-    def _metric(self, theta: Array, free: Array, rng: np.random.Generator) -> Array:
+    def _metric(self, theta: Array, free: Array, rows: Array, rng: np.random.Generator) -> Array:
         """A step is as long as the change that it makes to the law where the loop goes.
 
         Runs that do well have no residual, and so nothing else keeps a step from spoiling them.
@@ -106,57 +118,96 @@ class Refiner:
         if not self.heuristics.metric:
             return np.eye(int(free.sum()))
         z, law = rng.choice(self.data.labels.states, _METRIC_STATES), self.parameters.decode(theta)
+        if self.heuristics.own:
+            z = np.r_[z, self.cases.start[rows]]
         u = law(z)
         rows, inputs = np.nonzero((u > law.limits[:, 0]) & (u < law.limits[:, 1]))
         slopes = self.losses.input_gradients(theta, Labels(z[rows], u[rows] + 1e-9), inputs)[
             :, free
         ]
-        return slopes.T @ slopes / len(z) + _METRIC_FLOOR * np.eye(slopes.shape[1])
+        return slopes.T @ slopes / len(z) + self.heuristics.floor * np.diag(
+            self._curvature(theta)[free]
+        )
 
-    def _working_set(self, now: Trial, rows: Array) -> tuple[list[Batch], float]:
+    def _curvature(self, theta: Array) -> Array:
+        if not self.heuristics.curved:
+            return np.ones(len(theta))
+        rows, nu, nz = self.parameters.rows(theta), self.parameters.nu, self.parameters.nz
+        widths = np.abs(rows[:, nu + nz : -1])
+        size = np.ones_like(rows)
+        size[:, :nu] = 1 / (1 + rows[:, :nu] ** 2)
+        size[:, nu : nu + nz] = 0.1 + widths**2
+        size[:, nu + nz : -1] = 1 / (0.3 + widths) ** 2
+        return self.parameters.with_rows(np.ones(len(theta)), size)
+
+    def _working_set(self, now: Trial, rows: Array) -> tuple[list[tuple[Batch, Array]], float]:
         """Batches of those rows whose runs are not chaotic, and the largest gradient of one.
 
         A run that is falling over would turn any step into noise. Imitation has to mend it.
         """
-        short = Batch(self.losses, self.cases[rows], whole=False)
-        residuals, fade = self._residuals(short.excess(now.theta))
-        at = np.nonzero(residuals)
-        size = fade[at] * np.linalg.norm(short.gradients(now.theta, *at), axis=1)
-        usual = size[(size > 0) & np.isfinite(size)]
+        # Most runs are decided early, and need not go on.
+        lengths, wanted = self._lengths[rows], self._residuals(now.excess[rows])[0]
+        searched = self.cases.kind[rows] == SEARCHED
+        for length in (self._steps, -(-self._steps // 2), -(-self._steps // 4)):
+            open_ = np.flatnonzero((lengths > length) & (searched | (length == self._steps)))
+            excess = Batch(self.losses, self.cases[rows[open_]], length).excess(now.theta)
+            same = np.abs(self._residuals(excess)[0] - wanted[open_]).max(1) < 1e-3
+            lengths[open_[same]] = (
+                length
+                if length == self._steps
+                else min(int(self.heuristics.beyond * length), self._steps)
+            )
+        size = np.zeros(len(rows))
+        for batch, own in self._batches(rows, lengths):
+            residuals, fade = self._residuals(now.excess[own])
+            at = np.nonzero(residuals)
+            slopes = fade[at] * np.linalg.norm(batch.gradients(now.theta, *at), axis=1)
+            np.maximum.at(
+                size, np.searchsorted(rows, own[at[0]]), np.nan_to_num(slopes, nan=np.inf)
+            )
+        usual = size[(size > 0) & (size < 1e300)]
         cap = self.heuristics.steepest * float(np.median(usual)) if usual.size else np.inf
-        steady = ~np.isin(np.arange(len(rows)), at[0][~(size <= cap)])
-        # Most runs are decided within `verify.steps`, and the others alone need to go on.
-        late = (self._residuals(now.excess[rows])[0] > residuals + 1e-3).any(1)
-        return [
-            Batch(self.losses, self.cases[rows[steady & (late == whole)]], whole=whole)
-            for whole in (False, True)
-        ], cap
+        return self._batches(rows[size <= cap], lengths[size <= cap]), cap
 
     def _pass(
-        self, now: Trial, rows: Array, damping: float, rng: np.random.Generator
+        self, now: Trial, rows: Array, boost: Array, damping: float, rng: np.random.Generator
     ) -> tuple[Array, float]:
         theta, free, unit = now.theta, self.parameters.free(now.theta), len(rows) ** -0.5
-        (batches, cap), last = self._working_set(now, rows), list[tuple[Array, Array]]()
+        (batches, cap), last = self._working_set(now, rows), list[Array]()
 
         def value(x: Array) -> float:
-            last[:] = [self._residuals(batch.excess(_put(theta, free, x))) for batch in batches]
-            return unit**2 * sum(float((residuals**2).sum()) for residuals, _ in last)
+            last[:] = [batch.excess(_put(theta, free, x)) for batch, _ in batches]
+            parts = zip(last, batches, strict=True)
+            return unit**2 * sum(
+                float((self._residuals(e, boost[own])[0] ** 2).sum()) for e, (_, own) in parts
+            )
 
         def linearise(x: Array) -> tuple[Array, Array]:
             found, slopes = [], []
-            for batch, (residuals, fade) in zip(batches, last, strict=True):
-                at = np.nonzero(residuals)
+            near = self.heuristics.near
+            for (batch, own), excess in zip(batches, last, strict=True):
+                residuals, fade = self._residuals(excess, boost[own], -1e9)
+                at = np.nonzero(
+                    (residuals > -near * fade) & (excess > -0.999) if near else residuals > 0
+                )
                 found.append(residuals[at])
-                slopes.append(fade[at][:, None] * batch.gradients(_put(theta, free, x), *at))
-            jacobian = np.concatenate(slopes)[:, free]
-            size = np.linalg.norm(jacobian, axis=1)
-            jacobian /= np.fmax(size / (3 * cap), 1)[:, None]
-            jacobian[~np.isfinite(size)] = 0
-            return unit * np.concatenate(found), unit * jacobian
+                gradients = batch.gradients(_put(theta, free, x), *at)[:, free]
+                size = np.linalg.norm(gradients, axis=1)
+                gradients[~np.isfinite(size)] = 0
+                factor = np.fmin(fade[at], 3 * cap * np.maximum(fade[at], 1) / size)
+                slopes.append(factor[:, None] * gradients)
+            return unit * np.concatenate(found), unit * np.concatenate(slopes)
 
-        metric = self._metric(theta, free, rng)
+        metric = self._metric(theta, free, rows, rng)
         x, damping = minimise(
-            value, linearise, theta[free], metric, _STEPS_PER_PASS, damping, _RIDGE
+            value,
+            linearise,
+            theta[free],
+            metric,
+            self.heuristics.steps,
+            damping,
+            _RIDGE,
+            one_sided=True,
         )
         return _put(theta, free, x), damping
 
@@ -164,21 +215,34 @@ class Refiner:
         """The best law found in up to `passes` passes, each over some of the cases."""
         best = now = self.trial(theta)
         damping, hard, history = 10.0, np.zeros(0, int), [best.rank]
-        size, compared = max(_WORST, len(theta) // 2), np.flatnonzero(self.cases.kind != SEARCHED)
+        size, compared = (
+            max(self.heuristics.worst, len(theta) // 2),
+            np.flatnonzero(self.cases.kind != SEARCHED),
+        )
+        boost = np.ones(len(self.cases))
         for _ in range(passes):
             if best.flawless:
                 break
             # Where many runs fail, the very worst would be a poor sample of them.
-            severity = now.excess.max(1)
-            count = max(size, np.count_nonzero(severity > 0))
+            severity = self._residuals(now.excess, boost, -1e9)[0].max(1)
+            count = max(size, np.count_nonzero(now.excess.max(1) > 0))
             worst = rng.permutation(np.argsort(-severity, kind="stable")[:count])[:size]
             hard = np.union1d(worst, rng.permutation(hard)[:size])
-            rows = np.union1d(hard, rng.choice(compared, max(_RANDOM, size)))
-            theta, damping = self._pass(now, rows, min(damping, 1e2), rng)
+            rows = np.union1d(hard, rng.choice(compared, max(_RANDOM, len(theta) // 2)))
+            theta, damping = self._pass(now, rows, boost, min(damping, 1e2), rng)
             now = self.trial(theta)
+            worst_limit = now.excess[:, DIVERGENCE:].max(1)
+            boost = np.where(
+                worst_limit > 0,
+                np.minimum(boost * self.heuristics.boost, self.heuristics.most_boost),
+                boost,
+            )
             best = min(best, now)
             history.append(best.rank)
-            if len(history) > _PATIENCE and history[-1] > 0.9 * history[-1 - _PATIENCE]:
+            if (
+                len(history) > self.heuristics.patience
+                and history[-1] > 0.9 * history[-1 - self.heuristics.patience]
+            ):
                 break
         return best
 

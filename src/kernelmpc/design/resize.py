@@ -124,11 +124,11 @@ class Trials:
             theta = self.refiner.imitate(theta, labels, _IMITATION_STEPS)
         return self.refiner.refine(theta, _SHORT_PASSES, rng)
 
-    def grow(self, law: Law) -> Trial:
+    def grow(self, law: Law, count_trials: int = 0) -> Trial:
         """The best of `design.trials` laws of the next size."""
         design = self.data.spec.design
         count = min(more(law.points), design.max_points)
-        starts = [_STARTS[i % len(_STARTS)] for i in range(design.trials)]
+        starts = [_STARTS[i % len(_STARTS)] for i in range(count_trials or design.trials)]
         starts = starts if design.trials > 1 else [_STARTS[1]]
         trials = self._run([partial(self._grown, law, count, start) for start in starts])
         if trials[0].flawless or trials[0].failures > _HOPELESS * len(self.refiner.cases):
@@ -179,7 +179,10 @@ class Trials:
     def harden(self, law: Law) -> Trial:
         """Remove the unsafe runs by refinement or, if most of them stay, with more points."""
         before, trial = self.refiner.trial(self.parameters.encode(law)), self.polish(law)
-        if 2 * trial.unsafe <= before.unsafe or law.points >= self.data.spec.design.max_points:
+        if (
+            trial.unsafe <= self.data.heuristics.stay * before.unsafe
+            or law.points >= self.data.spec.design.max_points
+        ):
             return trial
-        larger = self.grow(self.parameters.decode(trial.theta))
+        larger = self.grow(self.parameters.decode(trial.theta), self.data.heuristics.hard_trials)
         return larger if larger.unsafe < trial.unsafe and larger < trial else trial

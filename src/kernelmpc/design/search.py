@@ -21,31 +21,30 @@ from kernelmpc.verify.requirements import DIVERGENCE, LIMITS
 # The search draws this many starts for each unsafe one that the aim allows, within so much work.
 _DRAWS, _WORK = 6, 3e9
 # It ends once it has this many unsafe runs. Each batch also gives its closest near misses.
-_ENOUGH, _NEAR_MISSES = 100, 24
+_NEAR = -0.99
 _BATCH, _BATCH_NUMBERS = 4096, 2**21
 
 
-def excess_of(data: DesignData, law: Law, cases: Cases, *, whole: bool = True) -> Array:
+def excess_of(data: DesignData, law: Law, cases: Cases, length: int | None = None) -> Array:
     """(cases, requirements), as in `Judgement`, by the quickest way that is compiled anyway."""
     if not data.spec.design.refine:
         return data.judge(law, cases)[0].excess
     losses = losses_of(data, filtered=law.safety_filter is not None)
-    return Batch(losses, cases, whole=whole).excess(losses.parameters.encode(law))
+    return Batch(losses, cases, length or data.requirements.length).excess(
+        losses.parameters.encode(law)
+    )
 
 
-def _batch(data: DesignData, law: Law, stream: Stream, rows: range) -> tuple[Cases, Array, Array]:
-    """The cases to keep, and of each whether it is unsafe and whether its start was uniform."""
-    problem, reference = data.problem, data.reference
-    unit = stream.uniform(rows, problem.model.nz)
-    # Failures crowd at the faces and corners of the box, where uniform starts are rare.
-    uniform = np.arange(len(rows)) >= data.heuristics.faces * len(rows)
-    unit[~uniform] = np.clip(1.5 * unit[~uniform] - 0.25, 0, 1)
-    cases = Cases.searched(problem, problem.starts(unit), reference.unknowns(stream, rows))
-    worst = excess_of(data, law, cases, whole=False)[:, DIVERGENCE:].max(1)
-    near = np.flatnonzero((worst <= 0) & (worst > data.heuristics.free_share - 1))
-    kept = np.r_[np.flatnonzero(worst > 0), near[np.argsort(-worst[near])[:_NEAR_MISSES]]]
-    kept = kept[reference.counts(cases.start[kept])]
-    return cases[kept], worst[kept] > 0, uniform[kept]
+def _batch(data: DesignData, law: Law, unit: Array, unknowns: Array) -> tuple[Cases, int]:
+    """From points of the unit cube, the unsafe runs and near misses, and the former's count."""
+    cases = Cases.searched(data.problem, data.problem.starts(unit), unknowns)
+    worst = excess_of(data, law, cases, data.spec.verify.steps)[:, DIVERGENCE:].max(1)
+    lost, near = np.flatnonzero(worst > 0), np.flatnonzero((worst <= 0) & (worst > _NEAR))
+    near = near[np.argsort(-worst[near], kind="stable")[: data.heuristics.misses]]
+    lost = lost[data.reference.counts(cases.start[lost])]
+    if data.reference.feasible_only:
+        near = near[data.reference.feasible(cases.start[near])]
+    return cases[np.r_[lost, near]], len(lost)
 
 
 def _counterexamples(data: DesignData, law: Law) -> Cases:
@@ -74,15 +73,20 @@ def search_unsafe(
     if verify.safety_risk is None:
         count = min(count, affordable_runs(data.requirements, law, verify.steps, _WORK))
     size = int(np.clip(_BATCH_NUMBERS // (verify.steps * (1 + len(model.unknowns))), 64, _BATCH))
-    parts, runs, unsafe, found = [], 0, 0, 0
-    batches = blocks(count, size)
-    results = in_order(lambda rows: _batch(data, law, stream, rows), batches, threads)
-    for rows, (cases, lost, uniform) in zip(batches, results, strict=False):
+
+    def draw(rows: range, stretch: float = 1) -> tuple[Cases, int]:
+        unit = np.clip(0.5 + stretch * (stream.uniform(rows, model.nz) - 0.5), 0, 1)
+        return _batch(data, law, unit, data.reference.unknowns(stream, rows))
+
+    parts, runs, unsafe, batches = [], 0, 0, blocks(count, size)
+    for rows, (cases, lost) in zip(batches, in_order(draw, batches, threads), strict=False):
         parts.append(cases)
-        runs += int((1 - data.heuristics.faces) * len(rows))
-        unsafe, found = unsafe + int((lost & uniform).sum()), found + int(lost.sum())
-        if found >= _ENOUGH:
+        runs, unsafe = rows.stop, unsafe + lost
+        if unsafe >= data.heuristics.enough:
             break
+    if not unsafe and data.heuristics.faces:
+        # What is left lies at the faces and corners of the box, where uniform starts are rare.
+        parts.append(draw(range(runs, runs + size), 1 + data.heuristics.faces)[0])
     new = Cases.join(parts)
     tried = Cases.join([known[np.isin(known.kind, (START, SEARCHED))], new])
     excess = excess_of(data, law, tried)

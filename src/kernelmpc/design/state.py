@@ -88,7 +88,8 @@ class History:
         if not spec.design.refine or spec.verify.scope == "hull":
             return not screening.failures
         tolerated = self.data.heuristics.tolerance * spec.verify.risk * screening.samples
-        return screening.failures <= tolerated
+        # A law that has been near enough is not given up for a few new cases.
+        return screening.failures <= tolerated * (1.5 if any(r.search for r in self.rounds) else 1)
 
     def worth_hardening(self) -> bool:
         """Whether unsafe runs are known, and a further round may remove them."""

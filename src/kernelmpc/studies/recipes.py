@@ -41,7 +41,12 @@ def _laws(data: DesignData) -> Iterator[Law]:
 
 
 def _networks(data: DesignData) -> Iterator[network.Network]:
-    yield network.Network.trained(prior_law(data), data.labels, data.spec.seed)
+    # As many labels as the paper's recipe has candidates.
+    labels, verify = data.labels, data.spec.verify
+    count = theorem_samples(max(verify.risk, 1e-2), verify.confidence, data.problem.model.nz)
+    yield network.Network.trained(
+        prior_law(data), labels[np.linspace(0, len(labels) - 1, count).astype(int)], data.spec.seed
+    )
 
 
 def trace(problem: Problem, spec: DesignSpec, method: str, most: int) -> dict[str, Array]:

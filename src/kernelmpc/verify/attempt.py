@@ -53,7 +53,10 @@ def _safety_samples(
     if (risk := requirements.verify.safety_risk) is not None:
         samples = binomial.samples_needed(risk * share, alpha, expected.unsafe)
         return samples, binomial.allowed_failures(samples, risk * share, alpha)
-    wanted = binomial.samples_needed(SAFETY_AIM * share, alpha, expected.unsafe)
+    # Where the aim is out of reach, more samples would hardly tighten the bound.
+    wanted = binomial.samples_needed(
+        max(SAFETY_AIM * share, 3 * expected.unsafe), alpha, expected.unsafe
+    )
     affordable = affordable_runs(requirements, shipped.law, requirements.length, _SAFETY_WORK)
     # Unsafe runs are failures, so the bound must at least not be looser than `verify.risk`.
     least = binomial.samples_needed(requirements.verify.risk * share, alpha)

@@ -24,10 +24,10 @@ class Shipped:
     def source_hash(self) -> str | None:
         return self.compiled.source_hash if self.compiled else None
 
-    def _policy(self, rows: int) -> Policy | Sensing:
+    def _policy(self, starts: Array) -> Policy | Sensing:
         """With sensors, the compiled step function is what runs."""
         if self.compiled and self.judge.problem.model.sensor_names:
-            return Sensing(self.compiled.start(rows).step)
+            return Sensing(self.compiled.start(len(starts), starts).step)
         return self.compiled or self.law
 
     def later_draws(self, stream: Stream, samples: range) -> Array:
@@ -38,7 +38,7 @@ class Shipped:
 
     def run(self, cases: Cases, later: Array, record: int | None = 0) -> tuple[Judgement, Runs]:
         """See `Judge`."""
-        return self.judge(self._policy(len(cases)), cases, later, record)
+        return self.judge(self._policy(cases.start), cases, later, record)
 
     def explain(self, cases: Cases, later: Array) -> list[Failure]:
         """Why each of these runs fails. They are run again, to record their steps."""
