@@ -12,8 +12,8 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.native import compiler
 from kernelmpc.native.instructions import emit
 
-# On straight-line code this is as fast as -O2, which takes half as long again to compile. The
-# second flag is for the fused multiply-add.
+# On straight-line code -O1 is nearly as fast as -O2, which takes half as long again to compile.
+# GCC needs the second flag for the fused multiply-add.
 _FLAGS = ["-O1", "-fexpensive-optimizations", "-ffp-contract=fast", "-fno-math-errno", "-w"]
 
 
@@ -21,12 +21,16 @@ class LaneLibrary:
     """C that uses the vector type of lanes.h.
 
     It compiles in the background, so that several libraries do so at once, beside other work.
+
+    Args:
+        hot: the code runs for long enough to be worth a longer compilation.
     """
 
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: str, *, hot: bool = False) -> None:
         header = files("kernelmpc.native").joinpath("lanes.h").read_text(encoding="utf-8")
+        flags = [*_FLAGS, "-O2"] if hot else _FLAGS
         thread = ThreadPoolExecutor(1)
-        self._loaded = thread.submit(compiler.build, {"lanes.c": header + source}, _FLAGS)
+        self._loaded = thread.submit(compiler.build, {"lanes.c": header + source}, flags)
         thread.shutdown(wait=False)
 
     def call(self, name: str, *arguments: int | Array | None) -> int:

@@ -1,6 +1,7 @@
 """A CasADi SX function as straight-line C on the vector type of lanes.h."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,16 +10,20 @@ import casadi as ca
 from kernelmpc.controller.operations import COMPARISONS, FORMS, FUNCTIONS
 from kernelmpc.controller.tape import Tape
 
+# These give a mask.
+_TESTS = {
+    **{name: f"{{0}} {sign} {{1}}" for name, sign in COMPARISONS.items()},
+    "not": "~({0} != 0)",
+    "and": "({0} != 0) & ({1} != 0)",
+    "or": "({0} != 0) | ({1} != 0)",
+}
 _ON_VECTORS = {
     **FORMS,
-    **{name: f"truth({{0}} {sign} {{1}})" for name, sign in COMPARISONS.items()},
+    **_TESTS,
     **{name: f"v_{name}({{0}}{', {1}' if n > 1 else ''})" for name, n in FUNCTIONS.items()},
     "sign": "v_sign({0})",
     "constpow": "v_pow({0}, {1})",
-    "if_else_zero": "unless_zero({0}, {1})",
-    "not": "truth({0} == 0)",
-    "and": "truth(({0} != 0) & ({1} != 0))",
-    "or": "truth(({0} != 0) | ({1} != 0))",
+    "if_else_zero": "(vec)(({0} != 0) & (mask){1})",
 }
 OPERATIONS: dict[int, str] = {getattr(ca, f"OP_{n.upper()}"): c for n, c in _ON_VECTORS.items()}
 _PLUMBING = (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT)
@@ -107,8 +112,11 @@ def emit(function: ca.Function) -> str:
             value = f"in{sources[0]}[{sources[1]}]"
         else:
             value = OPERATIONS[operation].format(*(names[s] for s in sources))
-        names[destinations[0]] = f"w{k}"
-        lines[k].insert(0, f"const vec w{k} = {value};")
+            # A test's result is used as the mask that it is, wherever that can be.
+            value = re.sub(r"\(truth\((\w+)\) != 0\)", r"\1", value)
+        test = _NAMES[operation] in _TESTS
+        names[destinations[0]] = f"truth(w{k})" if test else f"w{k}"
+        lines[k].insert(0, f"const {'mask' if test else 'vec'} w{k} = {value};")
     arguments = [f"const vec *in{i}" for i in range(function.n_in())]
     arguments += [f"vec *out{i}" for i in range(function.n_out())]
     body = "\n  ".join(line for group in lines for line in group)

@@ -46,7 +46,6 @@ BY_LANE(sqrt) BY_LANE(floor)
 
 /* Macros, since thousands of inlined calls slow the compiler down. */
 #define splat(a) ((double)(a) - (vec){0})
-#define unless_zero(condition, a) ((vec)((mask)((condition) != 0) & (mask)(a)))
 #define truth(m) ((vec)((mask)(m) & (mask)splat(1)))
 #define v_fabs(a) ((vec)((mask)(a) & INT64_MAX))
 #define v_fmax(a, b) pick((b) == (b), larger(a, b), a)
@@ -144,6 +143,15 @@ INLINE vec reduced_log(vec a) {
 }
 #define EXTREME(a) ~((a > 1e-150) & (a < 1e150))
 GUARDED(log, EXTREME(a), reduced_log(a))
+
+/* exp to 1e-11 of its value in half the time, for a from -700 to 700. It is constant beyond. */
+INLINE vec rough_exp(vec a) {
+  static const double series[] = {1,        1,        1. / 2,    1. / 6,     1. / 24,
+                                  1. / 120, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880};
+  a = smaller(splat(700), larger(splat(-700), a));
+  vec shifted = a * 1.44269504088896340736 + (ROUNDER + 1023), k = shifted - (ROUNDER + 1023);
+  return polynomial(series, 10, a - k * 0.69314718055994530942) * (vec)((bits)shifted << 52);
+}
 
 /* The relative error is that of a double times b log a. */
 INLINE vec v_pow(vec a, vec b) {

@@ -34,8 +34,11 @@ void scan(int64_t rows, int64_t steps, int64_t terms, const double *starts, cons
           const double *data, const double *numbers, const double *seeds, vec *work,
           double *results, double *gradients) {
   const int64_t count = SHARED + terms * TERM, all = terms * PREPARED;
-  vec *theta = work, *slope = theta + count, *prepared = slope + count, *by_prepared = prepared + all;
-  vec *tape = by_prepared + all, *end = tape + steps * KEPT;
+  vec *theta = work, *slope = theta + count, *prepared = slope + count;
+  vec *by_prepared = prepared + all;
+  /* Without gradients, each step overwrites the one before. */
+  const int64_t stride = seeds ? KEPT : 0;
+  vec *tape = by_prepared + all, *end = tape + steps * stride;
   FLUSH_TINY;
   for (int64_t i = 0; i < count; i++) theta[i] = splat(numbers[i]);
   for (int64_t j = 0; j < terms; j++) prepare(theta + SHARED + j * TERM, prepared + j * PREPARED);
@@ -44,12 +47,12 @@ void scan(int64_t rows, int64_t steps, int64_t terms, const double *starts, cons
     gather(tape, starts, STATE, STATE, first, rows);
     gather(row, data, DATA, DATA, first, rows);
     for (int64_t k = 0; k < steps; k++) {
-      vec *kept = tape + k * KEPT, sum[SUM] = {0};
+      vec *kept = tape + k * stride, sum[SUM] = {0};
       gather(DRIVE_OF(kept), drives + k * DRIVE, DRIVE, steps * DRIVE, first, rows);
       features(kept, DRIVE_OF(kept), FEATURES_OF(kept));
       for (int64_t j = 0; j < all; j += PREPARED) term(FEATURES_OF(kept), prepared + j, sum, sum);
       for (int i = 0; i < SUM; i++) SUM_OF(kept)[i] = sum[i];
-      step(kept, DRIVE_OF(kept), row, theta, sum, kept + KEPT);
+      step(kept, DRIVE_OF(kept), row, theta, sum, kept + stride);
     }
     finish(end, row, result);
     scatter(results, result, RESULTS, first, rows);

@@ -80,7 +80,10 @@ def _functions(r: Recursion) -> list[ca.Function]:
 
 
 class Scan:
-    """A recursion, compiled once for every number of terms. Threads may share it."""
+    """A recursion, compiled once for every number of terms. Threads may share it.
+
+    It is made for fitting: its exponentials have a relative error of up to 1e-11.
+    """
 
     def __init__(self, recursion: Recursion) -> None:
         r, functions = recursion, _functions(recursion)
@@ -91,9 +94,10 @@ class Scan:
         self._library = None
         if compiler.available():
             source = "".join(f"#define {name} {size}\n" for name, size in self._sizes.items())
+            source += "#define v_exp rough_exp\n"
             source += "".join(map(emit, functions))
             source += files("kernelmpc.native").joinpath("scan.c").read_text(encoding="utf-8")
-            self._library = LaneLibrary(source)
+            self._library = LaneLibrary(source, hot=True)
         else:
             self._batched = {function.name(): BatchFunction(function) for function in functions}
 
