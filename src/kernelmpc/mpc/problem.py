@@ -275,7 +275,9 @@ class Problem:
             return np.full(len(z), -1)
         values = self._target_excess.map(len(z))(*(part.T for part in self.target(z)))
         excess, drift = (value.full() for value in values)
-        tolerance = max(_BROKEN, 10 * self.terminal.error) if self.terminal.nearest else _BROKEN
+        # A target that was solved for within the limits keeps them but for its error.
+        solved = self.terminal.nearest or (model.stage_cost is not None and self.terminal.touched)
+        tolerance = max(_BROKEN, 10 * self.terminal.error) if solved else _BROKEN
         kept = (excess.max(0) <= tolerance) & (np.abs(drift).max(0) <= _ADRIFT)
         return np.where(kept | ~np.isfinite(z).all(1), -1, excess.argmax(0))
 

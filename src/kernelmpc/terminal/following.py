@@ -40,6 +40,10 @@ class Followed:
     worst: Array
 
 
+class TooSharp(ProblemError):
+    """No arithmetic that a controller can hold follows the targets."""
+
+
 class _Follower:
     def __init__(self, resting: Resting, scale: Array) -> None:
         self.resting, self.steady, self.scale = resting, resting.steady, scale
@@ -93,6 +97,15 @@ class _Follower:
         """Ever more steps, until they are good enough."""
         steady, middle, tried = self.steady, self.v[0], []
         step = ca.substitute(step, steady.p, self.held)
+        # A step starts within the targets' span, since the plant may have no meaning beyond it.
+        inset = 1e-4 * np.ptp(self.v, axis=0)
+        span = self.v.min(0) + inset, self.v.max(0) - inset
+        bent = ca.which_depends(steady.drift, steady.v, 2, False)
+        within = column(
+            clip(steady.v[i], span[0][i], span[1][i]) if b else steady.v[i]
+            for i, b in enumerate(bent)
+        )
+        step = ca.substitute(step, steady.v, within)
         iterates = [self._guess(degree) for degree in _GUESS_DEGREES]
         for _ in range(min(_MOST_STEPS, _MOST_OPERATIONS // max(ca.n_nodes(step), 1))):
             for k, guess in enumerate(iterates):
@@ -114,10 +127,9 @@ def follow(resting: Resting, scale: Array) -> Followed:
         tried += follower.by_newton(program.step[0])
     best = min(tried, key=lambda followed: followed.error)
     if best.error > _ACCEPTED:
-        ways = ", or set verify.starts: feasible" if resting.nearest else ""
-        raise ProblemError(
+        raise TooSharp(
             ("parameters",),
             f"the steady state changes too sharply over these ranges for a controller to follow "
-            f"it, most of all{resting.steady.where(best.worst)}. Narrow the ranges{ways}.",
+            f"it, most of all{resting.steady.where(best.worst)}. Narrow the ranges.",
         )
     return best

@@ -18,11 +18,12 @@ from kernelmpc.solver.mpc import Mpc
 from kernelmpc.solver.multistart import multistart_guesses
 from kernelmpc.terminal.assembly import assemble
 from kernelmpc.terminal.cache import remembered
+from kernelmpc.terminal.following import TooSharp
 from kernelmpc.terminal.level import NoTerminalSet, terminal_level
 from kernelmpc.terminal.linearisation import Linearisation, LocalLaws
 from kernelmpc.terminal.lqr import NoLocalLaw
 from kernelmpc.terminal.reachable import doubtful_starts, holds_target, start_beyond_reach
-from kernelmpc.terminal.resting import Resting, find_resting, reference_point
+from kernelmpc.terminal.resting import NO_TARGET, Resting, find_resting, reference_point
 from kernelmpc.terminal.steady_states import SteadyStates
 
 # A mode is slow if its time constant exceeds this many horizons.
@@ -56,7 +57,7 @@ def _local_laws(resting: Resting, linear: Linearisation) -> tuple[LocalLaws | No
     else:
         try:
             if model.outputs and choice != "ellipsoid":
-                return linear.lqr(definite=False), "", "the file weighs outputs, and not states"
+                return linear.output_lqr(), "", ""
             laws = linear.lqr(definite=True)
             if choice != "ellipsoid" and (slow := _slow_state(resting, laws, linear)):
                 why = f"it would ask {slow} to settle, which is slow and has no weight"
@@ -143,7 +144,7 @@ def _without_set(resting: Resting, notices: list[str]) -> tuple[Terminal, str]:
     """The target, K and P; and why the MPC should have no terminal set, if it should not."""
     steady, rows = resting.steady, resting.kept & resting.nodes
     if resting.program is None:
-        return assemble(resting, None, "the target is no equilibrium"), ""
+        return assemble(resting, None, "there is no equilibrium to hold"), ""
     if resting.beyond:
         return assemble(resting, None, f"the target lies beyond the limit {resting.beyond}"), ""
     targets = steady.split(resting.v[rows], resting.p[rows])
@@ -152,7 +153,12 @@ def _without_set(resting: Resting, notices: list[str]) -> tuple[Terminal, str]:
     terminal = assemble(resting, laws, no_lqr)
     # Where the file gives both the target and an LQR's cost, there is nothing to choose.
     in_doubt = steady.set_points.from_cost or (laws is not None and laws.matrices is None)
-    if in_doubt and resting.sloped.any() and steady.model.spec.mpc.terminal != "ellipsoid":
+    if (
+        in_doubt
+        and resting.sloped.any()
+        and not resting.nearest
+        and steady.model.spec.mpc.terminal != "ellipsoid"
+    ):
         terminal = _held(resting, linear, terminal, notices)
     if terminal.slope is not None:
         no_set = "the cost is economic, and a linear term in V holds its best steady state"
@@ -161,14 +167,20 @@ def _without_set(resting: Resting, notices: list[str]) -> tuple[Terminal, str]:
 
 def _compute(model: Model, starts: str, notices: list[str]) -> Terminal:
     resting, choice = find_resting(SteadyStates(model), starts, notices), model.spec.mpc.terminal
-    terminal, no_set = _without_set(resting, notices)
+    try:
+        terminal, no_set = _without_set(resting, notices)
+    except TooSharp:
+        if choice == "ellipsoid" or not resting.steady.set_points.from_cost:
+            raise
+        notices.append(NO_TARGET)
+        terminal, no_set = _without_set(reference_point(resting.steady, resting.p), notices)
     problem = Problem(model, terminal)
     if choice == "ellipsoid":
         problem = _with_level(problem, resting)
         return _with_multistart(problem) if model.periods.any() else problem.terminal
     if choice is None and terminal.P is None:
         notices.append(f"The MPC has no terminal set, since there is no LQR: {terminal.no_lqr}.")
-    elif choice is None:
+    elif choice is None and not model.outputs:
         try:
             if not no_set:
                 return _with_set_in_reach(problem, resting)

@@ -83,7 +83,9 @@ class Linearisation:
         model, cause = self.model, error.cause
         if error.state is not None:
             cause = f"{model.arguments[model.moving[error.state]]} {cause}"
-        values = ", ".join(f"{model.arguments[i]} = {self.z[row, i]:.6g}" for i in model.parameters)
+        # The first row is mid-range, and a fault there is not one of the parameters.
+        shown = model.parameters if row else []
+        values = ", ".join(f"{model.arguments[i]} = {self.z[row, i]:.6g}" for i in shown)
         return replace(error, cause=f"{cause} at the target" + (f" for {values}" if values else ""))
 
     def _each(self, law: Callable[..., list[Array]], *parts: Array) -> LocalLaws:
@@ -111,6 +113,13 @@ class Linearisation:
             return [gain, lyapunov_matrix(a + b @ gain, gain, hessian, extra, definite=definite)]
 
         return self._each(law, self.hessians if hessians is None else hessians)
+
+    def output_lqr(self) -> LocalLaws:
+        """The LQR for outputs. Spare inputs get a slight weight, or they could rest anywhere."""
+        weighted = sum(output.spec.weight > 0 for output in self.model.outputs.values())
+        on_inputs = np.diag(np.arange(len(self.scale)) >= self.n) * (weighted < self.model.nu)
+        slight = 1e-6 * np.abs(self.hessians[0]).max() * on_inputs
+        return self.lqr(definite=False, hessians=self.hessians + slight)
 
     def secant_gain(self) -> LocalLaws:
         """A stabilising K for a cost that has no LQR of its own."""

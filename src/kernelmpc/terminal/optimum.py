@@ -21,7 +21,7 @@ from kernelmpc.terminal.steady_states import SteadyStates
 
 _RESTARTS, _CONTINUATION, _ITERATIONS = 4, 5, 40
 # IPOPT takes milliseconds, so it gets no more of the rows at which the steps fail.
-_MOST_RETRIES = 400
+_MOST_RETRIES, _MOST_FAILURES = 400, 8
 # A step with more projections would be too long for a controller.
 _MOST_PROJECTIONS = 300
 
@@ -46,7 +46,7 @@ class Program:
 
     @cached_property
     def _scale(self) -> Array:
-        return self.steady.reach(self.v)
+        return self.steady.reach(np.r_[self.v[None], self.steady.guess(self.p[None])]).max(0)
 
     @cached_property
     def _derivatives(self) -> list[ca.SX]:
@@ -170,7 +170,8 @@ class Optimiser:
         lower = np.r_[np.zeros(first), np.full(len(self._rows), -np.inf)]
         found = self._ipopt(x0=start, p=p, lbg=lower, ubg=0)
         v, g, multipliers = (found[name].full().ravel() for name in ("x", "g", "lam_g"))
-        if not (self._ipopt.stats()["success"] and np.isfinite(v).all()):
+        bounded = np.all(np.abs(v) < 1e8 * steady.reach(0 * start))
+        if not (self._ipopt.stats()["success"] and bounded):
             return np.inf, None
         # IPOPT leaves multiplier times slack at its tolerance, so the larger of the two counts.
         binding = np.zeros(len(steady.limits), bool)
@@ -199,12 +200,14 @@ class Optimiser:
             return program, program.v[None].copy()
         v = program.solutions(p)
         broken = self.steady.function(self.steady.excess)(v, p)[0][..., 0] > 1e-7
-        watched = program.watched | broken.any(0)
+        watched, failures = program.watched | broken.any(0), 0
         for row in np.flatnonzero(np.isnan(v[:, 0]))[:_MOST_RETRIES]:
             if program.step and not np.array_equal(watched, program.watched):
                 break
             if found := self._solve(program.v, p[row])[1]:
                 v[row], watched = found.v, watched | found.binding
+            elif (failures := failures + 1) > _MOST_FAILURES:
+                break
         if program.step and not np.array_equal(watched, program.watched):
             return self.over(replace(program, watched=watched), p)
         return program, v

@@ -30,6 +30,11 @@ _NEAR = 0.1
 _PRIORITY = 100
 _FURTHER = 300
 
+NO_TARGET = (
+    "No target could be derived from the cost, so the law holds none. If the plant should come to "
+    "rest, give the states or outputs that matter a target, and write 'target: free' for the others."
+)
+
 
 @dataclass(frozen=True)
 class Resting:
@@ -86,7 +91,7 @@ class Resting:
     @cached_property
     def sloped(self) -> Array:
         """The rows at whose target a free-form stage cost has a slope, as an economic one does."""
-        return self.kept & _sloped(self.steady, self.v, self.p) & (not self.nearest)
+        return self.kept & _sloped(self.steady, self.v, self.p)
 
 
 def reference_point(steady: SteadyStates, p: Array, *, least_inputs: bool = False) -> Resting:
@@ -138,7 +143,12 @@ def _cheapest(steady: SteadyStates, p: Array) -> Resting | None:
     if program is None:
         return None
     program, v = optimiser.over(program, p)
-    return _against_limits(steady, p, v, program)
+    if np.isnan(v[: len(steady.nodes)]).any():
+        return None
+    resting = _against_limits(steady, p, v, program)
+    # A cost that has a slope only where a limit stops it is one of set-points, and not economic.
+    sloped = resting.sloped[resting.kept]
+    return replace(resting, nearest=bool(resting.touched and sloped.any() and not sloped.all()))
 
 
 def _nearest(given: Resting) -> Resting | None:
@@ -159,7 +169,9 @@ def _nearest(given: Resting) -> Resting | None:
     best, least = None, np.inf
     for objective in objectives:
         optimiser = Optimiser(steady, objective, least_squares=True)
-        if program := optimiser.at(p[0]):
+        # Of many equilibria at the same set-points, the one with the least inputs is known.
+        known = given.program and given.kept[0] and replace(given.program, objective=objective)
+        if program := known or optimiser.at(p[0]):
             # A load can take any input to its bound.
             inputs = np.array([limit.kind == "input" for limit in steady.limits], bool)
             watched = program.watched | (inputs & bool(len(steady.model.loads)))
@@ -190,18 +202,20 @@ def _broken(resting: Resting) -> ProblemError:
     return broken_target(steady.model, steady.limits[int(np.argmax(excess > 0))], z[0], u[0])
 
 
-def _nearest_notice(given: Resting, nearest: Resting) -> str:
+def _nearest_notices(given: Resting, nearest: Resting) -> list[str]:
     steady, asked = given.steady, given.steady.set_points
-    miss = np.abs(nearest.v - steady.guess(given.p)) / steady.reach(nearest.v) * asked.given
+    miss = np.abs(nearest.v - steady.guess(given.p)) / nearest.reach * asked.given
     row = int(np.nan_to_num(miss).max(1).argmax())
+    if miss[row].max() < _ON:
+        return []
     limits = " and ".join(steady.limits[i].label for i in np.flatnonzero(nearest.active[row]))
     which = "Some set-points" if given.kept.any() else "The set-points"
     example = steady.show(nearest.v[row], asked.given & asked.cared)
     example += f", on the limit {limits}" if limits else ""
-    return (
+    return [
         f"{which} cannot be reached, so the MPC goes to the nearest steady state that can. "
         f"That is {example}{steady.where(given.p[row])}."
-    )
+    ]
 
 
 def _moved_notices(resting: Resting) -> list[str]:
@@ -230,7 +244,7 @@ def _from_targets(steady: SteadyStates, p: Array, starts: str, notices: list[str
     # A target that no parameter value can reach is more likely a slip than a wish.
     gives_way = model.outputs or (given.kept.any() and (starts == "all" or len(model.loads)))
     if not given.kept.all() and gives_way and (nearest := _nearest(given)):
-        notices.append(_nearest_notice(given, nearest))
+        notices += _nearest_notices(given, nearest)
         return nearest
     if given.kept.any():
         notices += _moved_notices(given)
@@ -257,8 +271,5 @@ def find_resting(steady: SteadyStates, starts: str, notices: list[str]) -> Resti
     if steady.model.spec.mpc.terminal == "ellipsoid":
         cause = "no steady state minimises this cost. Give targets, or remove mpc.terminal."
         raise ProblemError(("mpc", "stage_cost"), cause)
-    notices.append(
-        "No steady state was found that minimises the stage cost, so no run is asked to settle. "
-        "If the plant should come to rest, give its states or outputs a target."
-    )
+    notices.append(NO_TARGET)
     return reference_point(steady, p)

@@ -9,16 +9,32 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.set_points import SetPoints
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
-from kernelmpc.plant.equations import column
+from kernelmpc.plant.equations import column, input_span
 from kernelmpc.plant.model import Model
 from kernelmpc.terminal.scheduling import parameter_nodes
+
+
+def _conserved_ties(model: Model) -> list[int]:
+    """The states whose `initial` is an expression that stays true, as for a quaternion's norm."""
+    tied = [i for i, state in enumerate(model.states.values()) if isinstance(state.initial, str)]
+    if not tied:
+        return []
+    rng, spans = np.random.default_rng(0), np.array([*map(input_span, model.spec.inputs.values())])
+    z = model.initial_set.sample(rng.uniform(0.25, 0.75, (16, model.nz)))
+    u = rng.uniform(spans[:, 0], spans[:, 1], (16, model.nu))
+    parts = [model.nominal_next, (model.x - model.initial_set.states)[tied]]
+    step = BatchFunction(dense_function("step", [model.z, model.u], parts), compiled=False)
+    after = step(step(z, u)[0], u)[0]
+    gaps, moves = (np.abs(part).max(0) for part in (step(after, u)[1], (after - z)[:, tied]))
+    return [i for i, gap, move in zip(tied, gaps, moves, strict=True) if gap < 1e-3 * move]
 
 
 class SteadyStates:
     """Expressions in v and the parameters p. An input in v includes its estimated load.
 
     Attributes:
-        drift: 0 at a steady state: the change of each state in a step, then each output's error.
+        drift: 0 at a steady state: the change of each state in a step, each output's error,
+            and the gaps in what the file fixes otherwise.
         limits, excess: the hard and soft limits, and what each keeps at or below 0.
         loads: (v,), what must be taken from v to give the controller's own inputs.
         bounds: (v, 2), the bounds less their margins.
@@ -42,9 +58,13 @@ class SteadyStates:
         change = model.spec.plant.dt * rates if model.continuous else rates - model.x
         # Where a cost picks the steady state, an input's target is one more equation.
         fixed = np.flatnonzero(self.set_points.given & self.set_points.from_cost).tolist()
-        errors = (self.v - self.set_points.wanted)[fixed, 0]
-        self.drift = self.at_rest(ca.vertcat(change, values - outputs, errors))
-        self._moved = [*range(nx), *range(nx + nu, self.size), *fixed]
+        tied = [i for i in _conserved_ties(model) if not self.set_points.given[i]]
+        further = (
+            (self.v - self.set_points.wanted)[fixed, 0],
+            (model.x - model.initial_set.states)[tied, 0],
+        )
+        self.drift = self.at_rest(ca.vertcat(change, values - outputs, *further))
+        self._moved = [*range(nx), *range(nx + nu, self.size), *fixed, *tied]
         self.limits = model.limits + model.soft_limits
         excess = model.at_rest(model.tightened(self.limits))
         self.excess = ca.substitute(excess, model.u, model.u - self.loads[self.inputs])
@@ -111,7 +131,8 @@ class SteadyStates:
         drift, jacobian = self.linearise(v, p)
         sizes = np.linalg.norm(jacobian * scale[..., None, :], axis=2)
         sizes = np.where(sizes > 0, sizes, scale[..., self._moved])
-        return drift[..., 0] / sizes, jacobian / sizes[..., None]
+        with np.errstate(invalid="ignore"):
+            return drift[..., 0] / sizes, jacobian / sizes[..., None]
 
     def split(self, v: Array, p: Array) -> tuple[Array, Array]:
         """The rows of z and u that go with rows of v and p."""
