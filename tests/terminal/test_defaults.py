@@ -82,7 +82,7 @@ def test_parameters_whose_target_breaks_a_constraint_are_infeasible_starts(tmp_p
     z, run = np.c_[np.ones(5), np.zeros(5), [-0.1, 0, 1, 2, 2.1]], Mpc(problem).start()
     run(z)
     assert run.infeasible.tolist() == [True, False, False, False, True]
-    assert "pump = 1.05) must keep pump <= 1" in str(problem.target_refusal(z[-1]))
+    assert "pump = 1.05) must keep pump <= 1" in problem.target_fault(z[-1])[1]
 
 
 @pytest.mark.parametrize(

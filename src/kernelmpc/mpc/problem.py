@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.base.arrays import Array
-from kernelmpc.base.errors import ProblemError
+from kernelmpc.base.errors import Key
 from kernelmpc.controller.schedule import Schedule
 from kernelmpc.controller.tape import Tape
 from kernelmpc.controller.wrapping import wrapped_expression
@@ -121,16 +121,16 @@ def show_target(model: Model, z: Array, u: Array) -> str:
     return "; ".join(", ".join(f"{name} = {v:.6g}" for name, v in part) for part in parts)
 
 
-def broken_target(model: Model, limit: Limit, z: Array, u: Array) -> ProblemError:
-    """The refusal of a target (z, u) that breaks a tightened limit."""
+def broken_target(model: Model, limit: Limit, z: Array, u: Array) -> tuple[Key, str, str]:
+    """The key, the cause and the remedy, for a target (z, u) that breaks a tightened limit."""
     margin = f" by the margin {limit.margin:g}" if limit.margin else ""
-    ways = ["Move the target"]
+    ways = ["move the target"]
     if len(model.parameters):
         ways.append("narrow the parameters' ranges")
     if limit.margin:
         ways.append("lessen the margin")
     cause = f"the target ({show_target(model, z, u)}) must keep {limit.label}{margin}, and does not"
-    return ProblemError(limit.key, f"{cause}. {', '.join(ways)}, or widen that limit.")
+    return limit.key, cause, f"{', '.join(ways)}, or widen that limit"
 
 
 def _output_values(model: Model) -> ca.SX:
@@ -281,8 +281,8 @@ class Problem:
         kept = (excess.max(0) <= tolerance) & (np.abs(drift).max(0) <= _ADRIFT)
         return np.where(kept | ~np.isfinite(z).all(1), -1, excess.argmax(0))
 
-    def target_refusal(self, z: Array) -> ProblemError:
-        """Why a start z (nz,), for which `broken_targets` is not −1, is infeasible."""
+    def target_fault(self, z: Array) -> tuple[Key, str, str]:
+        """The key, the cause and the remedy, for a start (nz,) that `broken_targets` marks."""
         model = self.model
         limit = (model.limits + model.soft_limits)[self.broken_targets(z[None])[0]]
         state, action = (part[0] for part in self.target(z[None]))
@@ -290,7 +290,7 @@ class Problem:
             return broken_target(model, limit, state, action)
         values = ", ".join(f"{model.arguments[i]} = {z[i]:.6g}" for i in model.parameters)
         cause = f"at {values} the plant cannot rest at its target within the constraints"
-        return ProblemError(("parameters",), f"{cause}. Narrow the parameters' ranges.")
+        return ("parameters",), cause, "narrow the parameters' ranges"
 
     def starts(self, unit: Array) -> Array:
         """Map points (batch, nz) of the unit cube onto the initial set."""

@@ -28,22 +28,19 @@ def _cause(mpc: Mpc, slack: Array) -> tuple[Key, str, str]:
 
 
 def refusal(mpc: Mpc, starts: Array, run: MpcRun) -> ProblemError:
-    """The error for a batch of starts, at some of which `run` was infeasible."""
-    share = 1 - run.infeasible.mean()
+    """The error for a batch of starts (batch, nz), at some of which `run` was infeasible."""
     if run.broken_target.any():
-        error = mpc.problem.target_refusal(starts[run.broken_target][0])
-        key, (text, _, remedy) = error.key, error.cause[:-1].rpartition(". ")
-        text, remedy = f"{text}.", remedy.lower()
+        key, cause, remedy = mpc.problem.target_fault(starts[run.broken_target][0])
     else:
         worst = int(run.slack.max((1, 2)).argmax())
         key, cause, remedy = _cause(mpc, run.slack[worst])
         start = mpc.problem.model.show(starts[worst])
-        text = f"the MPC is infeasible from the start {start}: {cause}."
-    if share < LEAST_SHARE:
-        count = int((~run.infeasible).sum())
-        text += f" Only {count} of {len(starts)} starts are feasible, which is too few:"
-        return ProblemError(key, f"{text} {remedy}.")
-    text += f" The MPC is feasible from about {percent_down(share)} of the initial set."
+        cause = f"the MPC is infeasible from the start {start}: {cause}"
+    if (share := 1 - run.infeasible.mean()) < LEAST_SHARE:
+        count = f"Only {int((~run.infeasible).sum())} of {len(starts)} starts are feasible"
+        return ProblemError(key, f"{cause}. {count}, which is too few: {remedy}.")
     return ProblemError(
-        key, f"{text} Set verify.starts: feasible to certify that part, or {remedy}."
+        key,
+        f"{cause}. The MPC is feasible from about {percent_down(share)} of the initial set. "
+        f"Set verify.starts: feasible to certify that part, or {remedy}.",
     )

@@ -51,14 +51,14 @@ def _scales(resting: Resting, laws: LocalLaws | None) -> Array:
 
 def _law_quantities(resting: Resting, laws: LocalLaws, scale: Array) -> dict[str, Quantity]:
     """K, P and the slope, as far as there are any, on the whole of z."""
-    model, nodes = resting.steady.model, resting.p[resting.kept & resting.nodes]
+    model, nodes = resting.steady.model, resting.p[resting.lqr_nodes]
     (z_scale, u_scale), spread = resting.steady.scales(scale), np.eye(model.nz)[model.moving]
 
     def quantity(values: Array, size: Array, aims: tuple[float, float], worst: float) -> Quantity:
         found = Quantity(model.parameter_ranges, nodes, values, size, aims)
         if found.terms[1] <= worst:
             return found
-        if resting.nearest or laws.matrices is None or laws.slopes is not None:
+        if resting.nearest or model.outputs or laws.matrices is None or laws.slopes is not None:
             # No terminal set rests on it, so the value in mid-range will do.
             return replace(found, values=np.broadcast_to(values[0], values.shape))
         cause = "the LQR changes too sharply over these ranges for a polynomial to follow it"
@@ -93,7 +93,7 @@ def _sources(resting: Resting) -> dict[str, Source]:
 
 
 def assemble(resting: Resting, laws: LocalLaws | None, no_lqr: str) -> Terminal:
-    """All but α and the multistart. `laws` are those of the nodes that keep the limits."""
+    """All but α and the multistart. `laws` are those at `resting.lqr_nodes`."""
     steady, model = resting.steady, resting.steady.model
     scale, nodes, middle = _scales(resting, laws), resting.p[resting.nodes], resting.p[0]
     (z_scale, u_scale), followed = steady.scales(scale), follow(resting, scale)

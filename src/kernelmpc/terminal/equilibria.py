@@ -14,20 +14,23 @@ _ROUNDING_OF_REACH, _ROUNDING_OF_VALUE = 0.05, 0.002
 def _closest(steady: SteadyStates, start: Array, room: Array, p: Array) -> Array:
     """Each row's equilibrium closest to `start` in units of `room`, by Gauss-Newton, or NaN."""
     v, reach, found = start.copy(), steady.reach(start), np.full(start.shape, np.nan)
-    rows = np.arange(len(p))
-    for _ in range(200 if len(p) == 1 else 60):
+    last, live = np.full(start.shape, np.nan), np.ones(len(p), bool)
+    for _ in range(200 if len(p) == 1 else 40):
+        if not len(rows := np.flatnonzero(live & ~np.isnan(v[:, 0]))):
+            break
         drift, jacobian = steady.scaled_drift(v[rows], p[rows], reach[rows])
         finite = np.isfinite(drift).all(1) & np.isfinite(jacobian).all((1, 2))
+        # A step that left the plant's domain is halved.
+        v[rows[~finite]] = (v + last)[rows[~finite]] / 2
         rows, drift, jacobian = rows[finite], drift[finite], jacobian[finite]
         right = np.einsum("bij,bj->bi", jacobian, (v - start)[rows]) - drift
         inverse = np.linalg.pinv(jacobian * room[rows, None], 1e-13)
         step = (start - v)[rows] + room[rows] * np.einsum("bij,bj->bi", inverse, right)
         size = np.abs(step / np.maximum(reach, np.abs(v))[rows]).max(1)
+        last[rows], live[rows] = v[rows], size >= 1e-10
         v[rows] += step / np.maximum(size, 1)[:, None]
         done = rows[(size < 1e-10) & (np.abs(drift).max(1) < 1e-8)]
-        found[done], rows = v[done], rows[size >= 1e-10]
-        if not len(rows):
-            break
+        found[done] = v[done]
     return found
 
 

@@ -28,12 +28,14 @@ from kernelmpc.terminal.steady_states import SteadyStates
 
 # A mode is slow if its time constant exceeds this many horizons.
 _SLOW = 10
+_RESERVE = 0.05
 
 
 def _no_lqr(model: Model, error: NoLocalLaw) -> ProblemError:
-    way_out = "For a plant without a local LQR, set mpc.terminal: none."
     if error.state is None:
+        way_out = "A terminal set needs one, so remove mpc.terminal."
         return ProblemError(("mpc",), f"there is no LQR: {error.cause}. {way_out}")
+    way_out = "For a plant without a local LQR, set mpc.terminal: none."
     key = model.equation_key(min(error.state, model.nx - 1))
     return ProblemError(key, f"the plant is not stabilisable: {error.cause}. {way_out}")
 
@@ -61,6 +63,11 @@ def _local_laws(resting: Resting, linear: Linearisation) -> tuple[LocalLaws | No
             laws = linear.lqr(definite=True)
             if choice != "ellipsoid" and (slow := _slow_state(resting, laws, linear)):
                 why = f"it would ask {slow} to settle, which is slow and has no weight"
+                if asked.weights[resting.steady.inputs].any() and model.stage_cost is None:
+                    why += (
+                        f". Until {slow} has settled, the inputs' weights pull the other states "
+                        "off their targets. With weight: 0 and a rate_weight they do not"
+                    )
                 return linear.lqr(definite=False), "", why
             return laws, "", ""
         except NoLocalLaw as error:
@@ -92,7 +99,7 @@ def _held(
     free = mpc.terminal is None and mpc.terminal_cost is None
     if steady.set_points.from_cost and free:
         with suppress(NoLocalLaw):
-            laws = linear.economic(resting.active[resting.kept & resting.nodes])
+            laws = linear.economic(resting.active[resting.lqr_nodes])
             if holds_target(Problem(model, corrected := assemble(resting, laws, "")), p):
                 return corrected
     if terminal.P is not None:
@@ -142,7 +149,7 @@ def _with_set_in_reach(problem: Problem, resting: Resting) -> Terminal:
 
 def _without_set(resting: Resting, notices: list[str]) -> tuple[Terminal, str]:
     """The target, K and P; and why the MPC should have no terminal set, if it should not."""
-    steady, rows = resting.steady, resting.kept & resting.nodes
+    steady, rows = resting.steady, resting.lqr_nodes
     if resting.program is None:
         return assemble(resting, None, "there is no equilibrium to hold"), ""
     if resting.beyond:
@@ -165,15 +172,33 @@ def _without_set(resting: Resting, notices: list[str]) -> tuple[Terminal, str]:
     return terminal, no_set
 
 
-def _compute(model: Model, starts: str, notices: list[str]) -> Terminal:
-    resting, choice = find_resting(SteadyStates(model), starts, notices), model.spec.mpc.terminal
+def _followed(model: Model, starts: str, notices: list[str]) -> tuple[Resting, Terminal, str]:
+    """The first target that a controller can follow, with what `_without_set` makes of it."""
+    resting = find_resting(SteadyStates(model), starts, remarks := list[str]())
     try:
-        terminal, no_set = _without_set(resting, notices)
+        found = _without_set(resting, remarks)
     except TooSharp:
-        if choice == "ellipsoid" or not resting.steady.set_points.from_cost:
+        if resting.steady.set_points.from_cost and model.spec.mpc.terminal != "ellipsoid":
+            resting, remarks = reference_point(resting.steady, resting.p), [NO_TARGET]
+        elif resting.nearest:
+            # Many a plant is singular where a flow stops, as a tank is when it is empty.
+            resting = find_resting(
+                SteadyStates(model, _RESERVE),
+                starts,
+                remarks := [
+                    f"The steady state changes too sharply where an input is at its lower bound, so "
+                    f"targets keep {_RESERVE:.0%} of each input's range away from that."
+                ],
+            )
+        else:
             raise
-        notices.append(NO_TARGET)
-        terminal, no_set = _without_set(reference_point(resting.steady, resting.p), notices)
+        found = _without_set(resting, remarks)
+    notices += remarks
+    return resting, *found
+
+
+def _compute(model: Model, starts: str, notices: list[str]) -> Terminal:
+    (resting, terminal, no_set), choice = _followed(model, starts, notices), model.spec.mpc.terminal
     problem = Problem(model, terminal)
     if choice == "ellipsoid":
         problem = _with_level(problem, resting)

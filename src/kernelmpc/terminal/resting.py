@@ -28,7 +28,8 @@ _ON = 1e-6
 _NEAR = 0.1
 # By this factor one set-point can take priority over the others.
 _PRIORITY = 100
-_FURTHER = 300
+# Counts of nodes.
+_FURTHER, _FEW = 300, 100
 
 NO_TARGET = (
     "No target could be derived from the cost, so the law holds none. If the plant should come to "
@@ -63,6 +64,14 @@ class Resting:
         """The rows to fit to. Where some have no target, further rows make up for them."""
         count = len(self.steady.nodes)
         return np.arange(len(self.p)) < (count if self.near.all() else count + _FURTHER)
+
+    @cached_property
+    def lqr_nodes(self) -> Array:
+        """The rows at which K and P are found. Few will do if no terminal set rests on them."""
+        rows = self.kept & self.nodes
+        return (
+            rows & (np.cumsum(rows) <= _FEW) if self.nearest or self.steady.model.outputs else rows
+        )
 
     @cached_property
     def reach(self) -> Array:
@@ -199,7 +208,9 @@ def _broken(resting: Resting) -> ProblemError:
     v, p = resting.v[row], resting.p[row]
     excess = steady.function(steady.excess)(v, p)[0][0, :, 0]
     z, u = steady.split(v, p)
-    return broken_target(steady.model, steady.limits[int(np.argmax(excess > 0))], z[0], u[0])
+    limit = steady.limits[int(np.argmax(excess > 0))]
+    key, cause, remedy = broken_target(steady.model, limit, z[0], u[0])
+    return ProblemError(key, f"{cause}. {remedy.capitalize()}.")
 
 
 def _nearest_notices(given: Resting, nearest: Resting) -> list[str]:
@@ -238,19 +249,18 @@ def _from_targets(steady: SteadyStates, p: Array, starts: str, notices: list[str
     if missing.any() and choice == "none" and not model.outputs:
         notices.append("The target is no equilibrium, so the law does not hold it exactly.")
         return reference_point(steady, p, least_inputs=True)
-    # Equilibria may end beyond a limit, but if they end before one, the targets are at fault.
-    if missing.any() and not model.outputs and (choice or not broken.any()):
-        raise no_equilibrium(steady, p[missing][:1])
     # A target that no parameter value can reach is more likely a slip than a wish.
     gives_way = model.outputs or (given.kept.any() and (starts == "all" or len(model.loads)))
-    if not given.kept.all() and gives_way and (nearest := _nearest(given)):
+    nearest = _nearest(given) if gives_way and not given.kept.all() else None
+    # Equilibria may end at a limit, but if they end before one, the states' targets are at fault.
+    if nearest and (model.outputs or nearest.active[missing & nearest.kept].any(1).all()):
         notices += _nearest_notices(given, nearest)
         return nearest
+    if missing.any() and (choice or nearest or not broken.any()):
+        raise no_equilibrium(steady, p[missing][:1])
     if given.kept.any():
         notices += _moved_notices(given)
         return given
-    if not broken.any():
-        raise no_equilibrium(steady, p[:1])
     if choice != "none":
         raise _broken(given)
     notices.append(f"Warning: {_broken(given).cause}")
@@ -269,7 +279,7 @@ def find_resting(steady: SteadyStates, starts: str, notices: list[str]) -> Resti
     if resting := _cheapest(steady, p):
         return resting
     if steady.model.spec.mpc.terminal == "ellipsoid":
-        cause = "no steady state minimises this cost. Give targets, or remove mpc.terminal."
-        raise ProblemError(("mpc", "stage_cost"), cause)
+        cause = "no steady state minimises this cost. A terminal set needs one"
+        raise ProblemError(("mpc", "stage_cost"), f"{cause}, so remove mpc.terminal.")
     notices.append(NO_TARGET)
     return reference_point(steady, p)

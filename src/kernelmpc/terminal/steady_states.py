@@ -32,6 +32,10 @@ def _conserved_ties(model: Model) -> list[int]:
 class SteadyStates:
     """Expressions in v and the parameters p. An input in v includes its estimated load.
 
+    Args:
+        model: the plant and its limits.
+        reserve: the share of each input's range that a steady state leaves unused at its low end.
+
     Attributes:
         drift: 0 at a steady state: the change of each state in a step, each output's error,
             and the gaps in what the file fixes otherwise.
@@ -43,7 +47,7 @@ class SteadyStates:
             file's targets.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, reserve: float = 0) -> None:
         self.model, self.set_points = model, SetPoints(model)
         nx, nu, self.p = model.nx, model.nu, model.p
         values = column(output.value for output in model.outputs.values())
@@ -67,6 +71,10 @@ class SteadyStates:
         self._moved = [*range(nx), *range(nx + nu, self.size), *fixed, *tied]
         self.limits = model.limits + model.soft_limits
         excess = model.at_rest(model.tightened(self.limits))
+        spare = reserve * np.nan_to_num(np.ptp(model.tight_inputs, axis=1), posinf=0)
+        for i, limit in enumerate(self.limits):
+            if limit.kind == "input":
+                excess[i] += ca.dot(ca.fmax(-ca.gradient(limit.g, model.u), 0), ca.SX(spare))
         self.excess = ca.substitute(excess, model.u, model.u - self.loads[self.inputs])
         items = [*model.states.values(), *model.spec.inputs.values()]
         items += [output.spec for output in model.outputs.values()]
