@@ -29,6 +29,10 @@ from kernelmpc.terminal.steady_states import SteadyStates
 # A mode is slow if its time constant exceeds this many horizons.
 _SLOW = 10
 _RESERVE = 0.05
+_RESERVED = (
+    "The steady state changes too sharply where an input is at its lower bound, so targets keep "
+    f"{_RESERVE:.0%} of each input's range away from that."
+)
 
 
 def _no_lqr(model: Model, error: NoLocalLaw) -> ProblemError:
@@ -182,14 +186,8 @@ def _followed(model: Model, starts: str, notices: list[str]) -> tuple[Resting, T
             resting, remarks = reference_point(resting.steady, resting.p), [NO_TARGET]
         elif resting.nearest:
             # Many a plant is singular where a flow stops, as a tank is when it is empty.
-            resting = find_resting(
-                SteadyStates(model, _RESERVE),
-                starts,
-                remarks := [
-                    f"The steady state changes too sharply where an input is at its lower bound, so "
-                    f"targets keep {_RESERVE:.0%} of each input's range away from that."
-                ],
-            )
+            remarks = [_RESERVED]
+            resting = find_resting(SteadyStates(model, _RESERVE), starts, remarks)
         else:
             raise
         found = _without_set(resting, remarks)

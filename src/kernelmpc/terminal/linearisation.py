@@ -84,7 +84,7 @@ class Linearisation:
         if error.state is not None:
             cause = f"{model.arguments[model.moving[error.state]]} {cause}"
         # The first row is mid-range, and a fault there is not one of the parameters.
-        shown = model.parameters if row else []
+        shown = model.parameters if row else model.parameters[:0]
         values = ", ".join(f"{model.arguments[i]} = {self.z[row, i]:.6g}" for i in shown)
         return replace(error, cause=f"{cause} at the target" + (f" for {values}" if values else ""))
 

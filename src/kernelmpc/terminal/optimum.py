@@ -31,14 +31,14 @@ class Program:
     """The objective f, and a steady state v at the parameters p near which it is minimised.
 
     Attributes:
-        curvature: the constraints' part of the Lagrangian, or 0 for a Gauss-Newton step.
+        least_squares: f is a sum of squares, for which Gauss-Newton steps will do.
         watched: for each of `steady.limits`, whether a step keeps it.
         binding: the same, whether it holds the minimum back.
     """
 
     steady: SteadyStates
     objective: ca.SX
-    curvature: ca.SX
+    least_squares: bool
     v: Array
     p: Array
     watched: Array
@@ -51,9 +51,14 @@ class Program:
     @cached_property
     def _derivatives(self) -> list[ca.SX]:
         """The objective's gradient, and the Lagrangian's Hessian, both in scaled variables."""
-        v, scale = self.steady.v, ca.diag(ca.SX(ca.DM(self._scale)))
-        hessian = ca.hessian(self.objective + self.curvature, v)[0]
-        return [scale @ ca.gradient(self.objective, v), scale @ hessian @ scale]
+        steady, lagrangian, scale = self.steady, self.objective, ca.diag(ca.SX(self._scale))
+        gradient = scale @ ca.gradient(self.objective, steady.v)
+        if not self.least_squares:
+            # The least multipliers, since IPOPT's may be huge where equations repeat each other.
+            g = ca.vertcat(steady.drift, steady.excess[np.flatnonzero(self.binding).tolist(), 0])
+            normals, slope = self._here(ca.jacobian(g, steady.v) @ scale, gradient)
+            lagrangian = lagrangian - ca.dot(ca.SX(np.linalg.lstsq(normals.T, slope, 1e-10)[0]), g)
+        return [gradient, scale @ ca.hessian(lagrangian, steady.v)[0] @ scale]
 
     def _here(self, *values: ca.SX) -> list[Array]:
         results = self.steady.function(*values)(self.v[None], self.p[None])
@@ -158,10 +163,10 @@ class Optimiser:
     def __init__(self, steady: SteadyStates, objective: ca.SX, *, least_squares: bool) -> None:
         self.steady, self._objective, self._least_squares = steady, objective, least_squares
         self._rows = [i for i, limit in enumerate(steady.limits) if limit.kind != "rate"]
-        self._g = ca.densify(ca.vertcat(steady.drift, steady.excess[self._rows, 0]))
+        g = ca.densify(ca.vertcat(steady.drift, steady.excess[self._rows, 0]))
         ipopt = {"print_level": 0, "sb": "yes", "tol": 1e-10, "max_iter": 300, "max_cpu_time": 20}
         options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False}
-        program = {"x": steady.v, "p": steady.p, "f": ca.densify(objective), "g": self._g}
+        program = {"x": steady.v, "p": steady.p, "f": ca.densify(objective), "g": g}
         self._ipopt = ca.nlpsol("steady", "ipopt", program, options | {"inputs_check": False})
 
     def _solve(self, start: Array, p: Array) -> tuple[float, Program | None]:
@@ -176,9 +181,8 @@ class Optimiser:
         # IPOPT leaves multiplier times slack at its tolerance, so the larger of the two counts.
         binding = np.zeros(len(steady.limits), bool)
         binding[self._rows] = multipliers[first:] > np.maximum(-1e3 * g[first:], 1e-9)
-        curvature = ca.SX(0) if self._least_squares else ca.dot(ca.SX(multipliers), self._g)
         v = np.where(np.abs(v) < 1e-9 * steady.reach(0 * v), 0, v)
-        program = Program(steady, self._objective, curvature, v, p, binding, binding)
+        program = Program(steady, self._objective, self._least_squares, v, p, binding, binding)
         return float(found["f"]), program
 
     def at(self, p: Array) -> Program | None:

@@ -33,7 +33,7 @@ _FURTHER, _FEW = 300, 100
 
 NO_TARGET = (
     "No target could be derived from the cost, so the law holds none. If the plant should come to "
-    "rest, give the states or outputs that matter a target, and write 'target: free' for the others."
+    "rest, give the states or outputs that matter a target, and the other states 'target: free'."
 )
 
 
@@ -198,7 +198,7 @@ def _at_given_targets(steady: SteadyStates, p: Array) -> Resting:
     row = np.argmax(resting.kept if resting.kept.any() else np.isfinite(v[:, 0]))
     unwatched = np.zeros(len(steady.limits), bool)
     distance = _distance(steady, steady.reach(v[row]) ** -2)
-    program = Program(steady, distance, ca.SX(0), v[row], p[row], unwatched, unwatched)
+    program = Program(steady, distance, True, v[row], p[row], unwatched, unwatched)
     return replace(resting, program=program)
 
 
