@@ -9,6 +9,7 @@ import re
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pytest
 from plain_loop import Fault, PlainLoop, value
 from scipy.linalg import solve_discrete_are
@@ -711,3 +712,53 @@ def _(case, room, label):
 @sentence("Set states.{}.margin", "economic")
 def _(case, name):
     assert "bounds" in case.loop.states[name]
+
+
+# The report's own paragraphs. `check_report` recomputes its table by these definitions.
+
+
+@sentence("Both controllers met each fault from the same {} starts", "rare")
+def _(case, runs):
+    assert {fault["runs"] for fault in case.certificate["stress"].values()} == {runs}
+
+
+@sentence("A run is bad if it breaks a limit on the states or diverges", "rare")
+@sentence("An offset is the median run's mean error at its end", "rare")
+def _(case):
+    stated = case.certificate["stress"]["gain_high"]["law"]
+    for name, offset in stated["offset"].items():
+        case.check_stress("an input gain of 1.2", [stated["bad_share"]], name, [offset])
+
+
+@sentence("This is no part of the claim", "rare")
+def _(case):
+    assert not any(fault in case.certificate["claim"] for fault in FAULTS)
+
+
+@sentence("It is in export/, is C99 in {}, and needs only libm", "rare")
+def _(case, precision):
+    # PlainLoop has built it so.
+    assert (precision, "typedef double" in case.loop.header) == ("float64", True)
+
+
+@sentence("Build {} and {} with this, and run {} on your target first", "rare")
+def _(case, *names):
+    assert all((case.folder / "export" / name).exists() for name in names)
+
+
+@sentence("Design runs guide the design and carry no claim", "rare")
+@sentence("Only fresh samples count for the certificate", "rare")
+def _(case):
+    designed_on = pd.read_parquet(case.folder / "starts.parquet")["x"]
+    assert case.certificate["claims"][0]["worst_start"][0] not in set(designed_on)
+
+
+@sentence("The audit passed", "rare")
+def _(case):
+    assert case.certificate["audit"]["fails"] == 0
+
+
+@sentence("IPOPT repeated {} cold and {} warm solves of the batch solver", "rare")
+def _(case, cold, warm):
+    outcomes = ("agrees", "no_worse", "poorer", "unchecked", "fails")
+    assert cold + warm == sum(case.certificate["audit"][outcome] for outcome in outcomes)

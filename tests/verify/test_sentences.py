@@ -58,6 +58,9 @@ def check_report(case, lines):
         # The noise goes by a scale, which is 1 in `rare`.
         offsets = (None, None) if "noise" in fault and case.name != "rare" else (law, mpc)
         case.check_stress(fault, shares, name.split()[0], offsets)
+    rest = page.partition("</section>")[2]
+    paragraphs = re.findall("<p>(.+?)</p>", rest, re.S) + re.findall(r"<dd>(.+\.)</dd>", rest)
+    return check_text(case, html.unescape(" ".join(paragraphs)))
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -70,9 +73,8 @@ def test_every_printed_sentence_is_true(tmp_path, name):
     case = Case(FILES[name], folder, record(folder / "certificate.json"))
     lines = summary_lines(case.certificate)
     met = check_summary(case, lines) | check_header(case)
+    met |= check_report(case, lines) if name in WITH_REPORT else set()
     assert {template for template, (*_, seen_in) in CHECKS.items() if seen_in == name} <= met
-    if name in WITH_REPORT:
-        check_report(case, lines)
 
 
 def texts_in(path):

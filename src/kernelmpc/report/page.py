@@ -7,7 +7,6 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from kernelmpc.base.rounding import up
 from kernelmpc.controller.api import Controller
 from kernelmpc.export.source import CSource
 from kernelmpc.mpc.problem import Problem
@@ -26,7 +25,7 @@ def _render(template: str, c: Certificate, **values: Any) -> str:
         undefined=StrictUndefined,
         trim_blocks=True,
     )
-    templates.filters |= {"cell": cell, "up": up, "base64": lambda png: b64encode(png).decode()}
+    templates.filters |= {"cell": cell, "base64": lambda png: b64encode(png).decode()}
     return templates.get_template(template).render(c=c, summary=summarise(c), **values)
 
 

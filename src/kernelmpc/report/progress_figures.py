@@ -61,7 +61,6 @@ def rounds_figure(
     """The cost gap and each input's range on the design data, round by round."""
     figure = style.new_figure(width, 0.7 + 0.33 * width * (1 + model.nu))
     axes = figure.subplots(1 + model.nu, sharex=True)
-    rounds = list(map(Round.model_validate, rounds))
     points = np.array([this.points for this in rounds])
     gaps, allowances, ranges = (
         np.array([getattr(this.screening, key) for this in rounds], float)

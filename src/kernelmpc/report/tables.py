@@ -89,7 +89,7 @@ def _rounds(rounds: Sequence[Round]) -> Table:
             "action": this.action.value,
             "safety filter": "yes" if this.guarded else "no",
         }
-        for this in map(Round.model_validate, rounds)
+        for this in rounds
     ]
     return Table(list(rows[0]), [list(row.values()) for row in rows])
 
