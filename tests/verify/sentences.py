@@ -26,7 +26,10 @@ FAULTS = {
 
 
 def sentence(template, seen_in):
-    """`{}` stands for any text, and `[...]` is optional. The problem `seen_in` must print it."""
+    """`{}` stands for any text, and `[...]` is optional. The problem `seen_in` must print it.
+
+    Without one, it is printed only if some sample happens to fail.
+    """
     pattern = re.escape(template).replace(r"\{\}", "(.+?)")
     pattern = pattern.replace(r"\[", "(?:").replace(r"\]", ")?")
 
@@ -449,7 +452,7 @@ def _(case, failures, samples):
     assert_count(failures, samples, case.failed)
 
 
-@sentence("The test allows {}", "rare")
+@sentence("The test allows {}", None)
 def _(case, allowed):
     bound = beta.ppf(case.verify["confidence"], allowed + 1, case.certificate["samples"] - allowed)
     assert case.certificate["failures"] <= allowed
@@ -485,7 +488,7 @@ def _(case):
     case.check_points(case.file["design"]["max_points"])
 
 
-@sentence("Cost and settling are those of the rest", "rare")
+@sentence("Cost and settling are those of the rest", None)
 def _(case):
     assert case.failed.any()
 
@@ -627,6 +630,14 @@ def _(case):
     assert case.verify["proof"] == "off"
 
 
+@sentence(
+    "[No proof: ]the proof does not cover a loop with an estimator, for sensors or against offsets",
+    "sensed",
+)
+def _(case):
+    assert "sensors" in case.file
+
+
 @sentence("The claim is statistical", "rare")
 @sentence("It holds for the stated model and initial set, and is no proof", "rare")
 def _(case):
@@ -660,6 +671,15 @@ def _(case, label):
 @sentence("The prior is a linear least-squares fit to the MPC's inputs", "economic")
 def _(case):
     assert case.certificate["prior"] == "linear"
+
+
+@sentence(
+    "The MPC keeps its terminal cost, but has no terminal set: the file weighs outputs, and not "
+    "states",
+    "sensed",
+)
+def _(case):
+    assert not any("weight" in state for state in case.loop.states.values())
 
 
 @sentence("A margin gives room", "rare")

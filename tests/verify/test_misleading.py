@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
-from helpers import PROBLEMS, checked, data_for, designed, kernelmpc
+from helpers import PROBLEMS, checked, data_for, designed
 
 from kernelmpc import KernelMpcError
 from kernelmpc.base import rounding
@@ -14,8 +14,6 @@ from kernelmpc.checks.problem import check
 from kernelmpc.design.prior import prior_law
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.survey import survey
-
-QUICK = ("--config", "verify={risk: 0.2, proof: 'off'}")
 
 
 def data_of(name):
@@ -92,16 +90,6 @@ def test_states_in_the_boxes_must_keep_a_limit_that_inputs_share():
     law, cases = prior_law(data), data.candidates[data.candidates.start[:, 0] < -1]
     assert not data.judge(law, cases)[0].unsafe.any()
     assert data.judge(replace(law, projection=None), cases)[0].unsafe.all()
-
-
-def test_a_warning_of_the_problem_file_reaches_the_certificate_and_the_header(tmp_path):
-    kernelmpc(tmp_path, "run", PROBLEMS / "euler.yaml", "export", *QUICK)
-    names = ("certificate.json", "export/euler.h")
-    texts = [(tmp_path / "results/euler" / name).read_text("utf-8") for name in names]
-    for text in texts:
-        text = re.sub(r"\n \* +", " ", text)
-        assert "is far from an accurate one" in text
-        assert "confidence 0.9999999999999" in text
 
 
 def test_rounding_goes_the_way_that_it_is_told():

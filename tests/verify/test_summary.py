@@ -67,6 +67,14 @@ def test_an_excess_is_rounded_up(excess, size):
     assert summary_lines(OLD | broken)[0].endswith(f"in the worst run seen, {size}.")
 
 
+def test_failed_samples_are_counted_beside_those_that_were_allowed():
+    assert "2 of 33 fresh runs failed. The test allows 11." in text_of(OLD | {"failures": 2})
+
+
+def test_a_confidence_is_not_rounded_to_one():
+    assert "confidence 0.9999999999999." in text_of(OLD | {"confidence": 0.9999999999999})
+
+
 def test_a_refusal_names_its_cause_and_claims_nothing():
     failure = {"requirement": "cost_gap", "text": "it is dear", "reason": "R", "advice": "Do this."}
     assert text_of(

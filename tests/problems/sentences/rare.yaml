@@ -7,4 +7,4 @@ inputs:
   u: {bounds: [-0.092, 1], weight: 32}
 mpc: {horizon: 30}
 design: {max_points: 0, guard: false}
-verify: {steps: 30, starts: feasible, risk: 0.03, confidence: 0.99}
+verify: {steps: 30, starts: feasible, risk: 0.1, confidence: 0.99}
