@@ -126,8 +126,9 @@ def test_a_new_cost_gap_reruns_no_simulation_and_no_stale_round_counts(again):
 
 def test_an_uncertified_run_fails_explains_itself_and_leaves_no_export(again):
     results, rerun = again
-    for expected_files in (True, False):
-        files, said = rerun(status=1, design__max_points=0)
+    # Asking for the C code by name gets none either.
+    for target, expected_files in (("all", True), ("export", False)):
+        files, said = rerun(target, status=1, design__max_points=0)
         assert bool(files - {"logs/refuse.log"}) == expected_files
         assert re.search(
             r"max_points \(0\) ran out.*cost gap is .* above the allowance", said, re.S

@@ -76,6 +76,7 @@ rule export:
         certificate=CERTIFICATE,
         survey=rules.sample.output.survey,
         candidate_table=rules.collect.output.candidate_table,
+        refusal=if_certified([], REFUSAL),
     output:
         code=f"{EXPORT}.c",
         header=f"{EXPORT}.h",
