@@ -26,15 +26,18 @@ def next_heartbeat(capsys):
     return ""
 
 
-def test_a_log_gets_the_stage_the_round_and_what_is_left(monkeypatch, capsys):
+def test_a_log_gets_the_stage_the_round_and_what_is_left(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(progress, "SILENCE", 0.05)
     failed = []
     display = RunDisplay({"refit": "rounds", "audit": "reach"}.get, failed)
     assert passes(display, msg="Nothing to be done")
     display.start()
     for number, (rule, message) in enumerate([("refit", "round 2: fitting"), ("audit", "audit")]):
-        assert not passes(display, event="job_info", jobid=number, rule_name=rule, rule_msg=message)
+        job = {"jobid": number, "rule_name": rule, "rule_msg": message, "local": rule == "refit"}
+        assert not passes(display, event="job_info", log=[tmp_path / "log"], **job)
+    (tmp_path / "log").write_text("started\nsaid on a node\nDone: 1 s\n")
     passes(display, event="job_finished", job_id=1)
+    assert "said on a node\n" in capsys.readouterr().err
     line = next_heartbeat(capsys)
     display.stop()
     assert line.startswith("Working: Stage 2 of 3: design (then proof and results), ")

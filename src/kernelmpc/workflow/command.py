@@ -111,6 +111,10 @@ def _without_profile_line() -> Iterator[None]:
         with redirect_stderr(said):
             yield
     finally:
-        ours = f"Using workflow specific profile {workflow_folder()}"
+        ours = f"workflow specific profile {workflow_folder() / 'profiles' / 'default'} "
         lines = said.getvalue().splitlines(keepends=True)
-        sys.stderr.writelines(line for line in lines if not line.startswith(ours))
+        sys.stderr.writelines(
+            line.replace(f"and {ours}", "")
+            for line in lines
+            if not line.startswith(f"Using {ours}")
+        )

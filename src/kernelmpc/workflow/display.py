@@ -2,9 +2,10 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
-from kernelmpc.base.progress import Task, working
+from kernelmpc.base.progress import Task, say, working
 
 STAGES = ("MPC runs", "design", "proof and results")
 # The stage of each file of rules.
@@ -18,6 +19,14 @@ _PLANNING = (
     "Conda env",
 )
 _STOPPING = ("Terminating processes", "Will exit after")
+
+
+def _repeat(log: Path) -> None:
+    """Say what a job said on a cluster's node. A failed job's log is shown when the run ends."""
+    with suppress(OSError, ValueError):
+        _, *lines, last = log.read_text("utf-8", "replace").splitlines()
+        if lines and last.startswith("Done"):
+            say("\n".join(lines))
 
 
 class RunDisplay:
@@ -49,6 +58,8 @@ class RunDisplay:
             self._advance(self._heading, self._rule_file(details["rule_name"]))
             job = self._jobs[details["jobid"]] = self._run.enter_context(ExitStack())
             job.enter_context(working(details["rule_msg"]))
+            if not details["local"] and details["log"]:
+                job.callback(_repeat, Path(details["log"][0]))
         elif event in ("job_finished", "job_error"):
             self._jobs.pop(details.get("job_id", details.get("jobid", -1)), ExitStack()).close()
         elif str(record.msg).startswith(_STOPPING):
