@@ -48,7 +48,7 @@ def test_the_tutorials_problem_is_valid(tmp_path):
 
 def test_init_and_check(tmp_path):
     assert __version__ in kernelmpc(tmp_path, "--version")
-    assert "Snakemake" in kernelmpc(tmp_path, "run", "--help")
+    assert re.search(r"Snakemake.*fmu", kernelmpc(tmp_path, "run", "--help"), re.S)
     assert "Did you mean 'reactor'" in kernelmpc(tmp_path, "init", "reacter", status=1)
     kernelmpc(tmp_path, "init", "klatt_engell")
     assert "F_prev, Qd_prev" in kernelmpc(tmp_path, "check", "klatt_engell.yaml")
@@ -64,18 +64,13 @@ def test_a_terminal_without_unicode(tmp_path):
     assert r"\xb5m" in kernelmpc(tmp_path, "check", path, PYTHONIOENCODING="ascii")
 
 
-def test_run_reads_a_utf16_file_as_check_does(tmp_path):
-    path = write(tmp_path, changed())
-    path.write_text(path.read_text(), encoding="utf-16")
-    assert "results/small/terminal.json" in kernelmpc(tmp_path, "run", path, "--dry-run")
-
-
 def test_the_notebook_runs_from_the_wheel(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     site = tmp_path / "site packages"
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
+    assert (site / "kernelmpc/py.typed").exists()
     path = {"PYTHONPATH": os.fspath(site), "COLUMNS": "500"}
     assert "site packages/kernelmpc/bundle" in kernelmpc(tmp_path, "run", "--help", **path)
     kernelmpc(tmp_path, "init", "do_mpc", **path)

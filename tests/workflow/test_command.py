@@ -73,12 +73,11 @@ def test_the_scripts_also_run_as_snakemake_itself_starts_them(tmp_path):
     assert not (tmp_path / "results/tiny/logs/compute_terminal.log").read_text()
 
 
-def test_planning_a_run_solves_nothing(tmp_path):
-    cache = tmp_path / "cache"
-    said = kernelmpc(
-        tmp_path, "run", write(tmp_path, TINY), "--dry-run", KERNELMPC_CACHE=str(cache)
-    )
-    assert "compute_terminal" in said
+def test_planning_a_run_solves_nothing_and_reads_utf16_as_check_does(tmp_path):
+    cache, path = tmp_path / "cache", write(tmp_path, TINY)
+    path.write_text(path.read_text(), encoding="utf-16")
+    said = kernelmpc(tmp_path, "run", path, "--dry-run", KERNELMPC_CACHE=str(cache))
+    assert "results/tiny/terminal.json" in said
     assert "Using workflow specific profile" not in said
     assert not list(cache.glob("*"))
 

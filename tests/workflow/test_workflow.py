@@ -34,9 +34,9 @@ def again(finished, tmp_path):
 
     def rerun(*arguments, status=0, **changes):
         before = stamps(folder / "results/small")
-        said = kernelmpc(
-            folder, "run", write(folder, changed(**changes)).name, *arguments, status=status
-        )
+        # A second core would start a second worker, which loads the library again.
+        arguments = write(folder, changed(**changes)).name, *arguments, "--cores", "1"
+        said = kernelmpc(folder, "run", *arguments, status=status)
         return rewritten(folder / "results/small", before), said
 
     return folder / "results/small", rerun
@@ -232,7 +232,7 @@ def test_compare(tmp_path):
     # Few and short runs, since the network is trained on every step of them.
     verify = {"steps": 8, "risk": 0.5, "confidence": 0.5, "cost_gap": {"relative": 0.002}}
     path = write(tmp_path, changed(compare={"points": 2}, verify=verify))
-    kernelmpc(tmp_path, "run", path, "compare")
+    kernelmpc(tmp_path, "run", path, "compare", "--cores", "1")
     results = tmp_path / "results/small"
     table = pd.read_csv(results / "tables/compare.csv").groupby("method", sort=False).last()
     assert list(table.index) == ["lqr", "random", "input_error", "paper", "tuned", "network"]

@@ -12,8 +12,6 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
     from rich.live import Live
 
-# Runs in one batch: enough to spread Python's overhead, and few enough to stay in the cache.
-CHUNK = 1024
 # The longest silence in a log file, in seconds. A terminal has a display that redraws itself.
 SILENCE = 8.0
 _TASKS_SHOWN = 4

@@ -89,11 +89,15 @@ class _Worker:
 
     def close(self) -> None:
         """Waiting for the process makes its time and memory count as the run's."""
+        assert self.process.stdin and self.process.stdout
+        with suppress(BrokenPipeError):
+            self.process.stdin.close()
+        self.process.stdout.close()
         try:
-            self.process.communicate(timeout=_PATIENCE)
+            self.process.wait(_PATIENCE)
         except subprocess.TimeoutExpired:
             self.process.kill()
-            self.process.communicate()
+            self.process.wait()
 
 
 _workers: list[_Worker] = []
