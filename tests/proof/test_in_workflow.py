@@ -47,11 +47,11 @@ def test_a_proved_run_says_so_everywhere(tmp_path):
 
 
 def test_a_repair_that_fails_keeps_the_certificate_unless_a_proof_is_required(tmp_path):
-    said, results = run(tmp_path, PUSHED, "results/tiny/export/tiny.h")
+    _, results = run(tmp_path, PUSHED, "results/tiny/export/tiny.h")
     certificate = record(results / "certificate.json")
     assert certificate["certified"] and certificate["proof"]["status"] == "refuted"
     assert certificate["proof"]["counterexample"]["unknowns"] == [0.3]
-    assert "x <= 0.999 is known to break" in said
+    assert "x <= 0.999 is known to break" in certificate["claim"]
     pushes = [pd.read_parquet(path)["push"] for path in results.glob("rounds/*/counterexamples.*")]
     assert any((push == 0.3).all() for table in pushes for push in table)
     header = (results / "export/tiny.h").read_text("utf-8")
