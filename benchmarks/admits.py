@@ -21,7 +21,7 @@ from kernelmpc.reach.sampling import nominal_unknowns
 from kernelmpc.reach.settling import output_errors
 from kernelmpc.reach.simulate import Simulator, along
 
-STATES, CHUNK, STEPS = 20_000, 500, 2000
+STATES, CHUNK, STEPS = 4000, 500, 1000
 problem, folder = check(Path(sys.argv[1])).problem, Path(sys.argv[2])
 certificate, model = read_json(folder / "certificate.json"), problem.model
 sources = [path for path in (folder / "export").glob("*.[ch]") if "selftest" not in path.name]

@@ -114,6 +114,18 @@ def test_the_verified_build_has_the_bits_of_an_unoptimised_one(kernel, precision
     np.testing.assert_array_equal(u, verified)
 
 
+def test_a_chain_of_calls_builds_whatever_the_name():
+    found = example("pendulum")
+    law = random_law(found.problem, "squared_exponential", 2, np.random.default_rng(0))
+    in_c = compiled.CompiledLaw(
+        found.problem, found.spec.model_copy(update={"name": "harness"}), law
+    )
+    in_c.chain(np.ones(2), 10)
+    np.testing.assert_allclose(
+        in_c.start(1).step(np.ones((1, 2))), law(np.ones((1, 2))), atol=1e-12
+    )
+
+
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("name", ["servo", "unicycle"])
 def test_widths_a_switch_and_a_period_are_the_same_in_c(name, kernel):

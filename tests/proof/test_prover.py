@@ -10,6 +10,7 @@ from helpers import PROBLEMS, ROOT, changed, checked, example_data, kernelmpc, r
 
 from kernelmpc import Controller
 from kernelmpc.base.errors import KernelMpcError
+from kernelmpc.checks.problem import check
 from kernelmpc.controller.file import save
 from kernelmpc.controller.schedule import Schedule
 from kernelmpc.mpc.problem import Output, Problem, Terminal
@@ -265,6 +266,29 @@ def test_the_final_error_is_measured_from_the_files_target(tmp_path, follows):
     assert max(-low, high) < 0.03 if follows else -0.75 < low <= -0.7
 
 
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [("skip_band", lambda p: np.where(abs(p - 0.525) < 0.02, 0.45, p)), ("curved_target", np.sqrt)],
+)
+def test_the_final_error_holds_runs_to_a_target_that_is_no_polynomial(name, target, exact):
+    """Without its exact target, a law rests on the polynomial, and the bound must show that."""
+    found = check(PROBLEMS / f"false_claims/{name}.yaml")
+    terminal, law = (
+        found.problem.terminal,
+        random_law(found.problem, "matern", 0, np.random.default_rng(0)),
+    )
+    law = replace(law, gain=terminal.K, target=terminal.deviation if exact else None)
+    proof = Prover(found.problem, found.spec, law).prove(4 * BUDGET)
+    p = np.linspace(0.02, 1, 1500)
+    x = np.zeros_like(p)
+    for _ in range(60):
+        x = 0.9 * x + law(np.c_[x, p])[:, 0]
+    error, (low, high) = x - target(p), proof.final_error["x"]
+    assert proof.status == "proved" and low <= error.min() and error.max() <= high
+    assert (np.abs(error).max() < 1e-9) == exact
+
+
 def test_no_target_is_spoken_of_where_there_is_none(tmp_path):
     prover = linear(tmp_path)
     vars(prover.problem)["outputs"] = [Output("x", prover.problem.model.x, None, 1, 0, "absent")]
@@ -309,11 +333,11 @@ def test_words_never_round_up_to_a_proof():
 
 def test_the_command_proves_a_controller_of_format_1(tmp_path):
     problem, controller = FIXTURE / "problem.yaml", FIXTURE / "controller.json"
-    assert kernelmpc(tmp_path, "prove", problem, controller).startswith("Proved")
+    assert "Proved: every run" in kernelmpc(tmp_path, "prove", problem, controller)
 
     text = problem.read_text(encoding="utf-8").replace("speed <= 2", "speed <= 1")
     (tmp_path / "slow.yaml").write_text(text, encoding="utf-8")
     said = kernelmpc(tmp_path, "prove", "slow.yaml", controller, "--effort", 1e-3, status=1)
-    assert said.startswith("Refuted: speed <= 1 is broken")
+    assert "Refuted: speed <= 1 is broken" in said
     said = kernelmpc(tmp_path, "prove", write(tmp_path, SCALAR), controller, status=1)
     assert "its arguments are (θ, speed, goal, torque_prev)" in said
