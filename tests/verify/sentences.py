@@ -268,7 +268,7 @@ def _(case, steps, risk):
     assert_risk(risk, case.unsafe)
 
 
-@sentence("It also fails if it lags far behind the MPC's, or does not settle", "unpinned")
+@sentence("It also fails if it lags far behind the MPC's run, or does not settle", "unpinned")
 def _(case):
     for name, radius in case.certificate["settling"]["radius"].items() if case.scalar else ():
         window = slice(case.steps * 3 // 4, case.steps + 1)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from helpers import ROOT, TINY, checked, random_law, record
 
+from kernelmpc.controller.api import Controller
+from kernelmpc.interactive.result import Result
 from kernelmpc.report.description import problem_in_words
 from kernelmpc.report.page import summary_html
 from kernelmpc.report.summary import print_summary, summary_lines
@@ -228,3 +230,23 @@ def test_the_description_labels_k_and_p(tmp_path):
     ):
         assert row[0] == name
         assert list(map(float, row[1:])) == pytest.approx(values, rel=1e-5)
+
+
+def test_a_result_simulates_a_transfer_function_in_terms_of_its_output(tmp_path):
+    data = TINY | {
+        "plant": {"dt": 1, "transfer": {"y": "2*exp(-3*s)/(5*s + 1)*u + exp(-5*s)/(s + 1)*feed"}},
+        "outputs": {"y": {"target": 1}},
+        "parameters": {"feed": {"range": [0, 1]}},
+        "inputs": {"u": {"bounds": [-1, 1], "initial": 0}},
+    }
+    result = checked(tmp_path, data, states=None)
+    model, law = (
+        result.problem.model,
+        random_law(result.problem, "matern", 0, np.random.default_rng(0)),
+    )
+    law = replace(law, limits=np.array([[0.5, 0.5]]))
+    controller = Controller("c", tuple(model.arguments), ("u",), law)
+    table = Result({}, controller, tmp_path, result, {}).simulate({"feed": 0.25}, steps=12)
+    step = 1 - np.exp(-np.maximum(table.index - 3, 0) / 5)
+    assert table["y"].to_numpy() == pytest.approx(0.25 + step)
+    assert not set(table) & set(model.states)

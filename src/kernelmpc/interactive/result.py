@@ -18,10 +18,11 @@ from kernelmpc.checks.problem import Checked
 from kernelmpc.controller.api import Controller
 from kernelmpc.controller.file import read_controller
 from kernelmpc.reach.sampling import nominal_unknowns
-from kernelmpc.reach.simulate import Simulator
+from kernelmpc.reach.simulate import Simulator, along
 from kernelmpc.report.page import summary_html
 from kernelmpc.report.summary import summarise
 from kernelmpc.verify.certificate_file import Certificate
+from kernelmpc.verify.paths import real_outputs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,13 +59,15 @@ class Result:
 
         Args:
             start: the states and parameters, by name or in the order of `controller.arguments`.
-                Past inputs may be given too, and otherwise start as in the certificate.
+                Past inputs, loads and states whose `initial` is an expression may be given too,
+                and otherwise start as in the certificate. A transfer function starts at rest.
             steps: by default, `verify.steps`.
 
         Returns:
-            The arguments and the inputs, indexed by time. The last row has no input.
+            The file's outputs, the arguments and the inputs, indexed by time. The last row has no
+            input. The states that realise a transfer function are left out.
         """
-        model = self._checked.problem.model
+        problem, model = self._checked.problem, self._checked.problem.model
         steps = self._checked.spec.verify.steps if steps is None else steps
         if not isinstance(steps, Integral) or steps < 1:
             raise KernelMpcError(f"steps must be a whole number of at least 1; got {steps!r}")
@@ -72,7 +75,12 @@ class Result:
         runs = self._plant.run(self.controller.law, self._argument(start), unknowns)
         inputs = np.r_[runs.inputs[:, 0], np.full((1, model.nu), np.nan)]
         time = pd.Index(model.spec.plant.dt * np.arange(len(inputs)), name="time")
-        return pd.DataFrame(np.c_[runs.states[:, 0], inputs], time, model.arguments + model.inputs)
+        table = pd.DataFrame(np.c_[runs.states[:, 0], inputs], time, model.arguments + model.inputs)
+        outputs = real_outputs(problem, runs.states)[:, 0].T
+        for output, values in reversed(list(zip(problem.outputs, outputs, strict=True))):
+            if output.name not in table:
+                table.insert(0, output.name, values)
+        return table.drop(columns=[name for name in model.states if name not in model.spec.states])
 
     @cached_property
     def _plant(self) -> Simulator:
@@ -102,7 +110,8 @@ class Result:
         """The whole first argument, (1, nz)."""
         problem = self._checked.problem
         model = problem.model
-        named = self._named(start, [*model.spec.states, *model.spec.parameters])
+        drawn = [name for name in model.spec.states if name in model.initial_set.axes]
+        named = self._named(start, [*drawn, *model.spec.parameters])
         # The past inputs' default follows the parameters, so those are placed first.
         unit = np.full((1, model.nz), 0.5)
         stated = list(zip(model.previews, model.spec.parameters.items(), strict=False))
@@ -111,7 +120,13 @@ class Result:
         z = problem.starts(unit)
         for at, (name, _) in stated:
             z[0, at] = named[name]
-        z[0, [model.arguments.index(name) for name in named]] = list(named.values())
+        # What is given stands, and what follows from it is worked out anew.
+        given = [model.arguments.index(name) for name in named]
+        z[0, given] = list(named.values())
+        z[:, : model.nx] = along(problem, model.initial_set.states, z)
+        z[0, given] = list(named.values())
+        for present, past in model.lags.items():
+            z[0, np.setdiff1d(past, given)] = z[0, present]
         return z
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
 from kernelmpc.report import style
 from kernelmpc.report.shown import furthest_first, with_gaps
-from kernelmpc.verify.paths import Paths, output_values
+from kernelmpc.verify.paths import Paths, output_values, real_outputs
 
 _MPC_RUNS, _MPC_LINES, _ESTIMATE = 32, 4, "#009E73"
 
@@ -25,14 +25,9 @@ def _shown_parameters(problem: Problem) -> list[int]:
 
 def _outputs(problem: Problem, z: Array) -> tuple[Array, Array]:
     """The outputs and their targets along runs (..., steps, runs, nz)."""
-    values, targets = output_values(problem, z)
+    values, targets = real_outputs(problem, z), output_values(problem, z)[1]
     centre, periods = np.nan_to_num(targets), np.array([o.period for o in problem.outputs])
-    values = np.clip(centre + wrapped(values - centre, periods), -1e30, 1e30)
-    # The model runs ahead of the real plant by an output's dead time.
-    for i, output in enumerate(problem.outputs):
-        steps = np.arange(z.shape[-3]) - problem.model.leads.get(output.name, 0)
-        values[..., i] = values[..., i].take(np.maximum(steps, 0), axis=-2)
-    return values, targets
+    return np.clip(centre + wrapped(values - centre, periods), -1e30, 1e30), targets
 
 
 def _draw_runs(

@@ -173,7 +173,7 @@ def _risks_in_words(model: "Model", c: Certificate) -> list[str]:
         f"{allowance_in_words(c.allowance)}.",
     ]
     if c.settling:
-        sentences.append("It also fails if it lags far behind the MPC's, or does not settle.")
+        sentences.append("It also fails if it lags far behind the MPC's run, or does not settle.")
     if c.safety:
         sentences.append(
             f"Within the same confidence, a run of {c.safety.steps} steps breaks a constraint or "
