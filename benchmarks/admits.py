@@ -49,7 +49,7 @@ def is_good(rows: np.ndarray) -> np.ndarray:
     runs = plant.run(law, rows, nominal, exact=True)
     last = np.abs(along(problem, errors, runs.states[-100:]))
     settled = (last <= np.array([radius[output.name] for output in outputs])).all((0, 2))
-    return (runs.limits <= 0).all((0, 2)) & settled
+    return np.asarray((runs.limits <= 0).all((0, 2)) & settled)
 
 
 good = np.concatenate([is_good(rows) for rows in np.split(starts, STATES // CHUNK)])
