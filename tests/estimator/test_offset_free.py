@@ -67,6 +67,21 @@ def test_an_unstable_reactor_holds_its_concentration_with_a_wrong_rate(tmp_path)
     np.testing.assert_allclose(x[0], 0.26315648, atol=1e-5)
 
 
+def test_the_load_is_found_where_the_input_acts_the_other_way_round(tmp_path):
+    data = {
+        "plant": {"dt": 1, "next": {"x": "0.5*x + u*tanh(5*x)"}},
+        "states": {"x": {"initial": [-2, 2], "target": 1}},
+        "inputs": {"u": {"bounds": [0, 1]}},
+        "mpc": {"horizon": 10},
+        "verify": {"steps": 20},
+    }
+    controller = Controller(offset_free(tmp_path, data), 2, lambda z: np.full((2, 1), 0.5))
+    x = np.array([[-1.0], [1.0]])
+    for _ in range(100):
+        x = 0.5 * x + (controller(x) + 0.2) * np.tanh(5 * x)
+    np.testing.assert_allclose(controller.argument[:, 1], 0.2, atol=1e-4)
+
+
 def test_a_curved_output_has_no_offset_at_any_set_point(tmp_path):
     data = {
         "plant": {"dt": 0.5, "ode": {"a": "u - a", "b": "a + 1 - b"}},

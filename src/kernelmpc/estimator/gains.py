@@ -6,9 +6,10 @@ after a knock to the states, and after a step in an estimated constant. An offse
 model errors, so there a gain that they could destabilise is penalised too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import casadi as ca
@@ -17,15 +18,18 @@ from scipy.linalg import solve_discrete_are
 
 from kernelmpc.base.arrays import Array
 from kernelmpc.base.errors import ProblemError
+from kernelmpc.estimator.exact import ExactReadings
 from kernelmpc.estimator.linear import Linearised, detectable_part, slope_at_target
 from kernelmpc.estimator.robustness import small_gain
 from kernelmpc.mpc.problem import Problem
 
 FIRST_GAINS = 3
 # The candidates: Kalman gains for this process noise on the constants, in scales, and this share
-# of it on the states. Where the states are read exactly, the constants' rates of convergence.
+# of it on the states.
 _DRIFTS, _SHARES = np.geomspace(1e-6, 1, 13), (1, 0.1, 0.01, 0.001)
-_RATES = np.geomspace(0.02, 1, 18)
+# Where the states are read exactly, the candidates are rates of convergence. The slowest removes
+# 95 % of an error within the MPC's horizon, but is no faster than this.
+_SLOWEST_RATE = 0.1
 # The run: its steps, and the standard deviation of the knock, in scales.
 _STEPS, _KNOCK = 3000, 0.01
 # The least noise that a reading is taken to have, in scales.
@@ -40,10 +44,12 @@ class Gains:
 
     Attributes:
         first: those of the first readings, which make use of the initial set.
+        varying: `ExactReadings.correction`, if the plant is too nonlinear for `steady`.
     """
 
     first: list[Array]
     steady: Array
+    varying: Callable[[ca.SX, ca.SX, ca.SX], ca.SX] | None = None
 
 
 def _kalman_gain(covariance: Array, c: Array, noise: Array) -> Array:
@@ -81,7 +87,7 @@ def _input_errors(problem: Problem, system: Linearised) -> Array:
     return gain * system.scale[: len(hidden)] / terminal.u_scale[:, None] @ ahead
 
 
-def _constants(problem: Problem, system: Linearised) -> Array:
+def _estimated(problem: Problem, system: Linearised) -> Array:
     """Which entries of ξ are estimated parameters."""
     places = np.r_[system.hidden, np.full(system.biases.shape[1], -1)]
     return np.isin(places, problem.model.estimated)
@@ -92,9 +98,9 @@ def _kalman_candidates(
 ) -> Iterator[list[Array]]:
     """The first gains and then the steady one, for each made-up process noise."""
     a, c, g = kept.T @ system.a @ kept, system.c @ kept, kept.T @ system.g
-    constants, initial = _constants(problem, system), _initial_covariance(problem, system)
-    sizes = np.where(constants, 1, _KNOCK)
-    constants[len(system.hidden) :] = True
+    initial = _initial_covariance(problem, system)
+    sizes = np.where(_estimated(problem, system), 1, _KNOCK)
+    constants = np.arange(len(sizes)) >= len(sizes) - system.constants
     for drift, share in product(_DRIFTS, _SHARES if constants.any() else [1]):
         made_up = kept.T * drift * np.where(constants, sizes, share)
         process, gains = g @ g.T + made_up @ made_up.T, []
@@ -107,27 +113,6 @@ def _kalman_candidates(
             yield [kept @ gain for gain in gains]
 
 
-def _exact_candidates(problem: Problem, system: Linearised) -> Iterator[list[Array]]:
-    """Where x is read exactly, its estimate is the reading less the biases.
-
-    The innovation is then the error of a one-step prediction, which is linear in the errors of the
-    constants and biases. Each candidate removes one share of those errors in every step.
-    """
-    model, n = problem.model, len(system.a)
-    unknown = _constants(problem, system)
-    unknown[len(system.hidden) :] = True
-    read = np.zeros((n, model.nx))
-    read[: model.nx] = np.linalg.inv(system.c[:, : model.nx])
-    # What a change in the unknowns does to ξ, if the readings are to stay as they are.
-    moves = (np.eye(n) - read @ system.c)[:, unknown]
-    for state, at in model.lags.items():
-        if state < model.nx:
-            ratio = system.scale[state] / problem.terminal.z_scale[at]
-            moves[[system.hidden.index(i) for i in at]] = np.outer(ratio, moves[state])
-    explain = moves @ np.linalg.pinv(system.c @ system.a @ moves, 1e-9)
-    return ([read + rate * explain] for rate in _RATES)
-
-
 def _summed(step: Array, covariance: Array) -> Array:
     """Σ stepᵏ covariance stepᵏᵀ over the first 1024 steps, by doubling."""
     for _ in range(10):
@@ -135,18 +120,18 @@ def _summed(step: Array, covariance: Array) -> Array:
     return covariance
 
 
-def estimator_gains(problem: Problem, system: Linearised) -> Gains:
-    """Raises `ProblemError` if no candidate is stable."""
-    model, kept = problem.model, detectable_part(system)
-    noise = np.diag(np.maximum(model.sensor_noise / system.sizes, _LEAST_NOISE) ** 2 / 3)
+def _best(
+    problem: Problem, system: Linearised, kept: Array, noise: Array, candidates: list[list[Array]]
+) -> int:
+    """Which candidate costs least. Each is a list of first gains and then the steady one."""
+    model, to_input = problem.model, _input_errors(problem, system)
     a, c, g = kept.T @ system.a @ kept, system.c @ kept, kept.T @ system.g
     initial = kept.T @ _initial_covariance(problem, system) @ kept
-    steps = np.where(_constants(problem, system), 1 / 3, _KNOCK**2)
     if model.reads_states:
-        # A knock is read at once, and so is no more than a disturbance.
+        # The first reading gives the states, and the constants' errors count as their steps.
         initial = np.zeros_like(initial)
-    to_input = _input_errors(problem, system)
-    knocks, weights = kept.T * steps @ kept, to_input @ kept
+    steps = np.where(_estimated(problem, system), 1 / 3, _KNOCK**2)
+    events, weights = kept.T * steps @ kept + _STEPS * g @ g.T, to_input @ kept
 
     def cost(gains: list[Array]) -> float:
         *first, steady = (kept.T @ gain for gain in gains)
@@ -156,22 +141,32 @@ def estimator_gains(problem: Problem, system: Linearised) -> Gains:
         for gain in first:
             stays = np.eye(len(a)) - gain @ c
             covariance = a @ (stays @ covariance @ stays.T + gain @ noise @ gain.T) @ a.T
-        entering = left @ (covariance + knocks + _STEPS * g @ g.T) @ left.T
-        entering += _STEPS * steady @ noise @ steady.T
+        entering = left @ (covariance + events) @ left.T + _STEPS * steady @ noise @ steady.T
         return float(np.trace(weights @ _summed(left @ a, entering) @ weights.T))
 
-    if model.reads_states:
-        candidates = list(_exact_candidates(problem, system))
-    else:
-        candidates = list(_kalman_candidates(problem, system, kept, noise))
     costs = np.array([cost(gains) for gains in candidates])
+    if not np.isfinite(costs).any():
+        raise ProblemError(("sensors",), "no stable estimator was found. Add a sensor.")
     if model.spec.offset_free and problem.terminal.K is not None:
         peak = small_gain(problem, system, to_input)
         costs *= [max(1, peak(gains[-1]) / _SAFE_PEAK) ** _PEAK_POWER for gains in candidates]
-    if not np.isfinite(min(costs, default=np.inf)):
-        raise ProblemError(("sensors",), "no stable estimator was found. Add a sensor.")
-    *first, steady = (
-        np.where(abs(gain) < 1e-9, 0, gain) * system.scale[:, None] / system.sizes
-        for gain in candidates[int(np.argmin(costs))]
-    )
-    return Gains(first, steady)
+    return int(np.nanargmin(costs))
+
+
+def estimator_gains(problem: Problem, system: Linearised) -> Gains:
+    """Raises `ProblemError` if no candidate is stable."""
+    model, kept = problem.model, detectable_part(system)
+    noise = np.diag(np.maximum(model.sensor_noise / system.sizes, _LEAST_NOISE) ** 2 / 3)
+
+    def in_units(gain: Array) -> Array:
+        return np.where(abs(gain) < 1e-9, 0, gain) * system.scale[:, None] / system.sizes
+
+    if not model.reads_states:
+        candidates = list(_kalman_candidates(problem, system, kept, noise))
+        *first, steady = map(in_units, candidates[_best(problem, system, kept, noise, candidates)])
+        return Gains(first, steady)
+    exact = ExactReadings(problem, system)
+    rates = np.geomspace(min(_SLOWEST_RATE, 3 / model.spec.mpc.horizon), 1, 12).tolist()
+    rate = rates[_best(problem, system, kept, noise, [[exact.gain(rate)] for rate in rates])]
+    varying = None if exact.gain_suffices(rate) else partial(exact.correction, rate)
+    return Gains([], in_units(exact.gain(rate)), varying)

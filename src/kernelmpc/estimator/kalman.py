@@ -29,7 +29,7 @@ class Memory:
     """A `StepFunction` as CasADi expressions.
 
     The memory holds the z that is expected next, a count of the first ticks, and then the rest of
-    the estimate: the biases, and the predictions of readings that have not come yet.
+    the estimate, such as the biases and the predictions of readings that have not come yet.
 
     Attributes:
         readings: the names of the entries of y.
@@ -61,7 +61,10 @@ def _times(matrix: Array, vector: ca.SX) -> ca.SX:
 
 
 class _Estimator:
-    """The steps from one estimate (z, biases, predicted readings) to the next."""
+    """The steps from one estimate to the next.
+
+    An estimate is z, the biases, the predicted readings and, for a varying gain, the last z and u.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._model = problem, problem.model
@@ -70,7 +73,9 @@ class _Estimator:
         self._gains = estimator_gains(problem, self._system)
         self._leads = [self._model.leads.get(name, 0) for name in self._model.sensor_names]
         self._lines = DelayLines(self._leads)
-        self._cuts = np.cumsum([0, self._model.nz, self._system.biases.shape[1], len(self._lines)])
+        model = self._model
+        last = model.nz + model.nu if self._gains.varying else 0
+        self._cuts = np.cumsum([0, model.nz, self._system.biases.shape[1], len(self._lines), last])
         self.size = int(self._cuts[-1])
 
     def _parts(self, estimate: ca.SX) -> list[ca.SX]:
@@ -81,33 +86,33 @@ class _Estimator:
 
     def at_first(self, estimate: ca.SX, measured: ca.SX) -> ca.SX:
         """The best guess before the first reading is used: the start that fits the parameters."""
-        model, (z, biases, _) = self._model, self._parts(estimate)
+        model, (z, biases, _, last) = self._model, self._parts(estimate)
         z[: model.nx] = ca.substitute(model.initial_set.states, model.z, z)
         if model.reads_states:
             z[: model.nx] = measured
         for present, at in model.lags.items():
             z[at.tolist()] = z[present]
-        return ca.vertcat(z, biases, self._lines.filled(self._sensed(z)))
+        last = ca.vertcat(z, self._problem.terminal.offset[0])[: last.numel(), 0]
+        return ca.vertcat(z, biases, self._lines.filled(self._sensed(z)), last)
 
     def caught_up(self, estimate: ca.SX, expected: ca.SX) -> ca.SX:
         """Add what a parameter that is read late has done since it changed."""
         model, slope = self._model, self._system.slope
-        z, biases, lines = self._parts(estimate)
+        z, biases, lines, last = self._parts(estimate)
         for index in model.parameters.tolist():
             if late := model.leads.get(model.arguments[index], 0):
                 step, change = np.eye(model.nz)[:, [index]], estimate[index] - expected[index]
                 z += _times(np.linalg.matrix_power(slope, late) @ step - step, change)
                 c = slope_at_target(self._problem, model.sensors, model.z)
                 lines += _times(self._lines.response(slope, c, step, [late] * len(c)), change)
-        return ca.vertcat(z, biases, lines)
+        return ca.vertcat(z, biases, lines, last)
 
     def corrected(self, estimate: ca.SX, measured: ca.SX, tick: ca.SX) -> ca.SX:
-        model, system, (z, biases, lines) = self._model, self._system, self._parts(estimate)
+        model, system = self._model, self._system
+        z, biases, lines, last = self._parts(estimate)
         predicted = self._lines.oldest(lines, self._sensed(z)) + self._biased(z, biases)
         innovation = wrapped_expression(measured - predicted, self._periods())
-        change = _times(self._gains.steady, innovation)
-        for k, gain in enumerate(self._gains.first):
-            change = ca.if_else(ca.floor(tick) == k, _times(gain, innovation), change)
+        change = self._correction(innovation, tick, last)
         limits = dict(zip(model.parameters.tolist(), model.parameter_limits.tolist(), strict=True))
         for index in model.estimated.tolist():
             row, (low, high) = system.hidden.index(index), limits[index]
@@ -120,7 +125,17 @@ class _Estimator:
         # A prediction holds no bias, which is added when the reading comes.
         c = system.sizes[:, None] * system.c * (np.arange(len(system.a)) < len(system.hidden))
         moved = self._lines.response(system.a, c, np.diag(1 / system.scale), self._leads)
-        return ca.vertcat(z, biases + ahead[len(system.hidden) :, 0], lines + _times(moved, change))
+        biases += ahead[len(system.hidden) :, 0]
+        return ca.vertcat(z, biases, lines + _times(moved, change), last)
+
+    def _correction(self, innovation: ca.SX, tick: ca.SX, last: ca.SX) -> ca.SX:
+        gains, system, nz = self._gains, self._system, self._model.nz
+        if gains.varying:
+            return system.scale * gains.varying(innovation / system.sizes, last[:nz], last[nz:])
+        change = _times(gains.steady, innovation)
+        for k, gain in enumerate(gains.first):
+            change = ca.if_else(ca.floor(tick) == k, _times(gain, innovation), change)
+        return change
 
     def _biased(self, z: ca.SX, biases: ca.SX) -> ca.SX:
         """What the biases add to the readings."""
@@ -148,9 +163,10 @@ class _Estimator:
         return np.where(turns > 1e-6 * self._system.sizes, turns, 0)
 
     def rest_after(self, estimate: ca.SX) -> ca.SX:
-        """The biases and the predicted readings, one step later."""
-        z, biases, lines = self._parts(estimate)
-        return ca.vertcat(biases, self._lines.shifted(lines, self._sensed(z)))
+        """All of the next estimate but z."""
+        z, biases, lines, last = self._parts(estimate)
+        last = ca.vertcat(z, self._model.u)[: last.numel(), 0]
+        return ca.vertcat(biases, self._lines.shifted(lines, self._sensed(z)), last)
 
 
 def _steady_before(problem: Problem, estimate: ca.SX, tick: ca.SX) -> ca.SX:

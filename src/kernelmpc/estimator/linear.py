@@ -28,6 +28,7 @@ class Linearised:
 
     Attributes:
         hidden: the indices in z of the states, their past values and the estimated parameters.
+        constants: how many entries at the end of ξ never move: the parameters and the biases.
         scale, sizes: the scale of each entry of ξ, and of each reading.
         g: for a w of variance 1.
         biases: (readings, biases), the directions in which these move the readings.
@@ -36,6 +37,7 @@ class Linearised:
     """
 
     hidden: list[int]
+    constants: int
     scale: Array
     sizes: Array
     a: Array
@@ -104,6 +106,7 @@ def linearise(problem: Problem) -> Linearised:
     count = biases.shape[1]
     return Linearised(
         hidden=hidden,
+        constants=len(model.estimated) + count,
         scale=np.r_[scale, np.ones(count)],
         sizes=sizes,
         a=block_diag(a, np.eye(count)),

@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
 
 import casadi as ca
 
@@ -89,7 +88,7 @@ def number(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def _step(name: str, operands: list[Any], texts: list[_Text]) -> _Text:
+def _step(name: str, operands: list[ca.SX], texts: list[_Text]) -> _Text:
     if name == "const":
         text = number(operands[0]).replace("nan", "(inf - inf)")
         return _Text(text, _SIGN if text.startswith("-") else _ATOM)
@@ -100,7 +99,7 @@ def _step(name: str, operands: list[Any], texts: list[_Text]) -> _Text:
 
 
 def as_text(
-    values: list[Any], symbols: Mapping[str, Any], taken: Collection[str]
+    values: list[ca.SX], symbols: Mapping[str, ca.SX], taken: Collection[str]
 ) -> tuple[list[str], dict[str, str]]:
     """The text of each scalar, and the definitions that these texts use.
 

@@ -5,7 +5,6 @@ wherever these have not converged, so that no run goes on with a wrong value.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -24,7 +23,9 @@ _NEAR, _CONVERGED = 2.0**-24, 1e-9
 class _System:
     """The equations, and points v that spread over the ranges. The first is their middle."""
 
-    def __init__(self, residual: Any, a: Any, ranges: Mapping[str, tuple[float, float]]) -> None:
+    def __init__(
+        self, residual: ca.SX, a: ca.SX, ranges: Mapping[str, tuple[float, float]]
+    ) -> None:
         self.names = [symbol.name() for symbol in ca.vertsplit(a)]
         others = [s for s in ca.symvar(residual) if not ca.depends_on(s, a)]
         self.a, self.v = a, ca.vertcat(ca.SX(0, 1), *others)
@@ -34,7 +35,7 @@ class _System:
         unit[0], unit[_PROBES // 2 :] = 0.5, unit[_PROBES // 2 :].round()
         self.points = (ends[:, 0] + unit * np.ptp(ends, axis=1)).T
 
-    def at(self, value: Any, a: Array) -> Array:
+    def at(self, value: ca.SX, a: Array) -> Array:
         """A value at each point, side by side."""
         function = ca.Function("at", [self.a, self.v], [value]).map(_PROBES)
         return np.asarray(function(a, self.points).full())
@@ -42,7 +43,7 @@ class _System:
     def refuse(self, cause: str, point: int, unknown: int = 0) -> ProblemError:
         pairs = zip(ca.vertsplit(self.v), self.points[:, point], strict=True)
         place = ", ".join(f"{symbol.name()} = {value:.6g}" for symbol, value in pairs)
-        return ProblemError((*KEY, self.names[unknown]), cause + f" at {place}" * bool(place))
+        return ProblemError((*KEY, self.names[unknown]), f"{cause} at {place}" if place else cause)
 
     def check_regular(self, a: Array) -> None:
         """Refuse a Jacobian that is singular at a point, or between two of them."""
@@ -76,7 +77,7 @@ def _damped_step(system: _System) -> ca.Function:
     return ca.Function("damped", [state, system.v], [ca.if_else(better, taken, kept)])
 
 
-def _first_state(guess: Array) -> Any:
+def _first_state(guess: Array) -> ca.SX:
     return ca.DM(np.r_[guess, np.zeros(len(guess)), 1, np.inf])
 
 
@@ -91,7 +92,7 @@ def _root_in_the_middle(system: _System, step: ca.Function) -> Array:
     raise system.refuse("Newton's method finds no solution", 0)
 
 
-def _iterated(system: _System) -> Any:
+def _iterated(system: _System) -> ca.SX:
     step, n = _damped_step(system), len(system.names)
     first = _first_state(_root_in_the_middle(system, step))
     states, everywhere = [first], step.map(_PROBES)
@@ -119,7 +120,7 @@ def _iterated(system: _System) -> Any:
     return a + ca.if_else(converged, 0, np.nan)
 
 
-def solve_algebraic(residual: Any, a: Any, ranges: Mapping[str, tuple[float, float]]) -> Any:
+def solve_algebraic(residual: ca.SX, a: ca.SX, ranges: Mapping[str, tuple[float, float]]) -> ca.SX:
     """The unknowns `a` as expressions. `ranges` tells where each other symbol lies, by name."""
     system = _System(residual, a, ranges)
     if ca.sprank(system.jacobian.sparsity()) < a.numel():

@@ -12,7 +12,7 @@ from kernelmpc.spec import limits
 from kernelmpc.spec.functions import interp
 
 
-def _linear(x: Any, grid: Array, values: Any) -> Any:
+def _linear(x: ca.SX, grid: Array, values: ca.SX) -> ca.SX:
     """CasADi carries the outer segments on beyond the grid."""
     inside = interp(x, grid.tolist(), ca.vertsplit(values))
     below = (values[1] - values[0]) / (grid[1] - grid[0]) * ca.fmin(x - grid[0], 0)
@@ -20,7 +20,7 @@ def _linear(x: Any, grid: Array, values: Any) -> Any:
     return inside + below + above
 
 
-def _cubic(x: Any, grid: Array, values: Any) -> Any:
+def _cubic(x: ca.SX, grid: Array, values: ca.SX) -> ca.SX:
     """The not-a-knot spline. CasADi gives 0 beyond the grid."""
     from scipy.interpolate import CubicSpline
 

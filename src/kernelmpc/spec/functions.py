@@ -1,8 +1,7 @@
 """The functions that an expression may call, each with its number of arguments."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
 
 import casadi as ca
 
@@ -10,7 +9,7 @@ import casadi as ca
 _SPECK = 1e-30
 
 
-def _is_sum_of_squares(x: Any) -> bool:
+def _is_sum_of_squares(x: ca.SX) -> bool:
     terms, seen = [x], set[int]()
     while terms:
         if (term := terms.pop()).element_hash() in seen:
@@ -25,26 +24,26 @@ def _is_sum_of_squares(x: Any) -> bool:
     return True
 
 
-def sqrt(x: Any) -> Any:
+def sqrt(x: ca.SX) -> ca.SX:
     return ca.sqrt(x + _SPECK**2 if not x.is_constant() and _is_sum_of_squares(x) else x)
 
 
-def hypot(a: Any, b: Any) -> Any:
+def hypot(a: ca.SX, b: ca.SX) -> ca.SX:
     return ca.hypot(a if a.is_constant() else ca.hypot(a, _SPECK), b)
 
 
-def clip(x: Any, low: Any, high: Any) -> Any:
+def clip(x: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:
     return ca.fmin(ca.fmax(x, low), high)
 
 
-def mod(x: Any, y: Any) -> Any:
+def mod(x: ca.SX, y: ca.SX) -> ca.SX:
     """The remainder with the sign of y."""
     if y.is_zero():
         raise ValueError("division by zero")
     return x - y * ca.floor(x / y)
 
 
-def interp(x: Any, xs: Sequence[float], ys: Sequence[Any]) -> Any:
+def interp(x: ca.SX, xs: Sequence[float], ys: Sequence[ca.SX | float]) -> ca.SX:
     """Linear between the rows of a table, and held at its ends."""
     if len(xs) != len(ys) or len(xs) < 2:
         sizes = f"but they have {len(xs)} and {len(ys)}"
@@ -59,7 +58,7 @@ def interp(x: Any, xs: Sequence[float], ys: Sequence[Any]) -> Any:
 
 
 _ONE_ARGUMENT = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sign erf"
-FUNCTIONS: dict[str, tuple[Any, int]] = {
+FUNCTIONS: dict[str, tuple[Callable[..., ca.SX], int]] = {
     **{name: (getattr(ca, name), 1) for name in _ONE_ARGUMENT.split()},
     "abs": (ca.fabs, 1),
     "atan2": (ca.atan2, 2),
