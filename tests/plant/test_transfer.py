@@ -106,6 +106,16 @@ def test_terms_share_an_integrator_and_a_denominator(tmp_path):
     assert model_of(tmp_path, plant__transfer=transfer, inputs={"u": {}, "v": {}}).nx == 2
 
 
+def test_an_unstable_pole_that_cancels_leaves_no_state(tmp_path):
+    assert model_of(tmp_path, plant__transfer__y="(3*s - 1)/((3*s - 1)*(7*s + 2))*u").nx == 1
+
+
+@pytest.mark.parametrize("lags", ["(s + 1)^12", "((1e-4*s + 1)*(1e4*s + 1))"])
+def test_states_at_rest_have_the_size_of_the_output(tmp_path, lags):
+    model = model_of(tmp_path, plant__transfer__y=f"3*u/{lags}", inputs__u__initial=2)
+    np.testing.assert_allclose(model.initial_states, 6, rtol=1e-6)
+
+
 def test_outputs_that_a_constraint_ties_together_stay_in_real_time(tmp_path):
     transfer = {"a": "exp(-s)/(s + 1)*u", "b": "exp(-2*s)/(s + 1)*u", "c": "exp(-3*s)*u"}
     constraints = [{"expr": "a + b <= 1"}, {"expr": "c^2 <= 1"}]

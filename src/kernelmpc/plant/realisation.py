@@ -66,23 +66,29 @@ def _partial_fractions(numerator: Polynomial, a: Polynomial, b: Polynomial) -> l
     products += [a * Polynomial.basis(k) for k in range(b.degree())]
     *columns, right = (np.r_[p.coef, np.zeros(n)][:n] for p in (*products, numerator))
     both = np.linalg.solve(np.reshape(columns, (n, n)).T, right)
-    return [Polynomial(np.r_[part, 0]).trim() for part in np.split(both, [a.degree()])]
+    p, q = (Polynomial(np.r_[part, 0]).trim() for part in np.split(both, [a.degree()]))
+    # Poles of b that zeros cancel must leave no state behind.
+    cancelled = np.allclose(np.r_[(p * b).coef, np.zeros(n)][:n], right, rtol=1e-10, atol=0)
+    return [p, 0 * q if cancelled else q]
 
 
 def _block(denominator: Polynomial, numerators: dict[int, Polynomial], m: int) -> StateSpace:
     """The observer form of strictly proper functions with one monic denominator.
 
-    It is made in the block's own time scale, so that all its states have the output's size.
+    It is made in the block's own time scale, and all its states have about the output's size.
     """
     from scipy.linalg import companion
 
     n, sizes = denominator.degree(), np.abs(np.roots(denominator.coef[::-1]))
     speed = np.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0
     powers = speed ** (np.arange(n + 1) - n)
-    a, b = companion(np.multiply(denominator.coef, powers)[::-1]).T, np.zeros((n, m))
+    coefficients, b = np.multiply(denominator.coef, powers)[::-1], np.zeros((n, m))
     for column, numerator in numerators.items():
         b[:, column] = (np.r_[numerator.coef, np.zeros(n)][:n] * powers[:n])[::-1]
-    return StateSpace(speed * a, speed * b, np.eye(n)[0], np.zeros(m))
+    # At rest, state k is coefficient k times the output.
+    units = np.maximum(np.abs(coefficients[:n]), 1)[:, None]
+    a = companion(coefficients).T * units.T / units
+    return StateSpace(speed * a, speed * b / units, np.eye(n)[0], np.zeros(m))
 
 
 def realise(ratios: list[Ratio]) -> StateSpace:
