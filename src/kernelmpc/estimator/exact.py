@@ -49,7 +49,7 @@ class ExactReadings:
         model, rng = self._problem.model, np.random.default_rng(0)
         z = self._problem.starts(rng.random((_PROBES, model.nz)))
         spans = np.array([input_span(item) for item in model.spec.inputs.values()])
-        u = rng.uniform(*spans.T, (_PROBES, model.nu))
+        u = rng.uniform(spans[:, 0], spans[:, 1], (_PROBES, model.nu))
         m = np.array(np.hsplit(self._sensitivity.map(_PROBES)(z.T, u.T).full(), _PROBES))
         poles = 1 - rate * np.linalg.eigvals(
             np.linalg.pinv(self._at_target, 1e-9) @ np.nan_to_num(m)
