@@ -1,10 +1,13 @@
 """Each remedy that a refusal offers gets its example past that refusal."""
 
+import numpy as np
 import pytest
 from helpers import TINY, changed, checked
 from test_targets import without_compiling  # noqa: F401
 
 from kernelmpc import KernelMpcError
+from kernelmpc.reach.refusal import refusal
+from kernelmpc.solver.mpc import Mpc
 
 pytestmark = pytest.mark.usefixtures("without_compiling")
 
@@ -48,6 +51,20 @@ CASES = {
         "mpc.terminal: V does not fall",
         {"Raise delta_q": {"mpc__delta_q": [5]}, "remove mpc": {"mpc__terminal": None}},
     ),
+    "P is singular": (
+        ELLIPSOID
+        | {
+            "plant__next__y": "0.5*y",
+            "states__y": {"initial": 0, "weight": 0},
+            "mpc__delta_q": [1, 0],
+        },
+        "mpc.delta_q: P is singular",
+        {
+            "Raise the weights": {"states__y__weight": 1},
+            "or delta_q": {"mpc__delta_q": [1, 1]},
+            "remove mpc": {"mpc__terminal": None},
+        },
+    ),
     "no cheapest steady state": (
         ELLIPSOID | {"mpc__stage_cost": "-x", "plant__next__x": "x + u"},
         "mpc.stage_cost: no steady state minimises",
@@ -81,11 +98,43 @@ CASES = {
 @pytest.mark.parametrize(("fault", "message", "remedies"), CASES.values(), ids=CASES)
 def test_the_advice_works(tmp_path, fault, message, remedies):
     faulty = changed(TINY, **fault)
-    with pytest.raises(KernelMpcError, match=message) as refusal:
+    with pytest.raises(KernelMpcError, match=message) as refused:
         checked(tmp_path, faulty)
     for advice, edit in remedies.items():
-        assert advice in str(refusal.value)
+        assert advice in str(refused.value)
         checked(tmp_path, faulty, **edit)
+
+
+@pytest.mark.parametrize(
+    ("fault", "remedies"),
+    [
+        (
+            ELLIPSOID | {"mpc__horizon": 2},
+            {"lengthen": {"mpc__horizon": 12}, "terminal: none": {"mpc__terminal": "none"}},
+        ),
+        (
+            {"states__x__bounds": [-2, 2], "states__x__margin": 0.5},
+            {
+                "widen": {"states__x__bounds": [-3, 3]},
+                "lessen its margin": {"states__x__margin": 0.1},
+                "shrink the initial set": {"states__x__initial": [1, 1.5]},
+            },
+        ),
+    ],
+    ids=["terminal set", "limit"],
+)
+def test_the_advice_for_an_infeasible_start_works(tmp_path, fault, remedies):
+    def trial(**edit):
+        problem = checked(tmp_path, changed(TINY, **fault), **edit).problem
+        mpc, starts = Mpc(problem, compiled=False), problem.starts(np.c_[[0.0, 1]])
+        run = mpc.start("give_up")
+        run(starts)
+        return str(refusal(mpc, starts, run)) if run.infeasible.any() else ""
+
+    message = trial()
+    for advice, edit in remedies.items():
+        assert advice in message
+        assert not trial(**edit)
 
 
 def test_a_linear_cost_is_fine_if_a_limit_on_the_states_stops_the_input(tmp_path):

@@ -131,6 +131,18 @@ def test_a_nonlinear_plant_goes_to_the_nearest_steady_state(tmp_path):
     assert (result.problem.broken_targets(state) < 0).all()
 
 
+def test_a_tank_that_would_run_dry_keeps_its_pump_on(tmp_path):
+    data = changed(
+        TWO_TANKS, parameters={"a": {"range": [-1, 3]}}, outputs={"top": {"target": "a"}}
+    )
+    data = changed(data, plant__ode__low=None, states__low=None, inputs__tap=None)
+    result = checked(tmp_path, data, mpc__offset_free=False)
+    p, state, _, drift = random_targets(result.problem, 200)
+    np.testing.assert_allclose(state[:, :1], np.maximum(p, 0.1**2), atol=1e-3)
+    assert drift < 1e-3
+    assert "5% of each input's range" in result.file.notices[0]
+
+
 def test_an_absolute_error_gives_up_the_set_point_that_costs_least(tmp_path):
     problem = checked(tmp_path, plant("tclab")).problem
     p, state, action, drift = random_targets(problem)
@@ -203,3 +215,11 @@ def test_an_integrator_without_a_weight_may_rest_anywhere(tmp_path):
     assert problem.terminal.K[0, 0, 0] == 0 > problem.terminal.K[0, 0, 1]
     assert sources(problem) == {"v": "given"}
     assert problem.terminal.determined.tolist() == [False, True, True]
+
+
+def test_a_state_outside_the_stage_cost_needs_no_target(tmp_path):
+    data = changed(plant("tclab"), parameters__sp2__range=[27, 30], mpc__stage_cost="(T1 - sp1)^2")
+    del data["states"]["H1"]["target"], data["states"]["H2"]["target"]
+    problem = checked(tmp_path, data).problem
+    np.testing.assert_allclose(problem.terminal.origin[0, :4], [37.5, 28.5, 37.5, 28.5])
+    assert sources(problem) == {"T1": "given", "T2": "given"}

@@ -207,7 +207,7 @@ class Problem:
         values, found = ca.vertcat(model.x, model.u, _output_values(model)), []
         for name, source in terminal.sources.items():
             # An output may have the name of the state that it is.
-            i = max(k for k, other in enumerate(asked.names) if other == name)
+            i = max(k for k in np.flatnonzero(asked.cared).tolist() if asked.names[k] == name)
             reached = _at_origin(model, values[i], self.origin)
             wanted = asked.wanted[i] if asked.given[i] else None
             target = {"given": wanted, "derived": reached, "absent": None}[source]

@@ -17,6 +17,10 @@ FREE = "free"
 class SetPoints:
     """Each attribute has an entry for every quantity in v = (states, inputs, outputs).
 
+    Args:
+        model: the plant and the file's keys.
+        cared_only: give no default target to a state that the user does not care about.
+
     Attributes:
         names, keys: the quantities, and where the file gives or would give their targets.
         weights: in the quadratic stage cost.
@@ -27,7 +31,7 @@ class SetPoints:
         from_cost: no state or output has a target, and a free-form cost says where to go.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *, cared_only: bool = False) -> None:
         mpc, nx, nu = model.spec.mpc, model.nx, model.nu
         outputs = {name: output.spec for name, output in model.outputs.items()}
         groups: dict[str, Mapping[str, Limited]] = {
@@ -61,6 +65,8 @@ class SetPoints:
         # Outputs speak for the states that they are made of.
         if not self.cared[is_output].any():
             self.cared[:nx] |= [ca.depends_on(costs, x) for x in ca.vertsplit(model.x)]
+        if cared_only:
+            self.given &= targeted | self.cared
 
 
 def _parse(model: Model, text: str, key: Key) -> ca.SX:

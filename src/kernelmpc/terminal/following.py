@@ -5,7 +5,7 @@ one fits, and else a few steps of Newton's method from a rough guess. Either is 
 solved targets at parameter values that it was not fitted to.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
@@ -48,17 +48,17 @@ class _Follower:
     def __init__(self, resting: Resting, scale: Array) -> None:
         self.resting, self.steady, self.scale = resting, resting.steady, scale
         model, rows = self.steady.model, resting.near
-        self.ranges, self.nodes, self.exact = (
-            model.parameter_ranges,
-            resting.nodes[rows],
-            resting.exact,
-        )
+        self.ranges, self.exact = model.parameter_ranges, resting.exact
+        self.nodes = resting.nodes[rows]
         self.p, self.v = resting.p[rows], resting.v[rows]
         self.wanted = self.steady.guess(self.p)
         # Beyond their ranges the parameters are held, so that the target stays a tested one.
         self.held = clip(model.p, *model.parameter_limits.T)
 
-    def _measured(self, values: Array, added: ca.SX, v: Array) -> Followed:
+    def _quantity(self, values: Array) -> Quantity:
+        return Quantity(self.ranges, self.p[self.nodes], values[self.nodes], self.scale, _AIMS)
+
+    def _measured(self, quantity: Quantity, added: ca.SX, v: Array) -> Followed:
         """The outcome of a candidate whose targets at the rows of `self.p` are v."""
         program, error = self.resting.program, np.abs(v - self.v) / self.scale
         if program and not program.determined.all():
@@ -66,7 +66,6 @@ class _Follower:
             drift = self.steady.scaled_drift(v, self.p, self.scale)[0]
             error = np.c_[error[:, program.determined], np.abs(drift)]
         error = np.nan_to_num(error, nan=np.inf).max(1)
-        quantity = Quantity(self.ranges, self.p[self.nodes], values[self.nodes], self.scale, _AIMS)
         return Followed(quantity, added, float(error.max()), self.p[error.argmax()])
 
     def _own_targets(self, rows: Array, others: ca.SX) -> ca.SX:
@@ -78,11 +77,10 @@ class _Follower:
         affine = [is_affine(entry, steady.p) for entry in ca.vertsplit(steady.set_points.wanted)]
         own = self.exact & ~np.array(affine)
         added = self._own_targets(own, ca.SX(middle)) - middle
-        values = np.where(own, middle, self.v)
-        quantity = Quantity(self.ranges, self.p[self.nodes], values[self.nodes], self.scale, _AIMS)
+        quantity = self._quantity(np.where(own, middle, self.v))
         schedule, (coefficients,) = fit([quantity])
         v = np.where(own, self.wanted, schedule.at(coefficients, self.p))
-        return replace(self._measured(values, added, v), polynomial=quantity)
+        return self._measured(quantity, added, v)
 
     def _guess(self, degree: int) -> ca.SX:
         """A polynomial of this degree, from half of the rows."""
@@ -106,12 +104,13 @@ class _Follower:
             for i, b in enumerate(bent)
         )
         step = ca.substitute(step, steady.v, within)
+        constant = self._quantity(np.broadcast_to(middle, self.v.shape))
         iterates = [self._guess(degree) for degree in _GUESS_DEGREES]
         for _ in range(min(_MOST_STEPS, _MOST_OPERATIONS // max(ca.n_nodes(step), 1))):
             for k, guess in enumerate(iterates):
                 iterates[k] = self._own_targets(self.exact, ca.substitute(step, steady.v, guess))
                 v = steady.function(iterates[k])(self.v, self.p)[0][..., 0]
-                tried.append(self._measured(0 * self.v + middle, iterates[k] - middle, v))
+                tried.append(self._measured(constant, iterates[k] - middle, v))
                 if tried[-1].error <= _GOOD:
                     return tried
         return tried

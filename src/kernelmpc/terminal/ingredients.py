@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernelmpc.base.errors import ProblemError
 from kernelmpc.mpc.problem import Problem, Terminal
 from kernelmpc.mpc.shape import has_kinks
 from kernelmpc.native import compiler
@@ -20,76 +19,18 @@ from kernelmpc.terminal.assembly import assemble
 from kernelmpc.terminal.cache import remembered
 from kernelmpc.terminal.following import TooSharp
 from kernelmpc.terminal.level import NoTerminalSet, terminal_level
-from kernelmpc.terminal.linearisation import Linearisation, LocalLaws
+from kernelmpc.terminal.linearisation import Linearisation
+from kernelmpc.terminal.local_laws import local_laws
 from kernelmpc.terminal.lqr import NoLocalLaw
 from kernelmpc.terminal.reachable import doubtful_starts, holds_target, start_beyond_reach
-from kernelmpc.terminal.resting import NO_TARGET, Resting, find_resting, reference_point
-from kernelmpc.terminal.steady_states import SteadyStates
+from kernelmpc.terminal.resting import Resting, reference_point
+from kernelmpc.terminal.target import NO_TARGET, find_resting
 
-# A mode is slow if its time constant exceeds this many horizons.
-_SLOW = 10
 _RESERVE = 0.05
 _RESERVED = (
     "The steady state changes too sharply where an input is at its lower bound, so targets keep "
     f"{_RESERVE:.0%} of each input's range away from that."
 )
-
-
-def _no_lqr(model: Model, error: NoLocalLaw) -> ProblemError:
-    if error.state is None:
-        way_out = "A terminal set needs one, so remove mpc.terminal."
-        return ProblemError(("mpc",), f"there is no LQR: {error.cause}. {way_out}")
-    way_out = "For a plant without a local LQR, set mpc.terminal: none."
-    key = model.equation_key(min(error.state, model.nx - 1))
-    return ProblemError(key, f"the plant is not stabilisable: {error.cause}. {way_out}")
-
-
-def _slow_state(resting: Resting, laws: LocalLaws, linear: Linearisation) -> str:
-    """The name of a state that nobody cares about, and that the LQR leaves to settle slowly."""
-    model, scale = linear.model, linear.scale[: linear.n]
-    poles, modes = np.linalg.eig(laws.closed[0] * scale / scale[:, None])
-    slowest, asked = np.abs(poles).argmax(), resting.steady.set_points
-    i = int(np.abs(modes[: model.nx, slowest]).argmax())
-    slow = np.abs(poles[slowest]) > np.exp(-1 / (_SLOW * model.spec.mpc.horizon))
-    return asked.names[i] if slow and not asked.cared[i] else ""
-
-
-def _local_laws(resting: Resting, linear: Linearisation) -> tuple[LocalLaws | None, str, str]:
-    """The laws; why they have no P, if so; and why they should have no terminal set, if so."""
-    model, asked = linear.model, resting.steady.set_points
-    choice, reason = model.spec.mpc.terminal, ""
-    if asked.from_cost and resting.sloped.any() and resting.touched and choice != "ellipsoid":
-        reason = f"the target lies on the limit {resting.touched[0]}"
-    else:
-        try:
-            if model.outputs and choice != "ellipsoid":
-                return linear.output_lqr(), "", ""
-            laws = linear.lqr(definite=True)
-            if choice != "ellipsoid" and (slow := _slow_state(resting, laws, linear)):
-                why = f"it would ask {slow} to settle, which is slow and has no weight"
-                if asked.weights[resting.steady.inputs].any() and model.stage_cost is None:
-                    why += (
-                        f". Until {slow} has settled, the inputs' weights pull the other states "
-                        "off their targets. With weight: 0 and a rate_weight they do not"
-                    )
-                return linear.lqr(definite=False), "", why
-            return laws, "", ""
-        except NoLocalLaw as error:
-            if choice == "ellipsoid" or (choice is None and error.diverges):
-                raise _no_lqr(model, error) from None
-            reason = error.cause
-            if error.state is not None:
-                with suppress(NoLocalLaw):
-                    laws = linear.on_invariants()
-                    # Only starts that are tied to each other can share the target's level set.
-                    if any(isinstance(state.initial, str) for state in model.states.values()):
-                        return laws, "", "the plant conserves a quantity, along which V cannot fall"
-                    return replace(laws, matrices=None), reason, ""
-    # To pin one point of a continuum would be to invent a target.
-    if resting.determined[asked.cared].all():
-        with suppress(NoLocalLaw):
-            return linear.secant_gain(), reason, ""
-    return None, reason, ""
 
 
 def _held(
@@ -160,25 +101,21 @@ def _without_set(resting: Resting, notices: list[str]) -> tuple[Terminal, str]:
         return assemble(resting, None, f"the target lies beyond the limit {resting.beyond}"), ""
     targets = steady.split(resting.v[rows], resting.p[rows])
     linear = Linearisation(steady.model, *targets, *steady.scales(resting.reach))
-    laws, no_lqr, no_set = _local_laws(resting, linear)
+    laws, no_lqr = local_laws(resting, linear)
     terminal = assemble(resting, laws, no_lqr)
     # Where the file gives both the target and an LQR's cost, there is nothing to choose.
-    in_doubt = steady.set_points.from_cost or (laws is not None and laws.matrices is None)
-    if (
-        in_doubt
-        and resting.sloped.any()
-        and not resting.nearest
-        and steady.model.spec.mpc.terminal != "ellipsoid"
-    ):
+    in_doubt = steady.set_points.from_cost or (terminal.K is not None and terminal.P is None)
+    economic = resting.sloped.any() and not resting.nearest
+    if in_doubt and economic and steady.model.spec.mpc.terminal != "ellipsoid":
         terminal = _held(resting, linear, terminal, notices)
     if terminal.slope is not None:
-        no_set = "the cost is economic, and a linear term in V holds its best steady state"
-    return terminal, no_set
+        return terminal, "the cost is economic, and a linear term in V holds its best steady state"
+    return terminal, laws.no_set if laws else ""
 
 
 def _followed(model: Model, starts: str, notices: list[str]) -> tuple[Resting, Terminal, str]:
     """The first target that a controller can follow, with what `_without_set` makes of it."""
-    resting = find_resting(SteadyStates(model), starts, remarks := list[str]())
+    resting = find_resting(model, starts, remarks := list[str]())
     try:
         found = _without_set(resting, remarks)
     except TooSharp:
@@ -187,7 +124,7 @@ def _followed(model: Model, starts: str, notices: list[str]) -> tuple[Resting, T
         elif resting.nearest:
             # Many a plant is singular where a flow stops, as a tank is when it is empty.
             remarks = [_RESERVED]
-            resting = find_resting(SteadyStates(model, _RESERVE), starts, remarks)
+            resting = find_resting(model, starts, remarks, _RESERVE)
         else:
             raise
         found = _without_set(resting, remarks)

@@ -34,12 +34,14 @@ class LocalLaws:
         gains, closed: K and A + BK.
         matrices: P. None if K serves the law alone, and the MPC has no V.
         slopes: the terminal cost's gradient at the target, for an economic cost.
+        no_set: why this V should have no terminal set, if so.
     """
 
     gains: Array
     closed: Array
     matrices: Array | None = None
     slopes: Array | None = None
+    no_set: str = ""
 
 
 class Linearisation:

@@ -33,12 +33,13 @@ class SteadyStates:
     """Expressions in v and the parameters p. An input in v includes its estimated load.
 
     Args:
-        model: the plant and its limits.
+        model, set_points: the plant with its limits, and what the file asks of it.
         reserve: the share of each input's range that a steady state leaves unused at its low end.
 
     Attributes:
         drift: 0 at a steady state: the change of each state in a step, each output's error,
             and the gaps in what the file fixes otherwise.
+        stage_cost: the file's own expression, or 0.
         limits, excess: the hard and soft limits, and what each keeps at or below 0.
         loads: (v,), what must be taken from v to give the controller's own inputs.
         bounds: (v, 2), the bounds less their margins.
@@ -47,8 +48,8 @@ class SteadyStates:
             file's targets.
     """
 
-    def __init__(self, model: Model, reserve: float = 0) -> None:
-        self.model, self.set_points = model, SetPoints(model)
+    def __init__(self, model: Model, set_points: SetPoints, reserve: float) -> None:
+        self.model, self.set_points = model, set_points
         nx, nu, self.p = model.nx, model.nu, model.p
         values = column(output.value for output in model.outputs.values())
         outputs = ca.SX.sym("y", values.numel())
@@ -69,6 +70,7 @@ class SteadyStates:
         )
         self.drift = self.at_rest(ca.vertcat(change, values - outputs, *further))
         self._moved = [*range(nx), *range(nx + nu, self.size), *fixed, *tied]
+        self.stage_cost = self.at_rest(ca.SX(0) if model.stage_cost is None else model.stage_cost)
         self.limits = model.limits + model.soft_limits
         excess = model.at_rest(model.tightened(self.limits))
         spare = reserve * np.nan_to_num(np.ptp(model.tight_inputs, axis=1), posinf=0)
