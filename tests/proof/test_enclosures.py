@@ -140,7 +140,7 @@ def test_a_random_formula_is_enclosed(seed):
     tape = Tape(2, steps, [last + 5])
 
     def exact(*values):
-        return tape._run(list(values), arb, lambda name, *v: (UNARY | BINARY)[name](*v))[0]
+        return tape.run(list(values), arb, lambda name, *v: (UNARY | BINARY)[name](*v))[0]
 
     assert check(lambda graph: Arithmetic(graph).run(tape, graph.inputs)[0], exact, 2, 40) > 0.5
 
