@@ -3,6 +3,7 @@
 import ctypes
 import math
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from importlib.resources import files
 
 import casadi as ca
@@ -15,6 +16,8 @@ from kernelmpc.native.instructions import emit
 # On straight-line code -O1 is nearly as fast as -O2, which takes half as long again to compile.
 # GCC needs the second flag for the fused multiply-add.
 _FLAGS = ["-O1", "-fexpensive-optimizations", "-ffp-contract=fast", "-fno-math-errno", "-w"]
+# Mapping a function over rows takes CasADi longer than a short one's evaluation, so it is reused.
+_INTERPRETED_ROWS = 1024
 
 
 class LaneLibrary:
@@ -89,7 +92,7 @@ class BatchFunction:
     def __init__(self, function: ca.Function, *, compiled: bool = True) -> None:
         self._inputs = [function.nnz_in(i) for i in range(function.n_in())]
         self._outputs = [function.nnz_out(i) for i in range(function.n_out())]
-        self._function, self._library = function, None
+        self._mapped, self._library = lru_cache(maxsize=8)(function.map), None
         if compiled and compiler.available():
             self._library = LaneLibrary(emit(function) + _loop(function))
 
@@ -101,11 +104,16 @@ class BatchFunction:
         outputs = [np.empty((rows, size)) for size in self._outputs]
         if self._library:
             self._library.call("run", rows, *inputs, *outputs)
-        elif rows:
-            buffer, evaluate = self._function.map(rows).buffer()
-            for setter, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):
-                for i, array in enumerate(arrays):
-                    if array.size:
-                        setter(i, array.data)
-            evaluate()
+        else:
+            for first in range(0, rows, _INTERPRETED_ROWS):
+                chunk = slice(first, first + _INTERPRETED_ROWS)
+                self._interpret([a[chunk] for a in inputs], [a[chunk] for a in outputs])
         return outputs
+
+    def _interpret(self, inputs: list[Array], outputs: list[Array]) -> None:
+        buffer, evaluate = self._mapped(len(inputs[0])).buffer()
+        for setter, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):
+            for i, array in enumerate(arrays):
+                if array.size:
+                    setter(i, array.data)
+        evaluate()

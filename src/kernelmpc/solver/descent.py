@@ -5,12 +5,16 @@ the Riccati sweep's feedback, and keeps the slacks at their best values. So the 
 of the inputs alone is the merit of a step.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import casadi as ca
 
 from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.native.instructions import dense_function
+
+if TYPE_CHECKING:
+    from kernelmpc.solver.stages import Stage
 
 # A step leaves an input at least this share of its distance to a bound.
 _KEPT = 0.02
@@ -18,7 +22,7 @@ _KEPT = 0.02
 _FACTORS = 12
 
 
-def _inside(ocp: Ocp, x: Any, u: Any, shares: Any) -> Any:
+def _inside(ocp: Ocp, x: ca.SX, u: ca.SX, shares: Callable[..., ca.SX]) -> ca.SX:
     """u moved off the ends of its interval at x. `shares` maps (end, width) to that distance."""
     rows = ca.vertsplit(u)
     for i, ends in enumerate(ocp.input_ends):
@@ -29,7 +33,7 @@ def _inside(ocp: Ocp, x: Any, u: Any, shares: Any) -> Any:
     return ca.vertcat(*rows)
 
 
-def _weighed(name: str, stage: Any, cost: Any, settings: Any, p: Any) -> ca.Function:
+def _weighed(name: str, stage: "Stage", cost: ca.SX, settings: ca.SX, p: ca.SX) -> ca.Function:
     """The iterate at a new (x, u), and the running sums of merit and of the slacks' price."""
     mu, trial, sums = settings[0], ca.SX.sym("trial", 3), ca.SX.sym("sums", 2)
     length, moved, spread = ca.vertsplit(trial)
@@ -68,7 +72,11 @@ def _weighed(name: str, stage: Any, cost: Any, settings: Any, p: Any) -> ca.Func
 
 
 def descent_functions(
-    ocp: Ocp, stages: tuple[Any, Any], settings: Any, cached: Any, sweep: tuple[Any, Any]
+    ocp: Ocp,
+    stages: tuple["Stage", "Stage"],
+    settings: ca.SX,
+    cached: ca.SX,
+    sweep: tuple[ca.SX, ca.SX],
 ) -> list[ca.Function]:
     """`sweep` is the gain and the feedforward, in the symbols of `cached`."""
     (stage, last), (gain, feedforward) = stages, sweep

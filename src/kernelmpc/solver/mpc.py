@@ -103,7 +103,7 @@ class Mpc:
         solver fails shows no such thing, so it is True.
         """
         kept = self.problem.broken_targets(z) < 0
-        for first in range(0, len(z) * self.ocp.constrained, _CHUNK):
+        for first in range(0, len(z) if self.ocp.constrained else 0, _CHUNK):
             rows = first + np.flatnonzero(kept[first : first + _CHUNK])
             self.count("solves", len(rows))
             best = self._search(z[rows], guesses(self.ocp, z[rows]), cheapest=False, persist=True)

@@ -6,7 +6,7 @@
 /* Phase one frees the first state, and prices its distance from the start in place of the cost.
  * That problem always has a solution within the constraints, however unstable the plant is. */
 #define DISTANCE_PRICE 3e3
-#define COST_WEIGHT 1e-3 /* what is left of the cost, to keep the Hessian definite */
+#define COST_WEIGHT 1e-9 /* what is left of the cost. Soft bounds need a price above 0 */
 #define NEAR 20          /* a price below this shows no infeasibility */
 
 /* These affect only the number of iterations, and were chosen to lower it over the examples. */
@@ -123,7 +123,7 @@ APART void begin(Block *b, mask lanes, int mode) {
       {settings + PRODUCT, delta * delta * boost[mode]},
       {settings + WEIGHT, splat(mode == RELAXED ? COST_WEIGHT : 1)},
       {settings + EXACT, splat(mode == WARM || mode == POLISH)},
-      {settings + DAMPING, splat(0)},
+      {settings + DAMPING, splat(mode == RELAXED ? PROXIMAL : 0)},
       {&b->pull, splat(mode == RELAXED ? DISTANCE_PRICE / COLD_DELTA : 0)},
       {&b->left, splat(mode == POLISH ? POLISHING : MAX_ITERATIONS)},
       {&b->length, splat(1)},

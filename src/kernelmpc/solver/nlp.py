@@ -48,19 +48,19 @@ class Nlp:
         outputs = [ocp.next, ocp.stage_cost, ocp.rate, ocp.state.g, ocp.mixed.g]
         stage = ca.Function("stage", [ocp.x, ocp.u, ocp.p], outputs)
         end = ca.Function("end", [ocp.x, ocp.p], [ocp.terminal_cost, (ocp.state + ocp.end).g])
-        variables: list[Any] = []
-        bounds: list[Any] = []
-        rows: list[Any] = []
+        variables: list[ca.SX] = []
+        bounds: list[Array] = []
+        rows: list[ca.SX] = []
         equality: list[bool] = []
         self.plan_index = np.zeros((ocp.horizon + 1, nx + nu), dtype=int)
         self.variable_stages: list[int] = []
         self.row_stages: list[int] = []
 
-        def declare(symbol: Any, limits: Any) -> None:
+        def declare(symbol: ca.SX, limits: Array | tuple[float, float]) -> None:
             variables.append(symbol)
             bounds.extend(np.broadcast_to(limits, (symbol.numel(), 2)))
 
-        def require(value: Any, *, equal: bool = False) -> None:
+        def require(value: ca.SX, *, equal: bool = False) -> None:
             rows.append(value)
             equality.extend([equal] * value.numel())
 

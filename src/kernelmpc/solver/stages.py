@@ -31,7 +31,7 @@ def _largest(*vectors: ca.SX) -> ca.SX:
     return ca.mmax(ca.vertcat(*vectors))
 
 
-class _Stage:
+class Stage:
     """The iterate of one stage, with its constraints eliminated."""
 
     def __init__(self, v: ca.SX, hard: ca.SX, rows: SlackRows, mu: ca.SX) -> None:
@@ -161,8 +161,8 @@ def stage_code(ocp: Ocp) -> StageCode:
     mu, on, exact, damping, delta, product, weight = ca.vertsplit(settings)
     running, final = weight * ocp.stage_cost, weight * ocp.terminal_cost
     rows = replace(ocp.state, g=on * ocp.state.g + (on - 1)) + ocp.mixed
-    stage = _Stage(ca.vertcat(x, u), ca.vertcat(ocp.box, ocp.rate), rows, mu)
-    last = _Stage(x, ca.SX(0, 1), ocp.state + ocp.end, mu)
+    stage = Stage(ca.vertcat(x, u), ca.vertcat(ocp.box, ocp.rate), rows, mu)
+    last = Stage(x, ca.SX(0, 1), ocp.state + ocp.end, mu)
     triangle = [(i, j) for i in range(nx) for j in range(i + 1)]
 
     # The backward sweep carries P, p, the costate λ and the least pivot so far.
@@ -171,7 +171,7 @@ def stage_code(ocp: Ocp) -> StageCode:
     for k, (i, j) in enumerate(triangle):
         cost_to_go[i, j] = cost_to_go[j, i] = packed[k]
 
-    def curvature(part: _Stage, cost: ca.SX, weighted: ca.SX, weights: ca.SX) -> ca.SX:
+    def curvature(part: Stage, cost: ca.SX, weighted: ca.SX, weights: ca.SX) -> ca.SX:
         free = ca.SX.sym("free", weights.numel())
         hessian = ca.hessian(cost + ca.dot(free, weighted), part.v)[0]
         # A convex constraint's curvature can only help, so it is never left out.

@@ -30,7 +30,7 @@ def _processor() -> str:
 
 
 def measure(reference: Reference, seed: int) -> dict[str, Any]:
-    """Seconds per warm solve for each solver, and the batch solver's other figures."""
+    """CPU seconds per step of a closed loop for each solver, and the batch solver's other figures."""
     mpc, stream, samples = reference.mpc, Stream(seed).child("benchmark"), range(_RUNS)
     if not mpc.lanes:
         raise KernelMpcError("the benchmark needs a C compiler")
@@ -53,7 +53,7 @@ def measure(reference: Reference, seed: int) -> dict[str, Any]:
         "batch": warm / (steps - 1),
         "batch_cold": cold,
         "iterations": needed / (steps - 1),
-        "idle_lanes": 1 - needed / taken,
+        "idle_lanes": 1 - needed / max(taken, 1e-9),
         "fallback": fallback,
         "machine": f"{_processor()}, {mpc.lanes.lanes} lanes, {compiler.version()}",
     }
@@ -83,9 +83,14 @@ def measure(reference: Reference, seed: int) -> dict[str, Any]:
     return result
 
 
+def _cell(seconds: float | None, failed: float) -> str:
+    text = "-" if seconds is None else f"{1e6 * seconds:.0f}"
+    return f"{text} ({failed:.0%} fail)" if failed >= 0.005 else text
+
+
 def markdown(results: dict[str, dict[str, Any]]) -> str:
-    """The benchmark's table. Times are µs per warm solve."""
-    extra = ["acados"] * any("acados" in r for r in results.values())
+    """The benchmark's table. Times are µs per step, after the first."""
+    extra = ["acados"] if any("acados" in r for r in results.values()) else []
     keys = [*RIVALS, *extra]
     head = [
         "example",
@@ -101,11 +106,7 @@ def markdown(results: dict[str, dict[str, Any]]) -> str:
     lines = [head, ["---"] * len(head)]
     for name, r in results.items():
         rivals = {key: r[key] for key in keys if r[key] is not None}
-        shown = [
-            (f"{1e6 * rivals[key]:.0f}" if key in rivals else "-")
-            + f" ({r[f'{key}_failed']:.0%} fail)" * (r[f"{key}_failed"] >= 0.005)
-            for key in keys
-        ]
+        shown = [_cell(rivals.get(key), r[f"{key}_failed"]) for key in keys]
         factors = [rivals.get("ipopt", np.nan), min(rivals.values(), default=np.nan)]
         lines.append(
             [
@@ -122,4 +123,4 @@ def markdown(results: dict[str, dict[str, Any]]) -> str:
         )
     machines = "; ".join(sorted({r["machine"] for r in results.values()}))
     table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    return f"{table}\n\nTimes are µs per solve on one core. Machine: {machines}.\n"
+    return f"{table}\n\nTimes are µs per step on one core. Machine: {machines}.\n"
