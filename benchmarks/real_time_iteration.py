@@ -76,9 +76,9 @@ def iterated(
     return reference.simulator.run(policy, start, unknowns, exact=True), seconds
 
 
-def report(name: str, seconds: np.ndarray, costs: np.ndarray, unsafe: np.ndarray) -> None:
+def report(name: str, seconds: np.ndarray, cost: str, unsafe: np.ndarray) -> None:
     figures = 1e6 * np.nanmedian(seconds), 1e6 * np.nanmax(seconds)
-    row(name, *(f"{t:.2g}" if t < 10 else round(t) for t in figures), *costs, int(unsafe.sum()))
+    row(name, *(f"{t:.2g}" if t < 10 else round(t) for t in figures), cost, int(unsafe.sum()))
 
 
 def compare(argument: str) -> None:
@@ -93,10 +93,10 @@ def compare(argument: str) -> None:
     )
     best = reference.simulator.run(reference.mpc.start(), starts, unknowns, exact=True).cost
 
-    def judged(runs: list[Runs]) -> tuple[list[str], np.ndarray]:
+    def judged(runs: list[Runs]) -> tuple[str, np.ndarray]:
         extra = np.concatenate([each.cost for each in runs]) / best - 1
         unsafe = np.concatenate([reference.breaks_limit(each).any((0, 2)) for each in runs])
-        return [f"{100 * np.nanmax(extra):.2g} %"], unsafe | np.isnan(extra)
+        return f"{100 * np.nanmax(extra):.2g} %", unsafe | np.isnan(extra)
 
     runs = reference.simulator.run(controller, starts, unknowns, exact=True)
     states = runs.states[:-1].reshape(-1, model.nz)

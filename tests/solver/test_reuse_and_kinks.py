@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
+from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.mpc.shape import has_kinks, split_hinges
 from kernelmpc.solver.mpc import Mpc
 
@@ -102,3 +103,15 @@ def test_absolute_and_dead_band_costs_are_solved_as_a_linear_program_is(tmp_path
     found = mpc.solve(starts[:, None], persist=False)
     np.testing.assert_allclose(mpc.ocp.cost_scale * found.cost, least, atol=1e-6)
     assert mpc.ocp.quadratic
+
+
+def test_a_plant_that_is_linear_only_at_mid_range_is_no_quadratic_program(tmp_path):
+    problem = {
+        "plant": {"dt": 1, "next": {"x": "0.5*x + bend*sin(x) + u"}},
+        "parameters": {"bend": {"range": [-0.4, 0.4]}},
+        "states": {"x": {"initial": [-2, 2]}},
+        "inputs": {"u": {}},
+        "mpc": {"horizon": 4, "terminal": "none"},
+        "verify": {"steps": 10},
+    }
+    assert not Ocp(checked(tmp_path, problem).problem, compiled=False).quadratic

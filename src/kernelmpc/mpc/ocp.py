@@ -15,7 +15,7 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.mpc.problem import Problem
 from kernelmpc.mpc.shape import is_affine, is_convex_quadratic, split_hinges
 from kernelmpc.native.batch import BatchFunction
-from kernelmpc.native.instructions import dense_function
+from kernelmpc.native.instructions import dense_function, hoisted
 from kernelmpc.plant.equations import column
 from kernelmpc.plant.model import Limit
 from kernelmpc.spec.functions import clip
@@ -190,9 +190,12 @@ class Ocp:
 
     @cached_property
     def quadratic(self) -> bool:
-        """Whether it is a convex quadratic program."""
-        g = self.in_mid_range((self.state + self.mixed + self.end).g)
-        return self.convex and is_affine(g, ca.vertcat(self.x, self.u))
+        """Whether it is a convex quadratic program, whatever the model's parameters are."""
+        v, model = ca.vertcat(self.x, self.u), self.problem.model
+        slope = ca.gradient(self.stage_cost + self.terminal_cost, v)
+        rows = ca.vertcat(self.next, slope, (self.state + self.mixed + self.end).g)
+        rows = ca.substitute(rows, self.p, ca.vertcat(model.p, self._level))
+        return self.convex and is_affine(hoisted(rows, model.p)[0], v)
 
     def split(self, z: Array) -> tuple[Array, Array]:
         """The scaled states in rows of z, and the parameters of the first `depth` stages."""

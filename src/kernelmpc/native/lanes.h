@@ -105,7 +105,7 @@ GUARDED(sin, v_fabs(a) > 1e5, quarter_turned_sine(a, 0))
 GUARDED(cos, v_fabs(a) > 1e5, quarter_turned_sine(a, 1))
 GUARDED(tan, v_fabs(a) > 1e5, quarter_turned_sine(a, 0) / quarter_turned_sine(a, 1))
 
-#define LOG2_HIGH 0x1.62e42feep-1 /* log 2 in two parts, so that products with the first are exact */
+#define LOG2_HIGH 0x1.62e42feep-1 /* log 2 in two parts. Products with the first are exact */
 #define LOG2_LOW 0x1.a39ef35793c76p-33
 
 /* exp a = 2 half (1 + the result), for a from -700 to 710. */

@@ -2,7 +2,8 @@
 
 /* A run that settles ends in numbers so small that an x86 would crawl through them. */
 #ifdef __SSE__
-#define FLUSH_TINY const unsigned mode = __builtin_ia32_stmxcsr(); __builtin_ia32_ldmxcsr(mode | 0x8040)
+#define FLUSH_TINY \
+  const unsigned mode = __builtin_ia32_stmxcsr(); __builtin_ia32_ldmxcsr(mode | 0x8040)
 #define KEEP_TINY __builtin_ia32_ldmxcsr(mode)
 #else
 #define FLUSH_TINY

@@ -65,7 +65,7 @@ APART void set_trust(Memory *m, const vec *w, int l, double room) {
 }
 
 /* How many stages at the end of the new plan in lane l are more like the same stages of the last
- * plan than like the shifted ones. An end that a terminal cost or set shapes moves with the horizon. */
+ * plan than like the shifted ones. An end that is shaped by the horizon recedes with it. */
 APART int fixed_end(const Memory *m, const vec *w, int l) {
   const int shift = m->shift;
   double gain = 0, most = 0;

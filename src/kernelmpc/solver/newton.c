@@ -130,7 +130,8 @@ APART void begin(Block *b, mask lanes, int mode) {
       {&b->price, splat(0)},
       {&b->wait, splat(0)},
       {&b->stuck, splat(0)}};
-  for (int i = 0; i < sizeof first / sizeof *first; i++) blend(first[i].to, &first[i].value, 1, lanes);
+  for (int i = 0; i < sizeof first / sizeof *first; i++)
+    blend(first[i].to, &first[i].value, 1, lanes);
   recentre(b, lanes);
   if (mode == POLISH) settings[DELTA] = pick(lanes, splat(JAMMED_DELTA), settings[DELTA]);
   b->busy |= lanes;

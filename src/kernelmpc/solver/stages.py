@@ -62,9 +62,7 @@ class Stage:
         return j.T @ ca.diag(self.sigma) @ j, j.T @ (self.multipliers + self.change)
 
     def step(self, dv: ca.SX, worst: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """The whole step from Δ(x, u), the running maxima that limit its length, and the
-        running price of the firm rows' slacks after it.
-        """
+        """The whole step from Δ(x, u), and shared.h's running measures of it."""
         n, moved = self.hard.numel(), self.jacobian @ dv
         dz = self.change + self.sigma * moved
         dz_hard, dz_soft = dz[:n, 0], dz[n:, 0]
@@ -86,7 +84,8 @@ class Stage:
     def centred(self, delta: ca.SX, product: ca.SX, keep: ca.SX, weight: ca.SX) -> ca.SX:
         """The iterate with slacks that fit g but are at least δ, and each s·z at least `product`.
 
-        `keep` is 0 for each soft constraint whose multiplier is to be forgotten.
+        `keep` is 0 for each soft constraint whose multiplier is to be forgotten. `weight` scales
+        the cost, and so the price of the rows that are not firm.
         """
 
         def least(slack: ca.SX) -> ca.SX:

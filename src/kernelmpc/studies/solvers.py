@@ -30,7 +30,7 @@ def _processor() -> str:
 
 
 def measure(reference: Reference, seed: int) -> dict[str, Any]:
-    """CPU seconds per step of a closed loop for each solver, and the batch solver's other figures."""
+    """Each solver's CPU seconds per step of a run, and the batch solver's other figures."""
     mpc, stream, samples = reference.mpc, Stream(seed).child("benchmark"), range(_RUNS)
     if not mpc.lanes:
         raise KernelMpcError("the benchmark needs a C compiler")
