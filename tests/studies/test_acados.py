@@ -8,7 +8,8 @@ from kernelmpc.studies import acados
 
 
 @pytest.mark.skipif(not acados.installed(), reason="acados is not installed")
-def test_it_solves_the_same_problem_as_the_batch_solver(tmp_path):
+@pytest.mark.parametrize(("real_time", "tolerance"), [(False, 1e-3), (True, 0.2)])
+def test_it_solves_the_same_problem_as_the_batch_solver(tmp_path, real_time, tolerance):
     result = checked(
         tmp_path,
         states__v__bounds=[-2, 2],
@@ -20,6 +21,7 @@ def test_it_solves_the_same_problem_as_the_batch_solver(tmp_path):
     mpc, start = reference.mpc, reference.starts(Stream(0), one)
     runs = reference.simulator.run(mpc.start(), start, reference.unknowns(Stream(0), one))
     plan = mpc.solve(start).batch.plans[0]
-    inputs, seconds = acados.AcadosSolver(mpc.ocp)(plan, runs.states[:-1, 0])
-    np.testing.assert_allclose(inputs, runs.inputs[1:, 0], atol=1e-3)
+    solver = acados.AcadosSolver(mpc.ocp, real_time=real_time)
+    inputs, seconds = solver(plan, runs.states[:-1, 0])
+    np.testing.assert_allclose(inputs, runs.inputs[1:, 0], atol=tolerance)
     assert (seconds > 0).all()
