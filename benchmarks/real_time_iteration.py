@@ -96,7 +96,7 @@ def compare(argument: str) -> None:
     def judged(runs: list[Runs]) -> tuple[str, np.ndarray]:
         extra = np.concatenate([each.cost for each in runs]) / best - 1
         unsafe = np.concatenate([reference.breaks_limit(each).any((0, 2)) for each in runs])
-        return f"{100 * np.nanmax(extra):.2g} %", unsafe | np.isnan(extra)
+        return f"{100 * max(np.nanmax(extra), 0):.1f} %", unsafe | np.isnan(extra)
 
     runs = reference.simulator.run(controller, starts, unknowns, exact=True)
     states = runs.states[:-1].reshape(-1, model.nz)
