@@ -38,11 +38,12 @@ def time_calls(reference: Reference, spec: DesignSpec, controller: Controller) -
     tapes = [tape for tape in (law.safety_filter, law.projection) if tape]
     share = _SHORT_TAPE / (_SHORT_TAPE + sum(len(tape.steps) for tape in tapes))
     in_python, in_c = (math.ceil(share * calls) for calls in (_PYTHON_CALLS, _C_CALLS))
-    # The first call prepares the later ones.
+    # The first call, here and in C, prepares the later ones.
     controller(states[0])
     python = [_seconds(partial(controller, z), in_python) for z in states]
     c = [np.nan] * len(states)
     if compiler.available():
         compiled = CompiledLaw(reference.problem, spec, law)
+        compiled.chain(states[0], 1)
         c = [_seconds(partial(compiled.chain, z, in_c), 1) / in_c for z in states]
     return {"ipopt": ipopt, "python": np.array(python), "c": np.array(c)}
