@@ -47,12 +47,12 @@ def check(path: Path) -> None:
             print(notice, flush=True)
         with working("trying the MPC"):
             survey = surveyed(reference, settings["reach"])
-            cores = available_cores()
-            seconds = run_seconds(reference, settings, cores)
     for notice in survey.notices:
         print(notice)
     if reference.feasible_only:
         print(f"The MPC is feasible on about {percent_down(survey.share, 2)} of the initial set.")
+    cores = available_cores()
+    seconds = run_seconds(settings.model, spec, settings.runs, cores)
     print(
         f"The file is valid. A run will take roughly {duration(seconds)} on {cores} "
         f"{'core' if cores == 1 else 'cores'}, and longer if the law needs many points."

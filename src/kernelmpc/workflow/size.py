@@ -1,24 +1,20 @@
-"""How large a problem's work is, before any of it is done: its memory, and its cluster jobs."""
+"""How large a problem's work is, before any of it is done: its time, memory and cluster jobs."""
 
 import os
-import time
-from typing import TYPE_CHECKING
 
 import casadi as ca
 
 from kernelmpc.native import compiler
 from kernelmpc.plant.model import Model
-from kernelmpc.reach.sampling import Stream
 from kernelmpc.spec.schema import Spec
-from kernelmpc.workflow.settings import Settings
-
-if TYPE_CHECKING:
-    from kernelmpc.reach.cases import Reference
 
 # Roughly the operations that one core does in a second.
 _OPERATIONS = 2e9
 # Waiting in a queue and starting Snakemake on a node take some tens of seconds.
 _WORTH_A_JOB = 60
+# In CPU seconds: starting, compiling and drawing, and then the fits of a usual design. These took
+# from 4 to 40 s on the plants in benchmarks/plants/, and have only so many trials to share out.
+_SERIAL_SECONDS, _FIT_SECONDS, _USEFUL_CORES = 6, 14, 6
 
 
 def batch_seconds(model: Model, spec: Spec, runs: float) -> float:
@@ -29,10 +25,14 @@ def batch_seconds(model: Model, spec: Spec, runs: float) -> float:
     return work * (4 if spec.verify.starts == "feasible" else 1) / _OPERATIONS
 
 
+def _test_runs(spec: Spec) -> float:
+    """A test on fresh samples needs about this many runs of the MPC."""
+    return 10 / spec.verify.risk
+
+
 def is_quick(model: Model, spec: Spec, runs: int) -> bool:
     """Whether no job is worth submitting to a cluster. Asking for `shards` is asking for jobs."""
-    # A test needs some ten times 1 / risk samples.
-    largest_batch = max(2 * runs, 10 / spec.verify.risk)
+    largest_batch = max(2 * runs, _test_runs(spec))
     return spec.shards == 1 and batch_seconds(model, spec, largest_batch) < _WORTH_A_JOB
 
 
@@ -47,11 +47,7 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def run_seconds(reference: "Reference", settings: Settings, cores: int) -> float:
-    """A rough time for the whole run, from that of a few closed-loop runs of the MPC."""
-    stream, samples = Stream(settings.spec.seed).child("design"), range(16)
-    starts, unknowns = reference.uniform(stream, samples), reference.unknowns(stream, samples)
-    began = time.process_time()
-    reference.simulator.run(reference.mpc.start("give_up", persist=False), starts, unknowns)
-    per_run = (time.process_time() - began) / len(samples)
-    return 10 + 3 * per_run * (2 * settings.runs + 10 / settings.spec.verify.risk) / cores
+def run_seconds(model: Model, spec: Spec, runs: int, cores: int) -> float:
+    """A rough time for a whole run. How many points the law will need is not known."""
+    batches = batch_seconds(model, spec, 2 * runs + _test_runs(spec))
+    return _SERIAL_SECONDS + (_FIT_SECONDS + batches) / min(cores, _USEFUL_CORES)
