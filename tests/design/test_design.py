@@ -3,25 +3,21 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import checked, data_for, design, example, random_law
-from kernelmpc.design.label import label
-from kernelmpc.design.refit import refit
+from helpers import checked, data_for, designed, example, random_law
 from scipy.optimize import rosen
 from scipy.special import erf, gamma, kv
 
-from kernelmpc.controller.file import law_hash
 from kernelmpc.controller.kernels import KERNELS
-from kernelmpc.design.interpolate import Fit, interpolate
-from kernelmpc.design.jumps import find_jump
-from kernelmpc.design.losses import ClosedLoop
+from kernelmpc.design import loop
+from kernelmpc.design.interpolate import drop_points, interpolate
+from kernelmpc.design.losses import Batch, Losses
 from kernelmpc.design.marquardt import minimise
-from kernelmpc.design.parametrisation import Parametrisation
 from kernelmpc.design.prior import prior_law
-from kernelmpc.design.projection import confinement
+from kernelmpc.design.projection import projection
 from kernelmpc.design.refine import Refiner
-from kernelmpc.design.select import select
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.reach.cases import START
+from kernelmpc.reach.explore import Labels
 from kernelmpc.spec.scores import Evidence, total_score
 from kernelmpc.verify.notices import prior_notice
 
@@ -48,8 +44,8 @@ def test_scores_survive_runs_that_diverge():
 
 
 def test_the_papers_recipe_is_the_papers_formula(tmp_path):
-    data, reference = data_for(checked(tmp_path, design={"recipe": "paper"}))
-    fit, z = design(data, reference, 4), data.candidates.start
+    data = data_for(checked(tmp_path, design={"recipe": "paper", "max_points": 4}))
+    fit, z, reference = designed(data).fit, data.candidates.start, data.reference
 
     def kernel(a, b):
         a, b = np.c_[np.ones(len(a)), a], np.c_[np.ones(len(b)), b]
@@ -57,21 +53,20 @@ def test_the_papers_recipe_is_the_papers_formula(tmp_path):
         return 2 / np.pi * np.arcsin(2 * a @ b.T / np.sqrt(sizes))
 
     alpha = np.linalg.solve(
-        kernel(fit.states, fit.states) + 1e-10 * np.eye(4), reference.mpc(fit.states)
+        kernel(fit.points.states, fit.points.states) + 1e-10 * np.eye(4),
+        reference.mpc(fit.points.states),
     )
-    np.testing.assert_allclose(fit.law(z), kernel(z, fit.states) @ alpha, atol=1e-7)
+    np.testing.assert_allclose(fit.law(z), kernel(z, fit.points.states) @ alpha, atol=1e-7)
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_weights_stay_usable_in_the_precision(tmp_path, precision):
-    data = data_for(checked(tmp_path, design={"recipe": "paper"}, export={"precision": precision}))[
-        0
-    ]
+    data = data_for(checked(tmp_path, design={"recipe": "paper"}, export={"precision": precision}))
     crowded, labels = (
         np.c_[-3 + 1e-3 * np.arange(4), np.zeros(4)],
         np.array([[1.0], [-1], [1], [-1]]),
     )
-    weights = interpolate(data, prior_law(data), crowded, labels).law.weights
+    weights = interpolate(data, prior_law(data), Labels(crowded, labels)).law.weights
     assert (np.abs(weights).sum() < 1e4) == (precision == "float32")
 
 
@@ -84,42 +79,37 @@ def test_weights_stay_usable_in_the_precision(tmp_path, precision):
     ],
 )
 def test_the_tuned_recipe_passes_and_has_no_offset(tmp_path, choices):
-    data, reference = data_for(checked(tmp_path, design={"trials": 2} | choices))
-    assert not data.screen(prior_law(data)).passed
-    law = design(data, reference, 6).law
-    assert data.screen(law).passed
-    assert law(np.zeros((1, 2)))[0, 0] == pytest.approx(0, abs=1e-12)
+    data = data_for(checked(tmp_path, design={"trials": 2} | choices, verify__proof="off"))
+    state = designed(data)
+    assert state.rounds[0].screening.failures and state.rounds[-1].claims
+    assert state.fit.law(np.zeros((1, 2)))[0, 0] == pytest.approx(0, abs=1e-12)
 
 
 def test_a_law_that_jumps_passes_on_both_sides_of_an_obstacle():
-    data, reference = data_for(example("unicycle_both_sides"), 400)
-    jump = find_jump(reference.mpc, data.cases.start, data.cases.mpc_input)
-    data = replace(data, plane=jump["plane"])
-    law = design(data, reference, 4).law
-    assert data.screen(law).passed
-    left, right = law(np.array([[-4, 0.03, 0], [-4, -0.03, 0]]))[:, 1]
+    data = data_for(example("unicycle_both_sides"))
+    state = next(state for state in loop.design(data) if state.rounds[-1].search)
+    left, right = state.fit.law(np.array([[-4, 0.03, 0], [-4, -0.03, 0]]))[:, 1]
     assert left > 0 > right
 
 
 def test_threads_change_no_bit_of_a_law(tmp_path):
-    data, reference = data_for(
-        checked(tmp_path, design__trials=4, verify__cost_gap={"relative": 1e-5})
-    )
-    fit = design(data, reference, 1)
-    selection = select(data, fit.law, 2)
-    labels = reference.mpc(selection.states)
-    one, three = (refit(data, fit, selection, labels, 2, None, n)[0].law for n in (1, 3))
-    assert law_hash(one) == law_hash(three) != law_hash(fit.law)
+    options = {"trials": 4, "max_points": 2}
+    data = data_for(checked(tmp_path, design=options, verify__cost_gap={"relative": 1e-5}))
+    one, three = (designed(data, threads) for threads in (1, 3))
+    assert one.rounds == three.rounds and one.fit.law.points == 2
 
 
 def test_a_hundred_points_are_fitted_together(tmp_path):
-    data = data_for(checked(tmp_path), 300)[0]
+    data = data_for(checked(tmp_path))
     # The made-up labels would contradict the MPC's own next to the target.
-    refiner, z = Refiner(replace(data, cases=data.cases[:300])), data.candidates.start
-    coding, labels = refiner.coding, 4 * np.sin(3 * z[:, :1]) * np.cos(2 * z[:, 1:])
-    rows = coding.new_rows(z[:100], np.full((100, 2), 6.0), np.zeros(100))
-    theta = refiner.imitate(coding.with_rows(coding.encode(coding.prior), rows), z, labels, 20)
-    assert np.abs(coding.decode(theta)(z) - labels).mean() < 0.05
+    refiner = Refiner(Losses(data, filtered=False), data.cases[data.cases.kind == START])
+    parameters, z = refiner.parameters, data.labels.states[::5][:300]
+    labels = Labels(z, 4 * np.sin(3 * z[:, :1]) * np.cos(2 * z[:, 1:]))
+    rows = parameters.new_rows(z[::3], np.full((100, 2), 6.0), np.zeros(100))
+    theta = refiner.imitate(
+        parameters.with_rows(parameters.encode(parameters.prior), rows), labels, 20
+    )
+    assert np.abs(parameters.decode(theta)(z) - labels.inputs).mean() < 0.05
 
 
 @pytest.mark.parametrize(
@@ -136,7 +126,10 @@ def test_convex_limits_on_inputs_are_kept_by_construction(tmp_path, limits):
         mpc__terminal="none",
     )
     problem, rng = result.problem, np.random.default_rng(0)
-    kept, tape = confinement(problem)
+    tape, kept = (
+        projection(problem),
+        [i for i, a in enumerate(problem.model.limits) if a.kind == "mixed"],
+    )
     wild = random_law(problem, "matern", 5, rng)
     free = replace(wild, weights=3 * wild.weights)
     law, z = replace(free, projection=tape), 3 * rng.normal(size=(5000, 2))
@@ -152,28 +145,23 @@ def test_convex_limits_on_inputs_are_kept_by_construction(tmp_path, limits):
 
 
 def test_a_limit_that_is_not_convex_is_left_to_the_judge(tmp_path):
-    assert (
-        confinement(checked(tmp_path, constraints=[{"expr": "sin(u) <= 0.99"}]).problem)[1] is None
-    )
+    assert projection(checked(tmp_path, constraints=[{"expr": "sin(u) <= 0.99"}]).problem) is None
 
 
 def test_points_that_are_not_needed_are_pruned(tmp_path):
-    data, reference = data_for(
+    data = data_for(
         checked(tmp_path, design={"refine": False}, verify__cost_gap={"relative": 0.01})
     )
-    many = interpolate(
-        data, prior_law(data), data.candidates.start[:12], data.candidates.mpc_input[:12]
-    )
-    selection = select(data, many.law, 1)
-    fit = refit(data, many, selection, reference.mpc(selection.states), 1)[0]
+    labels = Labels(data.candidates.start[:12], data.candidates.mpc_input[:12])
+    fit = drop_points(data, data.cases, interpolate(data, prior_law(data), labels))
     assert fit.law.points < 6
-    assert data.screen(fit.law).passed
+    assert not data.screen(fit.law, data.cases).failures
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_any_tuned_law_keeps_rates_and_bounds_by_construction(precision):
     servo, rng = example("servo"), np.random.default_rng(0)
-    data = data_for(servo, 16)[0]
+    data = data_for(servo)
     data = replace(
         data,
         spec=servo.spec.model_copy(
@@ -190,22 +178,20 @@ def test_any_tuned_law_keeps_rates_and_bounds_by_construction(precision):
 
 @pytest.mark.parametrize("name", ["servo", "cartpole_encoders"])
 def test_the_closed_loop_loss_is_the_judges_and_has_its_gradient(name):
-    data, rng = data_for(example(name), 16, settle=True)[0], np.random.default_rng(0)
-    coding, cases = Parametrisation(data, prior_law(data)), data.cases[:16]
-    rows = coding.new_rows(cases.start[:2], np.ones((2, coding.nz)), np.zeros(2))
-    theta = coding.with_rows(coding.encode(coding.prior), rows)
-    direction = rng.normal(size=len(theta)) * coding.free(theta)
-    theta, loop = theta + 0.02 * direction, ClosedLoop(data, coding)
-    law, arrays = coding.decode(theta), loop.arrays(cases)
-    np.testing.assert_allclose(coding.encode(law), theta, atol=1e-12)
-
-    used = loop.scan(theta, *arrays)[0]
-    severity = data.judge(data.run(law, cases), cases).severity
-    np.testing.assert_allclose(used.max(1), severity, rtol=1e-6, atol=1e-6)
-    ahead, behind = (loop.scan(theta + h * direction, *arrays)[0] for h in (1e-7, -1e-7))
-    seeds = rng.normal(size=used.shape)
-    slopes = loop.scan(theta, *arrays, seeds)[1] @ direction
-    np.testing.assert_allclose(slopes, ((ahead - behind) * seeds).sum(1) / 2e-7, 1e-3, 1e-3)
+    data, rng = data_for(example(name)), np.random.default_rng(0)
+    losses, cases = Losses(data, filtered=False), data.cases[:16]
+    parameters, batch = losses.parameters, Batch(losses, cases, data.requirements.length)
+    rows = parameters.new_rows(cases.start[:2], np.ones((2, parameters.nz)), np.zeros(2))
+    theta = parameters.with_rows(parameters.encode(parameters.prior), rows)
+    direction = rng.normal(size=len(theta)) * parameters.free(theta)
+    theta += 0.02 * direction
+    law, excess = parameters.decode(theta), batch.excess(theta)
+    np.testing.assert_allclose(parameters.encode(law), theta, atol=1e-12)
+    np.testing.assert_allclose(excess, data.judge(law, cases)[0].excess, rtol=1e-6, atol=1e-6)
+    ahead, behind = (batch.excess(theta + h * direction) for h in (1e-6, -1e-6))
+    at = np.nonzero(np.isfinite(excess))
+    slopes = batch.gradients(theta, *at) @ direction
+    np.testing.assert_allclose(slopes, (ahead - behind)[at] / 2e-6, 1e-3, 1e-3)
     # Whatever θ is, the input at each set-point's target is that target's.
     state, action = data.problem.target(cases.start)
     np.testing.assert_allclose(law(state), action, atol=1e-9)
@@ -213,46 +199,26 @@ def test_the_closed_loop_loss_is_the_judges_and_has_its_gradient(name):
 
 def test_marquardt_finds_rosenbrocks_minimum():
     def linearise(x):
-        residuals = np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
-        return residuals, np.array([[-20 * x[0], 10], [-1, 0]]), np.eye(2)
+        return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), np.array([[-20 * x[0], 10], [-1, 0]])
 
-    np.testing.assert_allclose(minimise(rosen, linearise, np.array([-1.2, 1]), 60, 1, 1e-12)[0], 1)
+    found, _ = minimise(rosen, linearise, np.array([-1.2, 1]), np.eye(2), 60, 1, 1e-12)
+    np.testing.assert_allclose(found, 1)
+
+
+def test_one_one_sided_step_keeps_a_residual_that_was_idle():
+    # Lowering x + y to 0 by the shortest step would take x below its limit of 0.8.
+    jacobian, limits = np.array([[1.0, 1], [-1, 0]]), np.array([0, -0.8])
+
+    def value(x):
+        return float((np.maximum(jacobian @ x - limits, 0) ** 2).sum())
+
+    def linearise(x):
+        return jacobian @ x - limits, jacobian
+
+    found, _ = minimise(value, linearise, np.ones(2), np.eye(2), 1, 1e-9, 0, one_sided=True)
+    np.testing.assert_allclose(found, [0.8, -0.8], atol=1e-6)
 
 
 def test_the_prior_falls_back_and_says_so():
     unicycle = example("unicycle")
     assert "linear least-squares fit" in prior_notice(unicycle.problem, unicycle.spec.design)
-
-
-def test_a_run_buys_out_at_its_cheapest_step(tmp_path):
-    data = data_for(checked(tmp_path), 32)[0]
-    refiner, P = Refiner(data), data.problem.terminal.P[0]
-    cases = replace(refiner.cases, mpc_cost=np.ones(len(refiner.cases)))
-    starts = cases.kind == START
-    runs = data.simulator.run(refiner.coding.prior, cases.start, cases.unknowns)
-    stages = runs.states[:-1] ** 2 @ [10, 1] + runs.inputs[..., 0] ** 2
-    values = np.einsum("kbi,ij,kbj->kb", runs.states[:-1], P, runs.states[:-1])
-    cheapest = np.minimum((stages.cumsum(0) - stages + 0.5 * values).min(0), runs.cost)
-    assert (cheapest < runs.cost)[starts].all()
-
-    loop = ClosedLoop(data, refiner.coding, buyout=True)
-    used = loop.scan(refiner.coding.encode(refiner.coding.prior), *loop.arrays(cases, 0.5))[0]
-    expected = (cheapest - cases.mpc_cost) / data.judge.allowance(cases.mpc_cost)
-    np.testing.assert_allclose(used[starts, 0], expected[starts], rtol=1e-9)
-
-
-def test_a_large_law_is_mended_with_an_eighth_more_points(tmp_path):
-    data, reference = data_for(checked(tmp_path, design={"trials": 1, "prune": False}), 64)
-    small = design(data, reference, 1).law
-    # Idle points make it large, and a bump at the edge of the initial set spoils a few runs.
-    centres = np.r_[small.centres, np.tile(small.prior(np.array([[-3.2, 0]]))[0], (15, 1))]
-    weights = np.r_[small.weights, [[6.0]], np.zeros((14, 1))]
-    widths = np.r_[small.stretches, np.full((15, 2), 40.0)]
-    law = replace(small, centres=centres, weights=weights, widths=widths)
-    failures = data.screen(law).failures
-    assert 0 < failures < 32
-
-    last = {"points": 16, "attempts": 0, "samples": 0, "screening": {"failures": failures}}
-    labelled = label(reference, select(data, law, 2))
-    fit, screening = refit(data, Fit.of(law), *labelled, 2, last)
-    assert fit.law.points == 18 and screening.failures < failures

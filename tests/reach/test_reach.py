@@ -2,19 +2,23 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from helpers import checked, reference_of
+from helpers import TINY, checked, example, reference_of
 from scipy.stats import chisquare
 
 from kernelmpc.reach.boxes import Boxes
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.explore import explore
 from kernelmpc.reach.sampling import Stream, design_samples, shard_range, theorem_samples
+from kernelmpc.reach.simulate import Simulator
+from kernelmpc.reach.survey import survey
 
 
 def test_sample_sizes():
     assert theorem_samples(1e-2, 1 - 1e-5, 2) == 2455
     assert theorem_samples(1e-4, 1 - 1e-5, 2) == 245_411
-    assert design_samples(1e-4, 1 - 1e-5, 2) == 2455
+    paper = example("pendulum").spec
+    strict = paper.model_copy(update={"verify": paper.verify.model_copy(update={"risk": 1e-4})})
+    assert design_samples(paper, 2) == design_samples(strict, 2) == 2455
 
 
 @pytest.mark.parametrize("width", [1, 4, 7])
@@ -56,7 +60,7 @@ def test_a_run_is_the_plant_written_by_hand():
 
 def test_exploring_noise_fills_the_margin():
     reference = reference_of("pendulum")
-    seen = explore(reference, 0, reference.starts(Stream(0), range(40)), range(40))
+    seen = explore(reference, 0, reference.starts(Stream(0), range(40)), 40)
     applied = [np.sin(a[:, 0]) - (b[:, 1] - a[:, 1]) / 0.1 for a, b in pairwise(seen.states)]
     noise = applied - seen.inputs[..., 0]
     assert [noise.min(), noise.max()] == pytest.approx([-0.5, 0.5], abs=0.01)
@@ -74,3 +78,20 @@ def test_infeasible_states_in_the_boxes_are_counted_and_drawn_again(tmp_path):
     np.testing.assert_array_equal(
         reference.in_boxes(boxes, Stream(0), range(30, 40))[0].start, cases.start[30:]
     )
+
+
+def test_the_cost_counts_the_files_terminal_cost_after_its_steps(tmp_path):
+    problem = checked(tmp_path, TINY, mpc__terminal_cost="7*x^2").problem
+    runs = Simulator(problem).run(lambda z: 0 * z, np.ones((1, 1)), np.zeros((1, 9, 0)), steps=4)
+    assert runs.cost[0] == pytest.approx(sum(0.81**k for k in range(4)) + 7 * 0.81**4)
+
+
+def test_one_state_that_never_rests_excuses_no_other(tmp_path):
+    # a and b circle for ever, whatever the input does.
+    spin = {"a": "0.6*a - 0.8*b", "b": "0.8*a + 0.6*b", "x": "0.9*x + u"}
+    states = {"x": {"initial": [1, 2]}, "a": {"initial": [0.5, 1]}, "b": {"initial": 0}}
+    mpc = {"horizon": 12, "stage_cost": "x^2 + u^2 + 0.01*a^2", "terminal": "none"}
+    problem = checked(tmp_path, TINY, plant__next=spin, states=states, mpc=mpc).problem
+    settling = survey(Reference(problem, 20), 0, 64).settling
+    assert settling.names == ["x"]
+    assert settling.radius[0] < 0.03

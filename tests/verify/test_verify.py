@@ -1,22 +1,18 @@
 """A false certificate is the worst bug, so most of these tests are refusals."""
 
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 import pytest
 from helpers import checked, data_for, reference_of
-from kernelmpc.verify.tally import Tally, exact_sum
-from kernelmpc.verify.verdict import PASSED, best_round, decide
 
 from kernelmpc.design.jumps import find_jump
 from kernelmpc.design.prior import prior_law
-from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.reach.cases import BOX
-from kernelmpc.reach.sampling import Stream, shard_range
+from kernelmpc.reach.sampling import Stream
 from kernelmpc.solver.mpc import MpcRun
-from kernelmpc.verify.attempt import Attempt
-from kernelmpc.verify.binomial import claims
+from kernelmpc.verify.attempt import Expected, attempt
+from kernelmpc.verify.shipped import Shipped
 
 # x⁺ = x + u from x in [0, 1], with a cost gap that nothing reaches.
 LINE = {
@@ -27,52 +23,45 @@ LINE = {
     "mpc": {"horizon": 3},
     "verify": {"steps": 3, "cost_gap": {"absolute": 1e6}},
 }
-AUDITED = {"passed": True}
+# With a bound on x that nothing reaches, only the first input can fail.
+ONE_STEP = {"verify__steps": 1, "states__x__bounds": [-9, 9]}
 
 
-def attempt_with(folder, gain, number=1, **changes):
-    """An attempt for the law u = gain × x, and a screening that has passed."""
-    result = checked(folder, LINE, **changes)
-    data = data_for(result, 16)[0]
-    law = prior_law(data)
-    tested = replace(law, gain=np.full((1, 1, 1), gain), limits=np.array([[-np.inf, np.inf]]))
-    return Attempt(result.problem, result.spec, None, tested, number), data.screen(law)
+def linear_law(folder, gain, *, settles=False, **changes):
+    """The design data of LINE, and the unclipped law u = gain × x."""
+    data = data_for(checked(folder, LINE, **changes))
+    data = data if settles else replace(data, survey=replace(data.survey, settling=None))
+    unclipped = np.array([[-np.inf, np.inf]])
+    return data, replace(prior_law(data), gain=np.full((1, 1, 1), gain), limits=unclipped)
 
 
-def verdict_of(attempt, screening, tallies=None, audit=AUDITED):
-    if tallies is None:
-        tallies = []
-        for _ in claims(attempt.spec.verify):
-            tallies.append(attempt.run(range(attempt.samples), *tallies))
-    return decide(attempt.spec, None, attempt.law, screening, audit, attempt, tallies)
+def outcome_of(data, law, number=1, threads=1, expected=None):
+    expected = expected or Expected()
+    return attempt(data.reference, data.judge, data.spec, law, number, expected, threads)[0]
+
+
+def tried(folder, gain, **changes):
+    return outcome_of(*linear_law(folder, gain, **changes))
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_controller_that_fails_at_three_times_the_risk_is_refused(tmp_path, seed):
     # |u| exceeds 2 for x > 0.97, which is 3 % of the starts.
-    verdict = verdict_of(
-        *attempt_with(tmp_path, -2 / 0.97, seed=seed, verify__steps=1, states__x__bounds=[-9, 9])
-    )
-    assert verdict["status"] != PASSED
-    assert "u >= -2 is broken at step 0" in verdict["failure"]["text"]
-    assert verdict["failure"]["start"][0] > 0.97
-
-
-def test_attempts_that_keep_failing_alike_end_the_run(tmp_path):
-    attempt, screening = attempt_with(tmp_path, 0.01, design__patience=2)
-    tallies, verdict, statuses = [attempt.run(range(attempt.samples))], None, []
-    for _ in range(3):
-        verdict = decide(attempt.spec, verdict, attempt.law, screening, AUDITED, attempt, tallies)
-        statuses.append(verdict["status"])
-    assert statuses == ["failed", "failed", "gave_up"]
-    assert "(2) attempts" in verdict["reason"]
+    outcome = tried(tmp_path, -2 / 0.97, seed=seed, **ONE_STEP)
+    assert not outcome.claims
+    assert "u >= -2 is broken at step 0" in outcome.failure.text
+    assert outcome.failure.start[0] > 0.97
 
 
 def test_a_safe_controller_passes_with_its_own_figures(tmp_path):
-    verdict = verdict_of(*attempt_with(tmp_path, -1))
-    (claim,) = verdict["claims"]
-    assert (verdict["status"], claim["samples"]) == (PASSED, 2138)
-    np.testing.assert_allclose(claim["input_range"], [[-1, 0]], atol=0.01)
+    outcome = tried(tmp_path, -1)
+    (claim,) = outcome.claims
+    # No failure among n samples shows a risk of 1 % once 0.99ⁿ is below half of 6e-5 / π².
+    assert claim.samples == int(np.ceil(np.log(3e-5 / np.pi**2) / np.log(0.99)))
+    np.testing.assert_allclose(claim.input_range, [[-1, 0]], atol=0.01)
+    assert (outcome.safety.failures, outcome.safety.worst) == (0, {})
+    assert (1 - outcome.safety.risk) ** outcome.safety.samples == pytest.approx(3e-5 / np.pi**2)
+    assert outcome.safety.risk <= 1e-4
 
 
 @pytest.mark.parametrize(
@@ -87,70 +76,101 @@ def test_a_safe_controller_passes_with_its_own_figures(tmp_path):
             "finite",
             "non-finite",
         ),
+        (2, {"states__x__bounds": None, "inputs__u__bounds": None}, "finite", "diverges"),
+        (-0.2, {"settles": True, "verify__steps": 10}, "tracking", "under the MPC at most"),
+        (-0.45, {"settles": True, "verify__steps": 2}, "settling", "has not settled"),
     ],
 )
 def test_each_way_to_fail(tmp_path, gain, changes, requirement, words):
-    failure = verdict_of(*attempt_with(tmp_path, gain, **changes))["failure"]
-    assert failure["requirement"] == requirement
-    assert words in failure["text"]
+    data, law = linear_law(tmp_path, gain, **changes)
+    if requirement == "settling":
+        strict = replace(data.survey.settling, band=np.array([1e-3]))
+        data = replace(data, survey=replace(data.survey, settling=strict))
+    failure = outcome_of(data, law).failure
+    assert failure.requirement == requirement
+    assert words in failure.text
 
 
-def test_a_bound_that_is_broken_only_at_the_last_state_counts(tmp_path):
-    changes = {"states__x__initial": 0.5, "verify__steps": 2}
-    assert verdict_of(*attempt_with(tmp_path, 0.5, **changes))["failure"]["step"] == 2
+@pytest.mark.parametrize("settles", [False, True])
+def test_a_bound_that_is_broken_only_at_the_last_state_counts(tmp_path, settles):
+    data, law = linear_law(tmp_path, 0, settles=settles, states__x__initial=0.5)
+    length = data.requirements.length
+    # x passes 1 between the last two states of the run.
+    law = replace(law, gain=np.full((1, 1, 1), 2 ** (1 / (length - 0.5)) - 1))
+    failure = outcome_of(data, law).failure
+    assert (failure.requirement, failure.step) == ("constraint", length)
 
 
 @pytest.mark.parametrize(("scope", "passes"), [("trajectories", True), ("hull", False)])
 def test_being_cheaper_than_the_mpc_passes_unless_the_scope_is_hull(tmp_path, scope, passes):
     changes = {"inputs__u__margin": 1.7, "mpc__horizon": 9, "verify__cost_gap": {"absolute": 0.01}}
-    verdict = verdict_of(
-        *attempt_with(tmp_path, -0.618, verify__scope=scope, verify__steps=9, **changes)
-    )
-    assert (verdict["status"] == PASSED) == passes
+    outcome = tried(tmp_path, -0.618, verify__scope=scope, verify__steps=9, **changes)
+    assert bool(outcome.claims) == passes
+
+
+def test_doing_nothing_is_no_gain_over_an_mpc_that_is_tuned_by_its_terminal_cost(tmp_path):
+    mpc = {"horizon": 3, "stage_cost": "u^2", "terminal_cost": "100*x^2", "terminal": "none"}
+    outcome = tried(tmp_path, 0, mpc=mpc, verify__cost_gap={"relative": 0.5})
+    assert outcome.failure.requirement == "cost_gap"
 
 
 def test_a_failed_reference_solve_fails_the_sample(tmp_path, monkeypatch):
-    attempt, screening = attempt_with(tmp_path, -1)
+    data, law = linear_law(tmp_path, -1)
     solve = MpcRun.__call__
     monkeypatch.setattr(
         MpcRun, "__call__", lambda run, z: np.where(z > 0.99, np.nan, solve(run, z))
     )
-    assert verdict_of(attempt, screening)["failure"]["requirement"] == "reference"
-
-
-def test_nothing_passes_on_missing_samples_a_missing_claim_or_a_failed_audit(tmp_path):
-    attempt, screening = attempt_with(tmp_path, -1, verify__scope="hull")
-    first = attempt.run(range(attempt.samples))
-    second = attempt.run(range(attempt.samples), first)
-    assert verdict_of(attempt, screening, [first, second])["status"] == PASSED
-    for tallies in ([], [first], [first, attempt.run(range(attempt.samples - 1), first)]):
-        assert verdict_of(attempt, screening, tallies)["status"] != PASSED
-    assert verdict_of(attempt, screening, [first, second], {"passed": False})["status"] != PASSED
+    assert outcome_of(data, law).failure.requirement == "reference"
 
 
 def test_it_is_the_compiled_code_that_is_tested(tmp_path):
-    attempt = attempt_with(tmp_path, -1 / 3, export={"precision": "float32"})[0]
-    assert isinstance(attempt.policy, CompiledLaw)
-    assert attempt.policy(np.ones((1, 1)))[0, 0] == float(np.float32(-1 / 3))
+    data, law = linear_law(tmp_path, -1 / 3, export={"precision": "float32"})
+    cases = replace(data.cases[:1], start=np.ones((1, 1)))
+    runs = Shipped(data.judge, data.spec, law).run(cases, np.zeros((1, 0, 0)), 1)[1]
+    assert runs.inputs[0, 0, 0] == float(np.float32(-1 / 3))
 
 
 def test_each_attempt_and_each_law_gets_fresh_samples(tmp_path):
-    attempts = [
-        attempt_with(tmp_path, gain, number)[0] for gain, number in ((-1, 1), (-1, 2), (-0.9, 1))
-    ]
-    streams = [attempt.stream.child("starts") for attempt in attempts] + [Stream(0).child("design")]
-    assert len(np.unique([stream.uniform(range(50), 1) for stream in streams])) == 200
+    data, law = linear_law(tmp_path, -1)
+    other = replace(law, gain=1.0001 * law.gain)
+    outcomes = [outcome_of(data, *pair) for pair in ((law, 1), (law, 2), (other, 1))]
+    starts = [outcome.claims[0].worst_start[0] for outcome in outcomes]
+    assert len({*starts}) == 3 and not np.isin(starts, data.cases.start).any()
 
 
 def test_a_few_failures_pass_and_are_reported_unless_the_scope_is_hull(tmp_path):
     # |u| exceeds 2 from 0.1 % of the starts.
-    changes = {"verify__steps": 1, "states__x__bounds": [-9, 9], "verify__risk": 0.005}
-    (claim,) = verdict_of(*attempt_with(tmp_path, -2 / 0.999, **changes))["claims"]
-    assert claim["failures"] == claim["unsafe_failures"] == len(claim["failed_runs"]) > 0
-    assert all(run["start"][0] > 0.999 for run in claim["failed_runs"])
-    assert not verdict_of(*attempt_with(tmp_path, -2 / 0.999, verify__scope="hull", **changes))[
-        "claims"
-    ]
+    rare = linear_law(tmp_path, -2 / 0.999, verify__risk=0.005, **ONE_STEP)
+    outcome = outcome_of(*rare, expected=Expected(0.001))
+    (claim,) = outcome.claims
+    assert claim.failures == claim.unsafe_failures == len(claim.failed_runs) > 0
+    assert all(run.start[0] > 0.999 for run in claim.failed_runs)
+    assert 0.001 < outcome.safety.risk < 0.002
+    worst = outcome.safety.worst["u >= -2"]
+    assert worst.excess == pytest.approx(2 / 0.999 * worst.start[0] - 2)
+    assert not tried(
+        tmp_path, -2 / 0.999, verify__risk=0.005, verify__scope="hull", **ONE_STEP
+    ).claims
+
+
+@pytest.mark.parametrize(("safety_risk", "passes"), [(5e-4, False), (1e-2, True)])
+def test_nothing_passes_without_the_safety_risk_that_is_asked_for(tmp_path, safety_risk, passes):
+    changes = {"verify__risk": 0.2, "verify__safety_risk": safety_risk}
+    outcome = outcome_of(
+        *linear_law(tmp_path, -2 / 0.999, **changes, **ONE_STEP), 1, 1, Expected(0.01, 0.001)
+    )
+    assert bool(outcome.claims) == passes
+    assert (outcome.safety.risk <= safety_risk) == passes
+
+
+def test_on_a_region_the_bound_is_about_the_starts_that_count(tmp_path):
+    # The MPC keeps x ≤ 1 from x ≤ 0.75 alone. The law does so from x ≤ 1 / 1.34, and so loses 0.5 % of those.
+    changes = {"plant__next": {"x": "2*x + u"}, "inputs__u__bounds": [-0.5, 2], "mpc__horizon": 1}
+    changes |= {"mpc__terminal": "none", "verify__starts": "feasible", "verify__risk": 0.1}
+    data, law = linear_law(tmp_path, -0.66, verify__steps=1, **changes)
+    outcome, truth = outcome_of(data, law, expected=Expected(0.01)), 1 - 1 / 1.34 / 0.75
+    assert truth < outcome.safety.risk < 1.7 * truth
+    assert 0.55 < outcome.safety.feasible_share < 0.75
 
 
 def test_states_in_the_boxes_answer_for_a_limit_that_inputs_share(tmp_path):
@@ -158,31 +178,18 @@ def test_states_in_the_boxes_answer_for_a_limit_that_inputs_share(tmp_path):
         "constraints": [{"expr": "u >= -0.5"}, {"expr": "u + x <= 0.1"}],
         "design__clip": False,
     }
-    attempt = attempt_with(
+    data, law = linear_law(
         tmp_path, -0.8, verify__scope="hull", states__x__initial=[0, 0.5], **changes
-    )[0]
-    cases = attempt.reference.run(np.array([[0.55], [0.7]]), np.zeros((2, 3, 0)), BOX)[0]
-    cases = replace(cases, mpc_cost=np.zeros(2))
-    runs = attempt.judge.run(attempt.reference.simulator, attempt.law, cases)
-    assert attempt.judge(runs, cases).unsafe.tolist() == [False, True]
+    )
+    cases = data.reference.run(np.array([[0.55], [0.7]]), np.zeros((2, 3, 0)), BOX)[0]
+    judgement, _ = data.judge(law, replace(cases, mpc_cost=np.zeros(2)))
+    assert judgement.unsafe.tolist() == [False, True]
 
 
 @pytest.mark.parametrize("gain", [-1, 0.0001, 0.002])
-def test_shards_do_not_change_a_verdict(tmp_path, gain):
-    attempt, screening = attempt_with(tmp_path, gain, verify__risk=0.003)
-
-    def split(shards):
-        parts = (attempt.run(shard_range(attempt.samples, i, shards)) for i in range(shards))
-        tally = Tally.merged(parts, attempt.allowed)
-        return repr((verdict_of(attempt, screening, [tally]), tally.kept.samples))
-
-    assert split(1) == split(3) == split(11)
-
-
-def test_sums_are_exact():
-    rng = np.random.default_rng(0)
-    values = np.r_[rng.normal(size=300) * 10.0 ** rng.integers(-300, 300, 300), 0, 5e-324]
-    assert exact_sum(values) == sum(map(Fraction, values.tolist()))
+def test_threads_do_not_change_an_outcome(tmp_path, gain):
+    data, law = linear_law(tmp_path, gain, verify__risk=0.003, verify__starts="feasible")
+    assert outcome_of(data, law, threads=1) == outcome_of(data, law, threads=3)
 
 
 def test_a_jump_is_found_where_starts_lie_on_both_sides_of_an_obstacle():
@@ -193,11 +200,3 @@ def test_a_jump_is_found_where_starts_lie_on_both_sides_of_an_obstacle():
     jump = find_jump(mpc, both_sides, mpc(both_sides))
     assert np.abs(jump["states"][:, 1]).max() < 0.05
     assert jump["inputs"][0, 1] * jump["inputs"][1, 1] < 0
-
-
-@pytest.mark.parametrize(("severity", "best"), [(2, 0), (5000, 1), (None, 1)])
-def test_a_safe_law_is_the_best_only_if_it_comes_near_the_cost(severity, best):
-    safe = {"unsafe": 0, "failures": 9, "severity": severity, "loss": 8}
-    unsafe = {"unsafe": 3, "failures": 3, "severity": 1.3, "loss": 1}
-    rounds = enumerate([safe, unsafe])
-    assert best_round([{"round": n, "claims": [], "screening": s} for n, s in rounds]) == best

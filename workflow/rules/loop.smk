@@ -26,7 +26,7 @@ def earlier_rounds(wildcards):
     folder = ROUND.format(round=number - 1)
     return {
         "verdicts": expand(f"{ROUND}/verdict.json", round=range(number)),
-        "last_fit": f"{folder}/fit.json",
+        "fits": expand(f"{ROUND}/fit.json", round=range(number)),
         "last_points": f"{folder}/points.parquet",
         "last_counterexamples": f"{folder}/counterexamples.parquet",
     }

@@ -6,6 +6,7 @@ rules call the same four steps as `design` does, and store the `State` between t
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from kernelmpc.design import interpolate
 from kernelmpc.design.data import DesignData
@@ -58,6 +59,8 @@ def next_action(data: DesignData, rounds: tuple[Round, ...]) -> Action:
     if history.performs() and not last.attempt:
         if history.worth_hardening():
             return Action.FILTER if history.worth_filtering() else Action.HARDEN
+        if history.safer_round() and last.action != Action.REVERT:
+            return Action.REVERT
         if options.prune and last.points > 1 and last.action == Action.GROW:
             return Action.PRUNE
         return Action.ATTEMPT
@@ -69,13 +72,15 @@ def next_action(data: DesignData, rounds: tuple[Round, ...]) -> Action:
 
 
 def start(data: DesignData) -> State:
-    return State(Fit.of(prior_law(data)), data.reference.no_cases(), 0, (), next_action(data, ()))
+    return State(
+        Fit.of(prior_law(data)), data.reference.no_cases(), 0, (), (), next_action(data, ())
+    )
 
 
 def select(data: DesignData, state: State) -> Selection:
     """Line 4: the states at which the law is worst."""
     law, cases, none = state.fit.law, state.all_cases(data), data.cases.start[:0]
-    if state.action in (Action.PRIOR, Action.FILTER, Action.PRUNE):
+    if state.action in (Action.PRIOR, Action.FILTER, Action.PRUNE, Action.REVERT):
         return Selection(none, none, none)
     stream, failed = state.stream(data, "select"), none
     if data.spec.design.counterexamples:
@@ -96,6 +101,8 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
     fit, cases, action = state.fit, state.all_cases(data), state.action
     if action == Action.PRIOR:
         return fit
+    if action == Action.REVERT and (safer := History(data, state.rounds).safer_round()):
+        return Fit.of(state.laws[safer.round])
     if action == Action.FILTER:
         return with_filter(data, fit, cases, keep_points=state.rounds[-1].search is not None)
     if not data.spec.design.refine:
@@ -103,20 +110,12 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
             return interpolate.drop_points(data, cases, fit)
         return interpolate.add_point(data, cases, fit, points_to_try(data, fit.law, labels))
     losses = losses_of(data, filtered=fit.law.safety_filter is not None)
-    trials = Trials(
-        Refiner(
-            losses,
-            cases,
-            data.heuristics.tolerance * data.spec.verify.risk * state.all_samples(data),
-        ),
-        labels,
-        state.stream(data, "refit"),
-        threads,
-    )
+    refiner = Refiner(losses, cases, 1.25 * state.tolerated(data))
+    trials = Trials(refiner, labels, state.stream(data, "refit"), threads)
     step = {
         Action.GROW: trials.grow,
         Action.POLISH: trials.polish,
-        Action.HARDEN: trials.harden,
+        Action.HARDEN: partial(trials.harden, least=History(data, state.rounds).points_to_harden()),
         Action.PRUNE: trials.prune,
     }[action]
     return Fit.of(losses.parameters.decode(step(fit.law).theta))
@@ -133,23 +132,19 @@ def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) 
 
 def verify(data: DesignData, state: State, threads: int = 1) -> State:
     """The stopping test: on the design data first and then, if worth it, on fresh samples."""
-    law, earlier = state.fit.law, state.rounds
-    this = state.new_round(data.screen(law, state.all_cases(data), state.all_samples(data)))
-    if data.spec.design.counterexamples and History(data, (*earlier, this)).performs():
-        stream = state.stream(data, "search")
+    law, stream = state.fit.law, state.stream(data, "search")
+    state = state.with_round(data.screen(law, state.all_cases(data), state.all_samples(data)))
+    if data.spec.design.counterexamples and History(data, state.rounds).performs():
         search, found = search_unsafe(data, law, state.all_cases(data), stream, threads)
-        this, state = this.updated(search=search), state.with_cases(found, 0)
-    if next_action(data, (*earlier, this)) == Action.ATTEMPT:
-        history = History(data, (*earlier, this))
+        state = state.noting(search=search).with_cases(found)
+    if next_action(data, state.rounds) == Action.ATTEMPT:
+        history = History(data, state.rounds)
         number, expected = history.attempts + 1, history.expected()
         outcome, found, samples = attempt(
             data.reference, data.judge, data.spec, law, number, expected, threads
         )
-        this, state = this.updated(attempt=outcome), state.with_cases(found, samples)
-    action = next_action(data, (*earlier, this))
-    reason = (
-        History(data, (*earlier, this)).reason_to_give_up() if action == Action.GIVE_UP else None
-    )
-    return replace(
-        state, rounds=(*earlier, this.updated(next=action, reason=reason)), action=action
-    )
+        state = state.noting(attempt=outcome).with_cases(found, samples)
+    action = next_action(data, state.rounds)
+    if action == Action.GIVE_UP:
+        state = state.noting(reason=History(data, state.rounds).reason_to_give_up())
+    return replace(state.noting(next=action), action=action)

@@ -12,14 +12,17 @@ from kernelmpc.reach.explore import Labels
 from kernelmpc.verify.requirements import DIVERGENCE, LIMITS
 
 # A pass takes so many steps on the worst cases, on as many that were bad before, and on others.
-_WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 6
+_WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 10
 # Refinement ends when this many passes have not lowered the rank by a tenth.
 _PATIENCE = 3
+# In a trial's rank a failed run counts 1, the loss this much, and a failure too many this much more.
+_LOSS_SHARE, _BEYOND_TOLERANCE = 0.3, 10
 # An error in a label counts linearly beyond this share of the input's scale, since κ may jump.
 _OUTLIER = 0.1
 # Keeps θ small, so that weights do not cancel and float32 is enough.
 _RIDGE = 3e-8
-_METRIC_STATES, _METRIC_FLOOR = 700, 1e-5
+# The metric is taken on so many states. Its floor bounds the steps that these do not feel.
+_METRIC_STATES, _METRIC_FLOOR = 700, 1e-3
 
 
 @dataclass(frozen=True, order=True)
@@ -46,16 +49,19 @@ class Trial:
 
 
 class Refiner:
-    """Fits θ on a set of cases. No fit changes it, so threads may share one."""
+    """Fits θ on a set of cases. No fit changes it, so threads may share one.
 
-    def __init__(self, losses: Losses, cases: Cases, tolerated: float = 4) -> None:
+    Args:
+        tolerated: how many of the cases with an MPC run a law may fail and still get an attempt.
+    """
+
+    def __init__(self, losses: Losses, cases: Cases, tolerated: float = 0) -> None:
         self.losses, self.parameters, self.data = losses, losses.parameters, losses.data
         self.cases, self.heuristics = cases[np.isfinite(cases.mpc_cost)], losses.data.heuristics
-        self._steps, self._length = self.data.spec.verify.steps, self.data.requirements.length
-        self._lengths = np.full(len(self.cases), self._length)
-        self._lengths[self.cases.kind == SEARCHED] = self._steps
+        self._steps, self._tolerated = self.data.spec.verify.steps, tolerated
+        searched = self.cases.kind == SEARCHED
+        self._lengths = np.where(searched, self._steps, self.data.requirements.length)
         self._all = self._batches(np.arange(len(self.cases)), self._lengths)
-        self._compared, self._tolerated = ~np.isin(self.cases.kind, (LOCAL, SEARCHED)), tolerated
         local = self.cases[self.cases.kind == LOCAL]
         self._local = Labels(local.start, local.mpc_input)
 
@@ -64,33 +70,36 @@ class Refiner:
         groups = {int(length): rows[lengths == length] for length in np.unique(lengths)}
         return [(Batch(self.losses, self.cases[own], n), own) for n, own in groups.items()]
 
-    def _residuals(
-        self, excess: Array, boost: Array | float = 1, floor: float = 0
-    ) -> tuple[Array, Array]:
-        """Each residual, and its slope in the excess. `boost` weights each case's safety."""
-        h, safety = self.heuristics, np.arange(excess.shape[1]) >= DIVERGENCE
-        beyond = np.clip(excess + np.where(safety, h.safety_room, 1 - h.free_share), floor, 1e9)
-        fade = 1 / (1 + np.maximum(beyond, 0) / h.ceiling)
-        weight = np.where(safety, h.safety_weight * np.reshape(boost, (-1, 1)), h.perf_weight)
+    def _residuals(self, excess: Array, *, signed: bool = False) -> tuple[Array, Array]:
+        """Each weighted residual r of docs/method.md, and its slope in the excess.
+
+        Args:
+            signed: a requirement with room to spare gives a negative residual, and not zero.
+        """
+        options, safety = self.heuristics, np.arange(excess.shape[1]) >= DIVERGENCE
+        beyond = excess + np.where(safety, options.safety_room, 1 - options.free_share)
+        beyond = np.clip(beyond, -1e9 if signed else 0, 1e9)
+        fade = 1 / (1 + np.maximum(beyond, 0) / options.ceiling)
+        weight = np.where(safety, options.safety_weight, 1)
         return weight * beyond * fade, weight * fade**2
 
     def trial(self, theta: Array) -> Trial:
         excess = np.empty((len(self.cases), LIMITS + len(self.data.requirements.room)))
         for batch, rows in self._all:
             excess[rows] = batch.excess(theta)
-        failures = int((excess[self.cases.kind != LOCAL] > 0).any(1).sum())
-        loss = float((self._residuals(excess, 1 / self.heuristics.safety_weight)[0] ** 2).sum())
-        failed = int((excess[self._compared] > 0).any(1).sum())
-        loss += 10 * max(failed - self._tolerated, 0) / self.heuristics.loss_share
-        return Trial(failures + self.heuristics.loss_share * loss, failures, theta, excess)
+        residuals = self._residuals(excess)[0]
+        residuals[:, DIVERGENCE:] /= self.heuristics.safety_weight
+        failed = (excess > 0).any(1) & (self.cases.kind != LOCAL)
+        too_many = max(failed[self.cases.kind != SEARCHED].sum() - self._tolerated, 0)
+        rank = failed.sum() + _BEYOND_TOLERANCE * too_many + _LOSS_SHARE * (residuals**2).sum()
+        return Trial(float(rank), int(failed.sum()), theta, excess)
 
     def imitate(self, theta: Array, labels: Labels, iterations: int) -> Array:
         """Fit the labels, under a pseudo-Huber loss. This also gets a lost run back on track."""
         free, count, losses = self.parameters.free(theta), len(labels), self.losses
         labels = Labels.join(labels, self._local)
-        emphasis = np.where(np.arange(len(labels)) < count, 1, self.heuristics.local_weight)[
-            :, None
-        ]
+        emphasis = np.ones((len(labels), 1))
+        emphasis[count:] = self.heuristics.local_weight
         error = spread = np.zeros(0)
 
         def value(x: Array) -> float:
@@ -117,21 +126,16 @@ class Refiner:
         """
         if not self.heuristics.metric:
             return np.eye(int(free.sum()))
-        z, law = rng.choice(self.data.labels.states, _METRIC_STATES), self.parameters.decode(theta)
-        if self.heuristics.own:
-            z = np.r_[z, self.cases.start[rows]]
+        z = np.r_[rng.choice(self.data.labels.states, _METRIC_STATES), self.cases.start[rows]]
+        law = self.parameters.decode(theta)
         u = law(z)
         rows, inputs = np.nonzero((u > law.limits[:, 0]) & (u < law.limits[:, 1]))
-        slopes = self.losses.input_gradients(theta, Labels(z[rows], u[rows] + 1e-9), inputs)[
-            :, free
-        ]
-        return slopes.T @ slopes / len(z) + self.heuristics.floor * np.diag(
-            self._curvature(theta)[free]
-        )
+        slopes = self.losses.input_gradients(theta, Labels(z[rows], u[rows] + 1e-9), inputs)
+        floor = _METRIC_FLOOR * np.diag(self._relative_sizes(theta)[free])
+        return slopes[:, free].T @ slopes[:, free] / len(z) + floor
 
-    def _curvature(self, theta: Array) -> Array:
-        if not self.heuristics.curved:
-            return np.ones(len(theta))
+    def _relative_sizes(self, theta: Array) -> Array:
+        """Weights and widths change relative to their size, and centres relative to the width."""
         rows, nu, nz = self.parameters.rows(theta), self.parameters.nu, self.parameters.nz
         widths = np.abs(rows[:, nu + nz : -1])
         size = np.ones_like(rows)
@@ -152,11 +156,7 @@ class Refiner:
             open_ = np.flatnonzero((lengths > length) & (searched | (length == self._steps)))
             excess = Batch(self.losses, self.cases[rows[open_]], length).excess(now.theta)
             same = np.abs(self._residuals(excess)[0] - wanted[open_]).max(1) < 1e-3
-            lengths[open_[same]] = (
-                length
-                if length == self._steps
-                else min(int(self.heuristics.beyond * length), self._steps)
-            )
+            lengths[open_[same]] = length
         size = np.zeros(len(rows))
         for batch, own in self._batches(rows, lengths):
             residuals, fade = self._residuals(now.excess[own])
@@ -170,79 +170,55 @@ class Refiner:
         return self._batches(rows[size <= cap], lengths[size <= cap]), cap
 
     def _pass(
-        self, now: Trial, rows: Array, boost: Array, damping: float, rng: np.random.Generator
+        self, now: Trial, rows: Array, damping: float, rng: np.random.Generator
     ) -> tuple[Array, float]:
+        """Levenberg–Marquardt steps on these cases. Returns θ, and the damping that they end on."""
         theta, free, unit = now.theta, self.parameters.free(now.theta), len(rows) ** -0.5
-        (batches, cap), last = self._working_set(now, rows), list[Array]()
+        (batches, cap), excesses = self._working_set(now, rows), list[Array]()
 
         def value(x: Array) -> float:
-            last[:] = [batch.excess(_put(theta, free, x)) for batch, _ in batches]
-            parts = zip(last, batches, strict=True)
-            return unit**2 * sum(
-                float((self._residuals(e, boost[own])[0] ** 2).sum()) for e, (_, own) in parts
-            )
+            excesses[:] = [batch.excess(_put(theta, free, x)) for batch, _ in batches]
+            return unit**2 * sum(float((self._residuals(e)[0] ** 2).sum()) for e in excesses)
 
         def linearise(x: Array) -> tuple[Array, Array]:
             found, slopes = [], []
-            near = self.heuristics.near
-            for (batch, own), excess in zip(batches, last, strict=True):
-                residuals, fade = self._residuals(excess, boost[own], -1e9)
-                at = np.nonzero(
-                    (residuals > -near * fade) & (excess > -0.999) if near else residuals > 0
-                )
-                found.append(residuals[at])
+            for (batch, _), excess in zip(batches, excesses, strict=True):
+                residuals, slope = self._residuals(excess, signed=True)
+                # An excess of −1 is that of a requirement which the run never came near.
+                at = np.nonzero((residuals > -self.heuristics.near * slope) & (excess > -0.999))
                 gradients = batch.gradients(_put(theta, free, x), *at)[:, free]
                 size = np.linalg.norm(gradients, axis=1)
                 gradients[~np.isfinite(size)] = 0
-                factor = np.fmin(fade[at], 3 * cap * np.maximum(fade[at], 1) / size)
+                factor = np.fmin(slope[at], 3 * cap * np.maximum(slope[at], 1) / size)
+                found.append(residuals[at])
                 slopes.append(factor[:, None] * gradients)
             return unit * np.concatenate(found), unit * np.concatenate(slopes)
 
         metric = self._metric(theta, free, rows, rng)
         x, damping = minimise(
-            value,
-            linearise,
-            theta[free],
-            metric,
-            self.heuristics.steps,
-            damping,
-            _RIDGE,
-            one_sided=True,
+            value, linearise, theta[free], metric, _STEPS_PER_PASS, damping, _RIDGE, one_sided=True
         )
         return _put(theta, free, x), damping
 
     def refine(self, theta: Array, passes: int, rng: np.random.Generator) -> Trial:
         """The best law found in up to `passes` passes, each over some of the cases."""
         best = now = self.trial(theta)
-        damping, hard, history = 10.0, np.zeros(0, int), [best.rank]
-        size, compared = (
-            max(self.heuristics.worst, len(theta) // 2),
-            np.flatnonzero(self.cases.kind != SEARCHED),
-        )
-        boost = np.ones(len(self.cases))
+        damping, hard, ranks = 10.0, np.zeros(0, int), [best.rank]
+        size, compared = max(_WORST, len(theta) // 2), np.flatnonzero(self.cases.kind != SEARCHED)
         for _ in range(passes):
             if best.flawless:
                 break
             # Where many runs fail, the very worst would be a poor sample of them.
-            severity = self._residuals(now.excess, boost, -1e9)[0].max(1)
+            severity = self._residuals(now.excess, signed=True)[0].max(1)
             count = max(size, np.count_nonzero(now.excess.max(1) > 0))
             worst = rng.permutation(np.argsort(-severity, kind="stable")[:count])[:size]
             hard = np.union1d(worst, rng.permutation(hard)[:size])
             rows = np.union1d(hard, rng.choice(compared, max(_RANDOM, len(theta) // 2)))
-            theta, damping = self._pass(now, rows, boost, min(damping, 1e2), rng)
+            theta, damping = self._pass(now, rows, min(damping, 1e2), rng)
             now = self.trial(theta)
-            worst_limit = now.excess[:, DIVERGENCE:].max(1)
-            boost = np.where(
-                worst_limit > 0,
-                np.minimum(boost * self.heuristics.boost, self.heuristics.most_boost),
-                boost,
-            )
             best = min(best, now)
-            history.append(best.rank)
-            if (
-                len(history) > self.heuristics.patience
-                and history[-1] > 0.9 * history[-1 - self.heuristics.patience]
-            ):
+            ranks.append(best.rank)
+            if len(ranks) > _PATIENCE and ranks[-1] > 0.9 * ranks[-1 - _PATIENCE]:
                 break
         return best
 

@@ -23,6 +23,8 @@ _WIDTHS = 0.5, 2.5
 _HOPELESS = 0.1
 # Doubling ends here, and each round then adds half.
 _LARGE = 8
+# Hardening adds points, in so many trials, if refinement leaves this share of the unsafe runs.
+_HARDENING_TRIALS, _LEFT = 3, 0.25
 
 Task = Callable[[np.random.Generator], Trial]
 
@@ -37,10 +39,10 @@ class _Start:
 
 
 _STARTS = (
-    _Start(keep_law=True, imitate=False, pursuit=True),
     _Start(keep_law=True, imitate=True, pursuit=True),
-    _Start(keep_law=False, imitate=True, pursuit=False),
+    _Start(keep_law=True, imitate=False, pursuit=True),
     _Start(keep_law=False, imitate=True, pursuit=True),
+    _Start(keep_law=False, imitate=True, pursuit=False),
     _Start(keep_law=False, imitate=True, pursuit=False),
     _Start(keep_law=True, imitate=True, pursuit=False),
 )
@@ -124,16 +126,17 @@ class Trials:
             theta = self.refiner.imitate(theta, labels, _IMITATION_STEPS)
         return self.refiner.refine(theta, _SHORT_PASSES, rng)
 
-    def grow(self, law: Law, count_trials: int = 0) -> Trial:
+    def _best_of_size(self, law: Law, count: int, trials: int) -> Trial:
+        count = min(count, self.data.spec.design.max_points)
+        starts = [_STARTS[i % len(_STARTS)] for i in range(trials)]
+        found = self._run([partial(self._grown, law, count, start) for start in starts])
+        if found[0].flawless or found[0].failures > _HOPELESS * len(self.refiner.cases):
+            return found[0]
+        return self._refined([trial.theta for trial in found[: self.data.heuristics.finalists]])
+
+    def grow(self, law: Law) -> Trial:
         """The best of `design.trials` laws of the next size."""
-        design = self.data.spec.design
-        count = min(more(law.points), design.max_points)
-        starts = [_STARTS[i % len(_STARTS)] for i in range(count_trials or design.trials)]
-        starts = starts if design.trials > 1 else [_STARTS[1]]
-        trials = self._run([partial(self._grown, law, count, start) for start in starts])
-        if trials[0].flawless or trials[0].failures > _HOPELESS * len(self.refiner.cases):
-            return trials[0]
-        return self._refined([trial.theta for trial in trials[: self.data.heuristics.finalists]])
+        return self._best_of_size(law, more(law.points), self.data.spec.design.trials)
 
     def polish(self, law: Law) -> Trial:
         """The law, refined further with the points that it has."""
@@ -176,13 +179,16 @@ class Trials:
             trial = smaller
         return trial
 
-    def harden(self, law: Law) -> Trial:
-        """Remove the unsafe runs by refinement or, if most of them stay, with more points."""
+    def harden(self, law: Law, least: int) -> Trial:
+        """Remove the unsafe runs by refinement or, if many of them stay, with more points.
+
+        Args:
+            least: the fewest points that a larger law gets.
+        """
+        options = self.data.spec.design
         before, trial = self.refiner.trial(self.parameters.encode(law)), self.polish(law)
-        if (
-            trial.unsafe <= self.data.heuristics.stay * before.unsafe
-            or law.points >= self.data.spec.design.max_points
-        ):
+        if trial.unsafe <= _LEFT * before.unsafe or law.points >= options.max_points:
             return trial
-        larger = self.grow(self.parameters.decode(trial.theta), self.data.heuristics.hard_trials)
+        count, trials = max(more(law.points), least), min(options.trials, _HARDENING_TRIALS)
+        larger = self._best_of_size(self.parameters.decode(trial.theta), count, trials)
         return larger if larger.unsafe < trial.unsafe and larger < trial else trial

@@ -20,7 +20,9 @@ from kernelmpc.verify.requirements import DIVERGENCE, LIMITS
 
 # The search draws this many starts for each unsafe one that the aim allows, within so much work.
 _DRAWS, _WORK = 6, 3e9
-# It ends once it has this many unsafe runs. Each batch also gives its closest near misses.
+# It ends once it has this many unsafe runs.
+_ENOUGH = 100
+# A run with this excess came near no limit.
 _NEAR = -0.99
 _BATCH, _BATCH_NUMBERS = 4096, 2**21
 
@@ -40,7 +42,7 @@ def _batch(data: DesignData, law: Law, unit: Array, unknowns: Array) -> tuple[Ca
     cases = Cases.searched(data.problem, data.problem.starts(unit), unknowns)
     worst = excess_of(data, law, cases, data.spec.verify.steps)[:, DIVERGENCE:].max(1)
     lost, near = np.flatnonzero(worst > 0), np.flatnonzero((worst <= 0) & (worst > _NEAR))
-    near = near[np.argsort(-worst[near], kind="stable")[: data.heuristics.misses]]
+    near = near[np.argsort(-worst[near], kind="stable")[: data.heuristics.near_misses]]
     lost = lost[data.reference.counts(cases.start[lost])]
     if data.reference.feasible_only:
         near = near[data.reference.feasible(cases.start[near])]
@@ -82,7 +84,7 @@ def search_unsafe(
     for rows, (cases, lost) in zip(batches, in_order(draw, batches, threads), strict=False):
         parts.append(cases)
         runs, unsafe = rows.stop, unsafe + lost
-        if unsafe >= data.heuristics.enough:
+        if unsafe >= _ENOUGH:
             break
     if not unsafe and data.heuristics.faces:
         # What is left lies at the faces and corners of the box, where uniform starts are rare.

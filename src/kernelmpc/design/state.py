@@ -1,14 +1,17 @@
 """What a design carries from round to round, and what its rounds so far show."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise, takewhile
 
 from kernelmpc.controller.file import law_hash
+from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
+from kernelmpc.design.resize import more
 from kernelmpc.reach.cases import START, Cases
 from kernelmpc.reach.sampling import Stream
-from kernelmpc.verify.attempt import Expected
-from kernelmpc.verify.records import Action, Round, Screening
+from kernelmpc.verify.attempt import SAFETY_AIM, Expected
+from kernelmpc.verify.records import Action, Round, Screening, Search
 
 # A loss or a failure rate is progress if it is below this share of the best so far.
 _PROGRESS = 0.9
@@ -16,6 +19,8 @@ _PROGRESS = 0.9
 _UNFILTERED = 4
 # With `verify.safety_risk`, a law gets an attempt once it seems this much safer than that.
 _SAFETY_MARGIN = 2.5
+# Once a law is safe enough, one of fewer points than this gets so many more rounds for its corners.
+_SMALL, _CORNER_ROUNDS = 8, 3
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class State:
     Attributes:
         cases: those that the rounds have added to the design data's.
         samples: how many uniform starts these cases stand for.
+        rounds, laws: the record and the law of each finished round.
         action: what the present round does.
     """
 
@@ -32,6 +38,7 @@ class State:
     cases: Cases
     samples: int
     rounds: tuple[Round, ...]
+    laws: tuple[Law, ...]
     action: Action
 
     @property
@@ -44,16 +51,21 @@ class State:
     def all_samples(self, data: DesignData) -> int:
         return int((data.cases.kind == START).sum()) + self.samples
 
-    def with_cases(self, cases: Cases, samples: int) -> "State":
+    def with_cases(self, cases: Cases, samples: int = 0) -> "State":
         return replace(self, cases=Cases.join([self.cases, cases]), samples=self.samples + samples)
+
+    def tolerated(self, data: DesignData) -> float:
+        """How many design runs a law may fail, and still be worth an attempt."""
+        return data.heuristics.tolerance * data.spec.verify.risk * self.all_samples(data)
 
     def stream(self, data: DesignData, step: str) -> Stream:
         """The random numbers of one step of the present round."""
         return Stream(data.spec.seed).child(step).child(len(self.rounds))
 
-    def new_round(self, screening: Screening) -> Round:
+    def with_round(self, screening: Screening) -> "State":
+        """The state with the present round on record."""
         law = self.fit.law
-        return Round(
+        this = Round(
             round=len(self.rounds),
             action=self.action,
             points=law.points,
@@ -61,13 +73,18 @@ class State:
             law=law_hash(law),
             screening=screening,
         )
+        return replace(self, rounds=(*self.rounds, this), laws=(*self.laws, law))
+
+    def noting(self, **fields: object) -> "State":
+        """The state with more on the record of its last round."""
+        return replace(self, rounds=(*self.rounds[:-1], self.rounds[-1].updated(**fields)))
 
 
-def _stalled(values: list[float]) -> int:
+def _stalled(values: list[float], progress: float = _PROGRESS) -> int:
     """How many of the last values brought no progress."""
     best, stalled = float("inf"), 0
     for value in values:
-        best, stalled = (value, 0) if value < _PROGRESS * best else (best, stalled + 1)
+        best, stalled = (value, 0) if value < progress * best else (best, stalled + 1)
     return stalled
 
 
@@ -91,28 +108,60 @@ class History:
         # A law that has been near enough is not given up for a few new cases.
         return screening.failures <= tolerated * (1.5 if any(r.search for r in self.rounds) else 1)
 
+    def _safe_enough(self, search: Search) -> bool:
+        """Whether the search's rate of unsafe runs would let a test show the aim."""
+        risk = self.data.spec.verify.safety_risk
+        return search.unsafe <= search.runs * (risk / _SAFETY_MARGIN if risk else 0.7 * SAFETY_AIM)
+
+    def _searches(self) -> list[Search]:
+        return [each.search for each in self.rounds if each.search]
+
+    def _searches_stalled(self) -> int:
+        return _stalled([(s.unsafe + s.known / 100) / s.runs for s in self._searches()], 0.7)
+
     def worth_hardening(self) -> bool:
         """Whether unsafe runs are known, and a further round may remove them."""
-        spec, last = self.data.spec, self.rounds[-1]
+        spec, heuristics, last = self.data.spec, self.data.heuristics, self.rounds[-1]
         can_change = last.points < spec.design.max_points or (spec.design.refine and last.points)
         if not (last.search and last.search.known and can_change):
             return False
         spent = sum(each.action == Action.HARDEN for each in self.rounds)
-        risk, budget = spec.verify.safety_risk, self.data.heuristics.hardenings
-        too_unsafe = (
-            risk is not None and _SAFETY_MARGIN * last.search.unsafe > risk * last.search.runs
-        )
-        if too_unsafe or spec.verify.proof == "required":
-            return spent < budget + spec.design.patience
-        rates = [r.search.known / r.search.runs for r in self.rounds if r.search]
-        return spent < budget and _stalled(rates) < 2
+        safe = self._safe_enough(last.search)
+        if spec.verify.proof == "required" or (spec.verify.safety_risk and not safe):
+            return spent < heuristics.hardenings + spec.design.patience
+        if any(each.action == Action.REVERT for each in self.rounds):
+            return False
+        safe_rounds = sum(map(self._safe_enough, self._searches()))
+        if safe and (last.points >= _SMALL or safe_rounds > _CORNER_ROUNDS):
+            return False
+        return spent < heuristics.hardenings and self._searches_stalled() < (2 if safe else 3)
+
+    def points_to_harden(self) -> int:
+        """Where unsafe runs are far from rare enough, the smallest sizes are skipped."""
+        last = self.rounds[-1]
+        if not last.search or self._safe_enough(last.search):
+            return 0
+        return more(more(last.points)) if self._searches_stalled() or last.points in (2, 3) else 0
+
+    def safer_round(self) -> Round | None:
+        """An earlier round whose law the search found clearly safer than the last, if any."""
+
+        def rate(each: Round) -> float:
+            return (each.search.unsafe + 1) / each.search.runs if each.search else float("inf")
+
+        untried = takewhile(lambda each: not each.attempt, reversed(self.rounds))
+        safest, last = min(untried, key=rate, default=self.rounds[-1]), self.rounds[-1]
+        return safest if 2 * rate(safest) < rate(last) else None
 
     def worth_filtering(self) -> bool:
-        """Whether to try the safety filter, which is done once."""
+        """Whether to try the safety filter: once while the law grows, and once as it hardens."""
         options, last = self.data.spec.design, self.rounds[-1]
         allowed = options.guard and options.refine and options.clip and options.prior == "lqr"
-        tried = any(each.action == Action.FILTER for each in self.rounds)
-        due = allowed and not tried and last.points >= _UNFILTERED
+        tried = any(
+            after.action == Action.FILTER and bool(before.search) == bool(last.search)
+            for before, after in pairwise(self.rounds)
+        )
+        due = allowed and not tried and not last.guarded and last.points >= _UNFILTERED
         return due and self.data.safety_filter is not None
 
     def expected(self) -> Expected:

@@ -1,7 +1,7 @@
 """Batches of closed-loop runs. The MPC, a kernel law and compiled C are all policies here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import casadi as ca
@@ -30,6 +30,7 @@ class Runs:
     """The recorded steps of a batch of runs, and how they ended.
 
     Attributes:
+        measure: from z and u to g of the hard limits, and then of the soft ones.
         states: (steps + 1, batch, nz).
         inputs, seen: (steps, batch, nu), and (steps, batch, nz) for the estimate of the state.
         cost: (batch,), see `ClosedLoop`. NaN for a run that went non-finite.
@@ -37,6 +38,7 @@ class Runs:
     """
 
     problem: Problem
+    measure: BatchFunction
     states: Array
     inputs: Array
     seen: Array
@@ -45,14 +47,22 @@ class Runs:
 
     def __getitem__(self, rows: Array) -> "Runs":
         states, inputs, seen = (part[:, rows] for part in (self.states, self.inputs, self.seen))
-        return Runs(self.problem, states, inputs, seen, self.cost[rows], self.final[rows])
+        return replace(
+            self,
+            states=states,
+            inputs=inputs,
+            seen=seen,
+            cost=self.cost[rows],
+            final=self.final[rows],
+        )
 
     @cached_property
     def _constraints(self) -> Array:
         model, (steps, batch) = self.problem.model, self.inputs.shape[:2]
         limits = model.limits + model.soft_limits
         inputs = np.r_[self.inputs, np.zeros((1, batch, model.nu))]
-        g = along(self.problem, column(limit.g for limit in limits), self.states, inputs)
+        g = self.measure(self.states.reshape(-1, model.nz), inputs.reshape(-1, model.nu))[0]
+        g = g.reshape(steps + 1, batch, len(limits))
         # The last state has no input.
         g[steps, :, np.array([limit.kind != "state" for limit in limits], bool)] = -np.inf
         return g
@@ -85,6 +95,8 @@ class Simulator:
         self._step = BatchFunction(
             dense_function("step", [state, model.u, model.w], [self.loop.after])
         )
+        g = column(limit.g for limit in model.limits + model.soft_limits)
+        self._measure = BatchFunction(dense_function("limits", [model.z, model.u], [g]))
         self._sense = None
         if model.sensor_names:
             sensed = [self.loop.readings, self.loop.seen]
@@ -123,4 +135,5 @@ class Simulator:
                     seen[k], inputs[k], states[k + 1] = z, u, state[:, : model.nz]
         cost = state[:, model.nz + 1]
         finite = np.isfinite(cost) & np.isfinite(states[-1]).all(1)
-        return Runs(self.problem, states, inputs, seen, np.where(finite, cost, np.nan), state)
+        cost = np.where(finite, cost, np.nan)
+        return Runs(self.problem, self._measure, states, inputs, seen, cost, state)

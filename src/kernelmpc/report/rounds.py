@@ -2,7 +2,12 @@
 
 from kernelmpc.verify.records import Action, Round
 
-_DONE = {Action.POLISH: "refined", Action.HARDEN: "refitted to unsafe runs", Action.PRUNE: "pruned"}
+_DONE = {
+    Action.POLISH: "refined",
+    Action.HARDEN: "refitted to unsafe runs",
+    Action.REVERT: "the safest law so far",
+    Action.PRUNE: "pruned",
+}
 
 
 def round_in_words(this: Round) -> str:

@@ -35,8 +35,7 @@ def _laws(data: DesignData) -> Iterator[Law]:
     yield state.fit.law
     while state.fit.law.points < most and len(state.rounds) < most:
         state = loop.fit_round(data, state)
-        this = state.new_round(data.screen(state.fit.law, state.all_cases(data)))
-        state = replace(state, rounds=(*state.rounds, this))
+        state = state.with_round(data.screen(state.fit.law, state.all_cases(data)))
         yield state.fit.law
 
 

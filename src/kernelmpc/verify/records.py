@@ -183,6 +183,7 @@ class Action(StrEnum):
     POLISH = "polish"
     HARDEN = "harden"
     PRUNE = "prune"
+    REVERT = "revert"
     ATTEMPT = "attempt"
     FINISH = "finish"
     GIVE_UP = "give_up"

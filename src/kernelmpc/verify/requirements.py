@@ -115,11 +115,13 @@ class Requirements:
 
     def _largest(self, value: ca.SX, counts: ca.SX | bool = True) -> ca.SX:
         """The running maximum of a vector, over the steps at which it counts."""
-        return self.loop.carry(
-            _NEVER,
-            lambda largest: ca.if_else(counts, ca.fmax(largest, value), largest),
-            value.numel(),
-        )
+
+        def update(largest: ca.SX) -> ca.SX:
+            # A NaN is taken and then stays, where fmax would drop it.
+            rises = ca.logic_and(ca.logic_not(value <= largest), largest < np.inf)
+            return ca.if_else(ca.logic_and(counts, rises), value, largest)
+
+        return self.loop.carry(_NEVER, update, value.numel())
 
     def _likeness(self, mpc_error: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
         """The excess of tracking and of settling, and each output's error over the hold."""
@@ -141,12 +143,6 @@ class Requirements:
     def _divergence(self, envelope: Array, whole: ca.SX) -> ca.SX:
         middle, half = envelope.mean(1), np.ptp(envelope, axis=1) / 2
         outside = ca.mmax(ca.fabs(self.problem.model.x - middle) / half)
-        # fmax drops a NaN, and this sum keeps it.
-        model = self.problem.model
-        watched = ca.sum1(
-            column(limit.g for limit in model.limits if limit.key[0] not in ("states", "inputs"))
-        )
-        self.loop.carry(0, lambda total: total + watched)
         finite = ca.sum1(ca.fabs(self.loop.state)) < np.inf
         return ca.if_else(finite, ca.if_else(whole, outside - 1, -1), np.inf)
 

@@ -82,12 +82,10 @@ def read_state(job: Job, data: DesignData) -> State:
     """The state after the last round, with what this round's earlier steps have added to it."""
     state = loop.start(data)
     if rounds := read_rounds(job):
-        path = job.input.last_counterexamples
-        fit, samples = (
-            read_fit(job.input.last_fit, job.input.last_points),
-            read_table(path)[1]["samples"],
-        )
-        state = State(fit, read_cases([path]), samples, rounds, rounds[-1].next)
+        path, laws = job.input.last_counterexamples, tuple(map(read_law, job.input["fits"]))
+        fit = Fit(laws[-1], read_labels(job.input.last_points))
+        cases, samples = read_cases([path]), read_table(path)[1]["samples"]
+        state = State(fit, cases, samples, rounds, laws, rounds[-1].next)
     if job.input["new_cases"]:
         cases = read_cases(job.input["new_cases"])
         state = state.with_cases(cases, len(cases))

@@ -4,16 +4,16 @@ import casadi as ca
 import numpy as np
 import pytest
 from helpers import checked, data_for
-from kernelmpc.design.refit import refit
 from scipy.optimize import minimize
 
 from kernelmpc.controller.api import Controller
 from kernelmpc.controller.file import read_controller, save
 from kernelmpc.design.interpolate import Fit
+from kernelmpc.design.loop import with_filter
 from kernelmpc.design.prior import prior_law
-from kernelmpc.design.safety_filter import _nearest, _Slab, guard
-from kernelmpc.design.select import Selection
+from kernelmpc.design.safety_filter import safety_filter
 from kernelmpc.export.compiled import CompiledLaw
+from kernelmpc.mpc.projection import Slab, nearest_point
 from kernelmpc.verify.notices import run_notices
 
 # Two speeds that either input can take past its limit in one step.
@@ -39,8 +39,8 @@ LIGHT = {
 @pytest.fixture(scope="module")
 def light(tmp_path_factory):
     result = checked(tmp_path_factory.mktemp("light"), LIGHT)
-    data = data_for(result, 64)[0]
-    return data, replace(prior_law(data), safety_filter=guard(result.problem))
+    data = data_for(result)
+    return data, replace(prior_law(data), safety_filter=data.safety_filter)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -49,8 +49,8 @@ def test_the_projection_is_that_of_a_qp_solver(seed):
     normals, root = rng.normal(size=(n + 3, n)), rng.normal(size=(n, n))
     low, high, point = -rng.random(n + 3), rng.random(n + 3), 3 * rng.normal(size=n)
     metric = root @ root.T + np.eye(n)
-    slabs = [_Slab(0, ca.DM(a), *ends) for a, *ends in zip(normals, low, high, strict=True)]
-    found = _nearest(ca.DM(point), ca.DM(np.linalg.inv(metric)), slabs, n).full()[:, 0]
+    slabs = [Slab(0, ca.DM(a), *ends) for a, *ends in zip(normals, low, high, strict=True)]
+    found = nearest_point(ca.DM(point), ca.DM(np.linalg.inv(metric)), slabs, n).full()[:, 0]
     best = minimize(
         lambda v: (v - point) @ metric @ (v - point) / 100,
         np.zeros(n),
@@ -60,18 +60,23 @@ def test_the_projection_is_that_of_a_qp_solver(seed):
     np.testing.assert_allclose(found, best.x, atol=1e-5)
 
 
-def test_a_guarded_law_keeps_the_speeds_whatever_its_kernels_ask(light):
+def test_a_filtered_law_keeps_the_speeds_whatever_its_kernels_ask(light):
     (data, law), rng = light, np.random.default_rng(0)
     wild = replace(law, centres=rng.normal(size=(5, 4)), weights=500 * rng.normal(size=(5, 2)))
     starts, unknowns = data.cases.start, data.cases.unknowns
-    assert data.simulator.run(replace(wild, safety_filter=None), starts, unknowns).limits.max() > 1
-    speeds = data.simulator.run(wild, starts, unknowns).states[..., 2:]
+    assert (
+        data.reference.simulator.run(
+            replace(wild, safety_filter=None), starts, unknowns
+        ).limits.max()
+        > 1
+    )
+    speeds = data.reference.simulator.run(wild, starts, unknowns).states[..., 2:]
     np.testing.assert_allclose(speeds.min((0, 1)), [-0.95, -0.95], atol=1e-6)
     np.testing.assert_allclose(speeds.max((0, 1)), [0.95, 1.45], atol=1e-6)
     assert np.abs(law(np.zeros((1, 4)))).max() < 1e-12
 
 
-def test_the_guard_is_the_same_in_c_in_casadi_and_from_its_file(light, tmp_path):
+def test_the_filter_is_the_same_in_c_in_casadi_and_from_its_file(light, tmp_path):
     (data, law), z = light, np.random.default_rng(0).normal(size=(200, 4))
     save(tmp_path / "c.json", Controller("light", tuple("pqvw"), tuple("ab"), law, True))
     loaded = read_controller(tmp_path / "c.json")
@@ -81,24 +86,18 @@ def test_the_guard_is_the_same_in_c_in_casadi_and_from_its_file(light, tmp_path)
     np.testing.assert_allclose(CompiledLaw(data.problem, data.spec, law)(z), law(z), atol=1e-9)
 
 
-def test_the_design_turns_to_the_guard_only_after_four_points_and_says_so(light):
-    data, guarded = light
-    last = {"points": 4, "attempts": 0, "screening": {"failures": 64}}
-    nothing = Selection(np.zeros((0, 4)), np.zeros(0)), np.zeros((0, 2))
-
-    def after(points, **design):
-        law = replace(prior_law(data), centres=np.ones((points, 4)), weights=np.zeros((points, 2)))
-        spec = data.spec.model_copy(update={"design": data.spec.design.model_copy(update=design)})
-        return refit(replace(data, spec=spec), Fit.of(law), *nothing, 4, last)[0].law
-
-    assert after(4).guard == guarded.guard
-    assert after(2).guard is None and after(4, guard=False).guard is None
+def test_the_design_takes_the_filter_only_if_it_halves_the_failures_and_says_so(light):
+    data, filtered = light
+    fit = with_filter(data, Fit.of(prior_law(data)), data.cases, keep_points=False)
+    assert fit.law.safety_filter == filtered.safety_filter
+    assert with_filter(data, fit, data.cases, keep_points=True) is fit
     solves = {"solves": 1, "fallback": 0}
-    (notice,) = run_notices(data.problem, data.spec.design, guarded, solves, certified=True)
-    assert f"{len(guarded.guard.steps)} operations" in notice
+    (notice,) = run_notices(data.problem, data.spec.design, filtered, solves, certified=True)
+    assert f"{len(filtered.safety_filter.steps)} operations" in notice
 
 
-def test_a_limit_that_no_input_reaches_in_one_step_gets_no_guard(tmp_path):
+def test_a_limit_that_no_input_reaches_in_one_step_gets_no_filter(tmp_path):
     assert (
-        guard(checked(tmp_path, states__x__bounds=[-9, 9], states__x__margin=0.1).problem) is None
+        safety_filter(checked(tmp_path, states__x__bounds=[-9, 9], states__x__margin=0.1).problem)
+        is None
     )

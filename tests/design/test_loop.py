@@ -1,0 +1,95 @@
+"""The policy, on made-up rounds, and the search for rare unsafe runs on a real design."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import TINY, checked, data_for, designed
+
+from kernelmpc.design.loop import next_action
+from kernelmpc.design.state import History
+from kernelmpc.verify.records import Action, Outcome, Round, Screening, Search, best_round
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    return data_for(checked(tmp_path_factory.mktemp("tiny"), TINY, design__patience=2))
+
+
+def round_of(action=Action.GROW, points=2, failures=0, unsafe=0, severity=1, loss=1, **more):
+    figures = dict.fromkeys(("gap", "allowance", "gap_max", "gap_mean"), 1)
+    counts = {"cases": 100, "samples": 100, "failures": failures, "unsafe": unsafe}
+    screening = Screening(
+        **counts, **figures, severity=severity, loss=loss, input_range=[], failure=None
+    )
+    return Round(
+        round=0, action=action, points=points, guarded=False, law="", screening=screening, **more
+    )
+
+
+def search(unsafe):
+    return Search(runs=10_000, unsafe=unsafe, known=unsafe, worst={})
+
+
+FAILED = Outcome(number=1, samples=50, allowed_failures=0, c_source=None, failure_rate=0.2)
+
+
+@pytest.mark.parametrize(
+    ("rounds", "action"),
+    [
+        ([], Action.PRIOR),
+        ([round_of(failures=30)], Action.GROW),
+        ([round_of(search=search(0))], Action.PRUNE),
+        ([round_of(Action.PRUNE, search=search(0))], Action.ATTEMPT),
+        ([round_of(search=search(40))], Action.HARDEN),
+        ([round_of(Action.HARDEN, search=search(40))] * 3, Action.ATTEMPT),
+        ([round_of(attempt=FAILED)], Action.POLISH),
+        ([round_of(attempt=FAILED)] * 3, Action.GIVE_UP),
+        ([round_of(failures=30)] * 3, Action.GIVE_UP),
+        ([round_of(points=200, failures=30)], Action.GIVE_UP),
+    ],
+)
+def test_what_follows_some_rounds(data, rounds, action):
+    assert next_action(data, tuple(rounds)) == action
+
+
+def test_no_attempt_is_made_after_a_failed_audit(data):
+    data, rounds = replace(data, audit_failure="solves differ"), (round_of(points=0),)
+    assert next_action(data, rounds) == Action.GIVE_UP
+    assert "audit" in History(data, rounds).reason_to_give_up()
+
+
+@pytest.mark.parametrize(("severity", "best"), [(2, 0), (5000, 1), (np.inf, 1)])
+def test_a_safe_law_is_the_best_only_if_it_comes_near_the_cost(severity, best):
+    rounds = [
+        round_of(failures=9, severity=severity, loss=8),
+        round_of(failures=3, unsafe=3, severity=1.3),
+    ]
+    assert best_round(rounds) is rounds[best]
+
+
+def test_a_round_survives_json_with_what_is_not_finite():
+    this = round_of(severity=np.inf)
+    assert Round.model_validate_json(this.model_dump_json()) == this
+
+
+def test_unsafe_runs_that_the_risk_would_allow_are_found_and_removed(tmp_path):
+    # Clipped LQR overshoots x ≤ 1.2 from one corner, which is well under the risk of 10 %.
+    changes = {
+        "plant": {"dt": 0.2, "next": {"x": "x + 0.2*v + 0.02*u", "v": "v + 0.2*u"}},
+        "states": {
+            "x": {"initial": [-1, 1], "bounds": [-3, 1.2]},
+            "v": {"initial": [-0.8, 0.8]},
+        },
+        "inputs": {"u": {"bounds": [-3, 3]}},
+        "verify": {"steps": 30, "risk": 0.1, "confidence": 0.9, "proof": "off"},
+    }
+    state = designed(data_for(checked(tmp_path, TINY, **changes)))
+    assert state.rounds[0].search.unsafe > 0 and state.rounds[-1].claims
+    x, v = (
+        grid.ravel() for grid in np.meshgrid(np.linspace(-1, 1, 201), np.linspace(-0.8, 0.8, 201))
+    )
+    for _ in range(60):
+        u = state.fit.law(np.c_[x, v])[:, 0]
+        x, v = x + 0.2 * v + 0.02 * u, v + 0.2 * u
+        assert x.max() <= 1.2
