@@ -45,9 +45,8 @@ def linear(folder, gain=(-0.75,), feasible=None, law=None, **changes):
         (np.ones(model.nz), np.ones(1)),
     )
     origin, offset = np.zeros((1, model.nz)), np.zeros((1, 1))
-    problem = Problem(
-        model, Terminal(schedule, origin, offset, None, None, None, True, *scales, "")
-    )
+    terminal = Terminal(schedule, origin, offset, None, None, None, True, *scales, "")
+    problem = Problem(model, replace(terminal, sources=dict.fromkeys(spec.states, "given")))
     base = random_law(problem, "squared_exponential", 0, np.random.default_rng(0))
     return Prover(problem, spec, replace(base, gain=np.array([[gain]]), **(law or {})), feasible)
 

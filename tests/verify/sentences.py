@@ -673,15 +673,6 @@ def _(case):
     assert case.certificate["prior"] == "linear"
 
 
-@sentence(
-    "The MPC keeps its terminal cost, but has no terminal set: the file weighs outputs, and not "
-    "states",
-    "sensed",
-)
-def _(case):
-    assert not any("weight" in state for state in case.loop.states.values())
-
-
 @sentence("A margin gives room", "rare")
 @sentence(
     "Where the MPC runs along one, the law has no room for its error, and may need more points or "

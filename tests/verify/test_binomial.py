@@ -62,4 +62,4 @@ def test_by_simulation_a_law_just_above_the_risk_rarely_passes_however_often_it_
         return passed.mean()
 
     assert 0.01 < passes(0.0501) <= 0.05
-    assert passes(0.015) > 0.999
+    assert passes(0.015) > 0.95

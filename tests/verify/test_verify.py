@@ -1,11 +1,13 @@
 """A false certificate is the worst bug, so most of these tests are refusals."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import checked, data_for, reference_of
 
+from kernelmpc.base.errors import ProblemError
 from kernelmpc.design.jumps import find_jump
 from kernelmpc.design.prior import prior_law
 from kernelmpc.reach.cases import BOX
@@ -163,14 +165,34 @@ def test_nothing_passes_without_the_safety_risk_that_is_asked_for(tmp_path, safe
     assert (outcome.safety.risk <= safety_risk) == passes
 
 
+UNSTABLE = {
+    "plant__next": {"x": "2*x + u"},
+    "inputs__u__bounds": [-0.5, 2],
+    "mpc": {"horizon": 1, "terminal": "none"},
+    "verify__starts": "feasible",
+    "verify__risk": 0.1,
+}
+
+
 def test_on_a_region_the_bound_is_about_the_starts_that_count(tmp_path):
-    # The MPC keeps x ≤ 1 from x ≤ 0.75 alone. The law does so from x ≤ 1 / 1.34, and so loses 0.5 % of those.
-    changes = {"plant__next": {"x": "2*x + u"}, "inputs__u__bounds": [-0.5, 2], "mpc__horizon": 1}
-    changes |= {"mpc__terminal": "none", "verify__starts": "feasible", "verify__risk": 0.1}
-    data, law = linear_law(tmp_path, -0.66, verify__steps=1, **changes)
-    outcome, truth = outcome_of(data, law, expected=Expected(0.01)), 1 - 1 / 1.34 / 0.75
-    assert truth < outcome.safety.risk < 1.7 * truth
-    assert 0.55 < outcome.safety.feasible_share < 0.75
+    # The MPC holds x from x ≤ 0.5 alone, and this law from x ≤ 0.495. It loses 1 % of those starts.
+    data, law = linear_law(tmp_path, -1.5, verify__steps=20, **UNSTABLE | {"mpc": {"horizon": 20}})
+    law = replace(law, limits=np.array([[-0.495, 2]]))
+    outcome = outcome_of(data, law, expected=Expected(0.01))
+    assert 0.01 < outcome.safety.risk < 0.025
+    assert 0.35 < outcome.safety.feasible_share < 0.5
+
+
+def test_an_mpc_that_fails_after_the_claims_steps_gets_advice_that_works(tmp_path):
+    changes = UNSTABLE | {"mpc": {"horizon": 2}}
+    steps, refusals = 1, 0
+    for _ in range(4):
+        try:
+            data = data_for(checked(tmp_path, LINE, verify__steps=steps, **changes))
+            break
+        except ProblemError as error:
+            steps, refusals = int(re.search(r"verify.steps: (\d+)", str(error))[1]), refusals + 1
+    assert refusals and 0.4 < data.survey.share < 0.6
 
 
 def test_states_in_the_boxes_answer_for_a_limit_that_inputs_share(tmp_path):

@@ -6,7 +6,6 @@ rules call the same four steps as `design` does, and store the `State` between t
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 from kernelmpc.design import interpolate
 from kernelmpc.design.data import DesignData
@@ -112,13 +111,12 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
     losses = losses_of(data, filtered=fit.law.safety_filter is not None)
     refiner = Refiner(losses, cases, 1.25 * state.tolerated(data))
     trials = Trials(refiner, labels, state.stream(data, "refit"), threads)
-    step = {
-        Action.GROW: trials.grow,
-        Action.POLISH: trials.polish,
-        Action.HARDEN: partial(trials.harden, least=History(data, state.rounds).points_to_harden()),
-        Action.PRUNE: trials.prune,
-    }[action]
-    return Fit.of(losses.parameters.decode(step(fit.law).theta))
+    if action == Action.HARDEN:
+        trial = trials.harden(fit.law, History(data, state.rounds).points_to_harden())
+    else:
+        steps = {Action.GROW: trials.grow, Action.POLISH: trials.polish, Action.PRUNE: trials.prune}
+        trial = steps[action](fit.law)
+    return Fit.of(losses.parameters.decode(trial.theta))
 
 
 def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) -> Fit:

@@ -15,7 +15,7 @@ from kernelmpc.verify.requirements import DIVERGENCE, LIMITS
 _WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 10
 # Refinement ends when this many passes have not lowered the rank by a tenth.
 _PATIENCE = 3
-# In a trial's rank a failed run counts 1, the loss this much, and a failure too many this much more.
+# In a trial's rank a failed run counts 1. These weigh the loss, and each failure too many.
 _LOSS_SHARE, _BEYOND_TOLERANCE = 0.3, 10
 # An error in a label counts linearly beyond this share of the input's scale, since κ may jump.
 _OUTLIER = 0.1

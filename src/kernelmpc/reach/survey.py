@@ -129,7 +129,7 @@ class _LongRuns:
 
     def _ending(self, runs: Runs) -> tuple[Array, Array]:
         """(nominal runs, outputs), in scales: the error and the motion over the last quarter."""
-        last = runs.states[-1 - len(runs.inputs) // 4 :, self.nominal]
+        last = runs.states[-1 - max(len(runs.inputs) // 4, 1) :, self.nominal]
         error = along(self.problem, output_errors(self.outputs), last) / self.scale
         error = np.nan_to_num(error)
         return np.abs(error).max(0) * self.has_target, np.ptp(error, axis=0)
@@ -165,6 +165,8 @@ class _LongRuns:
         remedy = "lengthen mpc.horizon"
         if not self.reference.feasible_only:
             remedy += ", or set verify.starts: feasible to leave such starts out"
+        elif step > self.reference.steps:
+            remedy += f", or set verify.steps: {2 * step} to leave such starts out"
         # An MPC makes use of any fault in its model.
         z, u = runs.states[:step, row], runs.inputs[:step, row]
         nominal = np.tile(self.model.nominal_w, (step, 1))

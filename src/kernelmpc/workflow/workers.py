@@ -186,8 +186,15 @@ def _execute(folder: Path, script: Path, job: SimpleNamespace) -> Outcome:
     except Exception as fault:
         traceback.print_exc()
         error = f"{script.stem} failed with {fault!r}. This is a fault of kernelmpc."
+    return Outcome(_peak_megabytes(), error, key)
+
+
+def _peak_megabytes() -> int:
+    # On Linux, ru_maxrss starts from the size of the parent, which may be a large notebook.
+    with suppress(OSError, IndexError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) >> 10
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return Outcome(peak >> (20 if sys.platform == "darwin" else 10), error, key)
+    return peak >> (20 if sys.platform == "darwin" else 10)
 
 
 def _receive(descriptor: int, jobs: "queue.SimpleQueue[Any]") -> NoReturn:

@@ -42,7 +42,7 @@ FAILED = Outcome(number=1, samples=50, allowed_failures=0, c_source=None, failur
         ([round_of(search=search(0))], Action.PRUNE),
         ([round_of(Action.PRUNE, search=search(0))], Action.ATTEMPT),
         ([round_of(search=search(40))], Action.HARDEN),
-        ([round_of(Action.HARDEN, search=search(40))] * 3, Action.ATTEMPT),
+        ([round_of(Action.HARDEN, search=search(40))] * 4, Action.ATTEMPT),
         ([round_of(attempt=FAILED)], Action.POLISH),
         ([round_of(attempt=FAILED)] * 3, Action.GIVE_UP),
         ([round_of(failures=30)] * 3, Action.GIVE_UP),
@@ -74,22 +74,22 @@ def test_a_round_survives_json_with_what_is_not_finite():
 
 
 def test_unsafe_runs_that_the_risk_would_allow_are_found_and_removed(tmp_path):
-    # Clipped LQR overshoots x ≤ 1.2 from one corner, which is well under the risk of 10 %.
+    # Clipped LQR overshoots x ≤ 1.16 from one corner, which is well under the risk of 10 %.
     changes = {
         "plant": {"dt": 0.2, "next": {"x": "x + 0.2*v + 0.02*u", "v": "v + 0.2*u"}},
         "states": {
-            "x": {"initial": [-1, 1], "bounds": [-3, 1.2]},
+            "x": {"initial": [-1, 1], "bounds": [-3, 1.16]},
             "v": {"initial": [-0.8, 0.8]},
         },
         "inputs": {"u": {"bounds": [-3, 3]}},
         "verify": {"steps": 30, "risk": 0.1, "confidence": 0.9, "proof": "off"},
     }
     state = designed(data_for(checked(tmp_path, TINY, **changes)))
-    assert state.rounds[0].search.unsafe > 0 and state.rounds[-1].claims
+    assert state.rounds[0].search.known > 0 and state.rounds[-1].claims
     x, v = (
         grid.ravel() for grid in np.meshgrid(np.linspace(-1, 1, 201), np.linspace(-0.8, 0.8, 201))
     )
     for _ in range(60):
         u = state.fit.law(np.c_[x, v])[:, 0]
         x, v = x + 0.2 * v + 0.02 * u, v + 0.2 * u
-        assert x.max() <= 1.2
+        assert x.max() <= 1.16
