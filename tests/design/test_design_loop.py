@@ -44,6 +44,8 @@ FAILED = Outcome(number=1, samples=50, allowed_failures=0, c_source=None, failur
         ([round_of(search=search(40))], Action.HARDEN),
         ([round_of(Action.HARDEN, search=search(40))] * 4, Action.ATTEMPT),
         ([round_of(attempt=FAILED)], Action.POLISH),
+        ([round_of(Action.POLISH, attempt=FAILED)], Action.GROW),
+        ([round_of(attempt=FAILED), round_of(search=search(0))], Action.ATTEMPT),
         ([round_of(attempt=FAILED)] * 3, Action.GIVE_UP),
         ([round_of(failures=30)] * 3, Action.GIVE_UP),
         ([round_of(points=200, failures=30)], Action.GIVE_UP),

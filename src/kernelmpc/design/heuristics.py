@@ -19,7 +19,7 @@ class Heuristics:
         metric: measure a step by the change of the law on the MPC's states, and not by that of θ.
         local_weight: of the labels next to the target, whose small errors decide stability.
         pursuit: place new points by matching pursuit, and not at random.
-        restarts: let half of a round's trials start anew from the prior.
+        restarts, local_trials, gradient_trials: allow those of the strategies in resize.py.
         finalists: how many of a round's trials are refined at length.
         hardenings: the most rounds spent on rare unsafe runs, without `verify.safety_risk`.
         near_misses: how many of the closest safe runs each batch of the search adds to the cases.
@@ -38,6 +38,8 @@ class Heuristics:
     local_weight: float = 20
     pursuit: bool = True
     restarts: bool = True
+    local_trials: bool = True
+    gradient_trials: bool = True
     finalists: int = 2
     hardenings: int = 6
     near_misses: int = 128

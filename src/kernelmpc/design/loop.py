@@ -60,13 +60,15 @@ def next_action(data: DesignData, rounds: tuple[Round, ...]) -> Action:
             return Action.FILTER if history.worth_filtering() else Action.HARDEN
         if history.safer_round() and last.action != Action.REVERT:
             return Action.REVERT
-        if options.prune and last.points > 1 and last.action == Action.GROW:
+        if history.worth_pruning():
             return Action.PRUNE
         return Action.ATTEMPT
     if history.reason_to_give_up():
         return Action.GIVE_UP
-    if last.attempt and options.refine:
-        return Action.HARDEN if last.safety else Action.POLISH
+    if last.attempt and options.refine and last.safety:
+        return Action.HARDEN
+    if last.attempt and options.refine and history.worth_polishing():
+        return Action.POLISH
     return Action.FILTER if history.worth_filtering() else Action.GROW
 
 

@@ -21,6 +21,7 @@ _UNFILTERED = 4
 _SAFETY_MARGIN = 2.5
 # Once a law is safe enough, one of fewer points than this gets so many more rounds for its corners.
 _SMALL, _CORNER_ROUNDS = 8, 3
+_LARGE = 16
 
 
 @dataclass(frozen=True)
@@ -105,8 +106,9 @@ class History:
         if not spec.design.refine or spec.verify.scope == "hull":
             return not screening.failures
         tolerated = self.data.heuristics.tolerance * spec.verify.risk * screening.samples
-        # A law that has been near enough is not given up for a few new cases.
-        return screening.failures <= tolerated * (1.5 if any(r.search for r in self.rounds) else 1)
+        # A law that has been near enough, or is large, is rather given a larger test than grown.
+        lenient = self._searches() or self.rounds[-1].points >= _LARGE
+        return screening.failures <= tolerated * (1.5 if lenient else 1)
 
     def _safe_enough(self, search: Search) -> bool:
         """Whether the search's rate of unsafe runs would let a test show the aim."""
@@ -163,6 +165,18 @@ class History:
         )
         due = allowed and not tried and not last.guarded and last.points >= _UNFILTERED
         return due and self.data.safety_filter is not None
+
+    def worth_pruning(self) -> bool:
+        """A design that has failed an attempt has no points to spare."""
+        last = self.rounds[-1]
+        grown = last.action == Action.GROW and last.points > 1
+        return self.data.spec.design.prune and grown and not self.attempts
+
+    def worth_polishing(self) -> bool:
+        """After a failed attempt: whether its failed samples alone may mend the law."""
+        spec, last = self.data.spec, self.rounds[-1]
+        close = last.attempt is not None and last.attempt.failure_rate <= spec.verify.risk
+        return close or last.action != Action.POLISH or last.points >= spec.design.max_points
 
     def expected(self) -> Expected:
         """A law fails more often on fresh samples than on its own, the more so the larger it is."""
