@@ -92,7 +92,7 @@ def test_the_design_takes_the_filter_only_if_it_halves_the_failures_and_says_so(
     assert fit.law.safety_filter == filtered.safety_filter
     assert with_filter(data, fit, data.cases, keep_points=True) is fit
     solves = {"solves": 1, "fallback": 0}
-    (notice,) = run_notices(data.problem, data.spec.design, filtered, solves, certified=True)
+    (notice,) = run_notices(data.problem, data.spec.design, filtered, solves, is_prior=True)
     assert f"{len(filtered.safety_filter.steps)} operations" in notice
 
 

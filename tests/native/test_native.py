@@ -54,3 +54,12 @@ def test_the_adjoint_agrees_with_finite_differences(monkeypatch, compiled):
         steps = 1e-6 * np.eye(len(theta))
         differences = np.array([seeded(theta + h) - seeded(theta - h) for h in steps]).T / 2e-6
         np.testing.assert_allclose(scan(theta, *arrays, seeds)[1], differences, 1e-6, 1e-7)
+
+
+def test_a_constant_that_ends_in_zeros_is_copied_whole():
+    values = [35, 19, 11.5, 19.5, 0, 0, 0.3, 0.246187, 0.246187, 0, 0]
+    source = f"static const double from[] = {{{str(values)[1:-1]}}};"
+    source += "void copy(double *to) { for (int i = 0; i < 11; i++) to[i] = from[i]; }"
+    copied = np.full(11, np.nan)
+    compiler.build({"copy.c": source}, ["-O2"]).copy(copied.ctypes)
+    assert copied.tolist() == values

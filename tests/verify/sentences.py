@@ -683,7 +683,7 @@ def _(case):
     assert any("margin" not in state for state in case.loop.states.values())
 
 
-@sentence("The controller is the clipped LQR, with no kernel terms", "rare")
+@sentence("The controller is the clipped LQR, and has no kernel terms", "rare")
 def _(case):
     case.check_points(0)
     u = case.runs["u"][0]

@@ -210,7 +210,7 @@ def test_a_run_says_what_it_did_otherwise_than_asked(tiny):
     problem = replace(tiny.problem, terminal=terminal)
     law = random_law(problem, "matern", 1, np.random.default_rng(0), safety_filter=terminal.target)
     solver = {"solves": 1000, "fallback": 5}
-    assert notices.run_notices(problem, tiny.spec.design, law, solver, certified=True) == [
+    assert notices.run_notices(problem, tiny.spec.design, law, solver, is_prior=False) == [
         "There is no LQR, since of a reason. "
         "The prior is a linear least-squares fit to the MPC's inputs.",
         "The controller has a safety filter, which predicts one step to keep the limits on "

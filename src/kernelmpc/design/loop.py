@@ -86,7 +86,7 @@ def select(data: DesignData, state: State) -> Selection:
     stream, failed = state.stream(data, "select"), none
     if data.spec.design.counterexamples:
         failed = worst_starts(data, cases, excess_of(data, law, cases))
-    fresh = fresh_starts(data, law, state.all_samples(data), stream)
+    fresh = fresh_starts(data, law, cases, stream)
     return Selection(best_candidates(data, law, stream), failed, fresh)
 
 
@@ -100,9 +100,10 @@ def label(
 def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> Fit:
     """Line 6: the next law."""
     fit, cases, action = state.fit, state.all_cases(data), state.action
+    history = History(data, state.rounds)
     if action == Action.PRIOR:
         return fit
-    if action == Action.REVERT and (safer := History(data, state.rounds).safer_round()):
+    if action == Action.REVERT and (safer := history.safer_round()):
         return Fit.of(state.laws[safer.round])
     if action == Action.FILTER:
         return with_filter(data, fit, cases, keep_points=state.rounds[-1].search is not None)
@@ -111,10 +112,10 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
             return interpolate.drop_points(data, cases, fit)
         return interpolate.add_point(data, cases, fit, points_to_try(data, fit.law, labels))
     losses = losses_of(data, filtered=fit.law.safety_filter is not None)
-    refiner = Refiner(losses, cases, 1.25 * state.tolerated(data))
+    refiner = Refiner(losses, cases, 1.25 * state.tolerated(data), overfitted=history.overfitted())
     trials = Trials(refiner, labels, state.stream(data, "refit"), threads)
     if action == Action.HARDEN:
-        trial = trials.harden(fit.law, History(data, state.rounds).points_to_harden())
+        trial = trials.harden(fit.law, history.points_to_harden())
     else:
         steps = {Action.GROW: trials.grow, Action.POLISH: trials.polish, Action.PRUNE: trials.prune}
         trial = steps[action](fit.law)

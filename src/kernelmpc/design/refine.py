@@ -9,7 +9,7 @@ from kernelmpc.design.losses import Batch, Losses
 from kernelmpc.design.marquardt import minimise
 from kernelmpc.reach.cases import LOCAL, SEARCHED, Cases
 from kernelmpc.reach.explore import Labels
-from kernelmpc.verify.requirements import DIVERGENCE, LIMITS
+from kernelmpc.verify.requirements import COST, DIVERGENCE, LIMITS
 
 # A pass takes so many steps on the worst cases, on as many that were bad before, and on others.
 _WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 10
@@ -53,12 +53,19 @@ class Refiner:
 
     Args:
         tolerated: how many of the cases with an MPC run a law may fail and still get an attempt.
+        overfitted: whether fresh samples have failed far more often than the cases did. The fit
+            then asks all runs to cost no more than the MPC's, so that many more of them shape it.
     """
 
-    def __init__(self, losses: Losses, cases: Cases, tolerated: float = 0) -> None:
+    def __init__(
+        self, losses: Losses, cases: Cases, tolerated: float = 0, *, overfitted: bool = False
+    ) -> None:
         self.losses, self.parameters, self.data = losses, losses.parameters, losses.data
         self.cases, self.heuristics = cases[np.isfinite(cases.mpc_cost)], losses.data.heuristics
         self._steps, self._tolerated = self.data.spec.verify.steps, tolerated
+        self._room = np.full(LIMITS + len(self.data.requirements.room), self.heuristics.safety_room)
+        self._room[:DIVERGENCE] = 1 - self.heuristics.free_share
+        self._room[COST] = 1 if overfitted else self._room[COST]
         searched = self.cases.kind == SEARCHED
         self._lengths = np.where(searched, self._steps, self.data.requirements.length)
         self._all = self._batches(np.arange(len(self.cases)), self._lengths)
@@ -77,14 +84,13 @@ class Refiner:
             signed: a requirement with room to spare gives a negative residual, and not zero.
         """
         options, safety = self.heuristics, np.arange(excess.shape[1]) >= DIVERGENCE
-        beyond = excess + np.where(safety, options.safety_room, 1 - options.free_share)
-        beyond = np.clip(beyond, -1e9 if signed else 0, 1e9)
+        beyond = np.clip(excess + self._room, -1e9 if signed else 0, 1e9)
         fade = 1 / (1 + np.maximum(beyond, 0) / options.ceiling)
         weight = np.where(safety, options.safety_weight, 1)
         return weight * beyond * fade, weight * fade**2
 
     def trial(self, theta: Array) -> Trial:
-        excess = np.empty((len(self.cases), LIMITS + len(self.data.requirements.room)))
+        excess = np.empty((len(self.cases), len(self._room)))
         for batch, rows in self._all:
             excess[rows] = batch.excess(theta)
         residuals = self._residuals(excess)[0]

@@ -84,10 +84,11 @@ def worst_starts(data: DesignData, cases: Cases, excess: Array) -> Array:
     return cases.start[spread(cases.start, merit, count, data.reach)]
 
 
-def fresh_starts(data: DesignData, law: Law, samples: int, stream: Stream) -> Array:
+def fresh_starts(data: DesignData, law: Law, cases: Cases, stream: Stream) -> Array:
     """Further uniform starts, so that the next law has enough design runs for its points."""
     wanted = data.heuristics.runs_per_point * more(law.points) / data.spec.verify.risk
-    missing = min(wanted, _MOST_CASES) - samples if data.spec.design.refine else 0
+    wanted = min(wanted, _MOST_CASES) if data.spec.design.refine else 0
+    missing = wanted - (cases.kind == START).sum()
     return data.reference.uniform(stream, range(max(int(missing / data.survey.share), 0)))
 
 

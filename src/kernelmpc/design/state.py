@@ -178,11 +178,20 @@ class History:
         close = last.attempt is not None and last.attempt.failure_rate <= spec.verify.risk
         return close or last.action != Action.POLISH or last.points >= spec.design.max_points
 
+    def overfitted(self) -> bool:
+        """Whether a law that performed has failed far more than `risk` of its fresh samples."""
+        rates = [each.attempt.failure_rate for each in self.rounds if each.attempt]
+        return max(rates, default=0) > 1.5 * self.data.spec.verify.risk
+
     def expected(self) -> Expected:
         """A law fails more often on fresh samples than on its own, the more so the larger it is."""
         last, risk = self.rounds[-1], self.data.spec.verify.risk
         overfit = risk * min(last.points / 32, 0.4)
         failures = max(1.5 * last.screening.failures / last.screening.samples, overfit)
+        # After a narrow miss, the mended law is little better, and needs a larger test.
+        rates = [each.attempt.failure_rate for each in self.rounds if each.attempt]
+        if rates and rates[-1] < risk:
+            failures = max(failures, 0.8 * rates[-1])
         unsafe = (last.search.unsafe + 0.5) / last.search.runs if last.search else 0
         return Expected(failures, unsafe)
 

@@ -18,6 +18,9 @@ from platformdirs import user_cache_path
 from kernelmpc.base.errors import KernelMpcError
 
 _SECONDS = 1800
+# The first that the compiler accepts. For a CPU with AVX-512, GCC 12.2 stores the constant
+# {a, a, 0, 0} as {a, a, a, a}, unless its stores are kept to 128 bits.
+_TUNINGS = ["-march=native", "-mstore-max=128"], ["-march=native"], ["-mcpu=native"], list[str]()
 
 
 def _run(command: list[str]) -> subprocess.CompletedProcess[str]:
@@ -31,7 +34,7 @@ def _probe() -> tuple[list[str], list[str], str] | None:
     for command in [shlex.split(chosen)] if chosen else [["cc"], ["gcc"], ["clang"]]:
         if not shutil.which(command[0]):
             continue
-        for tuning in (["-march=native"], ["-mcpu=native"], []):
+        for tuning in _TUNINGS:
             result = _run([*command, *tuning, "-dM", "-E", "-include", "math.h", "-x", "c", "-"])
             if result.returncode == 0 and "__GNUC__" in result.stdout:
                 return command, tuning, "\n".join(sorted(result.stdout.splitlines()))

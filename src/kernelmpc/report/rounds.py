@@ -15,6 +15,8 @@ def round_in_words(this: Round) -> str:
     law = "1 point" if this.points == 1 else f"{this.points} points"
     if this.guarded:
         law += " and a safety filter"
+    elif this.action == Action.FILTER:
+        law += " (a safety filter did not help)"
     if this.action in _DONE:
         law += f" ({_DONE[this.action]})"
     parts = [f"{screening.failures} of {screening.cases} design runs fail"]

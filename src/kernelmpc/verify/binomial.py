@@ -8,7 +8,7 @@ from kernelmpc.reach.sampling import theorem_samples
 from kernelmpc.spec.schema import Verify
 
 # A test grows by up to this factor, until a law that is as good as it seems is likely to pass.
-_MOST_FACTOR, _LIKELY = 8, 0.9
+_MOST_FACTOR, _LIKELY = 12, 0.9
 
 
 def claims(verify: Verify) -> list[str]:

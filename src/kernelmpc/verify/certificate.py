@@ -196,7 +196,7 @@ def certificate(
     rest = find_rest(problem, law)
     notices = survey.notices + comparison.notices + rest_notices(problem, law, rest)
     notices += mpc_notices(problem, claims[0]) if claims else []
-    notices += run_notices(problem, spec.design, law, solver, certified=certified)
+    notices += run_notices(problem, spec.design, law, solver, is_prior=best.law == verdicts[0].law)
     if not compiler.available() or (certified and not tested_source):
         notices.append("Warning: there was no C compiler, so the compiled code was not what ran.")
 

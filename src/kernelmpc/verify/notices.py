@@ -75,8 +75,9 @@ def mpc_notices(problem: Problem, claim: Claim) -> list[str]:
 
 
 def run_notices(
-    problem: Problem, design: Design, law: Law, solver: dict[str, int], *, certified: bool
+    problem: Problem, design: Design, law: Law, solver: dict[str, int], *, is_prior: bool
 ) -> list[str]:
+    """`is_prior` tells whether the law is the one that the design started from."""
     notices = [prior_notice(problem, design)]
     if law.safety_filter:
         notices.append(
@@ -84,11 +85,12 @@ def run_notices(
             f"states. That takes {len(law.safety_filter.steps)} operations in each call. "
             "With design.guard: false, the design does without."
         )
-    elif certified and not law.points:
+    elif not law.points:
         priors = {"lqr": "LQR", "linear": "linear fit", "none": "constant input"}
         prior = priors[prior_kind(problem, design)]
+        prior += "" if is_prior else " with a refitted gain"
         kind = f"clipped {prior}" if design.clip else prior
-        notices.append(f"The controller is the {kind}, with no kernel terms.")
+        notices.append(f"The controller is the {kind}, and has no kernel terms.")
     if solver["fallback"] > _MANY_FALLBACKS * solver["solves"]:
         share = percent_up(solver["fallback"] / solver["solves"], 2)
         notices.append(f"Warning: {share} of the MPC's solves were left to IPOPT.")
