@@ -33,8 +33,8 @@ from kernelmpc.reach.sampling import Stream
 from kernelmpc.verify.requirements import DIVERGENCE
 
 PLANTS = (
-    "ballbeam cartpole_region cartpole_short chen_allgower_region crane heading levitator "
-    "masses_region parking pmsm servo_steps unicycle_both_sides"
+    "ballbeam cartpole_region chen_allgower_region pmsm cartpole_short crane heading levitator "
+    "masses_region reactor_region servo_steps unicycle_both_sides"
 )
 # For each heuristic, the value that takes it out.
 WITHOUT: dict[str, Any] = {
@@ -57,7 +57,7 @@ WITHOUT: dict[str, Any] = {
     "near_misses": 0,
     "faces": 0,
 }
-UNSEEN = 50_000
+UNSEEN = 30_000
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,10 @@ def designed(data: DesignData, limit: float) -> Result:
 
 def variants(plant: str, seed: int, names: list[str], limit: float) -> dict[str, Result]:
     checked, results = check(problem_path(plant)), {}
-    data = collect(checked.problem, checked.spec.model_copy(update={"seed": seed}))
+    # A lower confidence and no proof leave the fit as it is, and spare most of the testing.
+    verify = checked.spec.verify.model_copy(update={"confidence": 0.99, "proof": "off"})
+    spec = checked.spec.model_copy(update={"seed": seed, "verify": verify})
+    data = collect(checked.problem, spec)
     for name in ["nothing", *names]:
         changes = {name: WITHOUT[name]} if name in WITHOUT else {}
         results[name] = designed(replace(data, heuristics=Heuristics(**changes)), limit)
@@ -103,7 +106,7 @@ def main() -> None:
     parser.add_argument("plants", nargs="*", default=PLANTS.split())
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
     parser.add_argument("--without", nargs="*", choices=WITHOUT, default=list(WITHOUT))
-    parser.add_argument("--limit", type=float, default=30, help="CPU seconds for each design")
+    parser.add_argument("--limit", type=float, default=12, help="CPU seconds for each design")
     options = parser.parse_args()
     with ProcessPoolExecutor() as pool:
         jobs = [

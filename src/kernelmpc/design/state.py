@@ -188,10 +188,10 @@ class History:
         last, risk = self.rounds[-1], self.data.spec.verify.risk
         overfit = risk * min(last.points / 32, 0.4)
         failures = max(1.5 * last.screening.failures / last.screening.samples, overfit)
-        # After a narrow miss, the mended law is little better, and needs a larger test.
+        # After narrow misses, a mended law is little better, and needs a larger test.
         rates = [each.attempt.failure_rate for each in self.rounds if each.attempt]
         if rates and rates[-1] < risk:
-            failures = max(failures, 0.8 * rates[-1])
+            failures = max(failures, rates[-1] * (1 - 0.5 / len(rates)))
         unsafe = (last.search.unsafe + 0.5) / last.search.runs if last.search else 0
         return Expected(failures, unsafe)
 
