@@ -15,35 +15,20 @@ parser.add_argument(
 parser.add_argument("--seeds", type=int, nargs="+", default=[0])
 parser.add_argument("--config", nargs="+", default=[], help="settings to change in every example")
 options = parser.parse_args()
-header(
-    "example",
-    "seed",
-    "certified",
-    "points",
-    "attempts",
-    "samples",
-    "failures",
-    "unsafe",
-    "worst gap",
-    "worst relative gap",
-    "seconds",
-    "MB",
-    "folder",
-)
+columns = "certified", "points", "attempts", "failed", "unsafe", "safety risk", "proof"
+header("example", "seed", *columns, "seconds", "MB", "folder")
 for example, seed in product(options.examples, options.seeds):
     outcome = run(example, "--config", f"seed={seed}", *options.config)
     record = outcome.certificate
-    relative = max((claim["relative_gap"]["max"] for claim in record["claims"]), default=None)
-    facts = [
-        record[key]
-        for key in ("certified", "points", "attempts", "samples", "failures", "unsafe_failures")
-    ]
+    safety = record["safety"] or dict.fromkeys(("failures", "samples", "risk"), 0)
     row(
         example,
         seed,
-        *facts,
-        record["cost_gap"]["max"],
-        relative,
+        *(record[key] for key in columns[:3]),
+        f"{record['failures']} of {record['samples']:,}",
+        f"{safety['failures']} of {safety['samples']:,}",
+        safety["risk"],
+        record["proof"]["status"],
         round(outcome.seconds),
         round(outcome.megabytes),
         outcome.folder,

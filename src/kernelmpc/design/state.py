@@ -175,7 +175,7 @@ class History:
     def worth_polishing(self) -> bool:
         """After a failed attempt: whether its failed samples alone may mend the law."""
         spec, last = self.data.spec, self.rounds[-1]
-        close = last.attempt is not None and last.attempt.failure_rate <= spec.verify.risk
+        close = last.attempt is not None and last.attempt.failure_rate <= spec.verify.risk / 2
         return close or last.action != Action.POLISH or last.points >= spec.design.max_points
 
     def overfitted(self) -> bool:
