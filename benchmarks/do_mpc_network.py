@@ -2,13 +2,15 @@
 
 python benchmarks/do_mpc_network.py results/vandevusse
 
-It needs PyTorch. do-mpc samples and trains with the settings of its example CSTR_approximate_mpc.
+It needs PyTorch. do-mpc builds and trains its network as in its example CSTR_approximate_mpc. The
+labels are drawn as its sampler draws them, but are solved by our solver, which is far quicker.
 Both controllers then run from the same feasible starts, and are judged as a certificate's run is.
 """
 
 import argparse
 import contextlib
 import io
+import pickle
 import time
 from pathlib import Path
 
@@ -16,12 +18,13 @@ import casadi as ca
 import do_mpc
 import numpy as np
 import torch
-from do_mpc.approximateMPC import AMPCSampler, ApproxMPC, Trainer
+from do_mpc.approximateMPC import ApproxMPC, Trainer
 from runs import header, problem_path, row, scratch
 
 import kernelmpc
 from kernelmpc.checks.problem import check
 from kernelmpc.design.collect import collect
+from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
 
 STATES = {"A": (0.1, 2), "B": (0.1, 2), "T": (50, 140), "jacket": (50, 140)}
@@ -56,18 +59,23 @@ def reactor_mpc() -> do_mpc.controller.MPC:
     return mpc
 
 
-def trained_network(samples: int, epochs: int) -> ApproxMPC:
-    np.random.seed(42)
+def write_labels(reference: Reference, samples: int) -> None:
+    """The MPC's inputs at uniform states and previous inputs, where it is feasible."""
+    low, high = np.array([*STATES.values(), *INPUTS.values()]).T
+    z = np.random.default_rng(42).uniform(low, high, (samples, len(low)))
+    z = z[reference.feasible(z)]
+    u = reference.mpc.start(persist=False)(z)
+    z, u = z[np.isfinite(u).all(1)], u[np.isfinite(u).all(1)]
+    labels = {"x0": z[:, : len(STATES)], "u_prev": z[:, len(STATES) :], "u0": u}
+    (folder := Path("sampling/reactor")).mkdir(parents=True)
+    (folder / "data_reactor_opt.pkl").write_bytes(pickle.dumps(labels))
+
+
+def trained_network(epochs: int) -> ApproxMPC:
     torch.manual_seed(42)
-    network = ApproxMPC(mpc := reactor_mpc())
+    network = ApproxMPC(reactor_mpc())
     network.settings.n_hidden_layers = 1
     network.setup()
-
-    sampler = AMPCSampler(mpc)
-    sampler.settings.closed_loop_flag, sampler.settings.trajectory_length = True, 1
-    sampler.settings.n_samples, sampler.settings.dataset_name = samples, "reactor"
-    sampler.setup()
-    sampler.default_sampling()
 
     trainer = Trainer(network)
     trainer.settings.dataset_name, trainer.settings.n_epochs = "reactor", epochs
@@ -88,10 +96,13 @@ parser.add_argument("--starts", type=int, default=4000)
 options = parser.parse_args()
 
 torch.set_num_threads(1)
+checked = check(problem_path("vandevusse"))
+data = collect(checked.problem, checked.spec)
 began = time.process_time()
 with contextlib.chdir(scratch()), contextlib.redirect_stdout(io.StringIO()):
-    network = trained_network(options.samples, options.epochs)
-print(f"do-mpc sampled and trained for {time.process_time() - began:.0f} CPU seconds.\n")
+    write_labels(data.reference, options.samples)
+    network = trained_network(options.epochs)
+print(f"Labels and training took {time.process_time() - began:.0f} CPU seconds.\n")
 
 
 def network_policy(z: np.ndarray) -> np.ndarray:
@@ -101,8 +112,6 @@ def network_policy(z: np.ndarray) -> np.ndarray:
 
 
 law = kernelmpc.load(options.results / "controller.json")
-checked = check(problem_path("vandevusse"))
-data = collect(checked.problem, checked.spec)
 reference, stream, rows = data.reference, Stream(0).child("network"), range(options.starts)
 cases = reference.run_counted(reference.uniform(stream, rows), reference.unknowns(stream, rows))[1]
 cases = cases[np.isfinite(cases.mpc_cost)]
