@@ -26,6 +26,7 @@ from kernelmpc.checks.problem import check
 from kernelmpc.design.collect import collect
 from kernelmpc.reach.cases import Reference
 from kernelmpc.reach.sampling import Stream
+from kernelmpc.verify.requirements import LIMITS
 
 STATES = {"A": (0.1, 2), "B": (0.1, 2), "T": (50, 140), "jacket": (50, 140)}
 INPUTS = {"flow": (5, 100), "heat": (-8500, 0)}
@@ -116,11 +117,14 @@ reference, stream, rows = data.reference, Stream(0).child("network"), range(opti
 cases = reference.run_counted(reference.uniform(stream, rows), reference.unknowns(stream, rows))[1]
 cases = cases[np.isfinite(cases.mpc_cost)]
 
-header("controller", "runs", "break a limit", "fail", "median extra cost", "mean extra cost")
+header("controller", "runs", "break a limit", "most often", "by, in the median", "extra cost")
 for name, policy in (
     (f"kernelmpc, {law.points} points", lambda z: law(np.nan_to_num(z))),
     (f"do-mpc's network, {network.net.count_params()} numbers", network_policy),
 ):
     judged = data.judge(policy, cases)[0]
-    median, mean = np.median(judged.gap / cases.mpc_cost), judged.gap.sum() / cases.mpc_cost.sum()
-    row(name, len(cases), judged.unsafe.sum(), judged.failed.sum(), f"{median:.1%}", f"{mean:.1%}")
+    beyond = judged.excess[:, LIMITS:] * data.requirements.room
+    i = int((beyond > 0).sum(0).argmax())
+    label, by = checked.problem.model.limits[i].label, np.median(beyond[beyond[:, i] > 0, i])
+    extra = judged.gap.sum() / cases.mpc_cost.sum()
+    row(name, len(cases), judged.unsafe.sum(), label, float(by), f"{extra:.1%}")
