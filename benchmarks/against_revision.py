@@ -4,7 +4,8 @@ python benchmarks/against_revision.py [PROBLEM ...] [--revision 9dfa5ea] [--comm
 
 A problem is a path, or the name of an example or of a file in benchmarks/plants/. Both sides get
 the same file and the same Python, one straight after the other. A revision that has no `simulate`
-is given `check` in its place. Memory is the peak of the largest process.
+is given `check` in its place. Its dependencies must be installed: 9dfa5ea needs tqdm.
+Memory is the peak of the largest process.
 """
 
 import argparse

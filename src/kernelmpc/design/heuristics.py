@@ -22,7 +22,7 @@ class Heuristics:
         restarts, local_trials, gradient_trials: allow those of the strategies in resize.py.
         finalists: how many of a round's trials are refined at length.
         hardenings: the most rounds spent on rare unsafe runs, without `verify.safety_risk`.
-        near_misses: how many of the closest safe runs each batch of the search adds to the cases.
+        near_misses: of every 4096 runs of the search, so many of the closest safe ones are kept.
         faces: how far a last batch of the search is stretched onto the initial set's faces.
     """
 

@@ -40,9 +40,11 @@ def excess_of(data: DesignData, law: Law, cases: Cases, length: int | None = Non
 def _batch(data: DesignData, law: Law, unit: Array, unknowns: Array) -> tuple[Cases, int]:
     """From points of the unit cube, the unsafe runs and near misses, and the former's count."""
     cases = Cases.searched(data.problem, data.problem.starts(unit), unknowns)
-    worst = excess_of(data, law, cases, data.spec.verify.steps)[:, DIVERGENCE:].max(1)
-    lost, near = np.flatnonzero(worst > 0), np.flatnonzero((worst <= 0) & (worst > _NEAR))
-    near = near[np.argsort(-worst[near], kind="stable")[: data.heuristics.near_misses]]
+    excess = excess_of(data, law, cases, data.spec.verify.steps)
+    unsafe, worst = excess[:, DIVERGENCE:].max(1) > 0, excess[:, LIMITS:].max(1, initial=-1)
+    lost, near = np.flatnonzero(unsafe), np.flatnonzero(~unsafe & (worst > _NEAR))
+    most = data.heuristics.near_misses * len(unit) // _BATCH
+    near = near[np.argsort(-worst[near], kind="stable")[:most]]
     lost = lost[data.reference.counts(cases.start[lost])]
     if data.reference.feasible_only:
         near = near[data.reference.feasible(cases.start[near])]
