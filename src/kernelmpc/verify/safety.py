@@ -54,7 +54,7 @@ class SafetyTest:
     def _argument_range(self, samples: int) -> Array:
         """From the first safe runs. With n of them, about 2 nz / n of all runs go beyond it."""
         low, high = [], []
-        for block in blocks(min(samples, _BATCH), max(self._batch // 3, 64)):
+        for block in blocks(min(samples, _BATCH), max(self._batch // 6, 64)):
             judgement, runs = self._shipped.run(*self._cases(block), None)
             seen = runs.seen[:, ~judgement.unsafe]
             low.append(seen.min((0, 1), initial=np.inf))

@@ -34,6 +34,8 @@ from kernelmpc.base.progress import forward_tasks, say, working
 _MARK = "\0"
 # One thread for linear algebra, so that no result depends on the number of cores.
 _ENVIRONMENT = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+# Otherwise glibc keeps the memory that each thread has freed for that thread alone.
+_ENVIRONMENT["MALLOC_ARENA_MAX"] = "1"
 # A worker that has grown past this many MB is replaced, so that jobs' leftovers do not add up.
 _RETIREMENT = 400
 # In seconds. A worker ends when its input is closed, unless it is stuck in a library's C code.
