@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from helpers import TINY, checked, data_for, designed
 
-from kernelmpc.design.loop import next_action, start
+from kernelmpc.design.loop import next_action
 from kernelmpc.design.state import History
-from kernelmpc.verify.notices import run_notices
 from kernelmpc.verify.records import Action, Outcome, Round, Screening, Search, best_round
 
 
@@ -96,10 +95,3 @@ def test_unsafe_runs_that_the_risk_would_allow_are_found_and_removed(tmp_path):
         u = state.fit.law(np.c_[x, v])[:, 0]
         x, v = x + 0.2 * v + 0.02 * u, v + 0.2 * u
         assert x.max() <= 1.16
-
-
-def test_a_refitted_gain_is_not_called_the_lqr(data):
-    law, counts = start(data).fit.law, {"fallback": 0, "solves": 1}
-    for is_prior in (True, False):
-        (notice,) = run_notices(data.problem, data.spec.design, law, counts, is_prior=is_prior)
-        assert ("refitted gain" in notice) != is_prior

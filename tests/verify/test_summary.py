@@ -250,3 +250,11 @@ def test_a_result_simulates_a_transfer_function_in_terms_of_its_output(tmp_path)
     step = 1 - np.exp(-np.maximum(table.index - 3, 0) / 5)
     assert table["y"].to_numpy() == pytest.approx(0.25 + step)
     assert not set(table) & set(model.states)
+
+
+@pytest.mark.parametrize("is_prior", [True, False])
+def test_a_refitted_gain_is_not_called_the_lqr(tiny, is_prior):
+    law = random_law(tiny.problem, "matern", 0, np.random.default_rng(0))
+    solver = {"solves": 1, "fallback": 0}
+    (notice,) = notices.run_notices(tiny.problem, tiny.spec.design, law, solver, is_prior=is_prior)
+    assert ("with a refitted gain" in notice) != is_prior
