@@ -21,6 +21,7 @@ _UNFILTERED = 4
 _SAFETY_MARGIN = 2.5
 # Once a law is safe enough, one of fewer points than this gets so many more rounds for its corners.
 _SMALL, _CORNER_ROUNDS = 8, 3
+# From this many points on, a law may fail half as many design runs again.
 _LARGE = 16
 
 
@@ -115,6 +116,9 @@ class History:
         risk = self.data.spec.verify.safety_risk
         return search.unsafe <= search.runs * (risk / _SAFETY_MARGIN if risk else 0.7 * SAFETY_AIM)
 
+    def _failure_rates(self) -> list[float]:
+        return [each.attempt.failure_rate for each in self.rounds if each.attempt]
+
     def _searches(self) -> list[Search]:
         return [each.search for each in self.rounds if each.search]
 
@@ -180,8 +184,7 @@ class History:
 
     def overfitted(self) -> bool:
         """Whether a law that performed has failed far more than `risk` of its fresh samples."""
-        rates = [each.attempt.failure_rate for each in self.rounds if each.attempt]
-        return max(rates, default=0) > 1.5 * self.data.spec.verify.risk
+        return max(self._failure_rates(), default=0) > 1.5 * self.data.spec.verify.risk
 
     def expected(self) -> Expected:
         """A law fails more often on fresh samples than on its own, the more so the larger it is."""
@@ -189,7 +192,7 @@ class History:
         overfit = risk * min(last.points / 32, 0.4)
         failures = max(1.5 * last.screening.failures / last.screening.samples, overfit)
         # After narrow misses, a mended law is little better, and needs a larger test.
-        rates = [each.attempt.failure_rate for each in self.rounds if each.attempt]
+        rates = self._failure_rates()
         if rates and rates[-1] < risk:
             failures = max(failures, rates[-1] * (1 - 0.5 / len(rates)))
         unsafe = (last.search.unsafe + 0.5) / last.search.runs if last.search else 0
@@ -200,7 +203,7 @@ class History:
         attempted = [i for i, each in enumerate(self.rounds) if each.attempt]
         # An attempt adds to the design data, so the losses then start anew.
         losses = [each.screening.loss for each in self.rounds[max(attempted, default=-1) + 1 :]]
-        rates = [each.attempt.failure_rate for each in self.rounds if each.attempt]
+        rates = self._failure_rates()
         if self.data.audit_failure:
             return "the MPC's solves failed the audit against IPOPT"
         if last.points >= options.max_points and not (
