@@ -36,9 +36,10 @@ def test_the_controller_gives_its_stored_inputs(folder):
     )
 
 
-def test_the_estimator_gives_its_stored_inputs():
-    running = kernelmpc.load(FIXTURES / "format_2_sensors/controller.json").start()
-    ticks = pd.read_csv(FIXTURES / "format_2_sensors/ticks.csv")
+@pytest.mark.parametrize("name", ["format_2_sensors", "format_3_sensors"])
+def test_the_estimator_gives_its_stored_inputs(name):
+    running = kernelmpc.load(FIXTURES / name / "controller.json").start()
+    ticks = pd.read_csv(FIXTURES / name / "ticks.csv")
     inputs = [running([reading]) for reading in ticks["encoder"]]
     np.testing.assert_allclose(inputs, ticks[["a", "b"]], atol=1e-12)
 
