@@ -40,6 +40,7 @@ PLANTS = (
 WITHOUT: dict[str, Any] = {
     "tolerance": 0,
     "runs_per_point": 0,
+    "overfit": 1e9,
     "free_share": 1,
     "safety_room": 0,
     "safety_weight": 1,

@@ -8,6 +8,7 @@ from helpers import TINY, checked, data_for, designed
 
 from kernelmpc.design.loop import next_action
 from kernelmpc.design.state import History
+from kernelmpc.spec.schema import Verify
 from kernelmpc.verify.records import Action, Outcome, Round, Screening, Search, best_round
 
 
@@ -43,8 +44,8 @@ FAILED = Outcome(number=1, samples=50, allowed_failures=0, c_source=None, failur
         ([round_of(Action.PRUNE, search=search(0))], Action.ATTEMPT),
         ([round_of(search=search(40))], Action.HARDEN),
         ([round_of(Action.HARDEN, search=search(40))] * 4, Action.ATTEMPT),
-        ([round_of(attempt=FAILED)], Action.POLISH),
-        ([round_of(Action.POLISH, attempt=FAILED)], Action.GROW),
+        ([round_of(attempt=FAILED)], Action.GROW),
+        ([round_of(points=200, attempt=FAILED)], Action.POLISH),
         ([round_of(attempt=FAILED), round_of(search=search(0))], Action.ATTEMPT),
         ([round_of(attempt=FAILED)] * 3, Action.GIVE_UP),
         ([round_of(failures=30)] * 3, Action.GIVE_UP),
@@ -53,6 +54,17 @@ FAILED = Outcome(number=1, samples=50, allowed_failures=0, c_source=None, failur
 )
 def test_what_follows_some_rounds(data, rounds, action):
     assert next_action(data, tuple(rounds)) == action
+
+
+def test_a_law_that_overfits_gets_more_runs_and_its_pruned_points_back(data):
+    data = replace(data, spec=data.spec.model_copy(update={"verify": Verify(steps=1, risk=0.1)}))
+    grown, pruned = round_of(points=4), round_of(Action.PRUNE, points=2, failures=2)
+    before = History(data, (grown, pruned))
+    after = History(data, (grown, pruned.updated(attempt=FAILED)))
+    assert (before.points_to_grow(), after.points_to_grow()) == (4, 8)
+    # 20 % of fresh runs fail, and 2 % of its own 100. That gap is to fall to a quarter of the risk.
+    assert before.cases_wanted() < 100
+    assert after.cases_wanted() == pytest.approx(100 * 0.18 / 0.025, abs=1)
 
 
 def test_no_attempt_is_made_after_a_failed_audit(data):

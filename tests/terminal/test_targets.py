@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_are
 from scipy.optimize import lsq_linear
 
+from kernelmpc.reach.settling import Settling
+from kernelmpc.reach.simulate import along
 from kernelmpc.solver.mpc import Mpc
 from kernelmpc.terminal import ingredients
 from kernelmpc.terminal.stored import read_terminal, write_terminal
@@ -129,6 +131,24 @@ def test_a_nonlinear_plant_goes_to_the_nearest_steady_state(tmp_path):
     assert drift < 1e-4
     assert "Some set-points cannot be reached" in result.file.notices[0]
     assert (result.problem.broken_targets(state) < 0).all()
+
+
+def test_an_output_on_its_way_to_a_set_point_out_of_reach_does_not_lag(tmp_path):
+    # x rests at u ≥ 0, so that the nearest steady state to a goal of −1 is 0.
+    problem = checked(
+        tmp_path,
+        TWO_TANKS,
+        plant={"dt": 1, "next": {"x": "0.5*x + 0.5*u"}},
+        parameters={"goal": {"range": [-1, 1]}},
+        states={"x": {"initial": [-1, 1]}},
+        outputs={"x": {"target": "goal"}},
+        inputs={"u": {"bounds": [0, 2]}},
+        mpc__offset_free=False,
+    ).problem
+    settling = Settling(10, 5, ["x"], np.array([np.nan]), *np.ones((3, 1)))
+    z = np.array([[0.3, -1], [-0.3, -1], [-1.2, -1], [0.2, 0.5]])
+    lags = along(problem, settling.lags(problem), z)[:, 0]
+    np.testing.assert_allclose(lags, [0.3, 0, -0.2, -0.3], atol=1e-6)
 
 
 def test_a_tank_that_would_run_dry_keeps_its_pump_on(tmp_path):

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 
 from kernelmpc.spec.schema import Verify
 from kernelmpc.verify.binomial import (
+    SequentialTest,
     allowed_failures,
-    attempt_samples,
     claims,
+    performance_test,
     significance,
     upper_bound,
 )
@@ -19,19 +20,46 @@ def at_most(k, n, p):
     return sum(math.comb(n, i) * p**i * (1 - p) ** (n - i) for i in range(k + 1))
 
 
+def chance_to_pass(test, rate, *, may_give_up, most=400):
+    """Exactly, by following the distribution of the failures from sample to sample."""
+    counts = np.arange(most)
+    needed, going, passed, samples = test.needed(counts), np.eye(most)[0], 0, 0
+    while going.sum() > 1e-14:
+        samples += 1
+        going = (1 - rate) * going + rate * np.r_[0, going[:-1]]
+        passed += going[needed <= samples].sum()
+        going[(needed <= samples) | (may_give_up & test.gives_up(counts, samples))] = 0
+    return passed
+
+
 @pytest.mark.parametrize("starts", ["all", "feasible"])
 @pytest.mark.parametrize("scope", ["trajectories", "hull"])
-@pytest.mark.parametrize(("risk", "confidence"), [(0.01, 1 - 1e-5), (0.3, 0.5), (1e-4, 0.9)])
+@pytest.mark.parametrize(("risk", "confidence"), [(0.05, 1 - 1e-5), (0.3, 0.5), (0.1, 0.9)])
 def test_all_attempts_and_statements_together_keep_the_confidence(starts, scope, risk, confidence):
     verify = Verify(steps=1, starts=starts, scope=scope, risk=risk, confidence=confidence)
     wrongly = 0
     for j in range(1, 100):
-        n, alpha = attempt_samples(verify, 1, j, risk / 3 * (j % 2)), significance(verify, j)
-        k = allowed_failures(n, risk, alpha)
-        assert k >= 0 and at_most(k + 1, n, risk) > alpha
+        alpha = passes = significance(verify, j)
+        if j < 4:
+            passes = chance_to_pass(performance_test(verify, 1, j), risk, may_give_up=False)
+            assert passes <= alpha
         # The bound on unsafe runs, and on a region that on the feasible share.
-        wrongly += len(claims(verify)) * at_most(k, n, risk) + alpha * (1 + (starts == "feasible"))
+        wrongly += len(claims(verify)) * passes + alpha * (1 + (starts == "feasible"))
     assert wrongly <= 1 - confidence
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.integers(0, 30), st.floats(1e-4, 0.9), st.floats(1e-9, 0.5))
+def test_the_samples_needed_are_the_fewest_that_will_do(failures, risk, alpha):
+    samples = int(SequentialTest(risk, alpha, 0).needed(np.array(failures)))
+    share = alpha / ((failures + 1) * (failures + 2))
+    assert at_most(failures, samples, risk) <= share * (1 + 1e-9)
+    assert samples == failures + 1 or at_most(failures, samples - 1, risk) > share * (1 - 1e-9)
+
+
+def test_a_fixed_test_allows_as_many_failures_as_it_can():
+    allowed = allowed_failures(3000, 0.01, 1e-4)
+    assert at_most(allowed, 3000, 0.01) <= 1e-4 < at_most(allowed + 1, 3000, 0.01)
 
 
 @settings(derandomize=True, deadline=None)
@@ -41,25 +69,9 @@ def test_the_upper_bound_is_where_so_few_failures_become_that_unlikely(failures,
     assert at_most(failures, failures + passes, bound) == pytest.approx(alpha, rel=1e-5)
 
 
-def test_by_simulation_a_law_just_above_the_risk_rarely_passes_however_often_it_is_tried():
-    verify, rng, designs = (
-        Verify(steps=1, risk=0.05, confidence=0.9),
-        np.random.default_rng(0),
-        20_000,
-    )
-
-    def passes(rate):
-        passed, seen = np.zeros(designs, bool), np.zeros(designs)
-        for j in range(1, 41):
-            # Each size depends on what the attempts before it saw.
-            sizes = [attempt_samples(verify, 2, j, guess) for guess in (0, 0.02)]
-            larger = (seen > 0.05).astype(int)
-            n, k = np.array(
-                [[n, allowed_failures(n, 0.05, significance(verify, j))] for n in sizes]
-            )[larger].T
-            failures = rng.binomial(n, rate)
-            passed, seen = passed | (failures <= k), failures / n
-        return passed.mean()
-
-    assert 0.01 < passes(0.0501) <= 0.05
-    assert passes(0.015) > 0.95
+@pytest.mark.parametrize(
+    ("number", "share", "least"), [(1, 0.2, 0.99), (1, 0.35, 0.9), (3, 0.5, 0.9)]
+)
+def test_a_law_well_within_the_risk_is_seldom_given_up(number, share, least):
+    test = performance_test(Verify(steps=1, risk=0.05), 1, number)
+    assert chance_to_pass(test, share * 0.05, may_give_up=True) > least

@@ -39,7 +39,8 @@ def test_an_old_certificate_keeps_its_keys_and_has_a_summary(path):
     stored = record(path)
     kept = Certificate.model_validate(stored).model_dump(mode="json", exclude_unset=True)
     assert kept == stored
-    assert "0 of those runs broke a limit or diverged" in text_of(stored)
+    old = stored["format_version"] < 3
+    assert ("0 of those runs broke a limit or diverged" in text_of(stored)) == old
     assert ("The claim ends after 10 steps" in text_of(stored)) == (stored["format_version"] == 1)
 
 
@@ -69,8 +70,10 @@ def test_an_excess_is_rounded_up(excess, size):
     assert summary_lines(OLD | broken)[0].endswith(f"in the worst run seen, {size}.")
 
 
-def test_failed_samples_are_counted_beside_those_that_were_allowed():
-    assert "2 of 33 fresh runs failed. The test allows 11." in text_of(OLD | {"failures": 2})
+def test_failed_samples_are_counted():
+    assert "2 of 33 fresh runs failed. That is few enough for the claim" in text_of(
+        OLD | {"failures": 2}
+    )
 
 
 def test_a_confidence_is_not_rounded_to_one():

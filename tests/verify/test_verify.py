@@ -1,19 +1,18 @@
 """A false certificate is the worst bug, so most of these tests are refusals."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import checked, data_for, reference_of
+from scipy.stats import binom
 
-from kernelmpc.base.errors import ProblemError
 from kernelmpc.design.jumps import find_jump
 from kernelmpc.design.prior import prior_law
-from kernelmpc.reach.cases import BOX
+from kernelmpc.reach.cases import BOX, START
 from kernelmpc.reach.sampling import Stream
 from kernelmpc.solver.mpc import MpcRun
-from kernelmpc.verify.attempt import Expected, attempt
+from kernelmpc.verify.attempt import attempt
 from kernelmpc.verify.shipped import Shipped
 
 # x⁺ = x + u from x in [0, 1], with a cost gap that nothing reaches.
@@ -37,9 +36,8 @@ def linear_law(folder, gain, *, settles=False, **changes):
     return data, replace(prior_law(data), gain=np.full((1, 1, 1), gain), limits=unclipped)
 
 
-def outcome_of(data, law, number=1, threads=1, expected=None):
-    expected = expected or Expected()
-    return attempt(data.reference, data.judge, data.spec, law, number, expected, threads)[0]
+def outcome_of(data, law, number=1, threads=1, unsafe_rate=0):
+    return attempt(data.reference, data.judge, data.spec, law, number, unsafe_rate, threads)[0]
 
 
 def tried(folder, gain, **changes):
@@ -55,11 +53,29 @@ def test_a_controller_that_fails_at_three_times_the_risk_is_refused(tmp_path, se
     assert outcome.failure.start[0] > 0.97
 
 
+def test_a_poor_controller_is_given_up_long_before_a_good_one_would_pass(tmp_path):
+    outcome = tried(tmp_path, -2 / 0.95, verify__risk=0.001, **ONE_STEP)
+    assert not outcome.claims and outcome.samples < 1000
+    assert outcome.failure_rate == pytest.approx(0.05, abs=0.025)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_each_failure_lengthens_the_test_and_it_ends_at_the_first_sample_that_it_may(
+    tmp_path, threads
+):
+    # |u| exceeds 2 from 0.3 % of the starts.
+    (claim,) = outcome_of(*linear_law(tmp_path, -2 / 0.997, **ONE_STEP), 2, threads).claims
+    k, n = claim.failures, claim.samples
+    share = 6e-5 / (2 * np.pi) ** 2 / 2 / ((k + 1) * (k + 2))
+    assert k == len(claim.failed_runs) > 3
+    assert binom.cdf(k, n, 0.01) <= share < binom.cdf(k, n - 1, 0.01)
+
+
 def test_a_safe_controller_passes_with_its_own_figures(tmp_path):
     outcome = tried(tmp_path, -1)
     (claim,) = outcome.claims
-    # No failure among n samples shows a risk of 1 % once 0.99ⁿ is below half of 6e-5 / π².
-    assert claim.samples == int(np.ceil(np.log(3e-5 / np.pi**2) / np.log(0.99)))
+    # No failure among n samples shows a risk of 1 % once 0.99ⁿ is below a quarter of 6e-5 / π².
+    assert claim.samples == int(np.ceil(np.log(1.5e-5 / np.pi**2) / np.log(0.99)))
     np.testing.assert_allclose(claim.input_range, [[-1, 0]], atol=0.01)
     assert (outcome.safety.failures, outcome.safety.worst) == (0, {})
     assert (1 - outcome.safety.risk) ** outcome.safety.samples == pytest.approx(3e-5 / np.pi**2)
@@ -143,7 +159,7 @@ def test_each_attempt_and_each_law_gets_fresh_samples(tmp_path):
 def test_a_few_failures_pass_and_are_reported_unless_the_scope_is_hull(tmp_path):
     # |u| exceeds 2 from 0.1 % of the starts.
     rare = linear_law(tmp_path, -2 / 0.999, verify__risk=0.005, **ONE_STEP)
-    outcome = outcome_of(*rare, expected=Expected(0.001))
+    outcome = outcome_of(*rare)
     (claim,) = outcome.claims
     assert claim.failures == claim.unsafe_failures == len(claim.failed_runs) > 0
     assert all(run.start[0] > 0.999 for run in claim.failed_runs)
@@ -158,9 +174,7 @@ def test_a_few_failures_pass_and_are_reported_unless_the_scope_is_hull(tmp_path)
 @pytest.mark.parametrize(("safety_risk", "passes"), [(5e-4, False), (1e-2, True)])
 def test_nothing_passes_without_the_safety_risk_that_is_asked_for(tmp_path, safety_risk, passes):
     changes = {"verify__risk": 0.2, "verify__safety_risk": safety_risk}
-    outcome = outcome_of(
-        *linear_law(tmp_path, -2 / 0.999, **changes, **ONE_STEP), 1, 1, Expected(0.01, 0.001)
-    )
+    outcome = outcome_of(*linear_law(tmp_path, -2 / 0.999, **changes, **ONE_STEP), 1, 1, 0.001)
     assert bool(outcome.claims) == passes
     assert (outcome.safety.risk <= safety_risk) == passes
 
@@ -178,21 +192,21 @@ def test_on_a_region_the_bound_is_about_the_starts_that_count(tmp_path):
     # The MPC holds x from x ≤ 0.5 alone, and this law from x ≤ 0.495. It loses 1 % of those starts.
     data, law = linear_law(tmp_path, -1.5, verify__steps=20, **UNSTABLE | {"mpc": {"horizon": 20}})
     law = replace(law, limits=np.array([[-0.495, 2]]))
-    outcome = outcome_of(data, law, expected=Expected(0.01))
+    outcome = outcome_of(data, law)
     assert 0.01 < outcome.safety.risk < 0.025
     assert 0.35 < outcome.safety.feasible_share < 0.5
 
 
-def test_an_mpc_that_fails_after_the_claims_steps_gets_advice_that_works(tmp_path):
-    changes = UNSTABLE | {"mpc": {"horizon": 2}}
-    steps, refusals = 1, 0
-    for _ in range(4):
-        try:
-            data = data_for(checked(tmp_path, LINE, verify__steps=steps, **changes))
-            break
-        except ProblemError as error:
-            steps, refusals = int(re.search(r"verify.steps: (\d+)", str(error))[1]), refusals + 1
-    assert refusals and 0.4 < data.survey.share < 0.6
+def test_starts_from_which_the_mpc_fails_after_the_claims_steps_do_not_count(tmp_path):
+    # From x > 0.5 nothing holds x, which passes 1 once 2ᵏ (x − 0.5) > 0.5.
+    data = data_for(checked(tmp_path, LINE, verify__steps=1, **UNSTABLE | {"mpc": {"horizon": 2}}))
+    assert 0.4 < data.survey.share < 0.6
+    notice = "So a start counts as feasible only if the MPC keeps its limits for"
+    assert notice in data.survey.notices[-1]
+    starts = np.array([[0.45], [0.505], [0.55]])
+    assert data.reference.feasible(starts).all()
+    assert data.reference.counts(starts).tolist() == [True, False, False]
+    assert data.cases.start[data.cases.kind == START].max() < 0.505
 
 
 def test_states_in_the_boxes_answer_for_a_limit_that_inputs_share(tmp_path):

@@ -15,7 +15,6 @@ LOOP_SOURCES = [f"{EXPORT}.h", f"{EXPORT}.c", f"{EXPORT}_step.c"]
 rule stress:
     input:
         **PROOF_DATA,
-        survey=rules.sample.output.survey,
     output:
         comparison=f"{OUT}/stress.json",
         paths=f"{OUT}/paths.parquet",

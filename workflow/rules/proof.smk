@@ -1,7 +1,7 @@
 """The proof of the best round's law, for every start and all time. docs/proof.md describes it."""
 
 PROOF = f"{OUT}/proof"
-PROOF_DATA = DESIGN_SETTINGS | {"fit": best_fit}
+PROOF_DATA = DESIGN_SETTINGS | SURVEY | {"fit": best_fit}
 # One job proves on all of its cores. Shards spread the proof over the nodes of a cluster.
 PROOF_SHARDS = [f"{PROOF}/{i}-of-{SPEC.shards}/pieces.parquet" for i in range(SPEC.shards)]
 LONG_PROOF = SPEC.verify.proof == "required" and SPEC.shards == 1

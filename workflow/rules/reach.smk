@@ -50,6 +50,7 @@ rule simulate:
         settings=settings_file("reach"),
         terminal=TERMINAL,
         starts=rules.sample.output.starts,
+        survey=rules.sample.output.survey,
     output:
         runs=f"{OUT}/trajectories.parquet",
         cases=f"{OUT}/references.parquet",

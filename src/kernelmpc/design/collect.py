@@ -36,6 +36,7 @@ def collect(problem: Problem, spec: DesignSpec, threads: int = 1) -> DesignData:
     reference = Reference(problem, verify.steps, feasible_only=verify.starts == "feasible")
     runs, noisy = design_samples(spec, nz), noisy_samples(spec, nz)
     seen = survey(reference, seed, runs)
+    reference.kept_steps = seen.kept_steps
     starts = design_starts(reference, seed, round(runs / seen.share))
     explored = explore(reference, seed, starts, noisy if noisy < runs else len(starts), threads)
     source = spec.design.candidates

@@ -10,6 +10,7 @@ class Heuristics:
     Attributes:
         tolerance: a law gets an attempt if its design runs fail at most this share of the risk.
         runs_per_point: the design runs, times the risk, for each point. Fewer would be overfitted.
+        overfit: the share of the risk by which fresh runs may fail more often than design runs.
         free_share: of each allowance for performance, what a run may use at no loss.
         safety_room: of each limit's room, what a run must leave unused to add no loss.
         safety_weight: of the residuals of limits and divergence, against those of performance.
@@ -28,6 +29,7 @@ class Heuristics:
 
     tolerance: float = 0.4
     runs_per_point: float = 1.5
+    overfit: float = 0.25
     free_share: float = 0.7
     safety_room: float = 0.3
     safety_weight: float = 2.0

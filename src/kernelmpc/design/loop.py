@@ -67,7 +67,7 @@ def next_action(data: DesignData, rounds: tuple[Round, ...]) -> Action:
         return Action.GIVE_UP
     if last.attempt and options.refine and last.safety:
         return Action.HARDEN
-    if last.attempt and options.refine and history.worth_polishing():
+    if last.attempt and options.refine and last.points >= options.max_points:
         return Action.POLISH
     return Action.FILTER if history.worth_filtering() else Action.GROW
 
@@ -86,7 +86,7 @@ def select(data: DesignData, state: State) -> Selection:
     stream, failed = state.stream(data, "select"), none
     if data.spec.design.counterexamples:
         failed = worst_starts(data, cases, excess_of(data, law, cases))
-    fresh = fresh_starts(data, law, cases, stream)
+    fresh = fresh_starts(data, cases, History(data, state.rounds).cases_wanted(), stream)
     return Selection(best_candidates(data, law, stream), failed, fresh)
 
 
@@ -116,9 +116,10 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
     trials = Trials(refiner, labels, state.stream(data, "refit"), threads)
     if action == Action.HARDEN:
         trial = trials.harden(fit.law, history.points_to_harden())
+    elif action == Action.GROW:
+        trial = trials.grow(fit.law, history.points_to_grow())
     else:
-        steps = {Action.GROW: trials.grow, Action.POLISH: trials.polish, Action.PRUNE: trials.prune}
-        trial = steps[action](fit.law)
+        trial = trials.prune(fit.law) if action == Action.PRUNE else trials.polish(fit.law)
     return Fit.of(losses.parameters.decode(trial.theta))
 
 
@@ -140,9 +141,9 @@ def verify(data: DesignData, state: State, threads: int = 1) -> State:
         state = state.noting(search=search).with_cases(found)
     if next_action(data, state.rounds) == Action.ATTEMPT:
         history = History(data, state.rounds)
-        number, expected = history.attempts + 1, history.expected()
+        number, unsafe_rate = history.attempts + 1, history.unsafe_rate()
         outcome, found, samples = attempt(
-            data.reference, data.judge, data.spec, law, number, expected, threads
+            data.reference, data.judge, data.spec, law, number, unsafe_rate, threads
         )
         state = state.noting(attempt=outcome).with_cases(found, samples)
     action = next_action(data, state.rounds)

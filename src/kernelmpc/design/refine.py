@@ -12,9 +12,9 @@ from kernelmpc.reach.explore import Labels
 from kernelmpc.verify.requirements import COST, DIVERGENCE, LIMITS
 
 # A pass takes so many steps on the worst cases, on as many that were bad before, and on others.
-_WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 10
+_WORST, _RANDOM, _STEPS_PER_PASS = 400, 200, 5
 # Refinement ends when this many passes have not lowered the rank by a tenth.
-_PATIENCE = 3
+_PATIENCE = 5
 # In a trial's rank a failed run counts 1. These weigh the loss, and each failure too many.
 _LOSS_SHARE, _BEYOND_TOLERANCE = 0.3, 10
 # An error in a label counts linearly beyond this share of the input's scale, since κ may jump.

@@ -144,9 +144,9 @@ class Trials:
             return found[0]
         return self._refined([trial.theta for trial in found[: self.data.heuristics.finalists]])
 
-    def grow(self, law: Law) -> Trial:
-        """The best of `design.trials` laws of the next size."""
-        return self._best_of_size(law, more(law.points), self.data.spec.design.trials)
+    def grow(self, law: Law, count: int) -> Trial:
+        """The best of `design.trials` laws of so many points."""
+        return self._best_of_size(law, count, self.data.spec.design.trials)
 
     def polish(self, law: Law) -> Trial:
         """The law, refined further with the points that it has."""

@@ -8,7 +8,6 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.base.parallel import in_order
 from kernelmpc.controller.law import Law
 from kernelmpc.design.data import DesignData
-from kernelmpc.design.resize import more
 from kernelmpc.reach.cases import SEARCHED, START, Cases, Reference
 from kernelmpc.reach.explore import Labels
 from kernelmpc.reach.sampling import Stream, nominal_unknowns
@@ -18,7 +17,6 @@ from kernelmpc.spec.scores import Evidence, total_score
 _FAILED_RUNS, _LABELS = 48, 900
 # States closer than this, in units of reach, are not both worth a trial.
 _APART = 0.15
-_MOST_CASES = 20_000
 
 
 @dataclass(frozen=True)
@@ -84,11 +82,9 @@ def worst_starts(data: DesignData, cases: Cases, excess: Array) -> Array:
     return cases.start[spread(cases.start, merit, count, data.reach)]
 
 
-def fresh_starts(data: DesignData, law: Law, cases: Cases, stream: Stream) -> Array:
-    """Further uniform starts, so that the next law has enough design runs for its points."""
-    wanted = data.heuristics.runs_per_point * more(law.points) / data.spec.verify.risk
-    wanted = min(wanted, _MOST_CASES) if data.spec.design.refine else 0
-    missing = wanted - (cases.kind == START).sum()
+def fresh_starts(data: DesignData, cases: Cases, wanted: int, stream: Stream) -> Array:
+    """Further uniform starts, so that the next law has as many design runs as are `wanted`."""
+    missing = wanted - (cases.kind == START).sum() if data.spec.design.refine else 0
     return data.reference.uniform(stream, range(max(int(missing / data.survey.share), 0)))
 
 

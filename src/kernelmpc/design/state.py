@@ -10,7 +10,7 @@ from kernelmpc.design.interpolate import Fit
 from kernelmpc.design.resize import more
 from kernelmpc.reach.cases import START, Cases
 from kernelmpc.reach.sampling import Stream
-from kernelmpc.verify.attempt import SAFETY_AIM, Expected
+from kernelmpc.verify.attempt import SAFETY_AIM
 from kernelmpc.verify.records import Action, Round, Screening, Search
 
 # A loss or a failure rate is progress if it is below this share of the best so far.
@@ -23,6 +23,8 @@ _SAFETY_MARGIN = 2.5
 _SMALL, _CORNER_ROUNDS = 8, 3
 # From this many points on, a law may fail half as many design runs again.
 _LARGE = 16
+# The design runs grow by up to this factor after a failed attempt, and to this number in all.
+_MOST_MORE, _MOST_CASES = 10, 20_000
 
 
 @dataclass(frozen=True)
@@ -142,6 +144,11 @@ class History:
             return False
         return spent < heuristics.hardenings and self._searches_stalled() < (2 if safe else 3)
 
+    def points_to_grow(self) -> int:
+        """The next size. A law that has overfitted was pruned, if at all, on too few runs."""
+        sizes = [each.points for each in self.rounds]
+        return more(max(sizes) if self.overfitted() else sizes[-1]) if sizes else 1
+
     def points_to_harden(self) -> int:
         """Where unsafe runs are far from rare enough, the smallest sizes are skipped."""
         last = self.rounds[-1]
@@ -176,27 +183,28 @@ class History:
         grown = last.action == Action.GROW and last.points > 1
         return self.data.spec.design.prune and grown and not self.attempts
 
-    def worth_polishing(self) -> bool:
-        """After a failed attempt: whether its failed samples alone may mend the law."""
-        spec, last = self.data.spec, self.rounds[-1]
-        close = last.attempt is not None and last.attempt.failure_rate <= spec.verify.risk / 2
-        return close or last.action != Action.POLISH or last.points >= spec.design.max_points
+    def cases_wanted(self) -> int:
+        """How many uniform starts the next law is fitted to.
+
+        A law fails more often on fresh samples than on its own. That difference falls in inverse
+        proportion to the number of its own, so a failed attempt shows how many are needed.
+        """
+        options, risk = self.data.heuristics, self.data.spec.verify.risk
+        wanted = options.runs_per_point * self.points_to_grow() / risk
+        if self.rounds and (attempt := self.rounds[-1].attempt):
+            own = self.rounds[-1].screening
+            overfit = attempt.failure_rate * own.samples - own.failures
+            wanted = max(wanted, min(overfit / (options.overfit * risk), _MOST_MORE * own.samples))
+        return int(min(wanted, _MOST_CASES))
 
     def overfitted(self) -> bool:
         """Whether a law that performed has failed far more than `risk` of its fresh samples."""
         return max(self._failure_rates(), default=0) > 1.5 * self.data.spec.verify.risk
 
-    def expected(self) -> Expected:
-        """A law fails more often on fresh samples than on its own, the more so the larger it is."""
-        last, risk = self.rounds[-1], self.data.spec.verify.risk
-        overfit = risk * min(last.points / 32, 0.4)
-        failures = max(1.5 * last.screening.failures / last.screening.samples, overfit)
-        # After narrow misses, a mended law is little better, and needs a larger test.
-        rates = self._failure_rates()
-        if rates and rates[-1] < risk:
-            failures = max(failures, rates[-1] * (1 - 0.5 / len(rates)))
-        unsafe = (last.search.unsafe + 0.5) / last.search.runs if last.search else 0
-        return Expected(failures, unsafe)
+    def unsafe_rate(self) -> float:
+        """How often the last law is unsafe, as far as the search shows."""
+        search = self.rounds[-1].search
+        return (search.unsafe + 0.5) / search.runs if search else 0
 
     def reason_to_give_up(self) -> str | None:
         options, last = self.data.spec.design, self.rounds[-1]

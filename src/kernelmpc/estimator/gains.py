@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from itertools import pairwise, product
 
 import casadi as ca
 import numpy as np
@@ -23,7 +23,11 @@ from kernelmpc.estimator.linear import Linearised, detectable_part, slope_at_tar
 from kernelmpc.estimator.robustness import small_gain
 from kernelmpc.mpc.problem import Problem
 
-FIRST_GAINS = 3
+# The counts of readings at which the gain changes, until it is the steady one.
+_SHORT_START, _LONG_START = (1, 2, 3), (1, 2, 3, 4, 6, 9, 14, 21, 32)
+FIRST_READINGS = _SHORT_START[-1]
+# A long start makes the C larger, so its cost is multiplied by this.
+_LONG_PRICE = 2
 # The candidates: Kalman gains for this process noise on the constants, in scales, and this share
 # of it on the states.
 _DRIFTS, _SHARES = np.geomspace(1e-6, 1, 13), (1, 0.1, 0.01, 0.001)
@@ -43,13 +47,21 @@ class Gains:
     """From the innovation to the correction of ξ, in the user's units: each (ξ, readings).
 
     Attributes:
-        first: those of the first readings, which make use of the initial set.
+        first: those that make use of the initial set, by the count of readings at which each ends.
         varying: `ExactReadings.correction`, if the plant is too nonlinear for `steady`.
     """
 
-    first: list[Array]
+    first: dict[int, Array]
     steady: Array
     varying: Callable[[ca.SX, ca.SX, ca.SX], ca.SX] | None = None
+
+    def held(self, ends: tuple[int, ...]) -> "Gains":
+        """From a gain for each reading, one for each stretch of them: that of its middle."""
+        first = {end: self.first[(begin + end + 1) // 2] for begin, end in pairwise((0, *ends))}
+        return Gains(first, self.steady)
+
+    def mapped(self, convert: Callable[[Array], Array]) -> "Gains":
+        return Gains({end: convert(gain) for end, gain in self.first.items()}, convert(self.steady))
 
 
 def _kalman_gain(covariance: Array, c: Array, noise: Array) -> Array:
@@ -95,8 +107,8 @@ def _estimated(problem: Problem, system: Linearised) -> Array:
 
 def _kalman_candidates(
     problem: Problem, system: Linearised, kept: Array, noise: Array
-) -> Iterator[list[Array]]:
-    """The first gains and then the steady one, for each made-up process noise."""
+) -> Iterator[Gains]:
+    """For each made-up process noise, the Kalman filter's gains, reading by reading."""
     a, c, g = kept.T @ system.a @ kept, system.c @ kept, kept.T @ system.g
     initial = _initial_covariance(problem, system)
     sizes = np.where(_estimated(problem, system), 1, _KNOCK)
@@ -105,12 +117,12 @@ def _kalman_candidates(
         made_up = kept.T * drift * np.where(constants, sizes, share)
         process, gains = g @ g.T + made_up @ made_up.T, []
         covariance = kept.T @ initial @ kept + process
-        for _ in range(FIRST_GAINS):
+        for _ in range(_LONG_START[-1]):
             gains.append(_kalman_gain(covariance, c, noise))
             covariance = a @ (covariance - gains[-1] @ c @ covariance) @ a.T + process
         with suppress(np.linalg.LinAlgError, ValueError):
-            gains.append(_kalman_gain(solve_discrete_are(a.T, c.T, process, noise), c, noise))
-            yield [kept @ gain for gain in gains]
+            steady = _kalman_gain(solve_discrete_are(a.T, c.T, process, noise), c, noise)
+            yield Gains(dict(enumerate(gains, 1)), steady).mapped(kept.__matmul__)
 
 
 def _summed(step: Array, covariance: Array) -> Array:
@@ -121,9 +133,9 @@ def _summed(step: Array, covariance: Array) -> Array:
 
 
 def _best(
-    problem: Problem, system: Linearised, kept: Array, noise: Array, candidates: list[list[Array]]
+    problem: Problem, system: Linearised, kept: Array, noise: Array, candidates: list[Gains]
 ) -> int:
-    """Which candidate costs least. Each is a list of first gains and then the steady one."""
+    """Which candidate costs least."""
     model, to_input = problem.model, _input_errors(problem, system)
     a, c, g = kept.T @ system.a @ kept, system.c @ kept, kept.T @ system.g
     initial = kept.T @ _initial_covariance(problem, system) @ kept
@@ -133,23 +145,29 @@ def _best(
     steps = np.where(_estimated(problem, system), 1 / 3, _KNOCK**2)
     events, weights = kept.T * steps @ kept + _STEPS * g @ g.T, to_input @ kept
 
-    def cost(gains: list[Array]) -> float:
-        *first, steady = (kept.T @ gain for gain in gains)
-        left, covariance = np.eye(len(a)) - steady @ c, initial
+    def cost(candidate: Gains) -> float:
+        gains = candidate.mapped(kept.T.__matmul__)
+        steady, covariance, early = gains.steady, initial, np.zeros_like(initial)
+        left = np.eye(len(a)) - steady @ c
         if np.abs(np.linalg.eigvals(left @ a)).max(initial=0) >= 1:
             return np.inf
-        for gain in first:
+        for reading in range(max(gains.first, default=0)):
+            gain = next(gain for end, gain in gains.first.items() if reading < end)
             stays = np.eye(len(a)) - gain @ c
-            covariance = a @ (stays @ covariance @ stays.T + gain @ noise @ gain.T) @ a.T
+            corrected = stays @ covariance @ stays.T + gain @ noise @ gain.T
+            covariance = a @ corrected @ a.T
+            if reading >= FIRST_READINGS:
+                early += corrected
         entering = left @ (covariance + events) @ left.T + _STEPS * steady @ noise @ steady.T
-        return float(np.trace(weights @ _summed(left @ a, entering) @ weights.T))
+        errors = np.trace(weights @ (early + _summed(left @ a, entering)) @ weights.T)
+        return float(errors) * (_LONG_PRICE if len(gains.first) > FIRST_READINGS else 1)
 
     costs = np.array([cost(gains) for gains in candidates])
     if not np.isfinite(costs).any():
         raise ProblemError(("sensors",), "no stable estimator was found. Add a sensor.")
     if model.spec.offset_free and problem.terminal.K is not None:
         peak = small_gain(problem, system, to_input)
-        costs *= [max(1, peak(gains[-1]) / _SAFE_PEAK) ** _PEAK_POWER for gains in candidates]
+        costs *= [max(1, peak(gains.steady) / _SAFE_PEAK) ** _PEAK_POWER for gains in candidates]
     return int(np.nanargmin(costs))
 
 
@@ -163,10 +181,15 @@ def estimator_gains(problem: Problem, system: Linearised) -> Gains:
 
     if not model.reads_states:
         candidates = list(_kalman_candidates(problem, system, kept, noise))
-        *first, steady = map(in_units, candidates[_best(problem, system, kept, noise, candidates)])
-        return Gains(first, steady)
+        short = [candidate.held(_SHORT_START) for candidate in candidates]
+        chosen = _best(problem, system, kept, noise, short)
+        # The first gains are too high to be robust, so a file that expects model errors has few.
+        ends = [_SHORT_START] if model.spec.offset_free else [_SHORT_START, _LONG_START]
+        starts = [candidates[chosen].held(each) for each in ends]
+        return starts[_best(problem, system, kept, noise, starts)].mapped(in_units)
     exact = ExactReadings(problem, system)
     rates = np.geomspace(min(_SLOWEST_RATE, 3 / model.spec.mpc.horizon), 1, 12).tolist()
-    rate = rates[_best(problem, system, kept, noise, [[exact.gain(rate)] for rate in rates])]
+    candidates = [Gains({}, exact.gain(rate)) for rate in rates]
+    rate = rates[_best(problem, system, kept, noise, candidates)]
     varying = None if exact.gain_suffices(rate) else partial(exact.correction, rate)
-    return Gains([], in_units(exact.gain(rate)), varying)
+    return Gains({}, in_units(exact.gain(rate)), varying)

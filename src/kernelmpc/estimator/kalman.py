@@ -16,7 +16,7 @@ from kernelmpc.base.arrays import Array
 from kernelmpc.controller.step import StepFunction
 from kernelmpc.controller.wrapping import wrapped_expression
 from kernelmpc.estimator.dead_time import DelayLines
-from kernelmpc.estimator.gains import FIRST_GAINS, estimator_gains, prediction
+from kernelmpc.estimator.gains import FIRST_READINGS, estimator_gains, prediction
 from kernelmpc.estimator.linear import check_detectable, linearise, slope_at_target, tracked_values
 from kernelmpc.mpc.problem import Problem, Terminal
 from kernelmpc.native.instructions import record
@@ -77,6 +77,7 @@ class _Estimator:
         last = model.nz + model.nu if self._gains.varying else 0
         self._cuts = np.cumsum([0, model.nz, self._system.biases.shape[1], len(self._lines), last])
         self.size = int(self._cuts[-1])
+        self.counted_readings = max(self._gains.first, default=FIRST_READINGS)
 
     def _parts(self, estimate: ca.SX) -> list[ca.SX]:
         return [ca.SX(part) for part in ca.vertsplit(estimate, self._cuts.tolist())]
@@ -133,8 +134,8 @@ class _Estimator:
         if gains.varying:
             return system.scale * gains.varying(innovation / system.sizes, last[:nz], last[nz:])
         change = _times(gains.steady, innovation)
-        for k, gain in enumerate(gains.first):
-            change = ca.if_else(ca.floor(tick) == k, _times(gain, innovation), change)
+        for end, gain in reversed(gains.first.items()):
+            change = ca.if_else(tick < end, _times(gain, innovation), change)
         return change
 
     def _biased(self, z: ca.SX, biases: ca.SX) -> ca.SX:
@@ -209,10 +210,11 @@ def _build(problem: Problem) -> Memory:
         after[: model.nx], rest = model.x, ca.SX(0, 1)
         coast[: model.nx] = ca.substitute(model.z - problem.error, model.z, coast)[: model.nx]
 
-    # The first gains are made for readings in a row, so a gap among them starts them over.
+    # The very first gains are made for readings in a row, so a gap among them starts them over.
     read = ca.SX.sym("read")
-    counted = ca.fmin(ca.floor(tick) + 1, FIRST_GAINS)
-    later = ca.if_else(ca.logic_or(read, tick == FIRST_GAINS), counted, 0.5)
+    most = estimator.counted_readings if estimator else FIRST_READINGS
+    counted = ca.fmin(ca.floor(tick) + 1, most)
+    later = ca.if_else(read, counted, ca.if_else(tick < FIRST_READINGS, 0.5, tick))
     centre = problem.starts(np.full((1, nz), 0.5))[0]
     return Memory(
         readings=[*model.sensor_names, *(model.arguments[i] for i in told)],

@@ -75,13 +75,16 @@ class Reference:
     Args:
         compiled: use the batch solver. For a handful of solves, compiling it is not worth the wait.
         feasible_only: starts count only if the MPC is feasible there. Otherwise it must be.
+
+    Attributes:
+        kept_steps: for so many steps the MPC must then keep its limits, if more than `steps`.
     """
 
     def __init__(
         self, problem: Problem, steps: int, *, compiled: bool = True, feasible_only: bool = False
     ) -> None:
         self.problem, self.steps, self._compiled = problem, steps, compiled
-        self.feasible_only = feasible_only
+        self.feasible_only, self.kept_steps = feasible_only, 0
 
     @cached_property
     def mpc(self) -> Mpc:
@@ -118,7 +121,8 @@ class Reference:
         return 10 * SLACK_TOLERANCE * self.problem.size(g)
 
     def _keeps_limits(self, starts: Array) -> Array:
-        nominal = nominal_unknowns(self.problem.model, self.steps, len(starts))
+        steps = max(self.steps, self.kept_steps)
+        nominal = nominal_unknowns(self.problem.model, steps, len(starts))
         runs = self.simulator.run(self.mpc.start(persist=False), starts, nominal, exact=True)
         return ~self.breaks_limit(runs).max((0, 2), initial=False)
 
@@ -140,7 +144,8 @@ class Reference:
     ) -> tuple[Array, Cases, Runs]:
         """`counts`, with the cases and the MPC's runs from the starts that do."""
         # Where nothing is unknown, the run itself shows whether the MPC keeps its limits.
-        shortcut = self.feasible_only and not self.problem.model.unknowns
+        nominal = not self.problem.model.unknowns and self.kept_steps <= self.steps
+        shortcut = self.feasible_only and nominal
         counts = self.feasible(starts) if shortcut else self.counts(starts)
         cases, runs, _ = self.run(starts[counts], unknowns[counts], START, persist=persist)
         if not shortcut:

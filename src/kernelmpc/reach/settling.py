@@ -10,6 +10,7 @@ from kernelmpc.controller.wrapping import wrapped_expression
 from kernelmpc.mpc.problem import Output, Problem
 from kernelmpc.plant.equations import column
 from kernelmpc.reach.simulate import along
+from kernelmpc.spec.functions import clip
 from kernelmpc.spec.schema import Design
 
 # Shares of an output's scale: the narrowest band, and the offset that `design.pin: false` allows.
@@ -54,6 +55,15 @@ class Settling:
         """The vector of the outputs' errors, in z."""
         outputs = {output.name: output for output in problem.outputs}
         return output_errors([outputs[name] for name in self.names], self.centre)
+
+    def lags(self, problem: Problem) -> ca.SX:
+        """`errors`, but 0 between a target and the set-point out of reach that it stands in for."""
+        outputs, lags = {output.name: output for output in problem.outputs}, self.errors(problem)
+        for i, output in enumerate(outputs[name] for name in self.names):
+            if problem.terminal.nearest and output.wanted is not None and not output.period:
+                beyond = output.wanted - output.target
+                lags[i] -= clip(lags[i], ca.fmin(beyond, 0), ca.fmax(beyond, 0))
+        return lags
 
     def error(self, problem: Problem, z: Array) -> Array:
         """`errors` at states (..., nz)."""

@@ -37,12 +37,14 @@ class Survey:
         share: an estimate of the part of the initial set that counts.
         settling: None where there is nothing to settle at.
         envelope: (nx, 2). A run that ends outside has diverged.
+        kept_steps: what `Reference.kept_steps` must be set to.
     """
 
     share: float
     settling: Settling | None
     envelope: Array
     notices: list[str]
+    kept_steps: int = 0
 
 
 def design_starts(reference: Reference, seed: int, count: int) -> Array:
@@ -77,7 +79,14 @@ def survey(reference: Reference, seed: int, count: int) -> Survey:
         starts, share = starts[counts], share * float(counts.mean())
     loops = _LongRuns(reference, starts, Stream(seed).child("survey"))
     runs = loops.until_at_rest()
-    return Survey(share, loops.settling(runs), loops.envelope(runs), loops.notices)
+    share *= loops.nominal.sum() / len(starts)
+    settling, kept_steps = loops.settling(runs), 2 * loops.latest_failure
+    if kept_steps:
+        loops.notices.append(
+            f"From some starts the MPC breaks a limit as late as step {loops.latest_failure}. So a "
+            f"start counts as feasible only if the MPC keeps its limits for {kept_steps} steps."
+        )
+    return Survey(float(share), settling, loops.envelope(runs), loops.notices, kept_steps)
 
 
 class _LongRuns:
@@ -94,6 +103,7 @@ class _LongRuns:
         # A free-form cost may be served best by creeping, or by keeping on the move.
         self.must_settle = self.model.stage_cost is None or self.problem.terminal.P is not None
         self.notices: list[str] = []
+        self.latest_failure = 0
 
     def until_at_rest(self) -> Runs:
         """Runs that are long enough to show where the MPC rests, if it does."""
@@ -141,7 +151,19 @@ class _LongRuns:
         )
         return ProblemError(("mpc",), cause)
 
+    def _without_lost_starts(self, runs: Runs) -> Runs:
+        """On a region, a start from which the MPC breaks a limit later on does not count."""
+        broken = self.reference.breaks_limit(runs)[:, self.nominal].any(2)
+        lost = broken.any(0)
+        if not self.reference.feasible_only or lost.all() or not lost.any():
+            return runs
+        self.latest_failure = max(self.latest_failure, int(broken.argmax(0).max()))
+        kept = ~np.resize(lost, len(self.starts))
+        self.starts, self.nominal = self.starts[kept], self.nominal[kept]
+        return runs[kept]
+
     def _checked(self, runs: Runs) -> Runs:
+        runs = self._without_lost_starts(runs)
         broken = self.reference.breaks_limit(runs)
         self.notices = []
         if broken[:, self.nominal].any():
@@ -165,8 +187,6 @@ class _LongRuns:
         remedy = "lengthen mpc.horizon"
         if not self.reference.feasible_only:
             remedy += ", or set verify.starts: feasible to leave such starts out"
-        elif step > self.reference.steps:
-            remedy += f", or set verify.steps: {2 * step} to leave such starts out"
         # An MPC makes use of any fault in its model.
         z, u = runs.states[:step, row], runs.inputs[:step, row]
         nominal = np.tile(self.model.nominal_w, (step, 1))

@@ -1,5 +1,6 @@
 """The line that a run prints after each round."""
 
+from kernelmpc.base.rounding import percent_up
 from kernelmpc.verify.records import Action, Round
 
 _DONE = {
@@ -23,5 +24,6 @@ def round_in_words(this: Round) -> str:
     if search:
         parts.append(f"{search.unsafe} of {search.runs} further runs are unsafe")
     if attempt:
-        parts.append(f"attempt {attempt.number} {'passed' if attempt.claims else 'failed'}")
+        failed = f"failed on {percent_up(attempt.failure_rate, 2)} of its fresh runs"
+        parts.append(f"attempt {attempt.number} {'passed' if attempt.claims else failed}")
     return f"Round {this.round}: {law}, {'; '.join(parts)}"

@@ -171,7 +171,7 @@ def summarise(c: Certificate) -> Summary:
     )
     fresh = f"{c.failures:,} of {counted(c.samples, 'fresh run')} failed."
     if c.failures:
-        fresh += f" The test allows {c.allowed_failures}. Cost and settling are those of the rest."
+        fresh += " That is few enough for the claim. Cost and settling are those of the rest."
     limits = _limits(c)
     rows = [Row("test", "passed", GOOD, [fresh]), limits, _cost(c), _settling(c), *rows]
     rows += [_proof(c.proof)] if c.proof else []

@@ -1,7 +1,5 @@
 """One attempt at a certificate: a fixed controller on fresh samples, claim by claim."""
 
-from dataclasses import dataclass
-
 import casadi as ca
 
 from kernelmpc.base.progress import working
@@ -23,14 +21,6 @@ from kernelmpc.verify.shipped import Shipped
 SAFETY_AIM, _SAFETY_WORK = 1e-4, 1.2e10
 
 
-@dataclass(frozen=True)
-class Expected:
-    """How often the design data says that a law fails, and is unsafe. This only sizes the tests."""
-
-    failures: float = 0
-    unsafe: float = 0
-
-
 def affordable_runs(requirements: Requirements, law: Law, steps: int, work: float) -> int:
     """How many runs of so many steps take about that many operations."""
     per_step = ca.n_nodes(requirements.loop.after) + law.numbers + 20 * law.points
@@ -46,17 +36,15 @@ def _feasible_share(reference: Reference, tally: Tally, alpha: float) -> float:
 
 
 def _safety_samples(
-    shipped: Shipped, share: float, alpha: float, expected: Expected
+    shipped: Shipped, share: float, alpha: float, unsafe_rate: float
 ) -> tuple[int, int]:
     """How many samples the safety test draws, and how many of them may be unsafe."""
     requirements = shipped.judge.requirements
     if (risk := requirements.verify.safety_risk) is not None:
-        samples = binomial.samples_needed(risk * share, alpha, expected.unsafe)
+        samples = binomial.samples_needed(risk * share, alpha, unsafe_rate)
         return samples, binomial.allowed_failures(samples, risk * share, alpha)
     # Where the aim is out of reach, more samples would hardly tighten the bound.
-    wanted = binomial.samples_needed(
-        max(SAFETY_AIM * share, 3 * expected.unsafe), alpha, expected.unsafe
-    )
+    wanted = binomial.samples_needed(max(SAFETY_AIM * share, 3 * unsafe_rate), alpha, unsafe_rate)
     affordable = affordable_runs(requirements, shipped.law, requirements.length, _SAFETY_WORK)
     # Unsafe runs are failures, so the bound must at least not be looser than `verify.risk`.
     least = binomial.samples_needed(requirements.verify.risk * share, alpha)
@@ -70,13 +58,14 @@ def attempt(
     spec: DesignSpec,
     law: Law,
     number: int,
-    expected: Expected,
+    unsafe_rate: float = 0,
     threads: int = 1,
 ) -> tuple[Outcome, Cases, int]:
     """Test a law on samples that the design has never seen.
 
     Args:
         number: counts the design's attempts from 1, for the α-spending.
+        unsafe_rate: how often the design data says that the law is unsafe. It only sizes that test.
 
     Returns:
         The outcome, the cases that failed or nearly did, and how many starts those come from.
@@ -86,34 +75,29 @@ def attempt(
     # over from attempt 1.
     stream = Stream(spec.seed).child("attempt").child(number).child(int(law_hash(law), 16))
     alpha = binomial.significance(verify, number)
-    samples = binomial.attempt_samples(
-        verify, reference.problem.model.nz, number, expected.failures
-    )
-    allowed = (
-        0 if verify.scope == "hull" else binomial.allowed_failures(samples, verify.risk, alpha)
-    )
-    outcome = Outcome(
-        number=number, samples=samples, allowed_failures=allowed, c_source=shipped.source_hash
-    )
+    test = binomial.performance_test(verify, reference.problem.model.nz, number)
 
     tallies: list[Tally] = []
     for _ in binomial.claims(verify):
         boxes = tallies[0].boxes if tallies else None
-        with working(f"attempt {number}: {samples} fresh runs beside the MPC"):
-            tally = PerformanceTest(reference, shipped, stream, boxes).run(
-                samples, allowed, threads
-            )
+        with working(f"attempt {number}: fresh runs beside the MPC"):
+            tally = PerformanceTest(reference, shipped, stream, boxes).run(test, threads)
         tallies.append(tally)
+        outcome = Outcome(
+            number=number,
+            samples=tally.samples,
+            allowed_failures=tally.failed if tally.claim else 0,
+            c_source=shipped.source_hash,
+        )
         if not tally.claim:
-            rate = len(tally.failures) / max(tally.samples, 1)
-            failure = next(iter(tally.failures), None)
+            rate, failure = tally.failed / max(tally.samples, 1), next(iter(tally.failures), None)
             return outcome.updated(failure=failure, failure_rate=rate), tally.worst, tally.samples
 
     share = _feasible_share(reference, tallies[0], alpha)
-    runs, most = _safety_samples(shipped, share, alpha, expected)
+    runs, most = _safety_samples(shipped, share, alpha, unsafe_rate)
     with working(f"attempt {number}: {runs} fresh runs for safety"):
-        test = SafetyTest(reference, shipped, stream)
-        safety, unsafe, failure = test.run(runs, most, share, alpha, threads)
+        safety_test = SafetyTest(reference, shipped, stream)
+        safety, unsafe, failure = safety_test.run(runs, most, share, alpha, threads)
     if safety.failures > most:
         rate = safety.failures / safety.samples
         return outcome.updated(safety=safety, failure=failure, failure_rate=rate), unsafe, 0

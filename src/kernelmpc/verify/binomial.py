@@ -1,14 +1,19 @@
 """Binomial tests, with one confidence budget for all the attempts and claims of a design."""
 
 import math
+from dataclasses import dataclass
 
-from scipy.special import bdtr, betaincinv
+import numpy as np
+from scipy.special import bdtr, bdtrin, betaincinv
 
+from kernelmpc.base.arrays import Array
 from kernelmpc.reach.sampling import theorem_samples
 from kernelmpc.spec.schema import Verify
 
-# A test grows by up to this factor, until a law that is as good as it seems is likely to pass.
+# A test of fixed size grows by up to this factor, until the law seems likely to pass.
 _MOST_FACTOR, _LIKELY = 12, 0.9
+# Attempts 1, 2 and later give up at so many failures more than these shares of the risk would give.
+_BAD_LUCK, _HOPEFUL = 4, (0.5, 0.6, 0.7)
 
 
 def claims(verify: Verify) -> list[str]:
@@ -53,11 +58,53 @@ def samples_needed(risk: float, alpha: float, rate: float = 0) -> int:
     return samples
 
 
-def attempt_samples(verify: Verify, dimensions: int, number: int, rate: float = 0) -> int:
-    """Samples for each claim of attempt `number`, counted from 1."""
+@dataclass(frozen=True)
+class SequentialTest:
+    """Shows a failure probability below `risk`, with the more samples the more of them fail.
+
+    It passes at the first n with k failures at which P(Binomial(n, risk) ≤ k) ≤ α / ((k+1)(k+2)).
+    These shares sum to α over all k, so that stopping there costs no confidence.
+
+    Attributes:
+        hopeful: a law that fails more often than this is sooner improved than tested to the end.
+    """
+
+    risk: float
+    alpha: float
+    hopeful: float
+
+    def needed(self, failures: Array) -> Array:
+        """The samples with which it passes, for each count of failures."""
+        share = self.alpha / ((failures + 1) * (failures + 2))
+        samples = np.floor(bdtrin(failures, share, self.risk)).astype(int)
+        return samples + (bdtr(failures, samples, self.risk) > share)
+
+    def gives_up(self, failures: int, samples: int) -> bool:
+        return failures > self.hopeful * samples + _BAD_LUCK
+
+
+@dataclass(frozen=True)
+class FlawlessTest:
+    """The paper's test: none of so many samples may fail."""
+
+    samples: int
+
+    def needed(self, failures: Array) -> Array:
+        return np.where(failures > 0, np.inf, self.samples)
+
+    def gives_up(self, failures: int, samples: int) -> bool:
+        return failures > 0
+
+
+Test = SequentialTest | FlawlessTest
+
+
+def performance_test(verify: Verify, dimensions: int, number: int) -> Test:
+    """The test of each claim of attempt `number`, counted from 1."""
     alpha = significance(verify, number)
     if verify.scope == "hull":
-        # The hulls need Theorem 1's count, and the paper's test lets no sample fail.
+        # The hulls need Theorem 1's count.
         least = theorem_samples(verify.risk, verify.confidence, dimensions)
-        return max(least, samples_needed(verify.risk, alpha))
-    return samples_needed(verify.risk, alpha, rate)
+        return FlawlessTest(max(least, samples_needed(verify.risk, alpha)))
+    hopeful = _HOPEFUL[min(number, len(_HOPEFUL)) - 1]
+    return SequentialTest(verify.risk, alpha, hopeful * verify.risk)

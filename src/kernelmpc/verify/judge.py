@@ -9,7 +9,7 @@ from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
 from kernelmpc.reach.cases import BOX, Cases
 from kernelmpc.reach.sampling import later_unknowns
-from kernelmpc.reach.simulate import Policy, Runs, Sensing, Simulator
+from kernelmpc.reach.simulate import Policy, Runs, Sensing, Simulator, along
 from kernelmpc.verify.records import Failure, Violation
 from kernelmpc.verify.requirements import (
     COST,
@@ -103,11 +103,11 @@ class Judge:
         """A run that is further from its target than the MPC's, or does not settle."""
         settling, steps = self.requirements.settling, self.requirements.verify.steps
         assert settling is not None
-        error = settling.error(self.problem, run.states[:, 0])
         if late:
             names = [output.name for output in self.problem.outputs]
             mpc_error = mpc_error[[names.index(name) for name in settling.names]]
-            own = np.abs(error[steps - max(steps // 10, 1) + 1 : steps + 1]).max(0)
+            window = run.states[steps - max(steps // 10, 1) + 1 : steps + 1, 0]
+            own = np.abs(along(self.problem, settling.lags(self.problem), window)).max(0)
             share = own / (settling.radius + TRACKING_FACTOR * mpc_error)
             i = int(np.where(np.isnan(settling.centre), share, 0).argmax())
             text = (
@@ -115,6 +115,7 @@ class Judge:
                 f"under the MPC at most {mpc_error[i]:.3g}"
             )
             return _failure("tracking", text, step=steps, limit=settling.names[i])
+        error = settling.error(self.problem, run.states[:, 0])
         low, high = error[-settling.hold :].min(0), error[-settling.hold :].max(0)
         i = int(np.argmax(ca.DM(settling.used(low, high)).full()))
         place = "its target" if np.isnan(settling.centre[i]) else "where the MPC rests"

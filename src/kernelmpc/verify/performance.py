@@ -14,6 +14,7 @@ from kernelmpc.reach.cases import Cases, Reference
 from kernelmpc.reach.sampling import Stream
 from kernelmpc.reach.simulate import Runs
 from kernelmpc.solver.mpc import COUNTS
+from kernelmpc.verify.binomial import Test
 from kernelmpc.verify.judge import violations
 from kernelmpc.verify.records import Claim, Failure, Gap
 from kernelmpc.verify.requirements import Judgement
@@ -30,8 +31,9 @@ class Tally:
     """What the test of one claim found.
 
     Attributes:
-        claim: None if more samples failed than are allowed.
+        claim: None unless the test passed.
         samples, drawn: the samples that ran, and the draws that it took to find them.
+        failed, failures: how many samples failed, and why. Without a claim, why the first did.
         worst: the cases that failed or nearly did, for the design to learn from.
         boxes: around the runs that passed.
     """
@@ -39,6 +41,7 @@ class Tally:
     claim: Claim | None
     samples: int
     drawn: int
+    failed: int
     failures: list[Failure]
     worst: Cases
     boxes: Boxes
@@ -87,7 +90,7 @@ def _record(
     return Claim(
         name=name,
         samples=tally.samples,
-        failures=len(tally.failures),
+        failures=tally.failed,
         unsafe_failures=seen["unsafe"].sum(),
         failed_runs=tally.failures,
         cost_gap=Gap(max=good["gap"].max(), mean=good["gap"].mean()),
@@ -106,7 +109,7 @@ def _record(
 
 
 class PerformanceTest:
-    """One claim's test. It passes if at most `allowed` of `samples` fresh runs fail.
+    """One claim's test, on fresh runs of the law and the MPC.
 
     Args:
         boxes: draw states in their union, and not starts in the initial set.
@@ -134,37 +137,49 @@ class PerformanceTest:
         drawn = draws.start + np.flatnonzero(counts)
         return _Block(drawn, cases, later, judgement, runs, mpc_worst, redrawn)
 
-    def _blocks(self, samples: int, threads: int) -> Iterator[_Block]:
-        """Blocks, in waves that the threads have no say in, until enough draws have counted."""
-        drawn = counted = 0
-        while counted < samples and drawn < _MOST_DRAWS * samples:
-            share = (counted + 1) / (drawn + 1)
-            wave = self._reference.blocks(math.ceil((samples - counted) / share))
+    def _blocks(self, test: Test, threads: int) -> Iterator[_Block]:
+        """Blocks, in waves that the threads have no say in, for as long as the test goes on."""
+        drawn = counted = failed = 0
+        while drawn < _MOST_DRAWS * (needed := int(test.needed(np.array(failed)))):
+            # Further failures are likely, and a small wave would leave threads idle.
+            samples, share = max(needed - counted, counted // 5), (counted + 1) / (drawn + 1)
+            wave = self._reference.blocks(math.ceil(samples / share))
             draws = [range(drawn + block.start, drawn + block.stop) for block in wave]
             for block in in_order(self._block, draws, threads):
                 counted += len(block.cases)
+                failed += int(block.judgement.failed.sum())
                 yield block
             drawn = draws[-1].stop
 
-    def run(self, samples: int, allowed: int, threads: int) -> Tally:
-        """Draw until so many samples count. The test stops early only to fail."""
+    def run(self, test: Test, threads: int) -> Tally:
+        """Draw until the test passes or gives up."""
         reference, before = self._reference, self._reference.mpc.counts.copy()
         parts, worst, boxes, failures = [], [reference.no_cases()], [], list[Failure]()
-        done = drawn = redrawn = 0
-        for block in self._blocks(samples, threads):
-            used = np.arange(len(block.cases)) < samples - done
-            failed = block.judgement.failed & used
+        done = failed = drawn = redrawn = 0
+        passed = False
+        for block in self._blocks(test, threads):
+            fails = block.judgement.failed
+            enough = done + np.arange(1, len(fails) + 1) >= test.needed(failed + fails.cumsum())
+            passed = bool(enough.any())
+            used = np.arange(len(fails)) <= (enough.argmax() if passed else len(fails))
             parts.append({key: values[used] for key, values in _extremes(block).items()})
             worst.append(block.cases[used & (block.judgement.severity > _NEAR_MISS)])
-            boxes.append(Boxes.around(block.runs.states[:, used & ~failed]))
-            rows = np.flatnonzero(failed)[: allowed + 1 - len(failures)]
-            failures += self._shipped.explain(block.cases[rows], block.later[rows])
-            done, redrawn = done + int(used.sum()), redrawn + block.redrawn
+            boxes.append(Boxes.around(block.runs.states[:, used & ~fails]))
+            rows = np.flatnonzero(fails & used)
+            done, failed, redrawn = (
+                done + int(used.sum()),
+                failed + len(rows),
+                redrawn + block.redrawn,
+            )
             drawn = int(block.drawn[used].max(initial=drawn - 1)) + 1
-            if len(failures) > allowed:
+            hopeless = not passed and test.gives_up(failed, done)
+            rows = rows[: 1 if hopeless else None]
+            failures += self._shipped.explain(block.cases[rows], block.later[rows])
+            if passed or hopeless:
                 break
-        tally = Tally(None, done, drawn + redrawn, failures, Cases.join(worst), Boxes.merged(boxes))
-        if done < samples or len(failures) > allowed:
+        learnt = Cases.join(worst), Boxes.merged(boxes)
+        tally = Tally(None, done, drawn + redrawn, failed, failures, *learnt)
+        if not passed:
             return tally
         seen = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         labels = [limit.label for limit in reference.problem.model.limits]

@@ -116,7 +116,7 @@ class Outcome(Record):
     """Of one attempt at a certificate.
 
     Attributes:
-        samples, allowed_failures: of each claim's binomial test.
+        samples, allowed_failures: at which the last test of performance ended.
         c_source: the hash of the C that ran, or None without a compiler.
         claims: empty unless every claim passed, that of safety included.
         failure_rate: of the claim that failed, among the samples that had run by then.

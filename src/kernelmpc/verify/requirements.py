@@ -132,7 +132,8 @@ class Requirements:
         holding = remaining <= steps - settling.steps + settling.hold
         high, depth = self._largest(error, holding), self._largest(-error, holding)
         ending = ca.logic_and(remaining > 0, remaining <= max(TRACKING_WINDOW * steps, 1))
-        late, shares = self._largest(ca.fabs(error), ending), [ca.SX(0)]
+        lags = self.loop.at_next(settling.lags(self.problem))
+        late, shares = self._largest(ca.fabs(lags), ending), [ca.SX(0)]
         for j, output in enumerate(self.problem.outputs):
             if output.name in settling.names and output.target is not None:
                 i = settling.names.index(output.name)

@@ -92,6 +92,8 @@ class Job:
             return reference_for(self.problem, self.params["reach"])
 
         reference = self.kept("reference", build, "reach", self.input.terminal)
+        if self.input["survey"]:
+            reference.kept_steps = self.survey.kept_steps
         if "mpc" in vars(reference):
             # Each job reports its own solves.
             reference.mpc.counts.clear()
