@@ -12,9 +12,11 @@ from kernelmpc.reach.explore import Labels
 from kernelmpc.verify.requirements import COST, DIVERGENCE, LIMITS
 
 # A pass takes so many steps on the worst cases, on as many that were bad before, and on others.
-_WORST, _RANDOM, _STEPS_PER_PASS = 400, 200, 5
+_WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 10
+# A law that has overfitted takes so many worst cases.
+_WORST_IF_OVERFITTED = 400
 # Refinement ends when this many passes have not lowered the rank by a tenth.
-_PATIENCE = 5
+_PATIENCE = 3
 # In a trial's rank a failed run counts 1. These weigh the loss, and each failure too many.
 _LOSS_SHARE, _BEYOND_TOLERANCE = 0.3, 10
 # An error in a label counts linearly beyond this share of the input's scale, since κ may jump.
@@ -66,6 +68,7 @@ class Refiner:
         self._room = np.full(LIMITS + len(self.data.requirements.room), self.heuristics.safety_room)
         self._room[:DIVERGENCE] = 1 - self.heuristics.free_share
         self._room[COST] = 1 if overfitted else self._room[COST]
+        self._worst = _WORST_IF_OVERFITTED if overfitted else _WORST
         searched = self.cases.kind == SEARCHED
         self._lengths = np.where(searched, self._steps, self.data.requirements.length)
         self._all = self._batches(np.arange(len(self.cases)), self._lengths)
@@ -225,7 +228,8 @@ class Refiner:
         """The best law found in up to `passes` passes, each over some of the cases."""
         best = now = self.trial(theta)
         damping, hard, ranks = 10.0, np.zeros(0, int), [best.rank]
-        size, compared = max(_WORST, len(theta) // 2), np.flatnonzero(self.cases.kind != SEARCHED)
+        size = max(self._worst, len(theta) // 2)
+        compared = np.flatnonzero(self.cases.kind != SEARCHED)
         for _ in range(passes):
             if best.flawless:
                 break
