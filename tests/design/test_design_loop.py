@@ -7,7 +7,11 @@ import pytest
 from helpers import TINY, checked, data_for, designed
 
 from kernelmpc.design.loop import next_action
+from kernelmpc.design.prior import prior_law
+from kernelmpc.design.search import search_unsafe
 from kernelmpc.design.state import History
+from kernelmpc.reach.cases import Cases
+from kernelmpc.reach.sampling import Stream
 from kernelmpc.spec.schema import Verify
 from kernelmpc.verify.records import Action, Outcome, Round, Screening, Search, best_round
 
@@ -107,3 +111,22 @@ def test_unsafe_runs_that_the_risk_would_allow_are_found_and_removed(tmp_path):
         u = state.fit.law(np.c_[x, v])[:, 0]
         x, v = x + 0.2 * v + 0.02 * u, v + 0.2 * u
         assert x.max() <= 1.16
+
+
+def test_no_limit_is_said_to_break_from_a_start_from_which_the_mpc_breaks_it_too(tmp_path):
+    # The cart cannot stop from most fast starts, which shows only after `verify.steps`.
+    changes = {
+        "plant": {"dt": 0.1, "ode": {"x": "v", "v": "u"}},
+        "states": {"x": {"initial": [-5, 0], "bounds": [-10, 0.5]}, "v": {"initial": [-1, 2]}},
+        "inputs": {"u": {"bounds": [-0.3, 0.3], "weight": 0.1}},
+        "mpc": {"horizon": 8, "terminal": "none"},
+        "verify": {"steps": 10, "starts": "feasible", "risk": 0.1, "proof": "off"},
+    }
+    data = data_for(checked(tmp_path, TINY, states__v__weight=3, **changes))
+    # It needs v² / 0.6 to stop, so the first start is doomed and the second is not.
+    starts = np.array([[-1.4, 2], [-1.4, 1]])
+    known = Cases.searched(data.problem, starts, data.cases.unknowns[:2])
+    coasting = replace(prior_law(data), gain=np.zeros((1, 1, 2)))
+    found, _ = search_unsafe(data, coasting, known, Stream(0), 1)
+    x, v = found.worst["x <= 0.5"].start
+    assert x + v**2 / 0.6 < 0.51

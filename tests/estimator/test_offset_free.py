@@ -10,6 +10,9 @@ from machines import Controller, Lags, integrated
 from kernelmpc import KernelMpcError
 from kernelmpc.estimator.loop import readings_along
 from kernelmpc.native import compiler
+from kernelmpc.reach.cases import Reference
+from kernelmpc.reach.sampling import Stream
+from kernelmpc.reach.simulate import along
 
 RUNS = 16
 
@@ -179,6 +182,23 @@ def test_the_estimate_is_the_real_output_one_dead_time_ahead(tmp_path):
     # Until the feed's step is read, nothing can foresee it.
     np.testing.assert_allclose(output[20:140], real[80:], atol=1e-9)
     np.testing.assert_allclose(load, 0, atol=1e-9)
+
+
+def test_a_start_beyond_a_limit_is_named_by_its_outputs_and_the_advice_works(tmp_path):
+    # At rest under a feed of −1, y is −1.
+    with pytest.raises(KernelMpcError, match=r"breaks y >= -0\.8, at y = -1, goal") as refusal:
+        checked(tmp_path, DELAYED, outputs__y__bounds=[-0.8, 3])
+    assert "_x1" not in str(refusal.value)
+    assert "at rest. Narrow those ranges, or set verify.starts: feasible" in str(refusal.value)
+    result = checked(tmp_path, DELAYED, outputs__y__bounds=[-0.8, 3], verify__starts="feasible")
+    reference = Reference(result.problem, 200, feasible_only=True)
+    starts = reference.uniform(Stream(0), range(64))
+    y = along(result.problem, result.problem.model.outputs["y"].value, starts)[:, 0]
+    counts = reference.counts(starts)
+    barely = starts[counts][:1]
+    barely[0, 0] = -0.8 - 1e-9
+    assert not reference.counts(barely)[0]
+    assert counts.mean() > 0.5 and y.min() < -0.8 <= y[counts].min()
 
 
 def test_a_long_dead_time_may_be_a_tenth_off_with_the_gain(tmp_path):

@@ -206,6 +206,7 @@ def test_starts_from_which_the_mpc_fails_after_the_claims_steps_do_not_count(tmp
     starts = np.array([[0.45], [0.505], [0.55]])
     assert data.reference.feasible(starts).all()
     assert data.reference.counts(starts).tolist() == [True, False, False]
+    assert data.reference.starts(Stream(0), range(50)).max() < 0.505
     assert data.cases.start[data.cases.kind == START].max() < 0.505
 
 

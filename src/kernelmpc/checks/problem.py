@@ -54,6 +54,8 @@ def build_problem(model: Model, notices: list[str], *, starts: str = "all") -> P
     """
     probes = _probes(model)
     _check_initial_set(model, probes)
+    if starts == "all" and model.limits:
+        _check_first_limits(model, probes)
     _check_periods(model, probes)
     check_bounded(model, probes[0][0], probes[1][0])
     problem = Problem(model, compute_terminal(model, notices, starts=starts))
@@ -120,12 +122,20 @@ def _check_initial_set(model: Model, probes: list[Array]) -> None:
         state = model.arguments[int(np.argmin(np.isfinite(after)))]
         cause = f"one step from the middle of the initial set makes {state} NaN or infinite"
         raise ProblemError(("plant", "integrator"), f"{cause}. Try more substeps, or 'implicit'.")
+
+
+def _check_first_limits(model: Model, probes: list[Array]) -> None:
+    z, results = probes[0], _evaluate(model, ca.vertcat(*(a.g for a in model.limits)), probes)
     past = model.moving[model.nx :].tolist()
-    for limit, column in zip(model.limits, results.T[model.nx :], strict=False):
+    for limit, column in zip(model.limits, results.T, strict=True):
         fixed_by_start = limit.kind == "state" and not ca.depends_on(limit.g, model.z[past, 0])
         if fixed_by_start and column.max() > 0:
-            start = model.show(z[column.argmax(), : model.nz - len(past)])
-            raise ProblemError(limit.key, f"the initial set breaks {limit.label}, at {start}")
+            rest = "" if model.spec.states else ", where the plant starts at rest"
+            raise ProblemError(
+                limit.key,
+                f"the initial set breaks {limit.label}, at {model.show(z[column.argmax()])}{rest}. "
+                "Narrow those ranges, or set verify.starts: feasible to leave such starts out.",
+            )
 
 
 def _margin_notice(model: Model) -> list[str]:

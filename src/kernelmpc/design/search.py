@@ -51,6 +51,14 @@ def _batch(data: DesignData, law: Law, unit: Array, unknowns: Array) -> tuple[Ca
     return cases[np.r_[lost, near]], len(lost)
 
 
+def _may_be_blamed(data: DesignData, cases: Cases, excess: Array) -> Array:
+    """False for a near miss that has become unsafe, if the MPC fails from its start as well."""
+    lost = np.flatnonzero((cases.kind == SEARCHED) & (excess[:, DIVERGENCE:].max(1) > 0))
+    counts = np.ones(len(cases), bool)
+    counts[lost] = data.reference.counts(cases.start[lost])
+    return counts
+
+
 def _counterexamples(data: DesignData, law: Law) -> Cases:
     """The failing starts that a short proof finds."""
     reference = data.reference
@@ -91,9 +99,12 @@ def search_unsafe(
     if not unsafe and data.heuristics.faces:
         # What is left lies at the faces and corners of the box, where uniform starts are rare.
         parts.append(draw(range(runs, runs + size), 1 + data.heuristics.faces)[0])
-    new = Cases.join(parts)
-    tried = Cases.join([known[np.isin(known.kind, (START, SEARCHED))], new])
+    known = known[np.isin(known.kind, (START, SEARCHED))]
+    tried = Cases.join([known, *parts])
     excess = excess_of(data, law, tried)
+    counts = _may_be_blamed(data, tried, excess)
+    new = tried[counts & (np.arange(len(tried)) >= len(known))]
+    tried, excess = tried[counts], excess[counts]
     found = int((excess[:, DIVERGENCE:].max(1) > 0).sum())
     if not found and verify.proof != "off":
         refuted = _counterexamples(data, law)

@@ -93,7 +93,3 @@ class Layout:
     def wrap(self, error: Array) -> Array:
         """Differences in z (..., nz), with each periodic one taken the short way round."""
         return wrapped(error, self.periods)
-
-    def show(self, z: Array) -> str:
-        """A state in words."""
-        return ", ".join(f"{name} = {v:.6g}" for name, v in zip(self.arguments, z, strict=False))

@@ -263,6 +263,17 @@ class Model(Layout):
         v = ca.vertcat(self.z[self.moving.tolist()], self.u)
         return column(without_norm(limit.g + limit.margin, v) for limit in limits)
 
+    def show(self, z: Array) -> str:
+        """A state in words, with outputs for made-up states, and without the older past."""
+        named, first = {}, 0
+        if not self.spec.states:
+            values = column(output.value for output in self.outputs.values())
+            found = ca.Function("outputs", [self.z], [values])(z).full().ravel()
+            named, first = dict(zip(self.outputs, found, strict=True)), self.nx
+        older = {i for at in (*self.history, *self.lags.values()) for i in at[1:].tolist()}
+        named |= {self.arguments[i]: z[i] for i in range(first, len(z)) if i not in older}
+        return ", ".join(f"{name} = {value:.6g}" for name, value in named.items())
+
     def equation_key(self, state: int | None = None) -> Key:
         """Where the file gives the dynamics, or those of the state with this index."""
         return self._texts.key(None if state is None else self.arguments[state])

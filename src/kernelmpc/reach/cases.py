@@ -108,8 +108,14 @@ class Reference:
         return self.problem.starts(stream.uniform(samples, self.problem.model.nz))
 
     def feasible(self, starts: Array) -> Array:
-        """False where the MPC's best plan needs slack. A solve that fails proves no such thing."""
-        return self.mpc.feasible(starts)
+        """False beyond a limit, and where the MPC's best plan needs slack.
+
+        A solve that fails proves no such thing.
+        """
+        g = column(limit.g for limit in self.problem.limits("state"))
+        feasible = (along(self.problem, g, starts) > 0).sum(1) == 0
+        feasible[feasible] = self.mpc.feasible(starts[feasible])
+        return feasible
 
     def breaks_limit(self, runs: Runs) -> Array:
         """(steps + 1, runs, limits): where the MPC is beyond a limit and its own tolerance."""
@@ -155,10 +161,10 @@ class Reference:
         return counts, cases[kept], runs[kept]
 
     def starts(self, stream: Stream, samples: range) -> Array:
-        """Starts uniform among the feasible ones, for figures and timings."""
+        """Starts uniform among those that count, for comparisons and timings."""
         starts, pending = self.uniform(stream, samples), np.arange(len(samples))
         for draw in range(_START_REDRAWS if self.feasible_only else 0):
-            if not len(pending := pending[~self.feasible(starts[pending])]):
+            if not len(pending := pending[~self.counts(starts[pending])]):
                 break
             starts[pending] = self.uniform(stream.child(draw), samples)[pending]
         return starts

@@ -22,6 +22,8 @@ _GROUPS = ("outputs", "states", "inputs", "parameters", "disturbances", "uncerta
 _FIRST_KEYS = ("unit", "expr", "initial", "range", "bounds")
 # An entry this far below its matrix's others, in the problem's scales, is round-off.
 _ROUND_OFF = 1e-10
+# Wider matrices, as long dead times give, are left to terminal.json.
+_MOST_COLUMNS = 16
 
 
 def _pairs(pairs: Mapping[str, Cell]) -> Table:
@@ -139,14 +141,16 @@ def _matrix(values: Array, scaled: Array, rows: list[str], columns: list[str]) -
 
 
 def _matrices(problem: Problem) -> dict[str, Table]:
-    """K and P with the parameters in mid-range, unless the file names no states."""
+    """K and P with the parameters in mid-range, unless the file names no states, or too many."""
     model, terminal, at = problem.model, problem.terminal, problem.model.moving
     names, scale, tables = [model.arguments[i] for i in at], terminal.z_scale[at], {}
-    if model.spec.states and terminal.K is not None:
+    if not model.spec.states or len(at) > _MOST_COLUMNS:
+        return {}
+    if terminal.K is not None:
         gain = terminal.K[0][:, at]
         scaled = gain * scale / terminal.u_scale[:, None]
         tables["Gain K of the local law"] = _matrix(gain, scaled, model.inputs, names)
-    if model.spec.states and terminal.P is not None:
+    if terminal.P is not None:
         cost = terminal.P[0][np.ix_(at, at)]
         scaled = cost * np.outer(scale, scale)
         tables["Weight P of the terminal cost V"] = _matrix(cost, scaled, names, names)

@@ -19,7 +19,8 @@ _SERIAL_SECONDS, _FIT_SECONDS, _USEFUL_CORES = 6, 14, 6
 
 def batch_seconds(model: Model, spec: Spec, runs: float) -> float:
     """The rough CPU time of so many closed-loop runs of the MPC, from the size of its problem."""
-    per_solve = spec.mpc.horizon * (5 * ca.n_nodes(model.next) + model.nz**3 + 50)
+    riccati = model.nz * ca.jacobian_sparsity(model.next, model.z).nnz()
+    per_solve = spec.mpc.horizon * (5 * ca.n_nodes(model.next) + riccati + 50)
     work = runs * spec.verify.steps * per_solve * (1 if compiler.available() else 100)
     # Infeasible starts are solved too, and the others meet more constraints.
     return work * (4 if spec.verify.starts == "feasible" else 1) / _OPERATIONS
