@@ -70,10 +70,17 @@ def test_an_excess_is_rounded_up(excess, size):
     assert summary_lines(OLD | broken)[0].endswith(f"in the worst run seen, {size}.")
 
 
-def test_failed_samples_are_counted():
-    assert "2 of 33 fresh runs failed. That is few enough for the claim" in text_of(
-        OLD | {"failures": 2}
-    )
+def test_failed_samples_are_counted_with_the_worst_cost():
+    runs = [
+        {"requirement": "cost_gap", "excess": 0.4},
+        {"requirement": "cost_gap", "excess": 12.01},
+        {"requirement": "constraint", "excess": 99},
+    ]
+    text = text_of(OLD | {"failures": 3, "claims": [OLD["claims"][0] | {"failed_runs": runs}]})
+    assert (
+        "3 of 33 fresh runs failed. That is few enough for the claim. 2 of them cost too much, by "
+        "up to 13 over the allowance. Cost and settling are those of the rest."
+    ) in text
 
 
 def test_a_confidence_is_not_rounded_to_one():

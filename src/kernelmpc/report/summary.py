@@ -56,6 +56,20 @@ def _share(share: float) -> str:
     return f"{100 * share:.0f} %"
 
 
+def _test(c: Certificate) -> Row:
+    sentences = [f"{c.failures:,} of {counted(c.samples, 'fresh run')} failed."]
+    if c.failures:
+        runs = [run for claim in c.claims for run in claim.get("failed_runs", [])]
+        sentences.append("That is few enough for the claim.")
+        if gaps := [run["excess"] for run in runs if run["requirement"] == "cost_gap"]:
+            worst = _size(max(float(gap or "inf") for gap in gaps))
+            sentences.append(
+                f"{len(gaps):,} of them cost too much, by up to {worst} over the allowance."
+            )
+        sentences.append("Cost and settling are those of the rest.")
+    return Row("test", "passed", GOOD, sentences)
+
+
 def _limits(c: Certificate) -> Row:
     safety, missed = c.safety, False
     sentences = [f"{c.unsafe_failures:,} of those runs broke a limit or diverged."]
@@ -169,11 +183,8 @@ def summarise(c: Certificate) -> Summary:
         f"Certified: a controller of {points} fails in at most {percent_up(c.risk)} of runs from "
         f"{starts_in_words(c)}, with confidence {c.confidence!r}."
     )
-    fresh = f"{c.failures:,} of {counted(c.samples, 'fresh run')} failed."
-    if c.failures:
-        fresh += " That is few enough for the claim. Cost and settling are those of the rest."
     limits = _limits(c)
-    rows = [Row("test", "passed", GOOD, [fresh]), limits, _cost(c), _settling(c), *rows]
+    rows = [_test(c), limits, _cost(c), _settling(c), *rows]
     rows += [_proof(c.proof)] if c.proof else []
     rows += _stress(c) if c.stress else []
     tone = GOOD if limits.tone == GOOD else WARNING
