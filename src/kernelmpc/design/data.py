@@ -80,6 +80,10 @@ class DesignData:
         distance = np.abs(model.wrap(z - terminal.at(z[:, model.parameters])[0]))
         return np.maximum(distance.max(0), 0.01 * terminal.z_scale)
 
+    def tolerated(self, samples: int) -> float:
+        """How many of so many design runs a law may fail, and still be worth an attempt."""
+        return self.heuristics.tolerance * self.spec.verify.risk * samples
+
     def screen(self, policy: Policy, cases: Cases, samples: int = 0) -> Screening:
         """Put a law to the certificate's test, on design cases that stand for so many samples."""
         cases = cases[np.isin(cases.kind, (START, BOX)) & np.isfinite(cases.mpc_cost)]

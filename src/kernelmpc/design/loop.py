@@ -112,7 +112,8 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
             return interpolate.drop_points(data, cases, fit)
         return interpolate.add_point(data, cases, fit, points_to_try(data, fit.law, labels))
     losses = losses_of(data, filtered=fit.law.safety_filter is not None)
-    refiner = Refiner(losses, cases, 1.25 * state.tolerated(data), overfitted=history.overfitted())
+    tolerated = 1.25 * data.tolerated(state.all_samples(data))
+    refiner = Refiner(losses, cases, tolerated, overfitted=history.overfitted())
     trials = Trials(refiner, labels, state.stream(data, "refit"), threads)
     if action == Action.HARDEN:
         trial = trials.harden(fit.law, history.points_to_harden())

@@ -15,6 +15,10 @@ from kernelmpc.verify.records import Action, Round, Screening, Search
 
 # A loss or a failure rate is progress if it is below this share of the best so far.
 _PROGRESS = 0.9
+# The same for a rate of unsafe runs, which comes from few of them and so is noisier.
+_SAFER = 0.7
+# A law has overfitted if its fresh runs fail this many times as often as the risk allows.
+_OVERFITTED = 1.5
 # A safety filter makes each call dearer, so a law of this many points must have failed without.
 _UNFILTERED = 4
 # With `verify.safety_risk`, a law gets an attempt once it seems this much safer than that.
@@ -57,10 +61,6 @@ class State:
 
     def with_cases(self, cases: Cases, samples: int = 0) -> "State":
         return replace(self, cases=Cases.join([self.cases, cases]), samples=self.samples + samples)
-
-    def tolerated(self, data: DesignData) -> float:
-        """How many design runs a law may fail, and still be worth an attempt."""
-        return data.heuristics.tolerance * data.spec.verify.risk * self.all_samples(data)
 
     def stream(self, data: DesignData, step: str) -> Stream:
         """The random numbers of one step of the present round."""
@@ -108,10 +108,11 @@ class History:
         spec, screening = self.data.spec, self.rounds[-1].screening
         if not spec.design.refine or spec.verify.scope == "hull":
             return not screening.failures
-        tolerated = self.data.heuristics.tolerance * spec.verify.risk * screening.samples
         # A law that has been near enough, or is large, is rather given a larger test than grown.
         lenient = self._searches() or self.rounds[-1].points >= _LARGE
-        return screening.failures <= tolerated * (1.5 if lenient else 1)
+        return screening.failures <= self.data.tolerated(screening.samples) * (
+            1.5 if lenient else 1
+        )
 
     def _safe_enough(self, search: Search) -> bool:
         """Whether the search's rate of unsafe runs would let a test show the aim."""
@@ -125,7 +126,7 @@ class History:
         return [each.search for each in self.rounds if each.search]
 
     def _searches_stalled(self) -> int:
-        return _stalled([(s.unsafe + s.known / 100) / s.runs for s in self._searches()], 0.7)
+        return _stalled([(s.unsafe + s.known / 100) / s.runs for s in self._searches()], _SAFER)
 
     def worth_hardening(self) -> bool:
         """Whether unsafe runs are known, and a further round may remove them."""
@@ -199,7 +200,7 @@ class History:
 
     def overfitted(self) -> bool:
         """Whether a law that performed has failed far more than `risk` of its fresh samples."""
-        return max(self._failure_rates(), default=0) > 1.5 * self.data.spec.verify.risk
+        return max(self._failure_rates(), default=0) > _OVERFITTED * self.data.spec.verify.risk
 
     def unsafe_rate(self) -> float:
         """How often the last law is unsafe, as far as the search shows."""
