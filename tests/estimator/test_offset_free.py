@@ -184,6 +184,14 @@ def test_the_estimate_is_the_real_output_one_dead_time_ahead(tmp_path):
     np.testing.assert_allclose(load, 0, atol=1e-9)
 
 
+def test_noise_in_readings_from_before_the_dead_time_is_not_taken_for_a_load(tmp_path):
+    problem = offset_free(tmp_path, DELAYED, outputs__y__noise=0.001)
+    controller = Controller(problem, 1, lambda z: np.zeros((1, 1)))
+    for noise in (0.001, -0.001, 0.001):
+        controller(np.array([[noise, 0, 0]]))
+        assert controller.argument[0, 3] == 0
+
+
 def test_a_start_beyond_a_limit_is_named_by_its_outputs_and_the_advice_works(tmp_path):
     # At rest under a feed of −1, y is −1.
     with pytest.raises(KernelMpcError, match=r"breaks y >= -0\.8, at y = -1, goal") as refusal:

@@ -113,12 +113,15 @@ def _kalman_candidates(
     initial = _initial_covariance(problem, system)
     sizes = np.where(_estimated(problem, system), 1, _KNOCK)
     constants = np.arange(len(sizes)) >= len(sizes) - system.constants
+    # Behind a dead time, the first readings are of the plant at rest, and hold nothing but noise.
+    model = problem.model
+    leads = np.array([model.leads.get(name, 0) for name in model.sensor_names])
     for drift, share in product(_DRIFTS, _SHARES if constants.any() else [1]):
         made_up = kept.T * drift * np.where(constants, sizes, share)
         process, gains = g @ g.T + made_up @ made_up.T, []
         covariance = kept.T @ initial @ kept + process
-        for _ in range(_LONG_START[-1]):
-            gains.append(_kalman_gain(covariance, c, noise))
+        for reading in range(_LONG_START[-1]):
+            gains.append(_kalman_gain(covariance, c * (leads <= reading)[:, None], noise))
             covariance = a @ (covariance - gains[-1] @ c @ covariance) @ a.T + process
         with suppress(np.linalg.LinAlgError, ValueError):
             steady = _kalman_gain(solve_discrete_are(a.T, c.T, process, noise), c, noise)
