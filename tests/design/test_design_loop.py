@@ -71,6 +71,15 @@ def test_a_law_that_overfits_gets_more_runs_and_its_pruned_points_back(data):
     assert after.cases_wanted() == pytest.approx(100 * 0.18 / 0.025, abs=1)
 
 
+@pytest.mark.parametrize("scope", ["trajectories", "hull"])
+def test_screening_does_not_depend_on_how_the_cases_are_cut_up(tmp_path, monkeypatch, scope):
+    data = data_for(checked(tmp_path, TINY, verify__scope=scope))
+    whole = data.screen(prior_law(data), data.cases)
+    monkeypatch.setattr("kernelmpc.design.data._RECORDED", 7)
+    assert len(data.cases) > 14
+    assert data.screen(prior_law(data), data.cases) == whole
+
+
 def test_no_attempt_is_made_after_a_failed_audit(data):
     data, rounds = replace(data, audit_failure="solves differ"), (round_of(points=0),)
     assert next_action(data, rounds) == Action.GIVE_UP

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kernelmpc.base.arrays import Array
+from kernelmpc.base.parallel import blocks
 from kernelmpc.controller.tape import Tape
 from kernelmpc.design.heuristics import Heuristics
 from kernelmpc.design.safety_filter import safety_filter
@@ -18,7 +19,10 @@ from kernelmpc.reach.survey import Survey
 from kernelmpc.spec.schema import DesignSpec
 from kernelmpc.verify.judge import Judge
 from kernelmpc.verify.records import Screening
-from kernelmpc.verify.requirements import COST, Requirements
+from kernelmpc.verify.requirements import COST, Judgement, Requirements
+
+# The most runs whose steps are held in memory at once.
+_RECORDED = 1200
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,21 +88,29 @@ class DesignData:
         """How many of so many design runs a law may fail, and still be worth an attempt."""
         return self.heuristics.tolerance * self.spec.verify.risk * samples
 
+    def _run(self, policy: Policy, cases: Cases) -> tuple[Judgement, Boxes, Array]:
+        """The judgement, the boxes of the runs from starts, and each run's extreme inputs."""
+        judgement, runs = self.judge(policy, cases, record=self.spec.verify.steps)
+        ends = np.array([np.fmin.reduce(runs.inputs), np.fmax.reduce(runs.inputs)])
+        return judgement, Boxes.around(runs.states[:, cases.kind == START]), ends
+
     def screen(self, policy: Policy, cases: Cases, samples: int = 0) -> Screening:
         """Put a law to the certificate's test, on design cases that stand for so many samples."""
         cases = cases[np.isin(cases.kind, (START, BOX)) & np.isfinite(cases.mpc_cost)]
-        judgement, runs = self.judge(policy, cases, record=self.spec.verify.steps)
+        parts = [self._run(policy, cases[rows]) for rows in blocks(len(cases), _RECORDED)]
+        judgements, boxes, inputs = zip(*parts, strict=True)
         counted = cases.kind == START
         if not counted.all():
             # The claim speaks of the controller's own boxes, which are smaller than the MPC's.
-            counted |= Boxes.around(runs.states[:, counted]).holding(cases.start) > 0
-        cases, judgement, inputs = cases[counted], judgement[counted], runs.inputs[:, counted]
+            counted |= Boxes.merged(boxes).holding(cases.start) > 0
+        cases, judgement = cases[counted], Judgement.join(judgements)[counted]
+        low, high = np.concatenate(inputs, axis=1)[:, counted]
         severity, gap = judgement.severity, np.nan_to_num(judgement.gap, nan=np.inf)
         widest, worst = int(judgement.excess[:, COST].argmax()), cases[[severity.argmax()]]
         failure = None
         if judgement.failed.any():
             failure = self.judge.explain(*self.judge(policy, worst, record=None), worst, 0)
-        ends = np.c_[np.fmin.reduce(inputs, (0, 1)), np.fmax.reduce(inputs, (0, 1))]
+        ends = np.c_[np.fmin.reduce(low), np.fmax.reduce(high)]
         return Screening(
             cases=len(cases),
             samples=max(samples, len(cases)),

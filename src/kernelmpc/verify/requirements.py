@@ -4,7 +4,8 @@
 *excess*: the share of its allowance that the run uses, less 1. A run passes if none is above 0.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import casadi as ca
 import numpy as np
@@ -62,6 +63,10 @@ class Judgement:
 
     def __getitem__(self, rows: Array) -> "Judgement":
         return Judgement(self.excess[rows], self.gap[rows], self.settled_error[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence["Judgement"]) -> "Judgement":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     @property
     def failed(self) -> Array:
