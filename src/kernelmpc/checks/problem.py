@@ -18,7 +18,7 @@ from kernelmpc.estimator.kalman import memory_of
 from kernelmpc.mpc.problem import Problem, corners
 from kernelmpc.native.batch import BatchFunction
 from kernelmpc.native.instructions import dense_function
-from kernelmpc.plant.equations import input_span
+from kernelmpc.plant.equations import column, input_span
 from kernelmpc.plant.model import Model
 from kernelmpc.spec.reader import ProblemFile
 from kernelmpc.spec.schema import Spec
@@ -54,7 +54,7 @@ def build_problem(model: Model, notices: list[str], *, starts: str = "all") -> P
     """
     probes = _probes(model)
     _check_initial_set(model, probes)
-    if starts == "all" and model.limits:
+    if starts == "all":
         _check_first_limits(model, probes)
     _check_periods(model, probes)
     check_bounded(model, probes[0][0], probes[1][0])
@@ -110,13 +110,13 @@ def _check_initial_set(model: Model, probes: list[Array]) -> None:
     z, u, _ = probes
     values = model.stated()
     results = _evaluate(model, ca.vertcat(*(value for _, value in values)), probes)
-    for (key, _), column in zip(values, results.T, strict=True):
-        if len(bad := np.flatnonzero(~np.isfinite(column))):
+    for (key, _), found in zip(values, results.T, strict=True):
+        if len(bad := np.flatnonzero(~np.isfinite(found))):
             inputs = ", ".join(
                 f"{n} = {v:.6g}" for n, v in zip(model.inputs, u[bad[0]], strict=True)
             )
-            found = "NaN" if np.isnan(column[bad[0]]) else "infinite"
-            cause = f"it is {found} on the initial set, at {model.show(z[bad[0]])} with {inputs}"
+            what = "NaN" if np.isnan(found[bad[0]]) else "infinite"
+            cause = f"it is {what} on the initial set, at {model.show(z[bad[0]])} with {inputs}"
             raise ProblemError(key, cause)
     if not np.isfinite(after := _evaluate(model, model.next, probes)[0]).all():
         state = model.arguments[int(np.argmin(np.isfinite(after)))]
@@ -125,15 +125,15 @@ def _check_initial_set(model: Model, probes: list[Array]) -> None:
 
 
 def _check_first_limits(model: Model, probes: list[Array]) -> None:
-    z, results = probes[0], _evaluate(model, ca.vertcat(*(a.g for a in model.limits)), probes)
+    z, results = probes[0], _evaluate(model, column(limit.g for limit in model.limits), probes)
     past = model.moving[model.nx :].tolist()
-    for limit, column in zip(model.limits, results.T, strict=True):
+    for limit, g in zip(model.limits, results.T, strict=True):
         fixed_by_start = limit.kind == "state" and not ca.depends_on(limit.g, model.z[past, 0])
-        if fixed_by_start and column.max() > 0:
+        if fixed_by_start and g.max() > 0:
             rest = "" if model.spec.states else ", where the plant starts at rest"
             raise ProblemError(
                 limit.key,
-                f"the initial set breaks {limit.label}, at {model.show(z[column.argmax()])}{rest}. "
+                f"the initial set breaks {limit.label}, at {model.show(z[g.argmax()])}{rest}. "
                 "Narrow those ranges, or set verify.starts: feasible to leave such starts out.",
             )
 

@@ -110,9 +110,8 @@ class History:
             return not screening.failures
         # A law that has been near enough, or is large, is rather given a larger test than grown.
         lenient = self._searches() or self.rounds[-1].points >= _LARGE
-        return screening.failures <= self.data.tolerated(screening.samples) * (
-            1.5 if lenient else 1
-        )
+        tolerated = self.data.tolerated(screening.samples)
+        return screening.failures <= tolerated * (1.5 if lenient else 1)
 
     def _safe_enough(self, search: Search) -> bool:
         """Whether the search's rate of unsafe runs would let a test show the aim."""
@@ -187,8 +186,8 @@ class History:
     def cases_wanted(self) -> int:
         """How many uniform starts the next law is fitted to.
 
-        A law fails more often on fresh samples than on its own. That difference falls in inverse
-        proportion to the number of its own, so a failed attempt shows how many are needed.
+        A law fails more often on fresh samples than on its own. That difference falls roughly in
+        inverse proportion to the number of its own, so a failed attempt shows how many are needed.
         """
         options, risk = self.data.heuristics, self.data.spec.verify.risk
         wanted = options.runs_per_point * self.points_to_grow() / risk

@@ -17,6 +17,7 @@ from kernelmpc.verify.requirements import (
     LIMITS,
     TRACKING,
     TRACKING_FACTOR,
+    TRACKING_WINDOW,
     Judgement,
     Requirements,
 )
@@ -106,7 +107,8 @@ class Judge:
         if late:
             names = [output.name for output in self.problem.outputs]
             mpc_error = mpc_error[[names.index(name) for name in settling.names]]
-            window = run.states[steps - max(steps // 10, 1) + 1 : steps + 1, 0]
+            first = steps - max(int(TRACKING_WINDOW * steps), 1) + 1
+            window = run.states[first : steps + 1, 0]
             own = np.abs(along(self.problem, settling.lags(self.problem), window)).max(0)
             share = own / (settling.radius + TRACKING_FACTOR * mpc_error)
             i = int(np.where(np.isnan(settling.centre), share, 0).argmax())

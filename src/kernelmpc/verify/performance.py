@@ -33,7 +33,7 @@ class Tally:
     Attributes:
         claim: None unless the test passed.
         samples, drawn: the samples that ran, and the draws that it took to find them.
-        failed, failures: how many samples failed, and why. Without a claim, why the first did.
+        failed, failures: how many samples failed, and why. Without a claim, some are left out.
         worst: the cases that failed or nearly did, for the design to learn from.
         boxes: around the runs that passed.
     """
@@ -166,11 +166,9 @@ class PerformanceTest:
             worst.append(block.cases[used & (block.judgement.severity > _NEAR_MISS)])
             boxes.append(Boxes.around(block.runs.states[:, used & ~fails]))
             rows = np.flatnonzero(fails & used)
-            done, failed, redrawn = (
-                done + int(used.sum()),
-                failed + len(rows),
-                redrawn + block.redrawn,
-            )
+            done += int(used.sum())
+            failed += len(rows)
+            redrawn += block.redrawn
             drawn = int(block.drawn[used].max(initial=drawn - 1)) + 1
             hopeless = not passed and test.gives_up(failed, done)
             rows = rows[: 1 if hopeless else None]
