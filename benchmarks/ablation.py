@@ -21,16 +21,16 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 from runs import header, problem_path, row
 
-from kernelmpc.checks.problem import check
-from kernelmpc.controller.law import Law
+from kernelmpc.core.law import Law
 from kernelmpc.design.collect import collect
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.heuristics import Heuristics
 from kernelmpc.design.loop import design
 from kernelmpc.design.search import excess_of
-from kernelmpc.reach.cases import Cases
-from kernelmpc.reach.sampling import Stream
-from kernelmpc.verify.requirements import DIVERGENCE
+from kernelmpc.mpc.checks import check
+from kernelmpc.simulation.cases import Cases
+from kernelmpc.simulation.requirements import DIVERGENCE
+from kernelmpc.simulation.sampling import Stream
 
 PLANTS = (
     "ballbeam cartpole_region chen_allgower_region pmsm cartpole_short crane heading levitator "

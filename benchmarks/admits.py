@@ -12,14 +12,14 @@ import numpy as np
 from runs import header, row
 
 from kernelmpc import load
-from kernelmpc.base.files import read_json
-from kernelmpc.checks.problem import check
+from kernelmpc.core import compiler
+from kernelmpc.core.files import read_json
 from kernelmpc.export.compiled import FLAGS
 from kernelmpc.export.source import symbol_prefix
-from kernelmpc.native import compiler
-from kernelmpc.reach.sampling import nominal_unknowns
-from kernelmpc.reach.settling import output_errors
-from kernelmpc.reach.simulate import Simulator, along
+from kernelmpc.mpc.checks import check
+from kernelmpc.simulation.sampling import nominal_unknowns
+from kernelmpc.simulation.settling import output_errors
+from kernelmpc.simulation.simulate import Simulator, along
 
 STATES, CHUNK, STEPS = 4000, 500, 1000
 problem, folder = check(Path(sys.argv[1])).problem, Path(sys.argv[2])

@@ -13,10 +13,10 @@ from collections.abc import Callable
 import numpy as np
 from runs import header, problem_path, row
 
-from kernelmpc.checks.problem import check
-from kernelmpc.reach.sampling import Stream, draw_unknowns
-from kernelmpc.reach.simulate import Simulator
-from kernelmpc.solver.mpc import Mpc
+from kernelmpc.mpc.checks import check
+from kernelmpc.mpc.mpc import Mpc
+from kernelmpc.simulation.sampling import Stream, draw_unknowns
+from kernelmpc.simulation.simulate import Simulator
 
 STARTS, RUNS = 1024, 256
 PROBLEMS = (

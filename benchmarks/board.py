@@ -15,9 +15,9 @@ import numpy as np
 from runs import problem_path, scratch
 
 from kernelmpc import load
-from kernelmpc.checks.problem import check
 from kernelmpc.export.source import CSource
-from kernelmpc.spec.schema import Export
+from kernelmpc.model.schema import Export
+from kernelmpc.mpc.checks import check
 
 SOURCES = Path(__file__).resolve().parent / "chip"
 _CHIP = "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16"

@@ -13,11 +13,11 @@ import board
 import numpy as np
 from runs import header, row
 
-from kernelmpc.base.files import read_json, sha256
-from kernelmpc.estimator.loop import readings_along
-from kernelmpc.export.package import export_files
-from kernelmpc.reach.sampling import nominal_unknowns
-from kernelmpc.reach.simulate import Simulator
+from kernelmpc.certify.package import export_files
+from kernelmpc.core.files import read_json, sha256
+from kernelmpc.model.sensors import readings_along
+from kernelmpc.simulation.sampling import nominal_unknowns
+from kernelmpc.simulation.simulate import Simulator
 
 RUNS, STEPS = 40, 50
 STRICT = "-std=c99 -Wall -Wextra -Wdouble-promotion -pedantic -Werror"
@@ -58,6 +58,8 @@ for stored in map(board.Stored, sys.argv[1:]):
     runs = Simulator(problem).run(law, starts, nominal_unknowns(model, STEPS, RUNS))
     runs = runs[np.isfinite(runs.cost) & (runs.limits <= 0).all((0, 2))]
     self_test(stored, runs.states[0])
-    readings = np.vstack([readings_along(problem, path) for path in runs.states.swapaxes(0, 1)])
+    readings = np.vstack(
+        [readings_along(problem.model, path) for path in runs.states.swapaxes(0, 1)]
+    )
     control = measure(stored, runs.seen.reshape(-1, model.nz))
     row(stored.controller.name, law.points, *control, *measure(stored, readings, "-DSTEP"))

@@ -22,11 +22,11 @@ from do_mpc.approximateMPC import ApproxMPC, Trainer
 from runs import header, problem_path, row, scratch
 
 import kernelmpc
-from kernelmpc.checks.problem import check
 from kernelmpc.design.collect import collect
-from kernelmpc.reach.cases import Reference
-from kernelmpc.reach.sampling import Stream
-from kernelmpc.verify.requirements import LIMITS
+from kernelmpc.mpc.checks import check
+from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.requirements import LIMITS
+from kernelmpc.simulation.sampling import Stream
 
 STATES = {"A": (0.1, 2), "B": (0.1, 2), "T": (50, 140), "jacket": (50, 140)}
 INPUTS = {"flow": (5, 100), "heat": (-8500, 0)}

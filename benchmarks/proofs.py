@@ -12,11 +12,11 @@ from pathlib import Path
 
 from runs import header, row
 
-from kernelmpc.base.rounding import percent_down
-from kernelmpc.controller.file import read_controller
-from kernelmpc.proof.prover import Prover, budget_of
-from kernelmpc.spec.schema import Export
-from kernelmpc.workflow.job import Job
+from kernelmpc.certify.prover import Prover, budget_of
+from kernelmpc.core.controller_file import read_controller
+from kernelmpc.core.rounding import percent_down
+from kernelmpc.model.schema import Export
+from kernelmpc.run.job import Job
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folders", nargs="+", type=Path)

@@ -20,12 +20,12 @@ import numpy as np
 from runs import header, row
 from scipy.linalg import block_diag, solve_discrete_are
 
-from kernelmpc.mpc.shape import is_affine
-from kernelmpc.plant.equations import column
-from kernelmpc.reach.sampling import nominal_unknowns
-from kernelmpc.reach.simulate import Simulator, along
-from kernelmpc.solver.mpc import Mpc
-from kernelmpc.verify.requirements import allowed_gap
+from kernelmpc.model.equations import column
+from kernelmpc.model.shape import is_affine
+from kernelmpc.mpc.mpc import Mpc
+from kernelmpc.simulation.requirements import allowed_gap
+from kernelmpc.simulation.sampling import nominal_unknowns
+from kernelmpc.simulation.simulate import Simulator, along
 
 DAQP, TINYMPC = "daqp-0.11.0", "tinympc-0.0.8"
 RUNS, TUNING_RUNS = 100, 20

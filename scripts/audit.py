@@ -1,11 +1,11 @@
 """A sample of the solves, repeated by IPOPT."""
 
-from kernelmpc.base.files import write_json
-from kernelmpc.base.progress import say
-from kernelmpc.reach.cases import BOX
-from kernelmpc.verify.audit import audit
-from kernelmpc.workflow.artifacts import read_cases
-from kernelmpc.workflow.job import Job
+from kernelmpc.certify.audit import audit
+from kernelmpc.core.files import write_json
+from kernelmpc.core.progress import say
+from kernelmpc.run.artifacts import read_cases
+from kernelmpc.run.job import Job
+from kernelmpc.simulation.cases import BOX
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

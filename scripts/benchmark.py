@@ -1,11 +1,11 @@
 """Every solver on every problem, one after the other."""
 
-from kernelmpc.base.files import plain, write_json, write_text
-from kernelmpc.base.progress import say
-from kernelmpc.checks.problem import check
-from kernelmpc.reach.cases import Reference
-from kernelmpc.studies.solvers import markdown, measure
-from kernelmpc.workflow.job import Job
+from kernelmpc.core.files import plain, write_json, write_text
+from kernelmpc.core.progress import say
+from kernelmpc.mpc.checks import check
+from kernelmpc.run.job import Job
+from kernelmpc.run.study_solvers import markdown, measure
+from kernelmpc.simulation.cases import Reference
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

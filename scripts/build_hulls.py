@@ -1,8 +1,8 @@
 """The MPC's reach set: one box for each step."""
 
-from kernelmpc.reach.boxes import Boxes
-from kernelmpc.workflow.artifacts import read_runs, write_boxes
-from kernelmpc.workflow.job import Job
+from kernelmpc.run.artifacts import read_runs, write_boxes
+from kernelmpc.run.job import Job
+from kernelmpc.simulation.boxes import Boxes
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

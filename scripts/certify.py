@@ -3,15 +3,15 @@
 import json
 from dataclasses import replace
 
-from kernelmpc.base.files import read_json, sha256, write_json
-from kernelmpc.controller.file import read_controller, save
+from kernelmpc.certify.certificate import certificate, is_certified
+from kernelmpc.certify.stress import Comparison
+from kernelmpc.core.controller_file import read_controller, save
+from kernelmpc.core.files import read_json, sha256, write_json
 from kernelmpc.export.source import CSource
-from kernelmpc.verify.certificate import certificate, is_certified
-from kernelmpc.verify.stress import Comparison
-from kernelmpc.workflow.artifacts import read_counts
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.results import retract
-from kernelmpc.workflow.rounds import proof_record, read_rounds, weighed_audit
+from kernelmpc.run.artifacts import read_counts
+from kernelmpc.run.job import Job
+from kernelmpc.run.results_folder import retract
+from kernelmpc.run.round_files import proof_record, read_rounds, weighed_audit
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

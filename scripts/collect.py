@@ -1,11 +1,11 @@
 """The design data: candidates for points, cases to try each law on, and where the MPC jumps."""
 
-from kernelmpc.base.files import write_json
+from kernelmpc.core.files import write_json
 from kernelmpc.design.collect import draw_candidates, further_cases
 from kernelmpc.design.jumps import find_jump
-from kernelmpc.reach.cases import Cases
-from kernelmpc.workflow.artifacts import read_boxes, read_cases, read_runs, write_cases
-from kernelmpc.workflow.job import Job
+from kernelmpc.run.artifacts import read_boxes, read_cases, read_runs, write_cases
+from kernelmpc.run.job import Job
+from kernelmpc.simulation.cases import Cases
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

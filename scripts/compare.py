@@ -2,19 +2,19 @@
 
 import math
 
-from kernelmpc.base.progress import say
-from kernelmpc.base.tables import read_table
-from kernelmpc.report import style
-from kernelmpc.report.progress_figures import compare_figure
-from kernelmpc.report.tables import Cell, Table, write_both
-from kernelmpc.workflow.job import Job
+from kernelmpc.core.progress import say
+from kernelmpc.core.tables import read_table
+from kernelmpc.run import figure_style
+from kernelmpc.run.figure_progress import compare_figure
+from kernelmpc.run.job import Job
+from kernelmpc.run.report_tables import Cell, Table, write_both
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
 look = job.params["figures"]["spec"]
 traces = {path.stem: read_table(path)[0] for path in job.input["traces"]}
 figure = compare_figure(traces, job.problem.terminal.K is not None, look["width"])
-style.save(figure, job.output["files"], look["dpi"])
+figure_style.save(figure, job.output["files"], look["dpi"])
 
 
 def rows(method: str, columns: list[str]) -> list[list[Cell]]:

@@ -1,10 +1,10 @@
 """The target, K, P and α, and the checks of the model that come before them."""
 
-from kernelmpc.base.files import write_json
-from kernelmpc.base.progress import say
-from kernelmpc.checks.problem import build_problem
-from kernelmpc.terminal.stored import write_terminal
-from kernelmpc.workflow.job import Job
+from kernelmpc.core.files import write_json
+from kernelmpc.core.progress import say
+from kernelmpc.mpc.checks import build_problem
+from kernelmpc.mpc.terminal_stored import write_terminal
+from kernelmpc.run.job import Job
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

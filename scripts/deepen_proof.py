@@ -1,9 +1,9 @@
 """One shard of the pieces that are still open."""
 
-from kernelmpc.proof.prover import GROUPS
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.proof_files import read_opening, write_covers
-from kernelmpc.workflow.rounds import best_prover
+from kernelmpc.certify.prover import GROUPS
+from kernelmpc.run.job import Job
+from kernelmpc.run.proof_files import read_opening, write_covers
+from kernelmpc.run.round_files import best_prover
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

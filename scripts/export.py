@@ -1,10 +1,10 @@
 """The C code of a certified controller."""
 
-from kernelmpc.base.files import read_json, write_text
-from kernelmpc.export.package import export_files
-from kernelmpc.workflow.artifacts import read_cases
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import read_law
+from kernelmpc.certify.package import export_files
+from kernelmpc.core.files import read_json, write_text
+from kernelmpc.run.artifacts import read_cases
+from kernelmpc.run.job import Job
+from kernelmpc.run.round_files import read_law
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

@@ -1,11 +1,11 @@
 """The exported C as an FMU."""
 
-from kernelmpc.base.files import read_json, replacing
-from kernelmpc.base.progress import say
+from kernelmpc.core import compiler
+from kernelmpc.core.files import read_json, replacing
+from kernelmpc.core.progress import say
 from kernelmpc.export.fmu import fmu
-from kernelmpc.native import compiler
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import read_law
+from kernelmpc.run.job import Job
+from kernelmpc.run.round_files import read_law
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

@@ -1,9 +1,9 @@
 """The MPC's inputs at the selected states, and its runs from the fresh starts."""
 
 from kernelmpc.design.loop import label
-from kernelmpc.workflow.artifacts import read_selection, write_cases, write_states
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import design_data, read_state
+from kernelmpc.run.artifacts import read_selection, write_cases, write_states
+from kernelmpc.run.job import Job
+from kernelmpc.run.round_files import design_data, read_state
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

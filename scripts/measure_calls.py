@@ -1,9 +1,9 @@
 """Time per call of the MPC and of the controller."""
 
-from kernelmpc.base.tables import write_table
-from kernelmpc.controller.file import read_controller
-from kernelmpc.report.timing import time_calls
-from kernelmpc.workflow.job import Job
+from kernelmpc.core.controller_file import read_controller
+from kernelmpc.core.tables import write_table
+from kernelmpc.run.job import Job
+from kernelmpc.run.timing import time_calls
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

@@ -1,9 +1,9 @@
 """The goal of the proof, and its first pieces."""
 
-from kernelmpc.proof.prover import budget_of
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.proof_files import write_opening
-from kernelmpc.workflow.rounds import best_prover
+from kernelmpc.certify.prover import budget_of
+from kernelmpc.run.job import Job
+from kernelmpc.run.proof_files import write_opening
+from kernelmpc.run.round_files import best_prover
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

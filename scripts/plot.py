@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from kernelmpc.base.files import read_json
-from kernelmpc.report import style
-from kernelmpc.report.law_figure import law_figure
-from kernelmpc.report.progress_figures import rounds_figure
-from kernelmpc.report.time_figure import runs_figure
-from kernelmpc.verify.paths import Paths
-from kernelmpc.workflow.artifacts import read_boxes, read_cases
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import read_law, read_rounds
+from kernelmpc.core.files import read_json
+from kernelmpc.run import figure_style
+from kernelmpc.run.artifacts import read_boxes, read_cases
+from kernelmpc.run.figure_law import law_figure
+from kernelmpc.run.figure_progress import rounds_figure
+from kernelmpc.run.figure_time import runs_figure
+from kernelmpc.run.job import Job
+from kernelmpc.run.round_files import read_law, read_rounds
+from kernelmpc.simulation.paths import Paths
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
@@ -29,4 +29,4 @@ match job.wildcards["figure"]:
         figure = runs_figure(job.problem, paths, units, width)
     case _:
         figure = rounds_figure(job.model, read_rounds(job), units, width)
-style.save(figure, job.output["files"], look["dpi"])
+figure_style.save(figure, job.output["files"], look["dpi"])

@@ -1,11 +1,11 @@
 """The outcome of the proof, and the pieces on which it holds."""
 
-from kernelmpc.base.files import write_json
-from kernelmpc.controller.file import law_hash
-from kernelmpc.proof.prover import budget_of
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.proof_files import read_covers, read_opening, write_pieces
-from kernelmpc.workflow.rounds import best_prover
+from kernelmpc.certify.prover import budget_of
+from kernelmpc.core.controller_file import law_hash
+from kernelmpc.core.files import write_json
+from kernelmpc.run.job import Job
+from kernelmpc.run.proof_files import read_covers, read_opening, write_pieces
+from kernelmpc.run.round_files import best_prover
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

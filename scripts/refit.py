@@ -1,9 +1,9 @@
 """The round's law."""
 
 from kernelmpc.design.loop import refit
-from kernelmpc.workflow.artifacts import read_labels
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import design_data, read_state, write_fit
+from kernelmpc.run.artifacts import read_labels
+from kernelmpc.run.job import Job
+from kernelmpc.run.round_files import design_data, read_state, write_fit
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

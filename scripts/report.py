@@ -1,12 +1,12 @@
 """report.html."""
 
-from kernelmpc.base.files import read_json, write_text
-from kernelmpc.base.tables import read_table
-from kernelmpc.controller.file import read_controller
-from kernelmpc.report.page import report_page
-from kernelmpc.report.tables import run_tables
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import read_rounds
+from kernelmpc.core.controller_file import read_controller
+from kernelmpc.core.files import read_json, write_text
+from kernelmpc.core.tables import read_table
+from kernelmpc.run.job import Job
+from kernelmpc.run.report import report_page
+from kernelmpc.run.report_tables import run_tables
+from kernelmpc.run.round_files import read_rounds
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

@@ -1,11 +1,11 @@
 """The MPC is tried, and then the starts of its runs are drawn."""
 
-from kernelmpc.base.progress import say
-from kernelmpc.base.rounding import percent_down
-from kernelmpc.reach.survey import design_starts
-from kernelmpc.workflow.artifacts import write_states, write_survey
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.surveyed import surveyed
+from kernelmpc.core.progress import say
+from kernelmpc.core.rounding import percent_down
+from kernelmpc.run.artifacts import write_states, write_survey
+from kernelmpc.run.job import Job
+from kernelmpc.run.surveyed import surveyed
+from kernelmpc.simulation.survey import design_starts
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

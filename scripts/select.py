@@ -1,9 +1,9 @@
 """The states to label in this round."""
 
 from kernelmpc.design.loop import select
-from kernelmpc.workflow.artifacts import write_selection
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import design_data, read_state
+from kernelmpc.run.artifacts import write_selection
+from kernelmpc.run.job import Job
+from kernelmpc.run.round_files import design_data, read_state
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

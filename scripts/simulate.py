@@ -1,9 +1,9 @@
 """The MPC's runs, with and without input noise."""
 
-from kernelmpc.base.tables import read_table
-from kernelmpc.reach.explore import explore
-from kernelmpc.workflow.artifacts import write_boxes, write_cases, write_runs, write_states
-from kernelmpc.workflow.job import Job
+from kernelmpc.core.tables import read_table
+from kernelmpc.run.artifacts import write_boxes, write_cases, write_runs, write_states
+from kernelmpc.run.job import Job
+from kernelmpc.simulation.explore import explore
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

@@ -1,9 +1,9 @@
 """The final law beside its MPC: how closely it tracks, and how it stands faults the model lacks."""
 
-from kernelmpc.base.files import write_json
-from kernelmpc.verify.stress import side_by_side
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import read_law
+from kernelmpc.certify.stress import side_by_side
+from kernelmpc.core.files import write_json
+from kernelmpc.run.job import Job
+from kernelmpc.run.round_files import read_law
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

@@ -1,9 +1,9 @@
 """The tables, as CSV and LaTeX."""
 
-from kernelmpc.base.tables import read_table
-from kernelmpc.report.tables import run_tables, write_both
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import read_law, read_rounds
+from kernelmpc.core.tables import read_table
+from kernelmpc.run.job import Job
+from kernelmpc.run.report_tables import run_tables, write_both
+from kernelmpc.run.round_files import read_law, read_rounds
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

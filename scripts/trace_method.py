@@ -1,9 +1,9 @@
 """One method of the comparison, point by point."""
 
-from kernelmpc.base.progress import say
-from kernelmpc.base.tables import write_table
-from kernelmpc.studies.recipes import trace
-from kernelmpc.workflow.job import Job
+from kernelmpc.core.progress import say
+from kernelmpc.core.tables import write_table
+from kernelmpc.run.job import Job
+from kernelmpc.run.study_recipes import trace
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from kernelmpc.base.progress import say
+from kernelmpc.core.progress import say
 from kernelmpc.design.loop import verify
-from kernelmpc.report.rounds import round_in_words
-from kernelmpc.workflow.job import Job
-from kernelmpc.workflow.rounds import design_data, read_fit, read_state, write_round
+from kernelmpc.run.job import Job
+from kernelmpc.run.round_files import design_data, read_fit, read_state, write_round
+from kernelmpc.run.round_lines import round_in_words
 
 job = Job(snakemake)  # type: ignore[name-defined]
 

@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from kernelmpc.checks.problem import check
-from kernelmpc.controller.law import Law
+from kernelmpc.core.law import Law
 from kernelmpc.design.collect import collect
 from kernelmpc.design.heuristics import Heuristics
 from kernelmpc.design.loop import design
-from kernelmpc.reach.cases import Reference
+from kernelmpc.mpc.checks import check
+from kernelmpc.simulation.cases import Reference
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLES, PROBLEMS = ROOT / "examples", ROOT / "tests/problems"

@@ -8,11 +8,11 @@ import pytest
 from helpers import ROOT, record
 
 import kernelmpc
-from kernelmpc.base.tables import read_table
-from kernelmpc.checks.problem import check
-from kernelmpc.report.summary import summary_lines
-from kernelmpc.terminal.stored import read_terminal
-from kernelmpc.workflow.artifacts import read_boxes, read_cases, read_runs
+from kernelmpc.core.tables import read_table
+from kernelmpc.mpc.checks import check
+from kernelmpc.mpc.terminal_stored import read_terminal
+from kernelmpc.run.artifacts import read_boxes, read_cases, read_runs
+from kernelmpc.run.summary import summary_lines
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -61,7 +61,7 @@ def test_the_problem_file_means_what_it_meant(folder):
         np.testing.assert_allclose(
             getattr(problem.terminal, name), getattr(stored, name), atol=1e-5
         )
-    assert problem.terminal.alpha == pytest.approx(stored.alpha, rel=0.02)
+    assert (problem.terminal.alpha or 0) == pytest.approx(stored.alpha or 0, rel=0.02)
 
 
 def test_the_tables_open_whole(folder):
@@ -72,9 +72,19 @@ def test_the_tables_open_whole(folder):
     cases, boxes = read_cases([folder / "cases.parquet"]), read_boxes(folder / "hulls.parquet")
     states, inputs = read_runs(folder / "trajectories.parquet")
     np.testing.assert_array_equal(cases.start, frame[arguments(folder)])
-    unknown = "push" if "push" in frame else "noise of encoder"
+    unknown = next(name for name in frame if name == "push" or name.startswith("noise of"))
     np.testing.assert_array_equal(cases.unknowns[..., 0], np.stack(frame[unknown]))
     np.testing.assert_array_equal(states[0], starts["states"])
     np.testing.assert_array_equal([boxes.low, boxes.high], [states.min(1), states.max(1)])
     certificate = record(folder / "certificate.json")
     assert inputs.shape == (certificate["steps"], len(states[0]), len(certificate["inputs"]))
+
+
+def test_a_stored_predictor_gives_its_stored_inputs():
+    folder = FIXTURES / "format_3_dead_time"
+    running, ticks = (
+        kernelmpc.load(folder / "controller.json").start(),
+        pd.read_csv(folder / "ticks.csv"),
+    )
+    inputs = [running(row) for row in ticks[list(running.readings)].to_numpy()]
+    np.testing.assert_allclose(inputs, ticks[["u"]], atol=1e-12)

@@ -4,16 +4,20 @@ import pytest
 from helpers import ROOT
 
 LIBRARY = ROOT / "src/kernelmpc"
-LAYERS = (
-    "base controller native spec plant mpc solver terminal estimator checks reach export proof "
-    "verify design report studies workflow interactive"
-)
+LAYERS = [
+    ["core"],
+    ["model"],
+    ["mpc", "simulation", "export"],
+    ["design", "certify", "identification"],
+    ["run"],
+]
+PACKAGES = sorted(path.parent.name for path in LIBRARY.glob("*/__init__.py"))
 
 
-@pytest.mark.parametrize("package", sorted(p.parent.name for p in LIBRARY.glob("*/__init__.py")))
-def test_a_package_imports_only_from_those_before_it(package):
-    layers = LAYERS.split()
-    allowed = {*layers[: layers.index(package) + 1], "__version__"}
+@pytest.mark.parametrize("package", PACKAGES)
+def test_a_package_imports_only_from_lower_layers(package):
+    layer = next(i for i, names in enumerate(LAYERS) if package in names)
+    allowed = {package, "__version__", *(name for names in LAYERS[:layer] for name in names)}
     for path in (LIBRARY / package).rglob("*.py"):
         text = path.read_text("utf-8")
         imported = re.findall(r"(?:from|import) kernelmpc(?:\.| import )(\w+)", text)

@@ -10,8 +10,8 @@ import yaml
 from helpers import EXAMPLES, ROOT, changed, kernelmpc, write
 
 from kernelmpc import __version__
-from kernelmpc.spec import schema as spec
-from kernelmpc.spec.scores import SCORES
+from kernelmpc.model import schema as spec
+from kernelmpc.model.scores import SCORES
 
 DEPENDENCIES = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
 

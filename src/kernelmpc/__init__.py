@@ -6,14 +6,14 @@ The names below are the public API. Importing the package and loading a controll
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from kernelmpc.base.errors import KernelMpcError
-from kernelmpc.controller.api import Controller
-from kernelmpc.controller.file import load
-from kernelmpc.workflow.command import SNAKEFILE
+from kernelmpc.core.controller import Controller
+from kernelmpc.core.controller_file import load
+from kernelmpc.core.errors import KernelMpcError
+from kernelmpc.run.command import SNAKEFILE
 
 if TYPE_CHECKING:
-    from kernelmpc.interactive.do_mpc import from_do_mpc
-    from kernelmpc.interactive.runner import run
+    from kernelmpc.run.do_mpc import from_do_mpc
+    from kernelmpc.run.runner import run
 
 __version__ = "0.1.0"
 __all__ = ["SNAKEFILE", "Controller", "KernelMpcError", "__version__", "from_do_mpc", "load", "run"]
@@ -24,7 +24,7 @@ _LAZY = {"run": "runner", "from_do_mpc": "do_mpc"}
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'kernelmpc' has no attribute '{name}'")
-    return getattr(import_module(f"kernelmpc.interactive.{_LAZY[name]}"), name)
+    return getattr(import_module(f"kernelmpc.run.{_LAZY[name]}"), name)
 
 
 def __dir__() -> list[str]:

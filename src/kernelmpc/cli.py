@@ -9,8 +9,8 @@ import sys
 from pathlib import Path
 
 from kernelmpc import __version__
-from kernelmpc.base.errors import KernelMpcError, suggest
-from kernelmpc.workflow.command import run_snakemake, split_arguments, workflow_folder
+from kernelmpc.core.errors import KernelMpcError, suggest
+from kernelmpc.run.command import run_snakemake, split_arguments, workflow_folder
 
 
 def _examples() -> dict[str, Path]:
@@ -36,10 +36,10 @@ def _init(name: str) -> None:
 
 
 def _prove(problem: Path, controller: Path, cores: int, effort: float) -> bool:
-    from kernelmpc.base.progress import working
-    from kernelmpc.proof.outcome import PROVED, proof_in_words
-    from kernelmpc.proof.prover import THOROUGH
-    from kernelmpc.proof.stored import stored_prover
+    from kernelmpc.certify.proof_outcome import PROVED, proof_in_words
+    from kernelmpc.certify.proof_stored import stored_prover
+    from kernelmpc.certify.prover import THOROUGH
+    from kernelmpc.core.progress import working
 
     if cores < 1 or not 0 < effort < math.inf:
         raise KernelMpcError("--cores and --effort must be numbers above 0")
@@ -106,15 +106,15 @@ def _dispatch(options: argparse.Namespace) -> int:
         case "init":
             _init(options.example)
         case "schema":
-            from kernelmpc.spec.json_schema import json_schema
+            from kernelmpc.model.json_schema import json_schema
 
             print(json.dumps(json_schema(), indent=2))
         case "check":
-            from kernelmpc.workflow.preview import check
+            from kernelmpc.run.preview import check
 
             check(options.problem)
         case "simulate":
-            from kernelmpc.workflow.preview import simulate
+            from kernelmpc.run.preview import simulate
 
             simulate(options.problem, options.output)
         case "prove":

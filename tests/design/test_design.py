@@ -7,7 +7,8 @@ from helpers import checked, data_for, designed, example, random_law
 from scipy.optimize import rosen
 from scipy.special import erf, gamma, kv
 
-from kernelmpc.controller.kernels import KERNELS
+from kernelmpc.certify.notices import prior_notice
+from kernelmpc.core.kernels import KERNELS
 from kernelmpc.design import loop
 from kernelmpc.design.interpolate import drop_points, interpolate
 from kernelmpc.design.losses import Batch, Losses
@@ -16,10 +17,9 @@ from kernelmpc.design.prior import prior_law
 from kernelmpc.design.projection import projection
 from kernelmpc.design.refine import Refiner
 from kernelmpc.export.compiled import CompiledLaw
-from kernelmpc.reach.cases import START
-from kernelmpc.reach.explore import Labels
-from kernelmpc.spec.scores import Evidence, total_score
-from kernelmpc.verify.notices import prior_notice
+from kernelmpc.model.scores import Evidence, total_score
+from kernelmpc.simulation.cases import START
+from kernelmpc.simulation.explore import Labels
 
 
 def test_kernels_match_their_definitions():

@@ -10,10 +10,10 @@ from kernelmpc.design.loop import next_action
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.search import search_unsafe
 from kernelmpc.design.state import History
-from kernelmpc.reach.cases import Cases
-from kernelmpc.reach.sampling import Stream
-from kernelmpc.spec.schema import Verify
-from kernelmpc.verify.records import Action, Outcome, Round, Screening, Search, best_round
+from kernelmpc.model.schema import Verify
+from kernelmpc.simulation.cases import Cases
+from kernelmpc.simulation.records import Action, Outcome, Round, Screening, Search, best_round
+from kernelmpc.simulation.sampling import Stream
 
 
 @pytest.fixture(scope="module")

@@ -6,15 +6,15 @@ import pytest
 from helpers import checked, data_for
 from scipy.optimize import minimize
 
-from kernelmpc.controller.api import Controller
-from kernelmpc.controller.file import read_controller, save
+from kernelmpc.certify.notices import run_notices
+from kernelmpc.core.controller import Controller
+from kernelmpc.core.controller_file import read_controller, save
 from kernelmpc.design.interpolate import Fit
 from kernelmpc.design.loop import with_filter
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.safety_filter import safety_filter
 from kernelmpc.export.compiled import CompiledLaw
-from kernelmpc.mpc.projection import Slab, nearest_point
-from kernelmpc.verify.notices import run_notices
+from kernelmpc.model.projection import Slab, nearest_point
 
 # Two speeds that either input can take past its limit in one step.
 LIGHT = {

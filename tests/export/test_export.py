@@ -12,21 +12,21 @@ import pytest
 from helpers import example, random_law
 
 from kernelmpc import Controller, KernelMpcError
-from kernelmpc.base.escaping import csv_text, latex
-from kernelmpc.base.files import sha256
-from kernelmpc.controller.kernels import KERNELS, Kernel
-from kernelmpc.controller.running import Running
+from kernelmpc.certify.package import export_files
+from kernelmpc.certify.proof_control import control
+from kernelmpc.certify.proof_machine import enclose
+from kernelmpc.certify.proof_program import Graph
+from kernelmpc.certify.proof_translate import Rounded
+from kernelmpc.core import compiler
+from kernelmpc.core.escaping import csv_text, latex
+from kernelmpc.core.files import sha256
+from kernelmpc.core.kernels import KERNELS, Kernel
+from kernelmpc.core.running import Running
 from kernelmpc.design.safety_filter import safety_filter
 from kernelmpc.export import compiled
-from kernelmpc.export.package import export_files
 from kernelmpc.export.source import CSource
-from kernelmpc.native import compiler
-from kernelmpc.proof.control import control
-from kernelmpc.proof.machine import enclose
-from kernelmpc.proof.program import Graph
-from kernelmpc.proof.translate import Rounded
-from kernelmpc.reach.settling import Settling
-from kernelmpc.spec.schema import Export
+from kernelmpc.model.schema import Export
+from kernelmpc.simulation.settling import Settling
 
 STRICT = "-std=c99 -O2 -Wall -Wextra -Wdouble-promotion -Wconversion -pedantic -Werror"
 PARTS = ("selftest", "admits", "step")

@@ -9,9 +9,9 @@ from fmpy.validation import validate_fmu
 from helpers import TINY, checked, random_law
 
 from kernelmpc import Controller
-from kernelmpc.estimator.kalman import loop_of
 from kernelmpc.export.fmu import fmu
 from kernelmpc.export.source import CSource
+from kernelmpc.model.estimator import loop_of
 
 ODD = 'a<"&>'
 PLANTS = {

@@ -5,13 +5,13 @@ import pytest
 from helpers import ROOT, TINY, checked, data_for
 
 from kernelmpc import Controller, KernelMpcError, load
-from kernelmpc.controller.file import save
+from kernelmpc.certify.status_box import status_box
+from kernelmpc.core import compiler
+from kernelmpc.core.controller_file import save
 from kernelmpc.design.prior import prior_law
-from kernelmpc.estimator.kalman import loop_of
-from kernelmpc.export.box import status_box
 from kernelmpc.export.source import CSource
-from kernelmpc.native import compiler
-from kernelmpc.reach.simulate import Simulator
+from kernelmpc.model.estimator import loop_of
+from kernelmpc.simulation.simulate import Simulator
 
 CART = {
     "name": "c",

@@ -8,15 +8,15 @@ from pathlib import Path
 
 from snakemake.settings.types import DeploymentMethod
 
-from kernelmpc.base.errors import KernelMpcError
-from kernelmpc.base.files import read_json, sha256, write_text
-from kernelmpc.base.progress import say
-from kernelmpc.native import compiler
-from kernelmpc.workflow import results
-from kernelmpc.workflow.cluster import Submission
-from kernelmpc.workflow.settings import Settings
-from kernelmpc.workflow.size import data_megabytes, is_quick
-from kernelmpc.workflow.source import command_source, module_source
+from kernelmpc.core.errors import KernelMpcError
+from kernelmpc.core.files import read_json, sha256, write_text
+from kernelmpc.core.progress import say
+from kernelmpc.core import compiler
+from kernelmpc.run import results_folder
+from kernelmpc.run.cluster import Submission
+from kernelmpc.run.settings import Settings
+from kernelmpc.run.size import data_megabytes, is_quick
+from kernelmpc.run.problem_source import command_source, module_source
 
 HOME = Path(str(workflow.current_basedir)).parent.parent
 MODIFIER = workflow.modifier
@@ -59,7 +59,7 @@ def read_settings():
     except KernelMpcError as error:
         if SUBMISSION:
             SUBMISSION.report(error)
-        stop(f"{error}{results.left_from_before(on_disk('results'), path) if path else ''}")
+        stop(f"{error}{results_folder.left_from_before(on_disk('results'), path) if path else ''}")
 
 
 SETTINGS = read_settings()
@@ -106,7 +106,7 @@ def settings_file(stage):
     Snakemake sees changed `params` only while it has its records in .snakemake/. Without this
     file, a results folder that was copied elsewhere would keep the certificate of another problem.
     """
-    return f"{OUT}/{results.settings_file(stage, SETTINGS.key(stage))}"
+    return f"{OUT}/{results_folder.settings_file(stage, SETTINGS.key(stage))}"
 
 
 def start_mark(wildcards):
@@ -114,18 +114,18 @@ def start_mark(wildcards):
 
     Without its records, Snakemake would take that file for a deleted intermediate and do nothing.
     """
-    written = on_disk(f"{OUT}/{results.settings_file(wildcards.stage, wildcards.key)}").exists()
+    written = on_disk(f"{OUT}/{results_folder.settings_file(wildcards.stage, wildcards.key)}").exists()
     return ancient(STARTED) if written else STARTED
 
 
 def record_settings(stage, log):
-    results.write_settings(on_disk(OUT), stage, SETTINGS.content, SETTINGS.file.path)
+    results_folder.write_settings(on_disk(OUT), stage, SETTINGS.content, SETTINGS.file.path)
     write_text(Path(log[0]), f"Done: wrote the settings of the stage {stage}\n")
 
 
 def method_traces(wildcards):
     """The library's design code takes a second to import, so only `compare` asks for it."""
-    from kernelmpc.studies.recipes import METHODS
+    from kernelmpc.run.study_recipes import METHODS
 
     return [f"{OUT}/compare/{method}.parquet" for method in METHODS]
 

@@ -1,6 +1,6 @@
 """What the user gets: the controller with its certificate, C code, figures, tables and a report."""
 
-from kernelmpc.base.escaping import file_stem
+from kernelmpc.core.escaping import file_stem
 
 EXPORT = f"{OUT}/export/{file_stem(SPEC.name)}"
 FIGURES = ["law", "trajectories", "rounds"]

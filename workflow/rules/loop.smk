@@ -2,8 +2,8 @@
 
 from itertools import count
 
-from kernelmpc.verify.records import Action, Round, best_round
-from kernelmpc.workflow.results import current
+from kernelmpc.simulation.records import Action, Round, best_round
+from kernelmpc.run.results_folder import current
 
 ROUND = f"{OUT}/rounds/{{round}}"
 DESIGN_SETTINGS = {"settings": settings_file("design"), "terminal": TERMINAL}

@@ -6,11 +6,12 @@ from types import SimpleNamespace
 
 from snakemake.script import script as script_in_new_process
 
-from kernelmpc.proof.coverage import obstacle
-from kernelmpc.workflow import ahead, workers
-from kernelmpc.workflow.cluster import failures_in
-from kernelmpc.workflow.display import RunDisplay
-from kernelmpc.workflow.lock import RunLock
+from kernelmpc.certify.proof_coverage import obstacle
+from kernelmpc.run import ahead
+from kernelmpc.run import workers
+from kernelmpc.run.cluster import failures_in
+from kernelmpc.run.display import RunDisplay
+from kernelmpc.run.lock import RunLock
 
 FAILED_RULES, LOCKS = [], []
 DISPLAY = RunDisplay(lambda name: Path(workflow.get_rule(name).snakefile).stem, FAILED_RULES)
@@ -30,7 +31,7 @@ def script(path, basedir, input, output, params, wildcards, threads, resources, 
 
 
 def refuse(log):
-    from kernelmpc.report.summary import summary_lines
+    from kernelmpc.run.summary import summary_lines
 
     lines = summary_lines(read_json(on_disk(CERTIFICATE)))
     write_text(Path(log[0]), "\n".join([*lines, ""]))
@@ -39,7 +40,7 @@ def refuse(log):
 
 
 def summarise():
-    from kernelmpc.report.summary import print_summary
+    from kernelmpc.run.summary import print_summary
 
     say("")
     print_summary(read_json(on_disk(CERTIFICATE)))
@@ -53,7 +54,7 @@ def start_second_worker():
 
 
 if workflow.is_main_process:
-    atexit.register(results.warn_if_outdated, on_disk(OUT), SETTINGS.key("design"))
+    atexit.register(results_folder.warn_if_outdated, on_disk(OUT), SETTINGS.key("design"))
     if STANDALONE and not (workflow.output_settings.verbose or workflow.output_settings.dryrun):
         logger.addFilter(DISPLAY)
 

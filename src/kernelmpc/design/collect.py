@@ -1,15 +1,15 @@
 """The design data from the MPC's runs. The workflow's rules take the same steps one by one."""
 
-from kernelmpc.base.arrays import Array
+from kernelmpc.core.arrays import Array
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.jumps import find_jump
-from kernelmpc.mpc.problem import Problem
-from kernelmpc.reach.boxes import Boxes
-from kernelmpc.reach.cases import Cases, Reference
-from kernelmpc.reach.explore import cases_in_boxes, cases_on_runs, explore, local_cases
-from kernelmpc.reach.sampling import design_samples, noisy_samples
-from kernelmpc.reach.survey import design_starts, survey
-from kernelmpc.spec.schema import DesignSpec
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.schema import DesignSpec
+from kernelmpc.simulation.boxes import Boxes
+from kernelmpc.simulation.cases import Cases, Reference
+from kernelmpc.simulation.explore import cases_in_boxes, cases_on_runs, explore, local_cases
+from kernelmpc.simulation.sampling import design_samples, noisy_samples
+from kernelmpc.simulation.survey import design_starts, survey
 
 
 def draw_candidates(

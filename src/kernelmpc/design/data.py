@@ -5,21 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.base.parallel import blocks
-from kernelmpc.controller.tape import Tape
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.parallel import blocks
+from kernelmpc.core.tape import Tape
 from kernelmpc.design.heuristics import Heuristics
 from kernelmpc.design.safety_filter import safety_filter
-from kernelmpc.mpc.problem import Problem
-from kernelmpc.reach.boxes import Boxes
-from kernelmpc.reach.cases import BOX, START, Cases, Reference
-from kernelmpc.reach.explore import Labels
-from kernelmpc.reach.simulate import Policy
-from kernelmpc.reach.survey import Survey
-from kernelmpc.spec.schema import DesignSpec
-from kernelmpc.verify.judge import Judge
-from kernelmpc.verify.records import Screening
-from kernelmpc.verify.requirements import COST, Judgement, Requirements
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.schema import DesignSpec
+from kernelmpc.simulation.boxes import Boxes
+from kernelmpc.simulation.cases import BOX, START, Cases, Reference
+from kernelmpc.simulation.explore import Labels
+from kernelmpc.simulation.judge import Judge
+from kernelmpc.simulation.records import Screening
+from kernelmpc.simulation.requirements import COST, Judgement, Requirements
+from kernelmpc.simulation.simulate import Policy
+from kernelmpc.simulation.survey import Survey
 
 # The most runs whose steps are held in memory at once.
 _RECORDED = 1200

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.controller.law import Law
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.law import Law
 from kernelmpc.design.data import DesignData
-from kernelmpc.reach.cases import Cases
-from kernelmpc.reach.explore import Labels
+from kernelmpc.simulation.cases import Cases
+from kernelmpc.simulation.explore import Labels
 
 # Rounding in the kernel sum may reach this share of an input's scale.
 ROUNDING = 2e-4

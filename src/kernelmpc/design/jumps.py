@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.solver.mpc import Mpc
+from kernelmpc.core.arrays import Array
+from kernelmpc.mpc.mpc import Mpc
 
 _PAIRS, _HALVINGS, _TRIES = 48, 12, 200
 # A jump lies on a plane if it is within this share of the states' spread.

@@ -7,6 +7,7 @@ rules call the same four steps as `design` does, and store the `State` between t
 from collections.abc import Iterator
 from dataclasses import replace
 
+from kernelmpc.certify.attempt import attempt
 from kernelmpc.design import interpolate
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
@@ -24,10 +25,9 @@ from kernelmpc.design.select import (
     worst_starts,
 )
 from kernelmpc.design.state import History, State
-from kernelmpc.reach.cases import Cases
-from kernelmpc.reach.explore import Labels
-from kernelmpc.verify.attempt import attempt
-from kernelmpc.verify.records import Action, Round
+from kernelmpc.simulation.cases import Cases
+from kernelmpc.simulation.explore import Labels
+from kernelmpc.simulation.records import Action, Round
 
 
 def design(data: DesignData, threads: int = 1) -> Iterator[State]:

@@ -6,14 +6,13 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
-from kernelmpc.base.arrays import Array
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.scan import Recursion, Scan
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.parametrisation import Parametrisation
 from kernelmpc.design.prior import prior_law
-from kernelmpc.native.scan import Recursion, Scan
-from kernelmpc.reach.cases import Cases
-from kernelmpc.reach.explore import Labels
-from kernelmpc.reach.sampling import later_unknowns
+from kernelmpc.simulation.cases import Cases
+from kernelmpc.simulation.explore import Labels
 
 
 class Losses:
@@ -69,13 +68,7 @@ class Batch:
 
     def __init__(self, losses: Losses, cases: Cases, length: int) -> None:
         self._scan, self._requirements = losses._closed_loop, losses.data.requirements
-        requirements, drives = self._requirements, cases.unknowns[:, :length]
-        steps = requirements.verify.steps
-        if length > steps:
-            later = later_unknowns(requirements.problem.model, drives, length - steps)
-            drives = np.concatenate([drives, later], axis=1)
-        starts = requirements.loop.initial(cases.start, steps)
-        self._arrays = starts, drives, requirements.rows(cases)
+        self._arrays = self._requirements.prepared(cases, length)
 
     def excess(self, theta: Array) -> Array:
         """(cases, requirements), as in `Judgement`."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from kernelmpc.base.arrays import Array
+from kernelmpc.core.arrays import Array
 
 _TRIES, _MOST_DAMPING, _ACTIVATIONS = 8, 1e6, 4
 # It stops once a few steps together have gained less than this share.

@@ -6,8 +6,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.controller.law import Law
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.law import Law
 from kernelmpc.design.data import DesignData
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.controller.law import Law
-from kernelmpc.controller.schedule import Schedule
+from kernelmpc.certify.notices import prior_kind
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.law import Law
+from kernelmpc.core.schedule import Schedule
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.projection import projection
-from kernelmpc.verify.notices import prior_kind
 
 
 def _inward(intervals: Array, by: Array, precision: str) -> Array:

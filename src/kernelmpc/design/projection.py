@@ -9,11 +9,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.controller.tape import Tape
-from kernelmpc.mpc.problem import Problem
-from kernelmpc.native.batch import BatchFunction
-from kernelmpc.native.instructions import dense_function, record
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.batch import BatchFunction
+from kernelmpc.core.instructions import dense_function, record
+from kernelmpc.core.tape import Tape
+from kernelmpc.model.problem import Problem
 
 _PROBES = 2048
 # A share of each limit's size that is left for rounding, in float32 too.

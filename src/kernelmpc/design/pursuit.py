@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
+from kernelmpc.core.arrays import Array
 from kernelmpc.design.parametrisation import Parametrisation
 from kernelmpc.design.refine import Refiner
-from kernelmpc.reach.cases import LOCAL
+from kernelmpc.simulation.cases import LOCAL
 
 _SHAPES, _WIDEST, _NARROWEST = 400, 0.15, 12
 # In closed loop: the range of the failed runs that are used, and the price of a squared change.

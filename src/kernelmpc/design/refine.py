@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
+from kernelmpc.core.arrays import Array
 from kernelmpc.design.losses import Batch, Losses
 from kernelmpc.design.marquardt import minimise
-from kernelmpc.reach.cases import LOCAL, SEARCHED, Cases
-from kernelmpc.reach.explore import Labels
-from kernelmpc.verify.requirements import COST, DIVERGENCE, LIMITS
+from kernelmpc.simulation.cases import LOCAL, SEARCHED, Cases
+from kernelmpc.simulation.explore import Labels
+from kernelmpc.simulation.requirements import COST, DIVERGENCE, LIMITS
 
 # A pass takes so many steps on the worst cases, on as many that were bad before, and on others.
 _WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 10
@@ -69,8 +69,7 @@ class Refiner:
         self._room[:DIVERGENCE] = 1 - self.heuristics.free_share
         self._room[COST] = 1 if overfitted else self._room[COST]
         self._worst = _WORST_IF_OVERFITTED if overfitted else _WORST
-        searched = self.cases.kind == SEARCHED
-        self._lengths = np.where(searched, self._steps, self.data.requirements.length)
+        self._lengths = self.data.requirements.lengths(self.cases)
         self._all = self._batches(np.arange(len(self.cases)), self._lengths)
         local = self.cases[self.cases.kind == LOCAL]
         self._local = Labels(local.start, local.mpc_input)

@@ -8,13 +8,13 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.base.parallel import in_order
-from kernelmpc.controller.law import Law
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.law import Law
+from kernelmpc.core.parallel import in_order
 from kernelmpc.design.pursuit import pursue, pursue_in_closed_loop
 from kernelmpc.design.refine import Refiner, Trial
-from kernelmpc.reach.explore import Labels
-from kernelmpc.reach.sampling import Stream
+from kernelmpc.simulation.explore import Labels
+from kernelmpc.simulation.sampling import Stream
 
 _SHORT_PASSES, _LONG_PASSES, _IMITATION_STEPS = 2, 16, 40
 # A trial imitates up to so many of the round's own labels, and of those along the MPC's runs.

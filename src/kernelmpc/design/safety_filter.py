@@ -10,11 +10,11 @@ from itertools import groupby
 import casadi as ca
 import numpy as np
 
-from kernelmpc.controller.tape import Tape
-from kernelmpc.mpc.problem import Problem
-from kernelmpc.mpc.projection import FAR, Slab, nearest_point
-from kernelmpc.native.instructions import record
-from kernelmpc.verify.requirements import rooms
+from kernelmpc.core.instructions import record
+from kernelmpc.core.tape import Tape
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.projection import FAR, Slab, nearest_point
+from kernelmpc.simulation.requirements import rooms
 
 # The share of a limit's room that the filter keeps, and how often it linearises the step.
 _KEPT, _LINEARISATIONS = 0.5, 2

@@ -5,18 +5,18 @@ A run of the law needs no MPC. Only the few that are kept are tested for whether
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.base.parallel import blocks, in_order
-from kernelmpc.controller.law import Law
+from kernelmpc.certify.attempt import SAFETY_AIM, affordable_runs
+from kernelmpc.certify.prover import QUICK, Prover
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.law import Law
+from kernelmpc.core.parallel import blocks, in_order
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.losses import Batch, losses_of
-from kernelmpc.proof.prover import QUICK, Prover
-from kernelmpc.reach.cases import SEARCHED, START, Cases
-from kernelmpc.reach.sampling import Stream
-from kernelmpc.verify.attempt import SAFETY_AIM, affordable_runs
-from kernelmpc.verify.judge import violations
-from kernelmpc.verify.records import Search
-from kernelmpc.verify.requirements import DIVERGENCE, LIMITS
+from kernelmpc.simulation.cases import SEARCHED, START, Cases
+from kernelmpc.simulation.judge import violations
+from kernelmpc.simulation.records import Search
+from kernelmpc.simulation.requirements import DIVERGENCE, LIMITS
+from kernelmpc.simulation.sampling import Stream
 
 # The search draws this many starts for each unsafe one that the aim allows, within so much work.
 _DRAWS, _WORK = 6, 3e9

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.base.parallel import in_order
-from kernelmpc.controller.law import Law
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.law import Law
+from kernelmpc.core.parallel import in_order
 from kernelmpc.design.data import DesignData
-from kernelmpc.reach.cases import SEARCHED, START, Cases, Reference
-from kernelmpc.reach.explore import Labels
-from kernelmpc.reach.sampling import Stream, nominal_unknowns
-from kernelmpc.spec.scores import Evidence, total_score
+from kernelmpc.model.scores import Evidence, total_score
+from kernelmpc.simulation.cases import SEARCHED, START, Cases, Reference
+from kernelmpc.simulation.explore import Labels
+from kernelmpc.simulation.sampling import Stream, nominal_unknowns
 
 # The failed runs to learn from, and the most labels along them.
 _FAILED_RUNS, _LABELS = 48, 900

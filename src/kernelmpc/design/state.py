@@ -3,15 +3,15 @@
 from dataclasses import dataclass, replace
 from itertools import pairwise, takewhile
 
-from kernelmpc.controller.file import law_hash
-from kernelmpc.controller.law import Law
+from kernelmpc.certify.attempt import SAFETY_AIM
+from kernelmpc.core.controller_file import law_hash
+from kernelmpc.core.law import Law
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
 from kernelmpc.design.resize import more
-from kernelmpc.reach.cases import START, Cases
-from kernelmpc.reach.sampling import Stream
-from kernelmpc.verify.attempt import SAFETY_AIM
-from kernelmpc.verify.records import Action, Round, Screening, Search
+from kernelmpc.simulation.cases import START, Cases
+from kernelmpc.simulation.records import Action, Round, Screening, Search
+from kernelmpc.simulation.sampling import Stream
 
 # A loss or a failure rate is progress if it is below this share of the best so far.
 _PROGRESS = 0.9

@@ -5,8 +5,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from kernelmpc.controller.printer import Printer
-from kernelmpc.controller.tape import Tape
+from kernelmpc.core.printer import Printer
+from kernelmpc.core.tape import Tape
 from kernelmpc.export.shipped import KernelSum, stored
 
 

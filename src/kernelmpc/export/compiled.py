@@ -6,14 +6,14 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.base.files import sha256
-from kernelmpc.controller.law import Law
+from kernelmpc.core import compiler
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.files import sha256
+from kernelmpc.core.law import Law
 from kernelmpc.export.source import CSource
-from kernelmpc.mpc.problem import Problem
-from kernelmpc.native import compiler
-from kernelmpc.reach.simulate import Policy
-from kernelmpc.spec.schema import DesignSpec
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.schema import DesignSpec
+from kernelmpc.simulation.simulate import Policy
 
 # Without contraction, neither the optimiser nor the choice of CPU changes a bit of the result.
 FLAGS = ["-std=c99", "-O2", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"]

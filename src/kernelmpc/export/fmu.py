@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kernelmpc import __version__
-from kernelmpc.controller.law import Law
-from kernelmpc.estimator.kalman import memory_of
-from kernelmpc.estimator.loop import readings_along
+from kernelmpc.core import compiler
+from kernelmpc.core.law import Law
 from kernelmpc.export.source import CSource
-from kernelmpc.mpc.problem import Problem
-from kernelmpc.native import compiler
-from kernelmpc.spec.schema import DesignSpec
+from kernelmpc.model.estimator import memory_of
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.schema import DesignSpec
+from kernelmpc.model.sensors import readings_along
 
 # As in verification, but for any processor of this kind.
 _FLAGS = ["-std=c99", "-O2", "-ffp-contract=off", "-fvisibility=hidden"]
@@ -41,7 +41,7 @@ def _interface(problem: Problem, units: dict[str, str]) -> dict[str, object]:
     """The unit's variables, which start at the centre of the initial set."""
     model, memory = problem.model, memory_of(problem)
     z = problem.starts(np.full((1, model.nz), 0.5))[0]
-    y = readings_along(problem, z[None])[0]
+    y = readings_along(problem.model, z[None])[0]
 
     def variables(names: list[str], starts: list[float]) -> list[_Variable]:
         pairs = zip(names, starts, strict=True)

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.controller.kernels import KERNELS
-from kernelmpc.controller.law import Law
-from kernelmpc.controller.tracing import Listing, Symbol, named, record, trace
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.kernels import KERNELS
+from kernelmpc.core.law import Law
+from kernelmpc.core.tracing import Listing, Symbol, named, record, trace
 
 
 def stored(value: float, real: np.dtype) -> float:

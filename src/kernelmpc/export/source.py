@@ -13,19 +13,19 @@ import casadi as ca
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.base.escaping import file_stem
-from kernelmpc.controller.law import Law
-from kernelmpc.controller.step import TOLD, StepFunction, past_inputs
-from kernelmpc.controller.tape import Tape
-from kernelmpc.controller.tracing import apply, replay, trace
-from kernelmpc.estimator.kalman import loop_of
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.escaping import file_stem
+from kernelmpc.core.instructions import record
+from kernelmpc.core.law import Law
+from kernelmpc.core.step import TOLD, StepFunction, past_inputs
+from kernelmpc.core.tape import Tape
+from kernelmpc.core.tracing import apply, replay, trace
 from kernelmpc.export.c_printer import CPrinter
 from kernelmpc.export.shipped import KernelSum, ShippedLaw
-from kernelmpc.mpc.problem import Problem
-from kernelmpc.native.instructions import record
-from kernelmpc.reach.settling import Settling
-from kernelmpc.spec.schema import DesignSpec
+from kernelmpc.model.estimator import loop_of
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.schema import DesignSpec
+from kernelmpc.simulation.settling import Settling
 
 
 def symbol_prefix(name: str) -> str:

@@ -1,1 +1,1 @@
-"""The MPC's problem: its target, costs and optimal control problem."""
+"""The MPC: its target, its terminal ingredients and its solver."""

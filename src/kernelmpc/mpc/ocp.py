@@ -11,14 +11,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from kernelmpc.base.arrays import Array
-from kernelmpc.mpc.problem import Problem
-from kernelmpc.mpc.shape import is_affine, is_convex_quadratic, split_hinges
-from kernelmpc.native.batch import BatchFunction
-from kernelmpc.native.instructions import dense_function, hoisted
-from kernelmpc.plant.equations import column
-from kernelmpc.plant.model import Limit
-from kernelmpc.spec.functions import clip
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.batch import BatchFunction
+from kernelmpc.core.instructions import dense_function, hoisted
+from kernelmpc.model.equations import column
+from kernelmpc.model.functions import clip
+from kernelmpc.model.model import Limit
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.shape import is_affine, is_convex_quadratic, split_hinges
 
 # The price of one unit of scaled slack. The penalty is exact while no multiplier exceeds it.
 PENALTY = 1e4

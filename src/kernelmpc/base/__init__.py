@@ -1,1 +1,0 @@
-"""What every package needs: errors, files, tables and progress."""

@@ -1,0 +1,1 @@
+"""The test bench, the statistical tests, the proof and the certificate."""

@@ -1,0 +1,56 @@
+"""What to change in the problem file when a law misses a requirement."""
+
+import numpy as np
+
+from kernelmpc.certify.margins import margin_setting
+from kernelmpc.certify.proof_outcome import REFUTED, UNDECIDED
+from kernelmpc.model.model import Limit
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.schema import Design
+
+_ADVICE = {
+    "cost_gap": "Widen verify.cost_gap, or shrink the initial set near that start.",
+    "reference": "Check that the model is smooth there and that the MPC stabilises it; a longer "
+    "mpc.horizon or more plant.substeps may help.",
+    "design": "Raise design.patience or design.max_points, or relax verify.",
+    "audit": "The problem may have several minima there. Shrink the initial set, or make the model "
+    "and the cost smooth.",
+}
+_SHRINK = "Shrink the initial set near that start, or give the states bounds where the model ends."
+
+
+def for_limit(problem: Problem, limit: Limit, excess: float | None, start: list[float]) -> str:
+    """How to keep a limit that the run from `start` broke by `excess`."""
+    worst = f"{limit.label} breaks worst from {problem.model.show(np.array(start))}"
+    if setting := margin_setting(problem, limit, excess):
+        return f"{worst}: to keep it, set {setting}."
+    return f"{worst}, too far for a margin: shrink the initial set there."
+
+
+def for_failure(
+    problem: Problem, requirement: str, blamed: str | None, excess: float | None
+) -> str:
+    """`blamed` is the label of a limit or the name of an output."""
+    spec = problem.model.spec
+    for limit in problem.model.limits:
+        if limit.label == blamed and (setting := margin_setting(problem, limit, excess)):
+            return f"Set {setting}, so that the MPC stays further from that limit."
+    if requirement in ("settling", "tracking") and blamed:
+        section = "outputs" if blamed in spec.outputs else "states"
+        matrix = "mpc.stage_cost" if spec.mpc.stage_cost else "mpc.Q" if spec.mpc.Q else None
+        weight = f"the weight of {blamed} in {matrix}" if matrix else f"{section}.{blamed}.weight"
+        return f"Raise {weight} or verify.steps, so that the cost sees that error."
+    return _ADVICE.get(requirement, _SHRINK)
+
+
+def for_points(design: Design, points: int) -> str:
+    """What to add to any advice, if the law could not grow."""
+    return " Raise design.max_points too: it ran out." if points >= design.max_points else ""
+
+
+def for_proof(problem: Problem, status: str, label: str | None, excess: float | None) -> str:
+    """How to get past `verify.proof: required`."""
+    if status == REFUTED:
+        return for_failure(problem, "constraint", label, excess)
+    relaxed = "Set verify.proof: try for the statistical claim alone"
+    return f"{relaxed}, or shrink the initial set." if status == UNDECIDED else f"{relaxed}."

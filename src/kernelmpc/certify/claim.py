@@ -1,0 +1,218 @@
+"""The certificate's claim in words. Each number is rounded so as to weaken the claim."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from kernelmpc.certify.certificate_file import Allowance, Certificate, Settled
+from kernelmpc.core.rounding import down, inward, percent_down, percent_up, up
+
+# The summary is printed by a process that has no other use for the solvers.
+if TYPE_CHECKING:
+    from kernelmpc.model.model import Model
+    from kernelmpc.model.problem import Problem
+
+CAVEAT = "The claim is statistical. It holds for the stated model and initial set, and is no proof."
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def _ranges(ranges: Iterable[tuple[str, tuple[float, float]]]) -> str:
+    return ", ".join(f"{name} in {inward(ends)}" for name, ends in ranges)
+
+
+def allowance_in_words(allowance: Allowance) -> str:
+    parts = [up(allowance.absolute, 6)] if allowance.absolute else []
+    if allowance.relative:
+        parts.append(f"{percent_up(allowance.relative, 6)} of the MPC's cost")
+    return " plus ".join(parts)
+
+
+def starts_in_words(c: Certificate) -> str:
+    if c.starts == "all":
+        return "the initial set"
+    if c.feasible_share == 1:
+        return "the feasible part of the initial set (all that was sampled)"
+    return f"the feasible part of the initial set (about {percent_down(c.feasible_share)} of it)"
+
+
+def breaches_in_words(c: Certificate) -> list[str]:
+    """All that is known to break. Formats 1 and 2 name no limit."""
+    sentences = []
+    for label, broken in c.broken_limits.items():
+        size = "without bound"
+        if broken.excess is not None:
+            size = f"by {up(broken.excess, 3)} {broken.unit}".rstrip()
+        if broken.excess is not None and broken.span:
+            size += f" ({percent_up(broken.excess / broken.span, 2)} of the allowed range)"
+        sentences.append(f"The limit {label} is known to break: in the worst run seen, {size}.")
+    refuted = c.proof and c.proof["counterexample"]
+    if not sentences and (c.unsafe_failures or refuted or (c.safety and c.safety.failures)):
+        sentences.append("Some runs are known to break a limit or to diverge.")
+    return sentences
+
+
+def _settled_output(c: Certificate, settling: Settled, name: str) -> str:
+    radius, goal = settling.radius[name], "its target"
+    if name in settling.centre:
+        centre = f"{settling.centre[name]:.6g}"
+        radius += abs(float(centre) - settling.centre[name])
+        goal = f"{centre} (where the MPC rests)"
+    elif c.tracking[name].reference == "steady_state":
+        radius, goal = radius + c.tracking[name].accuracy, "its steady state"
+    text = f"{name} within {up(radius, 3)} of {goal}"
+    if settling.band[name] < settling.radius[name]:
+        text += f" and within {up(settling.band[name], 3)} of some one value"
+    return text
+
+
+def _settling_in_words(c: Certificate) -> list[str]:
+    if not (settling := c.settling):
+        return [f"No run is asked to settle, so the claim ends after {c.steps} steps."]
+    outputs = ", ".join(_settled_output(c, settling, name) for name in settling.radius)
+    first, last = settling.steps - settling.hold + 1, settling.steps
+    sentences = [f"A run has settled if, from step {first} to step {last}, it keeps {outputs}."]
+    if free := [name for name in c.tracking if name not in settling.radius]:
+        sentences.append(f"The MPC does not settle {', '.join(free)}, so no run is asked to.")
+    return sentences
+
+
+def soft_in_words(c: Certificate) -> list[str]:
+    sentences = []
+    for bound in c.soft_bounds:
+        text = f"{bound.bound} is soft, and no part of the claim"
+        if bound.excess and bound.steps:
+            text += (
+                f": the runs that passed left it by up to {up(bound.excess)}, "
+                f"for up to {counted(bound.steps, 'step')}"
+            )
+        sentences.append(f"{text}.")
+    return sentences
+
+
+def _rules_in_words(rules: dict[str, str]) -> list[str]:
+    """Entries with the same rule, such as an input's past values, are named together."""
+    parts = []
+    for rule in dict.fromkeys(rules.values()):
+        names = [name for name in rules if rules[name] == rule]
+        parts.append("the plant at rest" if rule == "at rest" else " = ".join([*names, rule]))
+    return parts
+
+
+def dead_times_in_words(c: Certificate) -> list[str]:
+    waits = ", ".join(f"{name} {counted(steps, 'step')}" for name, steps in c.dead_times.items())
+    return (
+        [f"An output's steps are counted from the end of its dead time: {waits}."] if waits else []
+    )
+
+
+def coverage_in_words(c: Certificate) -> dict[str, list[str]]:
+    """What a certificate is about, by topic."""
+    parts = filter(None, [_ranges(c.initial_set.items()), *_rules_in_words(c.initial_rules)])
+    starts = [f"The initial set is {'; '.join(parts)}."]
+    if c.starts == "feasible":
+        starts.append(
+            "A start is feasible if the MPC finds a plan from it that keeps the limits, and its "
+            "own nominal run then keeps them too."
+        )
+    limits = f"The constraints are {', '.join(c.constraints)}."
+    return {
+        "step": [f"The model's step is dt = {c.dt!r}.", *dead_times_in_words(c)],
+        "starts": starts,
+        "limits": [limits if c.constraints else "There are no constraints.", *soft_in_words(c)],
+        "settling": _settling_in_words(c),
+    }
+
+
+def _draws_in_words(model: "Model", steps: int) -> list[str]:
+    spec, sentences = model.spec, []
+    moves = [
+        f"{name} is drawn anew with probability {item.change!r}"
+        if item.change
+        else f"{name} drifts by a uniform amount of at most {down(item.rate, 6)}"
+        for name, item in spec.parameters.items()
+        if item.change or item.rate
+    ]
+    if moves:
+        sentences.append(f"At each of the first {steps} steps, {' and '.join(moves)}.")
+    if held := [name for name, item in spec.parameters.items() if not (item.change or item.rate)]:
+        sentences.append(
+            f"Parameters ({', '.join(held)}) are held during a run: "
+            "the claim does not cover a value that changes."
+        )
+    if disturbances := _ranges((name, item.range) for name, item in spec.disturbances.items()):
+        sentences.append(f"Disturbances ({disturbances}) are uniform and independent at each step.")
+    if uncertain := _ranges((name, item.range) for name, item in spec.uncertain.items()):
+        sentences.append(f"Uncertain constants ({uncertain}) are uniform and drawn once per run.")
+    if loads := _ranges((f"on {name}", ends) for name, ends in spec.loads.items()):
+        sentences.append(
+            f"Loads ({loads}) add to the inputs, and are unknown and constant in a run."
+        )
+    if model.sensor_names:
+        noises = zip(model.sensor_names, model.sensor_noise.tolist(), strict=True)
+        sentences.append(
+            "Both controllers see the state through the same estimator, from sensors with uniform "
+            f"errors ({', '.join(f'{name} ±{down(noise, 6)}' for name, noise in noises)})."
+        )
+    if model.unknowns:
+        sentences.append("The controller and the MPC meet the same draws.")
+    return sentences
+
+
+def _risks_in_words(model: "Model", c: Certificate) -> list[str]:
+    """The statistical claims themselves."""
+    hull, risk = c.scope == "hull", up(c.risk, 6)
+    terminal_cost = ", with mpc.terminal_cost," if model.spec.mpc.terminal_cost else ""
+    verb = "differs from" if hull else "exceeds"
+    sentences = [
+        f"With confidence {c.confidence!r}, a run of {c.length} steps from a start uniform in "
+        f"{starts_in_words(c)} fails with probability at most {risk}.",
+        f"A run fails if it breaks a constraint or diverges, or if its cost over {c.steps} steps"
+        f"{terminal_cost} {verb} that of the MPC from the same start by more than "
+        f"{allowance_in_words(c.allowance)}.",
+    ]
+    if c.settling:
+        sentences.append("It also fails if it lags far behind the MPC's run, or does not settle.")
+    if c.safety:
+        sentences.append(
+            f"Within the same confidence, a run of {c.safety.steps} steps breaks a constraint or "
+            f"diverges with probability at most {up(c.safety.risk, 2)}."
+        )
+    if hull:
+        sentences.append(
+            f"The boxes around {counted(c.samples, 'sampled run')} lie within the states' hard "
+            "bounds. From a state that is uniform in their union and feasible for the MPC, the "
+            f"probability that a run of {c.steps} steps breaks a constraint on inputs alone, goes "
+            f"non-finite or misses that cost gap is also at most {risk}."
+        )
+    return sentences
+
+
+def _standing_in_words(c: Certificate, proof: str) -> list[str]:
+    """What ran, what is proved, and what is only statistical."""
+    ran = f"The runs were those of the compiled C code, in {c.precision}."
+    if not c.compiled_code_ran:
+        ran = "The runs were those of the Python controller, in float64, and not of the C code."
+    if not c.proof or c.proof["status"] != "proved":
+        return [ran, CAVEAT, proof]
+    rest = "The cost gap and the time to settle are statistical. All holds for the stated model."
+    return [ran, proof, rest]
+
+
+def claim_in_words(problem: "Problem", c: Certificate, proof: str) -> str:
+    """The `claim` of a certified controller, which its C header repeats. `proof` is in words."""
+    inputs = problem.model.spec.inputs.values()
+    sentences = _risks_in_words(problem.model, c) + breaches_in_words(c)
+    sentences += [sentence for topic in coverage_in_words(c).values() for sentence in topic]
+    if problem.terminal.nearest:
+        sentences.append(
+            "Where a set-point cannot be reached, the target is the nearest steady state that can."
+        )
+    if any(item.initial and item.initial[0] < item.initial[1] for item in inputs):
+        sentences.append(
+            "The controller is told the input that was held before step 0: with the step "
+            "function, call NAME_applied after the reset."
+        )
+    sentences += _draws_in_words(problem.model, c.steps)
+    return " ".join(sentences + _standing_in_words(c, proof))

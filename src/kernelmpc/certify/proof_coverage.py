@@ -1,0 +1,24 @@
+"""Which loops the proof can treat, as far as the problem file alone tells."""
+
+from kernelmpc.core import compiler
+from kernelmpc.core.errors import ProblemError
+from kernelmpc.model.model import Model
+from kernelmpc.model.schema import DesignSpec
+
+
+def obstacle(model: Model) -> str | None:
+    """Why no controller for this model can be proved. None if one may be."""
+    if model.sensor_names:
+        return "the proof does not cover a loop with an estimator, for sensors or against offsets"
+    if model.shifting.any() or len(model.moving) + len(model.parameters) < model.nz:
+        return "the proof does not cover parameters that change or are known ahead"
+    if not compiler.available():
+        return "the proof needs a C compiler, and there is none"
+    return None
+
+
+def refuse_unprovable(model: Model, spec: DesignSpec) -> None:
+    """Raise a `ProblemError` if the file requires a proof that no controller could get."""
+    if spec.verify.proof == "required" and (reason := obstacle(model)):
+        cause = f"a proof is required, but {reason}. Write 'proof: try' to certify without one."
+        raise ProblemError(("verify", "proof"), cause)

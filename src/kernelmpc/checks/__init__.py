@@ -1,1 +1,0 @@
-"""What is checked before a design starts."""

@@ -1,1 +1,0 @@
-"""The law, its kernels and schedule, and controller.json. It needs numpy alone."""

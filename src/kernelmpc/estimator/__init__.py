@@ -1,1 +1,0 @@
-"""From the sensors' readings to the argument of the law."""

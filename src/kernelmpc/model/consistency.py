@@ -1,0 +1,230 @@
+"""Checks between the keys of a problem file that need no model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kernelmpc.core.errors import Key, ProblemError, suggest
+from kernelmpc.model import size_limits
+from kernelmpc.model.schema import (
+    UNBOUNDED,
+    Input,
+    Limited,
+    ModelSpec,
+    SoftLimited,
+    Spec,
+    State,
+    load_name,
+)
+
+
+def check_consistency(spec: Spec) -> None:
+    if spec.plant.transfer is None:
+        _check_equations(spec)
+    else:
+        _check_transfer(spec)
+    _check_matrices(spec)
+    _check_parameters(spec)
+    for name, state in spec.states.items():
+        _check_range(("states", name), state)
+        _check_state(("states", name), state)
+    for name, output in spec.outputs.items():
+        _check_range(("outputs", name), output)
+    for name, item in spec.inputs.items():
+        _check_range(("inputs", name), item)
+        _check_rate(("inputs", name), item)
+    _check_weights(spec)
+    if axes := spec.figures.axes:
+        known = [*spec.states, *spec.all_parameters]
+        for name in axes:
+            if name not in known:
+                cause = f"'{name}' is no state or parameter. {suggest(name, known)}"
+                raise ProblemError(("figures", "axes"), cause)
+        if axes[0] == axes[1]:
+            raise ProblemError(("figures", "axes"), "name two different axes")
+
+
+def check_names(spec: ModelSpec, derived: Mapping[str, str]) -> None:
+    """No name may stand for two things. `derived` says what each made-up name stands for."""
+    taken = {load_name(name): f"the load on {name}" for name in spec.loads} | dict(derived)
+    if spec.plant.transfer:
+        taken["s"] = "the Laplace variable of plant.transfer"
+    groups: dict[Key, Mapping[str, Any]] = {
+        ("states",): spec.states,
+        ("inputs",): spec.inputs,
+        ("parameters",): spec.parameters,
+        ("disturbances",): spec.disturbances,
+        ("uncertain",): spec.uncertain,
+        ("plant", "constants"): spec.plant.constants,
+        ("plant", "definitions"): spec.plant.definitions,
+        ("plant", "algebraic"): spec.plant.algebraic,
+    }
+    for key, names in groups.items():
+        for name in names:
+            if name in taken:
+                raise ProblemError((*key, name), f"this name already stands for {taken[name]}")
+            taken[name] = f"an entry of {'.'.join(map(str, key))}"
+    for name in spec.sensors:
+        # A sensor may bear its state's name, but the parameters stand beside it in the readings.
+        if name in spec.parameters or name in derived:
+            raise ProblemError(("sensors", name), f"this name already stands for {taken[name]}")
+    for name, item in spec.outputs.items():
+        # An output may give a target to the state, the definition or the unknown of its name.
+        shared = name in spec.states | spec.plant.definitions | spec.plant.algebraic
+        if name in taken and (spec.plant.transfer or not shared or item.expr not in (None, name)):
+            raise ProblemError(("outputs", name), f"this name already stands for {taken[name]}")
+
+
+def _check_transfer(spec: ModelSpec) -> None:
+    plant, transfer = spec.plant, spec.plant.transfer or {}
+    if not transfer:
+        raise ProblemError(("plant", "transfer"), "give at least one output")
+    needless: list[tuple[Key, Any, str]] = [
+        (("states",), spec.states, "its states are made for you"),
+        (("sensors",), spec.sensors, "its outputs are the sensors"),
+        (("mpc", "Q"), spec.mpc.Q, "its outputs carry the weights"),
+        (("mpc", "delta_q"), spec.mpc.delta_q, "its states are made for you"),
+        *(
+            (("plant", key), key in plant.model_fields_set, "it is discretised exactly")
+            for key in ("integrator", "substeps", "discrete", "algebraic")
+        ),
+        *(
+            (("outputs", name, "expr"), item.expr, "it defines the outputs")
+            for name, item in spec.outputs.items()
+        ),
+    ]
+    for key, given, reason in needless:
+        if given:
+            raise ProblemError(key, f"this does not go with plant.transfer, since {reason}")
+    for name in spec.outputs:
+        if name not in transfer:
+            cause = f"plant.transfer has no such output. {suggest(name, transfer)}"
+            raise ProblemError(("outputs", name), cause)
+
+
+def _check_equations(spec: ModelSpec) -> None:
+    plant = spec.plant
+    if not spec.states:
+        raise ProblemError(("states",), "this key is required, with at least one state")
+    for name, item in spec.outputs.items():
+        if item.noise:
+            cause = "an output is measured only with plant.transfer. Put the noise under `sensors`"
+            raise ProblemError(("outputs", name, "noise"), cause)
+    if plant.discrete and plant.A is None and plant.next is None:
+        cause = "it goes with A and B. Write discrete equations under plant.next"
+        raise ProblemError(("plant", "discrete"), cause)
+    for key in ("integrator", "substeps"):
+        if (plant.discrete or plant.next is not None) and key in plant.model_fields_set:
+            raise ProblemError(("plant", key), "the plant is already discrete; remove this key")
+    kind = "ode" if spec.plant.ode is not None else "next"
+    equations = getattr(spec.plant, kind)
+    if equations is None:
+        return
+    for name in equations:
+        if name not in spec.states:
+            raise ProblemError(
+                ("plant", kind, name), f"no such state. {suggest(name, spec.states)}"
+            )
+    for name in spec.states:
+        if name not in equations:
+            raise ProblemError(("plant", kind), f"the state '{name}' has no equation")
+
+
+def _check_matrices(spec: ModelSpec) -> None:
+    n = len(spec.states)
+    for letter, word, columns in (("A", "state", n), ("B", "input", len(spec.inputs))):
+        rows = getattr(spec.plant, letter)
+        if rows is None or [len(row) for row in rows] == [columns] * n:
+            continue
+        lengths = " or ".join(map(str, sorted({len(row) for row in rows}))) or "0"
+        raise ProblemError(
+            ("plant", letter),
+            f"expected {n} row(s) of {columns} number(s), a row for each state and a column for "
+            f"each {word}, but there are {len(rows)} of {lengths}",
+        )
+
+
+def _check_parameters(spec: ModelSpec) -> None:
+    for name, item in spec.parameters.items():
+        if item.preview > 1 and not (item.change or item.rate):
+            cause = f"{name} never moves, so there is nothing to see ahead. Give it change or rate"
+            raise ProblemError(("parameters", name, "preview"), cause)
+    estimated = sum(item.estimate for item in spec.uncertain.values())
+    if len(spec.parameters) + estimated > size_limits.PARAMETERS:
+        cause = (
+            f"parameters and estimated constants may be at most {size_limits.PARAMETERS} together"
+        )
+        raise ProblemError(("uncertain",), cause)
+
+
+def _check_state(key: Key, state: State) -> None:
+    if state.periodic and state.bounds != UNBOUNDED:
+        cause = "a periodic state has no bounds. Remove them, or if it has end stops, `periodic`"
+        raise ProblemError((*key, "bounds"), cause)
+
+
+def _show(interval: tuple[float, float]) -> str:
+    return f"[{interval[0]:g}, {interval[1]:g}]"
+
+
+def _check_range(key: Key, item: Limited) -> None:
+    if item.tightened[0] >= item.tightened[1]:
+        cause = f"a margin of {item.tightening:g} leaves nothing of the bounds {_show(item.bounds)}"
+        raise ProblemError((*key, "margin"), cause)
+    if isinstance(item, SoftLimited) and item.soft:
+        if item.bounds == UNBOUNDED:
+            raise ProblemError((*key, "soft"), "it is the price of leaving the bounds; give bounds")
+        return
+    initial = getattr(item, "initial", None)
+    if isinstance(initial, tuple) and (initial[0] < item.bounds[0] or initial[1] > item.bounds[1]):
+        cause = f"{_show(initial)} reaches outside the bounds {_show(item.bounds)}"
+        if isinstance(item, State):
+            cause += ". If they may be left at a price, give `soft`"
+        raise ProblemError((*key, "initial"), cause)
+
+
+def _check_rate(key: Key, item: Input) -> None:
+    if not item.rate:
+        return
+    if not item.rate[0] < 0 < item.rate[1]:
+        raise ProblemError((*key, "rate"), "low must be below 0 and high above 0")
+    if item.initial and (
+        item.initial[0] + item.rate[1] <= item.tightened[0]
+        or item.initial[1] + item.rate[0] >= item.tightened[1]
+    ):
+        cause = f"one step at the rate limit does not get inside {_show(item.tightened)}"
+        raise ProblemError((*key, "initial"), f"{cause}, the bounds less the margin")
+
+
+def _check_weights(spec: ModelSpec) -> None:
+    mpc = spec.mpc
+    groups: list[tuple[str, str, Mapping[str, Limited]]] = [
+        ("Q", "states", spec.states),
+        ("R", "inputs", spec.inputs),
+    ]
+    for name, output in spec.outputs.items():
+        if mpc.stage_cost and "weight" in output.model_fields_set:
+            raise ProblemError(("outputs", name, "weight"), "mpc.stage_cost replaces it; keep one")
+    for letter, section, items in groups:
+        rows, key = getattr(mpc, letter), ("mpc", letter)
+        rival = "stage_cost" if mpc.stage_cost else letter if rows is not None else None
+        for name, item in items.items():
+            if rival and "weight" in item.model_fields_set:
+                raise ProblemError((section, name, "weight"), f"mpc.{rival} replaces it; keep one")
+        if rows is None:
+            continue
+        if mpc.stage_cost:
+            raise ProblemError(key, "mpc.stage_cost replaces it; keep one")
+        n = len(items)
+        if [len(row) for row in rows] != [n] * n:
+            raise ProblemError(key, f"expected {n} rows of {n} numbers, for the {n} {section}")
+        matrix = np.array(rows)
+        if not np.allclose(matrix, matrix.T, rtol=1e-9, atol=0):
+            raise ProblemError(key, "the matrix must be symmetric")
+        size = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+        if np.linalg.eigvalsh(matrix / np.outer(size, size))[0] < -1e-9:
+            raise ProblemError(key, "the matrix must be positive semidefinite")
+    if mpc.delta_q is not None and len(mpc.delta_q) != len(spec.states):
+        cause = f"expected {len(spec.states)} numbers, one for each state"
+        raise ProblemError(("mpc", "delta_q"), cause)

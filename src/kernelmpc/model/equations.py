@@ -1,0 +1,237 @@
+"""The texts of a problem file as CasADi expressions, before they are laid out in vectors."""
+
+import math
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+
+from kernelmpc.core.errors import Key, ProblemError
+from kernelmpc.model import algebraic, python_model, size_limits, transfer
+from kernelmpc.model.delays import Delays, Tap
+from kernelmpc.model.expressions import DELAY, define, equation, expression, inequality
+from kernelmpc.model.integrators import INTEGRATORS
+from kernelmpc.model.schema import Input, ModelSpec, load_name, previous_name
+from kernelmpc.model.state_starts import enclosing_box, tied_states
+
+
+def column(items: Iterable[ca.SX]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *items)
+
+
+def input_span(item: Input) -> tuple[float, float]:
+    """A finite part of an input's range, in which the model must make sense."""
+    low, high = item.tightened
+    rest = float(np.clip(0, low, high))
+    return low if np.isfinite(low) else rest, high if np.isfinite(high) else rest
+
+
+class Equations:
+    """Parses every expression, since any of them may lengthen a variable's past.
+
+    The plant gets each input plus its load, after the input's `delay`. Costs see the estimated
+    loads too, and constraints the input as it is commanded.
+
+    Attributes:
+        symbols: the variables, constants and definitions, by name.
+        states: the file's states, or those that `transfer` made.
+        dynamics: each state's derivative if `continuous`, and else its next value.
+        constraints: g ≤ 0, for each entry of the file.
+        past: for each input, parameter and state, those past values that anything needs.
+        transfer: the model of `plant.transfer`, if the file has one.
+    """
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self._spec = spec
+        names = [*spec.states, *spec.inputs, *spec.parameters, *spec.disturbances, *spec.uncertain]
+        variables = {name: ca.SX.sym(name) for name in [*names, *map(load_name, spec.loads)]}
+        self._delays = delays = Delays(spec, variables)
+        self.past = delays.past
+        self._scope = {name: variables[name] for name in names} | spec.plant.constants
+        self.tied = tied_states(spec, self._scope)
+        self._define()
+
+        self.transfer: transfer.Transfer | None = None
+        self.states = {name: variables[name] for name in spec.states}
+        self._loads = {name: variables[load_name(name)] for name in spec.loads}
+        self.continuous, dynamics = self._dynamics()
+        self._field = self._loaded(self._late(dynamics))
+        self.dynamics = delays.on_average(self._field)
+
+        self.outputs = self._outputs()
+        self.sensors = {
+            name: self._measured(item.expr, ("sensors", name, "expr"))
+            for name, item in spec.sensors.items()
+        }
+        self.constraints = [
+            delays.at_sample(self._known(item.expr, ("constraints", index, "expr"), inequality))
+            for index, item in enumerate(spec.constraints)
+        ]
+        self.stage_cost = self._cost("stage_cost", spec.mpc.stage_cost)
+        self.terminal_cost = self._cost("terminal_cost", spec.mpc.terminal_cost)
+        self.symbols = variables | self.states
+        for name, value in self._scope.items():
+            if name != DELAY and not (self.transfer and self._holds_laplace(value)):
+                self.symbols[name] = delays.at_sample(value) if isinstance(value, ca.SX) else value
+
+    def step(self, integrator: str, substeps: int) -> ca.SX:
+        """The states after dt. The step is split where a delayed input or parameter jumps."""
+        self._check_size(ca.n_nodes(self.dynamics))
+        if not self.continuous:
+            return self.dynamics
+        pieces = []
+        for start, end in pairwise(self._delays.switches(self._field)):
+            count = math.ceil(substeps * (end - start))
+            middles = start + (np.arange(count) + 0.5) * (end - start) / count
+            pieces += [(middle, self._spec.plant.dt * (end - start) / count) for middle in middles]
+        x = column(self.states.values())
+        for index, (middle, h) in enumerate(pieces):
+            x = INTEGRATORS[integrator](self._slope_at(middle), x, h)
+            if index == 0:
+                self._check_size(ca.n_nodes(x) * len(pieces))
+        return x
+
+    def _slope_at(self, phase: float) -> Callable[[ca.SX], ca.SX]:
+        def slope(x: ca.SX) -> ca.SX:
+            states = dict(zip(self.states, ca.vertsplit(x), strict=True))
+            return self._delays.during(self._field, phase, states)
+
+        return slope
+
+    def key(self, state: str | None = None) -> Key:
+        """Where the file gives the dynamics, or those of one state."""
+        plant = self._spec.plant
+        if plant.python:
+            return python_model.KEY
+        if plant.A is not None:
+            return ("plant", "A")
+        if plant.transfer:
+            output = (state or "").rpartition("_x")[0]
+            return (*transfer.KEY, output) if output in plant.transfer else transfer.KEY
+        key = ("plant", "ode" if self.continuous else "next")
+        return key if state is None else (*key, state)
+
+    def _check_size(self, operations: int) -> None:
+        if operations > size_limits.OPERATIONS_PER_STEP:
+            cause = f"one step takes {operations} operations; the limit is "
+            raise ProblemError(self.key(), f"{cause}{size_limits.OPERATIONS_PER_STEP}")
+
+    def _define(self) -> None:
+        """Add to the scope all that the equations may name beside the variables."""
+        plant = self._spec.plant
+        self._scope |= {previous_name(name): past[0] for name, past in self.past.items() if past}
+        self._scope[DELAY] = self._delays
+        if plant.transfer:
+            self._laplace = self._scope[transfer.LAPLACE] = ca.SX.sym(transfer.LAPLACE)
+        if plant.algebraic:
+            self._scope |= self._solve_algebraic()
+        self._scope |= define(plant.definitions, self._scope, ("plant", "definitions"))
+
+    def _holds_laplace(self, value: object) -> bool:
+        return isinstance(value, ca.SX) and ca.depends_on(value, self._laplace)
+
+    def _solve_algebraic(self) -> dict[str, ca.SX]:
+        spec, plant = self._spec, self._spec.plant
+        unknowns = {name: ca.SX.sym(name) for name in plant.algebraic}
+        known = self._scope | unknowns
+        known |= define(plant.definitions, known, ("plant", "definitions"))
+        residual = [equation(t, known, (*algebraic.KEY, n)) for n, t in plant.algebraic.items()]
+
+        ranges = enclosing_box(spec, self.tied)
+        ranges |= {name: input_span(item) for name, item in spec.inputs.items()}
+        for group in (spec.parameters, spec.disturbances, spec.uncertain):
+            ranges |= {name: item.range for name, item in group.items()}
+        for symbol in self._delays.symbols():
+            if tap := self._delays.tap_of(symbol):
+                ranges[symbol.name()] = ranges[tap.name]
+        solved = algebraic.solve_algebraic(column(residual), column(unknowns.values()), ranges)
+        return dict(zip(unknowns, ca.vertsplit(ca.densify(solved)), strict=True))
+
+    def _dynamics(self) -> tuple[bool, ca.SX]:
+        plant, states = self._spec.plant, list(self._spec.states)
+        if plant.transfer:
+            self.transfer = made = transfer.Transfer(self._spec, self._scope, self._delays)
+            self.states = {state.symbol.name(): state.symbol for state in made.states}
+            self._scope |= made.outputs
+            return False, ca.densify(column(state.next for state in made.states))
+        if plant.python:
+            kind, vector, values = python_model.equations(plant.python, states, self._scope)
+            self._scope |= values
+            return kind == "ode", vector
+        if plant.A is not None:
+            vector = self._product("A", states) + self._product("B", list(self._spec.inputs))
+            return not plant.discrete, ca.densify(vector)
+        kind, texts = ("ode", plant.ode) if plant.ode else ("next", plant.next or {})
+        rows = (expression(texts[name], self._scope, ("plant", kind, name)) for name in states)
+        return kind == "ode", column(rows)
+
+    def _product(self, letter: str, names: list[str]) -> ca.SX:
+        entries = [
+            [expression(text, self._scope, ("plant", letter, i, j)) for j, text in enumerate(row)]
+            for i, row in enumerate(getattr(self._spec.plant, letter))
+        ]
+        return ca.blockcat(entries) @ column(self._scope[name] for name in names)
+
+    def _late(self, value: ca.SX) -> ca.SX:
+        """An expression with each input later by its `delay`. `transfer` has seen to its own."""
+        spec = self._spec
+
+        def later(tap: Tap) -> ca.SX:
+            time = spec.inputs[tap.name].delay if tap.name in spec.inputs else 0
+            try:
+                return self._delays.placeholder(tap.name, tap.lag + time / spec.plant.dt)
+            except ValueError as error:
+                raise ProblemError(("inputs", tap.name, "delay"), str(error)) from None
+
+        delayed = any(item.delay for item in spec.inputs.values()) and not self.transfer
+        return self._delays.replaced(value, later) if delayed else value
+
+    def _loaded(self, value: ca.SX) -> ca.SX:
+        """An expression with its load added to each present, past or delayed input."""
+        for symbol in ca.symvar(value):
+            if (tap := self._delays.tap_of(symbol)) and tap.name in self._loads:
+                value = ca.substitute(value, symbol, symbol + self._loads[tap.name])
+        return value
+
+    def _predicted(self, value: ca.SX) -> ca.SX:
+        """An expression at a sample, with the loads if the controller estimates them."""
+        return self._delays.at_sample(self._loaded(value) if self._spec.offset_free else value)
+
+    def _outputs(self) -> dict[str, ca.SX]:
+        if self.transfer:
+            return self.transfer.outputs
+        outputs, named = {}, {}
+        for name, item in self._spec.outputs.items():
+            key = ("outputs", name, "expr")
+            if item.expr is None and name not in self._scope:
+                raise ProblemError(key, f"this key is required, since nothing else is named {name}")
+            text = item.expr or f"`{name}`"
+            outputs[name], named[name] = self._measured(text, key), self._known(text, key)
+            self._scope.setdefault(name, named[name])
+        return outputs
+
+    def _measured(self, text: str, key: Key) -> ca.SX:
+        """A quantity of the plant, which has a value before the input is chosen."""
+        value = self._predicted(self._late(self._known(text, key)))
+        for name in self._spec.inputs:
+            if ca.depends_on(value, self._scope[name]):
+                cause = f"it is read before the input is chosen, so it cannot depend on {name}"
+                raise ProblemError(key, f"{cause}. Write delay({name}, {self._spec.plant.dt:g})")
+        return value
+
+    def _cost(self, key: str, text: str | None) -> ca.SX | None:
+        return None if text is None else self._predicted(self._known(text, ("mpc", key)))
+
+    def _known(self, text: str, key: Key, parse: Callable[..., ca.SX] = expression) -> ca.SX:
+        """An expression that the MPC evaluates, and that so cannot hold an unknown."""
+        value, spec = parse(text, self._scope, key), self._spec
+        if self.transfer and self._holds_laplace(value):
+            raise ProblemError(key, f"{transfer.LAPLACE} has a meaning in plant.transfer only")
+        for name in spec.disturbances | spec.uncertain:
+            if name not in spec.all_parameters and ca.depends_on(value, self._scope[name]):
+                cause = "disturbances and uncertain constants belong in the plant only"
+                if name in spec.uncertain:
+                    cause += f". To use {name} here, give it `estimate: true`"
+                raise ProblemError(key, cause)
+        return value

@@ -1,0 +1,299 @@
+"""The plant, its limits, its sensors and its free-form costs as CasADi expressions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.errors import Key, ProblemError
+from kernelmpc.model.consistency import check_names
+from kernelmpc.model.equations import Equations, column
+from kernelmpc.model.initial_set import InitialSet
+from kernelmpc.model.layout import Layout
+from kernelmpc.model.limits import Limit, limits_of
+from kernelmpc.model.motion import Unknown, move
+from kernelmpc.model.norms import without_norm
+from kernelmpc.model.schema import UNBOUNDED, ModelSpec, Output, Parameter, State, load_name
+from kernelmpc.model.state_starts import enclosing_box, probe_points
+
+__all__ = ["Limit", "Model", "ModelOutput"]
+
+# How far the estimate of a load may go if its input has no bounds to say so.
+_ANY_LOAD = 1e9
+
+
+@dataclass(frozen=True)
+class ModelOutput:
+    """An entry of `outputs`.
+
+    Attributes:
+        value: an expression in z.
+        lead: `value` at step k is the real plant's output at step k + lead. See `plant.transfer`.
+    """
+
+    value: ca.SX
+    spec: Output
+    lead: int
+
+
+def _intervals(pairs: Iterable[tuple[float, float]]) -> Array:
+    return np.array(list(pairs), dtype=float).reshape(-1, 2)
+
+
+class Model(Layout):
+    """z⁺ = next(z, u, w), where w holds what the controller does not know.
+
+    `Layout` says what z holds. The properties below describe w, the sensors and the ranges.
+
+    Attributes:
+        next, nominal_next: z⁺, and that with the w with which the MPC predicts. Neither wraps.
+        equations: each state's derivative if `continuous`, and else its next value.
+        outputs: the file's outputs, by name.
+        limits, soft_limits: the constraints that must hold, and those that have a price.
+        stage_cost, terminal_cost: the file's own expressions, if it gives them.
+        initial_set: where runs start.
+        symbols: what a `target` may name.
+    """
+
+    def __init__(self, spec: ModelSpec) -> None:
+        check_names(spec, {})
+        self.spec, self._texts = spec, Equations(spec)
+        texts = self._texts
+        super().__init__(spec, texts)
+        self.symbols, self.continuous = texts.symbols, texts.continuous
+        self.equations = texts.dynamics
+        self.stage_cost, self.terminal_cost = texts.stage_cost, texts.terminal_cost
+        if self.terminal_cost is not None and ca.depends_on(self.terminal_cost, self.u):
+            raise ProblemError(("mpc", "terminal_cost"), "a terminal cost cannot depend on inputs")
+        self.outputs = {
+            name: ModelOutput(value, spec.outputs[name], self.leads.get(name, 0))
+            for name, value in texts.outputs.items()
+        }
+
+        self.next, moves = self._next()
+        self._unknowns = self._stated_unknowns() + moves + self._noises()
+        self.nominal_next = self.nominal(self.next)
+        found = limits_of(spec, texts, self)
+        self.limits = [limit for limit in found if limit.price is None]
+        self.soft_limits = [limit for limit in found if limit.price is not None]
+        self.initial_set = InitialSet(spec, texts, self, self.nominal)
+        self.initial_states = self._box_of_starts()
+
+    # The dynamics
+
+    def step(self, integrator: str, substeps: int) -> ca.SX:
+        """x⁺ (nx,) by an integrator of the caller's choice."""
+        return self._texts.step(integrator, substeps)
+
+    def _next(self) -> tuple[ca.SX, list[Unknown]]:
+        """z⁺, and the unknowns that move the parameters."""
+        z, plant, unknowns = ca.vertsplit(self.z), self.spec.plant, []
+        rows = [self.step(plant.integrator, plant.substeps)]
+        for at, (name, item) in zip(self.previews, self.parameter_specs.items(), strict=True):
+            last, moves = move(name, item, z[at[-1]])
+            rows += [*(z[i] for i in at[1:]), last]
+            unknowns += moves
+        for at, index in zip(self.history, self.remembered.tolist(), strict=True):
+            rows += [self.u[index], *(z[i] for i in at[:-1])]
+        for present, at in self.lags.items():
+            rows += [z[present], *(z[i] for i in at[:-1])]
+        return column(rows), unknowns
+
+    @cached_property
+    def leads(self) -> dict[str, int]:
+        """The steps by which outputs, states and parameters run ahead of the real plant's."""
+        made = self._texts.transfer
+        return made.leads | {s.symbol.name(): s.lead for s in made.states} if made else {}
+
+    @property
+    def lead(self) -> int:
+        """The longest dead time, in steps, that the model predicts across."""
+        return max(self.leads.values(), default=0)
+
+    # The unknowns: each entry of w is uniform in its range
+
+    def _stated_unknowns(self) -> list[Unknown]:
+        spec = self.spec
+        ranges = {name: item.range for name, item in (spec.disturbances | spec.uncertain).items()}
+        ranges |= {load_name(name): ends for name, ends in spec.loads.items()}
+        kinds = dict.fromkeys(spec.disturbances, "disturbance")
+        return [
+            Unknown(self.symbols[name], ends, sum(ends) / 2, kinds.get(name, "held"))
+            for name, ends in ranges.items()
+            if name not in self.parameter_specs
+        ]
+
+    @cached_property
+    def w(self) -> ca.SX:
+        return column(unknown.symbol for unknown in self._unknowns)
+
+    @cached_property
+    def unknowns(self) -> list[str]:
+        """The names of the entries of w."""
+        return [unknown.symbol.name() for unknown in self._unknowns]
+
+    @cached_property
+    def unknown_ranges(self) -> Array:
+        return _intervals(unknown.range for unknown in self._unknowns)
+
+    @cached_property
+    def nominal_w(self) -> Array:
+        """The w with which the MPC predicts."""
+        return np.array([unknown.nominal for unknown in self._unknowns], float)
+
+    @cached_property
+    def held(self) -> Array:
+        """Which entries of w are drawn once for a run."""
+        return np.array([unknown.kind == "held" for unknown in self._unknowns], bool)
+
+    @cached_property
+    def shifting(self) -> Array:
+        """Which entries of w move a parameter."""
+        return np.array([unknown.kind == "shifting" for unknown in self._unknowns], bool)
+
+    def nominal(self, value: ca.SX) -> ca.SX:
+        """An expression with each unknown at its nominal value."""
+        if not self.w.numel():
+            return value
+        return ca.substitute(value, self.w, ca.SX(ca.DM(self.nominal_w)))
+
+    # The sensors: there are none if the controller is given the whole of z
+
+    @property
+    def reads_states(self) -> bool:
+        """Whether there is an estimator that is given x itself."""
+        return bool(len(self.estimated)) and not (self.spec.sensors or self.spec.plant.transfer)
+
+    @cached_property
+    def _measured(self) -> dict[str, tuple[ca.SX, float]]:
+        """What each sensor measures, and its noise."""
+        spec, texts = self.spec, self._texts
+        if texts.transfer:
+            return {name: (texts.outputs[name], item.noise) for name, item in spec.outputs.items()}
+        if self.reads_states:
+            return {name: (symbol, 0) for name, symbol in texts.states.items()}
+        return {name: (texts.sensors[name], item.noise) for name, item in spec.sensors.items()}
+
+    def _noises(self) -> list[Unknown]:
+        return [
+            Unknown(ca.SX.sym(f"noise of {name}"), (-noise, noise), 0, "noise")
+            for name, (_, noise) in self._measured.items()
+        ]
+
+    @property
+    def sensor_names(self) -> list[str]:
+        """Not empty if, and only if, the controller has an estimator."""
+        return list(self._measured)
+
+    @cached_property
+    def told(self) -> list[int]:
+        """The entries of z that follow the sensors in y, and that are taken as they are."""
+        parameters = [int(i) for at in self.previews for i in at if i not in self.estimated]
+        return parameters if self.sensor_names else [*range(self.nx), *parameters]
+
+    @property
+    def readings(self) -> list[str]:
+        """The names of the entries of y."""
+        return [*self.sensor_names, *(self.arguments[i] for i in self.told)]
+
+    @property
+    def sensor_noise(self) -> Array:
+        """The half-width of each sensor's error."""
+        return np.array([noise for _, noise in self._measured.values()], float)
+
+    @cached_property
+    def sensors(self) -> ca.SX:
+        """What the sensors measure, in z."""
+        return column(value for value, _ in self._measured.values())
+
+    @cached_property
+    def sensor_errors(self) -> ca.SX:
+        """The entries of w that add to `sensors`."""
+        return column(unknown.symbol for unknown in self._unknowns if unknown.kind == "noise")
+
+    # The ranges, each (count, 2)
+
+    def _box_of_starts(self) -> Array:
+        """`initial_states`: a box round the states' starts."""
+        if not self._texts.transfer:
+            return _intervals(enclosing_box(self.spec, self._texts.tied).values())
+        x = self.initial_set.sample(probe_points(np.tile([0, 1], (self.nz, 1))))[:, : self.nx]
+        return np.c_[x.min(0), x.max(0)]
+
+    @cached_property
+    def states(self) -> dict[str, State]:
+        """The file's entry for each state, or one without a weight for each made-up state."""
+        return self.spec.states or {
+            name: State(initial=tuple(ends), weight=0)
+            for name, ends in zip(self._texts.states, self.initial_states.tolist(), strict=True)
+        }
+
+    @cached_property
+    def parameter_specs(self) -> dict[str, Parameter]:
+        return self.spec.all_parameters
+
+    @cached_property
+    def parameter_ranges(self) -> Array:
+        """Those that the law is designed for."""
+        return _intervals(item.range for item in self.parameter_specs.values())
+
+    @cached_property
+    def parameter_limits(self) -> Array:
+        """Those in which the target must follow. A model error may pass for a much larger load."""
+        ends = self.parameter_ranges.copy()
+        for row, width in enumerate(np.ptp(self.input_bounds, axis=1)[: len(self.loads)]):
+            ends[row - self.nu] += np.array([-1, 1]) * min(width, _ANY_LOAD)
+        return ends
+
+    @cached_property
+    def input_bounds(self) -> Array:
+        return _intervals(item.bounds for item in self.spec.inputs.values())
+
+    @cached_property
+    def input_margins(self) -> Array:
+        return np.array([item.tightening for item in self.spec.inputs.values()], dtype=float)
+
+    @cached_property
+    def tight_inputs(self) -> Array:
+        """The inputs' bounds less their margins."""
+        return _intervals(item.tightened for item in self.spec.inputs.values())
+
+    @cached_property
+    def rates(self) -> Array:
+        """The bounds on the change of each input in `remembered`."""
+        inputs = list(self.spec.inputs.values())
+        return _intervals(inputs[i].rate or UNBOUNDED for i in self.remembered)
+
+    # The limits and the file's keys
+
+    def tightened(self, limits: list[Limit]) -> ca.SX:
+        """What the MPC keeps at or below 0, as a column."""
+        v = ca.vertcat(self.z[self.moving.tolist()], self.u)
+        return column(without_norm(limit.g + limit.margin, v) for limit in limits)
+
+    def show(self, z: Array) -> str:
+        """A state in words, with outputs for made-up states, and without the older past."""
+        named, first = {}, 0
+        if not self.spec.states:
+            values = column(output.value for output in self.outputs.values())
+            found = ca.Function("outputs", [self.z], [values])(z).full().ravel()
+            named, first = dict(zip(self.outputs, found, strict=True)), self.nx
+        older = {i for at in (*self.history, *self.lags.values()) for i in at[1:].tolist()}
+        named |= {self.arguments[i]: z[i] for i in range(first, len(z)) if i not in older}
+        return ", ".join(f"{name} = {value:.6g}" for name, value in named.items())
+
+    def equation_key(self, state: int | None = None) -> Key:
+        """Where the file gives the dynamics, or those of the state with this index."""
+        return self._texts.key(None if state is None else self.arguments[state])
+
+    def stated(self) -> list[tuple[Key, ca.SX]]:
+        """The file's expressions with their keys: dynamics, limits, costs, outputs and sensors."""
+        values = [(self.equation_key(i), self.equations[i]) for i in range(self.nx)]
+        values += [(limit.key, limit.g) for limit in self.limits]
+        values += [(("mpc", key), getattr(self, key)) for key in ("stage_cost", "terminal_cost")]
+        values += [(("outputs", name), output.value) for name, output in self.outputs.items()]
+        values += [(("sensors", n, "expr"), value) for n, value in self._texts.sensors.items()]
+        return [(key, value) for key, value in values if value is not None]

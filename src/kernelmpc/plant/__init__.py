@@ -1,1 +1,0 @@
-"""The model of the plant, and its integrators."""

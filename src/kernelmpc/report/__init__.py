@@ -1,1 +1,0 @@
-"""Figures, tables, the HTML report, and what a run says at its end."""

@@ -1,0 +1,1 @@
+"""The command, the workflow, and all that a run shows: summary, figures and report."""

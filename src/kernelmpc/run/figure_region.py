@@ -1,0 +1,47 @@
+"""The initial set in the law's figure: the box around it, and its infeasible part."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from kernelmpc.core.arrays import Array
+from kernelmpc.model.problem import corners
+from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.sampling import Stream
+
+_INFEASIBLE, _GRID, _SAMPLES = "#7A7A7A", 60, 256
+
+
+def _infeasible_part(ax: Axes, reference: Reference, axes: list[int], box: Array) -> None:
+    """An area for two states. For more, starts are drawn and projected."""
+    if reference.problem.model.nz > 2:
+        z = reference.uniform(Stream(0).child("shown"), range(_SAMPLES))
+        if len(z := z[~reference.feasible(z)]):
+            dots: dict[str, Any] = {"markersize": 2.8, "mew": 0.5, "color": "#555555"}
+            ax.plot(*z[:, axes].T, "x", label="infeasible starts", **dots)
+        return
+    grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in box))
+    run = reference.mpc.start("give_up", persist=False)
+    run(np.column_stack([values.ravel() for values in grid])[:, np.argsort(axes)])
+    if run.infeasible.any():
+        look: dict[str, Any] = {"edgecolor": _INFEASIBLE, "facecolor": "white", "linewidth": 0}
+        area = ax.contourf(
+            *grid,
+            run.infeasible.reshape(_GRID, _GRID) * 1.0,
+            [0.5, 2],
+            colors="white",
+            hatches=["/////"],
+        )
+        area.set(edgecolor=_INFEASIBLE, linewidth=0)
+        ax.fill([], [], hatch="/////", label="infeasible starts", **look)
+
+
+def draw_region(ax: Axes, reference: Reference, axes: list[int]) -> None:
+    nz = reference.problem.model.nz
+    starts = reference.problem.starts(np.r_[corners(nz, 64), [[0] * nz, [1] * nz]])[:, axes]
+    box = np.c_[starts.min(0), starts.max(0)]
+    if reference.feasible_only and (nz > 2 or np.ptp(box, axis=1).all()):
+        _infeasible_part(ax, reference, axes, box)
+    across, up = box[0, [0, 1, 1, 0, 0]], box[1, [0, 0, 1, 1, 0]]
+    ax.plot(across, up, color="#009E73", linewidth=1, label="initial set")

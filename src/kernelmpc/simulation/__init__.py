@@ -1,0 +1,1 @@
+"""The closed loop on batches of runs, and the requirements by which a run is judged."""

@@ -1,0 +1,144 @@
+"""Batches of closed-loop runs. The MPC, a kernel law and compiled C are all policies here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.batch import BatchFunction
+from kernelmpc.core.instructions import dense_function
+from kernelmpc.model.equations import column
+from kernelmpc.model.problem import Problem
+from kernelmpc.simulation.closed_loop import ClosedLoop
+
+# From the law's arguments (batch, nz) to the inputs (batch, nu).
+Policy = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """A policy that is given the readings, and has an estimator of its own."""
+
+    step: Policy
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The recorded steps of a batch of runs, and how they ended.
+
+    Attributes:
+        measure: from z and u to g of the hard limits, and then of the soft ones.
+        states: (steps + 1, batch, nz).
+        inputs, seen: (steps, batch, nu), and (steps, batch, nz) for the estimate of the state.
+        cost: (batch,), see `ClosedLoop`. NaN for a run that went non-finite.
+        final: (batch, size), the closed loop's whole state after the last step, recorded or not.
+    """
+
+    problem: Problem
+    measure: BatchFunction
+    states: Array
+    inputs: Array
+    seen: Array
+    cost: Array
+    final: Array
+
+    def __getitem__(self, rows: Array) -> "Runs":
+        states, inputs, seen = (part[:, rows] for part in (self.states, self.inputs, self.seen))
+        return replace(
+            self,
+            states=states,
+            inputs=inputs,
+            seen=seen,
+            cost=self.cost[rows],
+            final=self.final[rows],
+        )
+
+    @cached_property
+    def _constraints(self) -> Array:
+        model, (steps, batch) = self.problem.model, self.inputs.shape[:2]
+        limits = model.limits + model.soft_limits
+        inputs = np.r_[self.inputs, np.zeros((1, batch, model.nu))]
+        g = self.measure(self.states.reshape(-1, model.nz), inputs.reshape(-1, model.nu))[0]
+        g = g.reshape(steps + 1, batch, len(limits))
+        # The last state has no input.
+        g[steps, :, np.array([limit.kind != "state" for limit in limits], bool)] = -np.inf
+        return g
+
+    @property
+    def limits(self) -> Array:
+        """g of each hard constraint, (steps + 1, batch, constraints). It is broken above 0."""
+        return self._constraints[..., : len(self.problem.model.limits)]
+
+    @property
+    def soft(self) -> Array:
+        """`limits` for the soft bounds."""
+        return self._constraints[..., len(self.problem.model.limits) :]
+
+
+def along(problem: Problem, value: ca.SX, z: Array, u: Array | None = None) -> Array:
+    """A vector expression at states (..., nz) and inputs (..., nu), as (..., entries)."""
+    model, rows = problem.model, z.reshape(-1, z.shape[-1])
+    inputs = np.zeros((len(rows), model.nu)) if u is None else u.reshape(len(rows), model.nu)
+    function = BatchFunction(dense_function("along", [model.z, model.u], [value]), compiled=False)
+    return function(rows, inputs)[0].reshape(*z.shape[:-1], value.numel())
+
+
+class Simulator:
+    """A closed loop under a policy. Threads may share one."""
+
+    def __init__(self, problem: Problem, loop: ClosedLoop | None = None) -> None:
+        self.problem, self.loop = problem, loop or ClosedLoop.round_law(problem)
+        model, loop = problem.model, self.loop
+        results = [loop.after, loop.next_truth, loop.applied]
+        self._step = BatchFunction(dense_function("step", [loop.state, model.u, model.w], results))
+        g = column(limit.g for limit in model.limits + model.soft_limits)
+        self._measure = BatchFunction(dense_function("limits", [model.z, model.u], [g]))
+        self._sense = None
+        if loop.seen.shape != loop.truth.shape or not ca.is_equal(loop.seen, loop.truth):
+            sensed = [loop.signals["readings"], loop.seen]
+            self._sense = BatchFunction(dense_function("sense", [loop.state, model.w], sensed))
+
+    @cached_property
+    def _on_model(self) -> "Simulator":
+        return Simulator(self.problem, ClosedLoop.on_model(self.problem))
+
+    def run(
+        self,
+        policy: Policy | Sensing,
+        starts: Array,
+        unknowns: Array,
+        *,
+        steps: int | None = None,
+        record: int | None = None,
+        exact: bool = False,
+    ) -> Runs:
+        """Simulate from `starts` (batch, nz) under `unknowns` (batch, length, nw).
+
+        Args:
+            steps, record: how many steps count towards the cost, and how many are kept. By
+                default, all.
+            exact: run on the MPC's own model, and give the policy its whole state.
+        """
+        if exact:
+            return self._on_model.run(policy, starts, unknowns, steps=steps, record=record)
+        (batch, length), model = unknowns.shape[:2], self.problem.model
+        record = length if record is None else record
+        states = np.empty((record + 1, batch, model.nz))
+        inputs = np.empty((record, batch, model.nu))
+        seen = np.empty((record, batch, model.nz)) if self._sense else states[:-1]
+        state, truth = self.loop.initial(starts, unknowns, length if steps is None else steps)
+        states[0] = truth
+        with np.errstate(all="ignore"):
+            for k, w in enumerate(unknowns.transpose(1, 0, 2)):
+                y, z = self._sense(state, w) if self._sense else (truth, truth)
+                u = policy.step(y) if isinstance(policy, Sensing) else policy(z)
+                state, truth, applied = self._step(state, u, w)
+                if k < record:
+                    seen[k], inputs[k], states[k + 1] = z, applied, truth
+        cost = state[:, self.loop.cost_index]
+        finite = np.isfinite(cost) & np.isfinite(states[-1]).all(1)
+        cost = np.where(finite, cost, np.nan)
+        return Runs(self.problem, self._measure, states, inputs, seen, cost, state)

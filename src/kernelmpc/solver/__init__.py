@@ -1,1 +1,0 @@
-"""Solving the MPC on batches of states, with IPOPT as the fallback."""

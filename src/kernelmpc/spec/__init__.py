@@ -1,1 +1,0 @@
-"""The problem file: its text, keys, expressions and limits."""

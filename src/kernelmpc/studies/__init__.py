@@ -1,1 +1,0 @@
-"""Comparisons of recipes and of solvers."""

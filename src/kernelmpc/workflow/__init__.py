@@ -1,1 +1,0 @@
-"""What the rules and their scripts share. Nothing here imports Snakemake."""
