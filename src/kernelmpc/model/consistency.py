@@ -1,6 +1,7 @@
 """Checks between the keys of a problem file that need no model."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,13 @@ from kernelmpc.model.schema import (
     SoftLimited,
     Spec,
     State,
+    delay_name,
+    gain_name,
     load_name,
 )
+
+# In hertz. A smaller number is meant as megahertz.
+_SLOWEST_CLOCK = 1e4
 
 
 def check_consistency(spec: Spec) -> None:
@@ -34,20 +40,92 @@ def check_consistency(spec: Spec) -> None:
     for name, item in spec.inputs.items():
         _check_range(("inputs", name), item)
         _check_rate(("inputs", name), item)
+        for key in ("min_on", "min_off"):
+            if getattr(item, key) and not item.levels:
+                cause = "it is the least time at a level, so give `levels`, such as [0, 1]"
+                raise ProblemError(("inputs", name, key), cause)
     _check_weights(spec)
+    _check_scenarios(spec)
+    _check_export(spec)
+    _check_logs_and_sweep(spec)
     if axes := spec.figures.axes:
         known = [*spec.states, *spec.all_parameters]
         for name in axes:
-            if name not in known:
-                cause = f"'{name}' is no state or parameter. {suggest(name, known)}"
-                raise ProblemError(("figures", "axes"), cause)
+            _require_among(("figures", "axes"), name, known, "state or parameter")
         if axes[0] == axes[1]:
             raise ProblemError(("figures", "axes"), "name two different axes")
+
+
+def check_levels(key: Key, item: Input) -> None:
+    """The keys of an input that has `levels`, before those give its bounds."""
+    levels = item.levels or []
+    if item.bounds not in (UNBOUNDED, (levels[0], levels[-1])):
+        raise ProblemError((*key, "bounds"), "`levels` replace the bounds; keep one of them")
+    if item.rate:
+        cause = "an input with levels jumps between them. Slow it with min_on and min_off"
+        raise ProblemError((*key, "rate"), cause)
+    if item.initial and (item.initial[0] < item.initial[1] or item.initial[0] not in levels):
+        named = ", ".join(f"{level:g}" for level in levels)
+        raise ProblemError((*key, "initial"), f"it must be one of the levels {named}")
+
+
+def _require_among(key: Key, name: str, known: Collection[str], kind: str) -> None:
+    if name not in known:
+        raise ProblemError(key, f"'{name}' is no {kind}. {suggest(name, known)}")
+
+
+def _check_scenarios(spec: ModelSpec) -> None:
+    signals = [*spec.parameters, *spec.disturbances, *spec.uncertain, *map(load_name, spec.loads)]
+    signals += input_unknowns(spec)
+    for name, scenario in spec.scenarios.items():
+        for part in scenario.values:
+            key = ("scenarios", name, "values", part)
+            _require_among(key, part, signals, "parameter, disturbance or uncertain constant")
+        variables: dict[str, Limited] = {**spec.states, **spec.inputs}
+        for part, value in scenario.start.items():
+            key = ("scenarios", name, "start", part)
+            _require_among(key, part, variables, "state or input")
+            low, high = (item := variables[part]).bounds
+            if not (low <= value <= high or getattr(item, "soft", None)):
+                raise ProblemError(key, f"{value:g} lies outside the bounds {_show(item.bounds)}")
+
+
+def input_unknowns(spec: ModelSpec) -> dict[str, tuple[float, float]]:
+    """The range of each input's gain and delay, of those that are not known."""
+    ranges = {gain_name(name): item.gain for name, item in spec.inputs.items()}
+    ranges |= {delay_name(name): item.delay_range for name, item in spec.inputs.items()}
+    return {name: (low, high) for name, (low, high) in ranges.items() if low < high}
+
+
+def _check_export(spec: Spec) -> None:
+    export = spec.export
+    if export.processor and not export.clock:
+        cause = "a processor needs its clock in hertz, such as 16e6"
+        raise ProblemError(("export", "clock"), cause)
+    if export.clock and not export.processor:
+        raise ProblemError(("export", "clock"), "it has an effect only beside export.processor")
+    if export.clock and export.clock < _SLOWEST_CLOCK:
+        cause = f"it is in hertz. For {export.clock:g} MHz, write {export.clock:g}e6"
+        raise ProblemError(("export", "clock"), cause)
+    if export.processor == "atmega328p" and export.precision == "float64":
+        raise ProblemError(("export", "precision"), "on an atmega328p, C has float32 alone")
+
+
+def _check_logs_and_sweep(spec: Spec) -> None:
+    known = [*spec.inputs, *spec.parameters, *(spec.plant.transfer or spec.sensors or spec.states)]
+    for name in spec.logs.columns if spec.logs else ():
+        _require_among(("logs", "columns", name), name, known, "input, parameter or reading")
+    for dotted, values in spec.sweep.items():
+        if not values or any(value in values[:i] for i, value in enumerate(values)):
+            raise ProblemError(("sweep", dotted), "give a list of different values")
+    if (count := math.prod(map(len, spec.sweep.values()))) > size_limits.SWEEP:
+        raise ProblemError(("sweep",), f"it has {count} designs; the limit is {size_limits.SWEEP}")
 
 
 def check_names(spec: ModelSpec, derived: Mapping[str, str]) -> None:
     """No name may stand for two things. `derived` says what each made-up name stands for."""
     taken = {load_name(name): f"the load on {name}" for name in spec.loads} | dict(derived)
+    taken |= dict.fromkeys(input_unknowns(spec), "an input's gain or delay")
     if spec.plant.transfer:
         taken["s"] = "the Laplace variable of plant.transfer"
     groups: dict[Key, Mapping[str, Any]] = {
@@ -108,9 +186,12 @@ def _check_equations(spec: ModelSpec) -> None:
     if not spec.states:
         raise ProblemError(("states",), "this key is required, with at least one state")
     for name, item in spec.outputs.items():
-        if item.noise:
-            cause = "an output is measured only with plant.transfer. Put the noise under `sensors`"
-            raise ProblemError(("outputs", name, "noise"), cause)
+        for key, given in (("noise", item.noise), ("range", item.range != UNBOUNDED)):
+            if given:
+                cause = "an output is measured only with plant.transfer"
+                raise ProblemError(
+                    ("outputs", name, key), f"{cause}. Put the {key} under `sensors`"
+                )
     if plant.discrete and plant.A is None and plant.next is None:
         cause = "it goes with A and B. Write discrete equations under plant.next"
         raise ProblemError(("plant", "discrete"), cause)
@@ -150,6 +231,10 @@ def _check_parameters(spec: ModelSpec) -> None:
         if item.preview > 1 and not (item.change or item.rate):
             cause = f"{name} never moves, so there is nothing to see ahead. Give it change or rate"
             raise ProblemError(("parameters", name, "preview"), cause)
+    for name, constant in spec.uncertain.items():
+        if not constant.range[0] <= constant.nominal_value <= constant.range[1]:
+            cause = f"{constant.nominal_value:g} lies outside the range {_show(constant.range)}"
+            raise ProblemError(("uncertain", name, "nominal"), cause)
     estimated = sum(item.estimate for item in spec.uncertain.values())
     if len(spec.parameters) + estimated > size_limits.PARAMETERS:
         cause = (

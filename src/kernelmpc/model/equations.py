@@ -178,7 +178,7 @@ class Equations:
         spec = self._spec
 
         def later(tap: Tap) -> ca.SX:
-            time = spec.inputs[tap.name].delay if tap.name in spec.inputs else 0
+            time = spec.inputs[tap.name].nominal_delay if tap.name in spec.inputs else 0
             try:
                 return self._delays.placeholder(tap.name, tap.lag + time / spec.plant.dt)
             except ValueError as error:

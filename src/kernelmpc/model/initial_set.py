@@ -102,8 +102,8 @@ class InitialSet:
                 )
                 initial = centre, centre
             if i not in history:
-                if initial and not texts.transfer:
-                    cause = "it has an effect only beside rate, rate_weight or a delay"
+                if initial and not (texts.transfer or item.levels):
+                    cause = "it has an effect only beside rate, rate_weight, levels or a delay"
                     raise ProblemError(("inputs", name, "initial"), cause)
                 before[i] = initial[0] if initial else 0
             elif initial:

@@ -120,8 +120,10 @@ class Model(Layout):
         ranges = {name: item.range for name, item in (spec.disturbances | spec.uncertain).items()}
         ranges |= {load_name(name): ends for name, ends in spec.loads.items()}
         kinds = dict.fromkeys(spec.disturbances, "disturbance")
+        nominal = {name: sum(ends) / 2 for name, ends in ranges.items()}
+        nominal |= {name: item.nominal_value for name, item in spec.uncertain.items()}
         return [
-            Unknown(self.symbols[name], ends, sum(ends) / 2, kinds.get(name, "held"))
+            Unknown(self.symbols[name], ends, nominal[name], kinds.get(name, "held"))
             for name, ends in ranges.items()
             if name not in self.parameter_specs
         ]
@@ -185,14 +187,24 @@ class Model(Layout):
 
     @property
     def sensor_names(self) -> list[str]:
-        """Not empty if, and only if, the controller has an estimator."""
         return list(self._measured)
+
+    @property
+    def has_estimator(self) -> bool:
+        """Whether the law's argument is estimated from sensors, and not given whole."""
+        return bool(self._measured)
+
+    @property
+    def sensor_ranges(self) -> Array:
+        """(sensors, 2): the readings that can be true."""
+        stated = self.spec.outputs if self.spec.plant.transfer else self.spec.sensors
+        return _intervals(stated[n].range if n in stated else UNBOUNDED for n in self._measured)
 
     @cached_property
     def told(self) -> list[int]:
         """The entries of z that follow the sensors in y, and that are taken as they are."""
         parameters = [int(i) for at in self.previews for i in at if i not in self.estimated]
-        return parameters if self.sensor_names else [*range(self.nx), *parameters]
+        return parameters if self.has_estimator else [*range(self.nx), *parameters]
 
     @property
     def readings(self) -> list[str]:

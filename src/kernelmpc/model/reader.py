@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from kernelmpc.core.errors import KernelMpcError, Key, ProblemError, suggest
 from kernelmpc.model import size_limits, yaml_text
-from kernelmpc.model.consistency import check_consistency
+from kernelmpc.model.consistency import check_consistency, check_levels
 from kernelmpc.model.expressions import define, number
 from kernelmpc.model.schema import Limited, Output, Section, Spec
 
@@ -48,7 +48,8 @@ class ProblemFile:
                 # A misspelt key is also a missing one, and the misspelling says more.
                 faults = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
                 raise _explain(faults[0]) from None
-            spec = _with_input_defaults(spec)
+            _check_swept_keys(spec)
+            spec = _with_input_defaults(_with_level_defaults(spec))
             check_consistency(spec)
             return _with_output_defaults(spec)
 
@@ -75,6 +76,17 @@ def _merge(base: Any, override: Any) -> Any:
     if isinstance(override, list):
         return [_merge(None, item) for item in override]
     return None if override is None else str(override)
+
+
+def _with_level_defaults(spec: Spec) -> Spec:
+    """The MPC and the law move freely between the outer levels. The input has been off."""
+    inputs = dict(spec.inputs)
+    for name, item in spec.inputs.items():
+        if item.levels:
+            check_levels(("inputs", name), item)
+            ends, initial = (item.levels[0], item.levels[-1]), item.initial or (item.off, item.off)
+            inputs[name] = item.model_copy(update={"bounds": ends, "initial": initial})
+    return spec.model_copy(update={"inputs": inputs})
 
 
 def _with_input_defaults(spec: Spec) -> Spec:
@@ -164,6 +176,21 @@ def _keys_beside(key: Key) -> list[str]:
         kind = kind.model_fields[part].annotation if is_section else get_args(kind)[-1]
     # An optional section is a union with None.
     return list((get_args(kind) or [kind])[0].model_fields)
+
+
+def _check_swept_keys(spec: Spec) -> None:
+    """Each must lead through the schema, and through names that the file has."""
+    for dotted in spec.sweep:
+        item: object = spec
+        for part in dotted.split("."):
+            if not isinstance(item, Section | dict):
+                # A section that the file leaves out is checked with each combination.
+                break
+            known = dict(item)
+            if part not in known or (item is spec and part in ("name", "sweep")):
+                cause = "Remove it." if part in known else suggest(part, known)
+                raise ProblemError(("sweep", dotted), f"'{part}' is no key to vary. {cause}")
+            item = known[part]
 
 
 def _explain(fault: Any) -> ProblemError:

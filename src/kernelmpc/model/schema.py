@@ -3,15 +3,17 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
 
 from kernelmpc.core.errors import suggest
 from kernelmpc.core.kernels import KERNELS
 from kernelmpc.model import size_limits
 from kernelmpc.model.schema_fields import (
+    Factor,
     Folder,
     Interval,
     Label,
+    Levels,
     Load,
     Matrix,
     Name,
@@ -23,6 +25,8 @@ from kernelmpc.model.schema_fields import (
     Rate,
     Span,
     Start,
+    Texts,
+    Time,
     Whole,
 )
 from kernelmpc.model.scores import SCORES
@@ -45,6 +49,16 @@ def preview_name(name: str, steps: int) -> str:
 def load_name(name: str) -> str:
     """The name of the unknown constant that adds to an input."""
     return f"{name}_load"
+
+
+def gain_name(name: str) -> str:
+    """The name of the unknown factor on an input."""
+    return f"{name}_gain"
+
+
+def delay_name(name: str) -> str:
+    """The name of an input's unknown delay."""
+    return f"{name}_delay"
 
 
 def _key(meaning: str, default: Any = ..., **checks: Any) -> Any:
@@ -127,6 +141,7 @@ class SoftLimited(Limited):
     soft: Positive | None = _key(
         "Lets the bounds be left, at this price for each unit and step.", None
     )
+    tolerance: Positive | None = _key("How near to its target it must come to rest.", None)
 
 
 class State(SoftLimited):
@@ -139,6 +154,7 @@ class Output(SoftLimited):
         "An expression in states and parameters. The default is the output's name.", None
     )
     noise: NotNegative = _key("With plant.transfer, the half-width of its sensor's error.", 0)
+    range: Interval = _key("With plant.transfer, the readings that can be true.", UNBOUNDED)
 
 
 class Input(Limited):
@@ -147,7 +163,15 @@ class Input(Limited):
     )
     rate_weight: NotNegative | None = _key("The weight on the squared change in one step.", None)
     initial: Span | None = _key("The input before step 0: an interval or one value.", None)
-    delay: NotNegative = _key("The time after which the input reaches the plant.", 0)
+    delay: Time = _key(
+        "The time after which it reaches the plant, or an interval if that is unknown.", 0
+    )
+    gain: Factor = _key("An interval for an unknown factor on it.", (1, 1))
+    levels: Levels | None = _key(
+        "The only values that it may take, in place of bounds.", None, max_length=size_limits.LEVELS
+    )
+    min_on: NotNegative = _key("The least time for which it stays at a level other than off.", 0)
+    min_off: NotNegative = _key("The least time for which it stays off.", 0)
     load: Load | None = _key(
         "An unknown constant that adds to the input: an interval, or r for [-r, r]. The default "
         "is 5 % of the input's range under mpc.offset_free, and else 0.",
@@ -161,6 +185,20 @@ class Input(Limited):
     def remembered(self) -> bool:
         """Whether its change is limited or priced, so that its previous value must be known."""
         return self.rate is not None or self.rate_weight is not None
+
+    @property
+    def delay_range(self) -> tuple[float, float]:
+        return self.delay if isinstance(self.delay, tuple) else (self.delay, self.delay)
+
+    @property
+    def nominal_delay(self) -> float:
+        """The delay with which the MPC and the estimator predict."""
+        return sum(self.delay_range) / 2
+
+    @property
+    def off(self) -> float:
+        """The level that counts as off: 0 if that is one, and else the lowest."""
+        return self.levels[0] if self.levels and 0 not in self.levels else 0.0
 
 
 class Ranged(Variable):
@@ -177,11 +215,30 @@ class Parameter(Ranged):
 
 class Uncertain(Ranged):
     estimate: bool = _key("Whether it is estimated, and then treated as a parameter.", False)
+    nominal: Number | None = _key(
+        "The value that the MPC and the estimator use. The default is the middle.", None
+    )
+
+    @property
+    def nominal_value(self) -> float:
+        """`nominal`, with its default resolved."""
+        return sum(self.range) / 2 if self.nominal is None else self.nominal
 
 
 class Sensor(Variable):
     expr: str = _key("What it measures, in states, parameters and estimated constants.")
     noise: NotNegative = _key("The half-width of its uniform error.", 0)
+    range: Interval = _key("The readings that can be true. Others are not used.", UNBOUNDED)
+
+
+class Scenario(Section):
+    steps: Whole = _key("Its length.", ge=1, le=size_limits.STEPS)
+    start: dict[Name, Number] = _key(
+        "States at step 0, and inputs before it. The default is the middle of initial.", {}
+    )
+    values: dict[Name, str] = _key(
+        "Parameters, disturbances and uncertain constants, each an expression in time.", {}
+    )
 
 
 class Constraint(Section):
@@ -330,7 +387,29 @@ class Verify(Section):
 
 
 class Export(Section):
-    precision: Literal["float64", "float32"] = _key("The precision of the C code.", "float64")
+    precision: Literal["float64", "float32"] = _key(
+        "The precision of the C code. With a processor, the default is float32.", "float64"
+    )
+    processor: Literal["atmega328p", "cortex-m0plus", "cortex-m4f"] | None = _key(
+        "The chip on which the worst step must take at most 80 % of dt.", None
+    )
+    clock: Positive | None = _key("The processor's clock, in hertz.", None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _chips_compute_in_single_precision(cls, data: Any) -> Any:
+        on_chip = isinstance(data, dict) and data.get("processor")
+        return {"precision": "float32"} | data if on_chip else data
+
+
+class Logs(Section):
+    files: Texts = _key(
+        "The logs, relative to the problem file.", min_length=1, max_length=size_limits.LOGS
+    )
+    time: str | None = _key("The name or number of the column of times.", None)
+    columns: dict[Name, str] = _key(
+        "For inputs, parameters and readings, the name or number of a column.", {}
+    )
 
 
 class Figures(Section):
@@ -376,6 +455,9 @@ class ModelSpec(Section):
         "Limits beside the bounds.", [], max_length=size_limits.CONSTRAINTS
     )
     mpc: MpcSection = _key("The MPC that the law replaces.")
+    scenarios: dict[Name, Scenario] = _key(
+        "Runs of your own, which must pass.", {}, max_length=size_limits.SCENARIOS
+    )
 
     @property
     def offset_free(self) -> bool:
@@ -428,6 +510,10 @@ class Spec(ModelSpec, DesignSpec):
 
     figures: Figures = Field(default_factory=lambda: Figures(), description="The figures.")
     compare: Compare = Field(default_factory=lambda: Compare(), description="The compare target.")
+    logs: Logs | None = _key("Measured runs, for the commands fit and replay.", None)
+    sweep: dict[str, list[JsonValue]] = _key(
+        "Dotted keys, each with a list of values, for the sweep target.", {}
+    )
     shards: Whole = _key(
         "The least number of jobs for a batch. It never changes a result.",
         1,

@@ -56,6 +56,25 @@ def _symmetric(value: Any, info: ValidationInfo) -> Any:
     return -size + 0, size
 
 
+def _time(value: Any, info: ValidationInfo) -> float | tuple[float, float]:
+    low, high = _finite(_span(value, info))
+    if low < 0:
+        raise ValueError("a delay cannot be below 0")
+    return (low, high) if low < high else low
+
+
+def _factor(interval: tuple[float, float]) -> tuple[float, float]:
+    if interval[0] <= 0:
+        raise ValueError("it is a factor, and must be above 0. For ±20 %, write [0.8, 1.2]")
+    return interval
+
+
+def _levels(values: list[float]) -> list[float]:
+    if len(values) < 2 or len(set(values)) < len(values):
+        raise ValueError("give two or more different values, such as [0, 1]")
+    return sorted(values)
+
+
 def _period(value: Any, info: ValidationInfo) -> Any:
     word = str(value).lower()
     if word in ("true", "yes", "on"):
@@ -103,8 +122,9 @@ Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Period = Annotated[float, BeforeValidator(_period, bool | float), Field(ge=0, allow_inf_nan=False)]
+Texts = Annotated[list[str], BeforeValidator(_row, list[str] | str)]
 # The rows of a matrix with one column need no brackets.
-Matrix = list[Annotated[list[str], BeforeValidator(_row, list[str] | str)]]
+Matrix = list[Texts]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Interval = Annotated[tuple[float, float], BeforeValidator(_interval), AfterValidator(_wide)]
 Range = Annotated[Interval, AfterValidator(_finite)]
@@ -112,6 +132,9 @@ Span = Annotated[tuple[float, float], BeforeValidator(_span, _OneOrTwo), AfterVa
 Start = Annotated[tuple[float, float] | str, BeforeValidator(_start, _OneOrTwo)]
 Rate = Annotated[Interval, BeforeValidator(_symmetric, _OneOrTwo)]
 Load = Annotated[Span, BeforeValidator(_symmetric, _OneOrTwo)]
+Time = Annotated[float | tuple[float, float], BeforeValidator(_time, _OneOrTwo)]
+Factor = Annotated[Span, AfterValidator(_factor)]
+Levels = Annotated[list[Number], AfterValidator(_levels)]
 Label = Annotated[str, AfterValidator(_label)]
 Name = Annotated[str, Field(min_length=1), AfterValidator(_label)]
 Folder = Annotated[Name, AfterValidator(_folder)]

@@ -136,7 +136,7 @@ class Transfer:
             tap = self._delays.tap_of(symbol) or Tap(symbol.name(), 0)
             lag = term.lag + tap.lag
             if tap.name in spec.inputs:
-                lag += spec.inputs[tap.name].delay / spec.plant.dt
+                lag += spec.inputs[tap.name].nominal_delay / spec.plant.dt
                 if len(symbols) == 1 and (centre := -constant / gains[i]).is_constant():
                     self.operating_point.setdefault(tap.name, float(centre) + 0)
             if lag > size_limits.DEAD_TIME:
