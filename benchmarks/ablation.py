@@ -51,12 +51,8 @@ WITHOUT: dict[str, Any] = {
     "local_weight": 0,
     "pursuit": False,
     "restarts": False,
-    "local_trials": False,
-    "gradient_trials": False,
     "finalists": 1,
     "hardenings": 0,
-    "near_misses": 0,
-    "faces": 0,
 }
 UNSEEN = 30_000
 

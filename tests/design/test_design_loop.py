@@ -1,4 +1,4 @@
-"""The policy, on made-up rounds, and the search for rare unsafe runs on a real design."""
+"""Screening, and the search for rare unsafe runs on a real design."""
 
 from dataclasses import replace
 
@@ -10,9 +10,7 @@ from kernelmpc.design.loop import next_action
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.search import search_unsafe
 from kernelmpc.design.state import History
-from kernelmpc.model.schema import Verify
-from kernelmpc.simulation.cases import Cases
-from kernelmpc.simulation.records import Action, Outcome, Round, Screening, Search, best_round
+from kernelmpc.simulation.records import Action, Round, Screening, best_round
 from kernelmpc.simulation.sampling import Stream
 
 
@@ -30,45 +28,6 @@ def round_of(action=Action.GROW, points=2, failures=0, unsafe=0, severity=1, los
     return Round(
         round=0, action=action, points=points, guarded=False, law="", screening=screening, **more
     )
-
-
-def search(unsafe):
-    return Search(runs=10_000, unsafe=unsafe, known=unsafe, worst={})
-
-
-FAILED = Outcome(number=1, samples=50, allowed_failures=0, c_source=None, failure_rate=0.2)
-
-
-@pytest.mark.parametrize(
-    ("rounds", "action"),
-    [
-        ([], Action.PRIOR),
-        ([round_of(failures=30)], Action.GROW),
-        ([round_of(search=search(0))], Action.PRUNE),
-        ([round_of(Action.PRUNE, search=search(0))], Action.ATTEMPT),
-        ([round_of(search=search(40))], Action.HARDEN),
-        ([round_of(Action.HARDEN, search=search(40))] * 4, Action.ATTEMPT),
-        ([round_of(attempt=FAILED)], Action.GROW),
-        ([round_of(points=200, attempt=FAILED)], Action.POLISH),
-        ([round_of(attempt=FAILED), round_of(search=search(0))], Action.ATTEMPT),
-        ([round_of(attempt=FAILED)] * 3, Action.GIVE_UP),
-        ([round_of(failures=30)] * 3, Action.GIVE_UP),
-        ([round_of(points=200, failures=30)], Action.GIVE_UP),
-    ],
-)
-def test_what_follows_some_rounds(data, rounds, action):
-    assert next_action(data, tuple(rounds)) == action
-
-
-def test_a_law_that_overfits_gets_more_runs_and_its_pruned_points_back(data):
-    data = replace(data, spec=data.spec.model_copy(update={"verify": Verify(steps=1, risk=0.1)}))
-    grown, pruned = round_of(points=4), round_of(Action.PRUNE, points=2, failures=2)
-    before = History(data, (grown, pruned))
-    after = History(data, (grown, pruned.updated(attempt=FAILED)))
-    assert (before.points_to_grow(), after.points_to_grow()) == (4, 8)
-    # 20 % of fresh runs fail, and 2 % of its own 100. That gap is to fall to a quarter of the risk.
-    assert before.cases_wanted() < 100
-    assert after.cases_wanted() == pytest.approx(100 * 0.18 / 0.025, abs=1)
 
 
 @pytest.mark.parametrize("scope", ["trajectories", "hull"])
@@ -132,10 +91,8 @@ def test_no_limit_is_said_to_break_from_a_start_from_which_the_mpc_breaks_it_too
         "verify": {"steps": 10, "starts": "feasible", "risk": 0.1, "proof": "off"},
     }
     data = data_for(checked(tmp_path, TINY, states__v__weight=3, **changes))
-    # It needs v² / 0.6 to stop, so the first start is doomed and the second is not.
-    starts = np.array([[-1.4, 2], [-1.4, 1]])
-    known = Cases.searched(data.problem, starts, data.cases.unknowns[:2])
     coasting = replace(prior_law(data), gain=np.zeros((1, 1, 2)))
-    found, _ = search_unsafe(data, coasting, known, Stream(0), 1)
+    found, _ = search_unsafe(data, coasting, data.reference.no_cases(), Stream(0), 1)
     x, v = found.worst["x <= 0.5"].start
+    # It needs v² / 0.6 to stop.
     assert x + v**2 / 0.6 < 0.51

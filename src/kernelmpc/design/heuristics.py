@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Heuristics:
-    """docs/method.md gives what each is worth.
+    """benchmarks/ablation.md gives what each is worth.
 
     Attributes:
         tolerance: a law gets an attempt if its design runs fail at most this share of the risk.
@@ -20,11 +20,9 @@ class Heuristics:
         metric: measure a step by the change of the law on the MPC's states, and not by that of θ.
         local_weight: of the labels next to the target, whose small errors decide stability.
         pursuit: place new points by matching pursuit, and not at random.
-        restarts, local_trials, gradient_trials: allow those of the strategies in resize.py.
+        restarts: let some trials start from the prior again.
         finalists: how many of a round's trials are refined at length.
         hardenings: the most rounds spent on rare unsafe runs, without `verify.safety_risk`.
-        near_misses: of every 4096 runs of the search, so many of the closest safe ones are kept.
-        faces: how far a last batch of the search is stretched onto the initial set's faces.
     """
 
     tolerance: float = 0.4
@@ -40,9 +38,5 @@ class Heuristics:
     local_weight: float = 20
     pursuit: bool = True
     restarts: bool = True
-    local_trials: bool = True
-    gradient_trials: bool = True
     finalists: int = 2
     hardenings: int = 6
-    near_misses: int = 128
-    faces: float = 0.5

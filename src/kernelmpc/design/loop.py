@@ -58,8 +58,6 @@ def next_action(data: DesignData, rounds: tuple[Round, ...]) -> Action:
     if history.performs() and not last.attempt:
         if history.worth_hardening():
             return Action.FILTER if history.worth_filtering() else Action.HARDEN
-        if history.safer_round() and last.action != Action.REVERT:
-            return Action.REVERT
         if history.worth_pruning():
             return Action.PRUNE
         return Action.ATTEMPT
@@ -81,7 +79,7 @@ def start(data: DesignData) -> State:
 def select(data: DesignData, state: State) -> Selection:
     """Line 4: the states at which the law is worst."""
     law, cases, none = state.fit.law, state.all_cases(data), data.cases.start[:0]
-    if state.action in (Action.PRIOR, Action.FILTER, Action.PRUNE, Action.REVERT):
+    if state.action in (Action.PRIOR, Action.FILTER, Action.PRUNE):
         return Selection(none, none, none)
     stream, failed = state.stream(data, "select"), none
     if data.spec.design.counterexamples:
@@ -103,8 +101,6 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
     history = History(data, state.rounds)
     if action == Action.PRIOR:
         return fit
-    if action == Action.REVERT and (safer := history.safer_round()):
-        return Fit.of(state.laws[safer.round])
     if action == Action.FILTER:
         return with_filter(data, fit, cases, keep_points=state.rounds[-1].search is not None)
     if not data.spec.design.refine:

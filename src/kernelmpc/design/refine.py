@@ -102,15 +102,10 @@ class Refiner:
         rank = failed.sum() + _BEYOND_TOLERANCE * too_many + _LOSS_SHARE * (residuals**2).sum()
         return Trial(float(rank), int(failed.sum()), theta, excess)
 
-    def imitate(self, theta: Array, labels: Labels, iterations: int, held: int = 0) -> Array:
-        """Fit the labels, under a pseudo-Huber loss. This also gets a lost run back on track.
-
-        Args:
-            held: so many of θ's first entries stay as they are.
-        """
+    def imitate(self, theta: Array, labels: Labels, iterations: int) -> Array:
+        """Fit the labels, under a pseudo-Huber loss. This also gets a lost run back on track."""
         free, count, losses = self.parameters.free(theta), len(labels), self.losses
-        free[:held] = False
-        labels = Labels.join(labels, self._local[: 0 if held else None])
+        labels = Labels.join(labels, self._local)
         emphasis = np.ones((len(labels), 1))
         emphasis[count:] = self.heuristics.local_weight
         error = spread = np.zeros(0)
@@ -131,16 +126,6 @@ class Refiner:
         metric = np.eye(int(free.sum()))
         x, _ = minimise(value, linearise, theta[free], metric, iterations, 1e-2, _RIDGE)
         return _put(theta, free, x)
-
-    def linearised(self, now: Trial, theta: Array, rows: Array) -> tuple[Array, Array]:
-        """The residuals of these cases and their Jacobian, at a θ that gives the same law."""
-        found, slopes = [], []
-        for batch, own in self._batches(rows, self._lengths[rows]):
-            residuals, slope = self._residuals(now.excess[own])
-            at = np.nonzero(residuals)
-            found.append(residuals[at])
-            slopes.append(slope[at][:, None] * batch.gradients(theta, *at))
-        return np.concatenate(found), np.nan_to_num(np.concatenate(slopes), posinf=0, neginf=0)
 
     def _metric(self, theta: Array, free: Array, rows: Array, rng: np.random.Generator) -> Array:
         """A step is as long as the change that it makes to the law where the loop goes.

@@ -1,6 +1,5 @@
 """Adding points to a refined law and taking them away, each in several trials."""
 
-import math
 from collections.abc import Callable, Sequence
 from enum import Enum
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
 from kernelmpc.core.parallel import in_order
-from kernelmpc.design.pursuit import pursue, pursue_in_closed_loop
+from kernelmpc.design.pursuit import pursue
 from kernelmpc.design.refine import Refiner, Trial
 from kernelmpc.simulation.explore import Labels
 from kernelmpc.simulation.sampling import Stream
@@ -19,8 +18,6 @@ from kernelmpc.simulation.sampling import Stream
 _SHORT_PASSES, _LONG_PASSES, _IMITATION_STEPS = 2, 16, 40
 # A trial imitates up to so many of the round's own labels, and of those along the MPC's runs.
 _NEW_LABELS, _OLD_LABELS = 800, 1600
-# A local trial takes this many labels from the first share of the failed runs' steps.
-_EARLY_LABELS, _EARLY_SHARES = 400, (1 / 16, 1 / 4)
 # The range of the widths of points that are placed at random.
 _WIDTHS = 0.5, 2.5
 # A law that still fails this share of its cases will be grown again, and is not worth refining.
@@ -36,9 +33,8 @@ Task = Callable[[np.random.Generator], Trial]
 class Strategy(Enum):
     """How a trial of a larger law begins. A round's trials take these in turn."""
 
-    LOCAL = "keep the law, and fit new points alone to the MPC's first inputs on the failed runs"
-    GRADIENT = "keep the law, and add the points that promise to lower the closed-loop loss most"
-    IMITATE = "keep the law, add points by matching pursuit, and fit it all to the labels"
+    KEEP = "keep the law, and add points of no weight by matching pursuit"
+    IMITATE = "the same, and then fit it all to the labels"
     RESTART = "the same, from the prior"
     RANDOM = "from the prior, with points at random"
 
@@ -110,30 +106,13 @@ class Trials:
             added = parameters.new_rows(places, np.full(places.shape, width), sides)
         return parameters.with_rows(theta, np.r_[kept, added])
 
-    def _local(self, law: Law, count: int, rng: np.random.Generator) -> Array:
-        """This reaches runs whose input is stuck at a bound, where the loss has no gradient."""
-        early = math.ceil(len(self._labels) * np.exp(rng.uniform(*np.log(_EARLY_SHARES))))
-        states = rng.choice(self.data.labels.states, _OLD_LABELS)
-        new = self._labels[rng.integers(early, size=_EARLY_LABELS)]
-        labels, theta = Labels.join(new, Labels(states, law(states))), self.parameters.encode(law)
-        larger = self._new_points(theta, count, True, labels, rng)
-        return self.refiner.imitate(larger, labels, _IMITATION_STEPS, held=len(theta))
-
     def _grown(self, law: Law, count: int, strategy: Strategy, rng: np.random.Generator) -> Trial:
-        options, theta = self.data.heuristics, self.parameters.encode(law)
-        # The first point, and those behind a switch, have the whole law to shape.
-        additive = law.points and law.switch is None and count > law.points
-        if strategy == Strategy.LOCAL and additive and options.local_trials and len(self._labels):
-            theta = self._local(law, count, rng)
-        elif strategy == Strategy.GRADIENT and additive and options.gradient_trials:
-            theta = pursue_in_closed_loop(self.refiner, theta, count - law.points, rng)
-        else:
-            if strategy in (Strategy.RESTART, Strategy.RANDOM) and options.restarts:
-                theta = self.parameters.encode(self.parameters.prior)
-            labels = self._some_labels(rng)
-            theta = self._new_points(theta, count, strategy != Strategy.RANDOM, labels, rng)
-            if strategy != Strategy.GRADIENT:
-                theta = self.refiner.imitate(theta, labels, _IMITATION_STEPS)
+        if strategy in (Strategy.RESTART, Strategy.RANDOM) and self.data.heuristics.restarts:
+            law = self.parameters.prior
+        labels, pursuit = self._some_labels(rng), strategy != Strategy.RANDOM
+        theta = self._new_points(self.parameters.encode(law), count, pursuit, labels, rng)
+        if strategy != Strategy.KEEP:
+            theta = self.refiner.imitate(theta, labels, _IMITATION_STEPS)
         return self.refiner.refine(theta, _SHORT_PASSES, rng)
 
     def _best_of_size(self, law: Law, count: int, trials: int) -> Trial:

@@ -22,8 +22,6 @@ from kernelmpc.simulation.sampling import Stream
 _DRAWS, _WORK = 6, 3e9
 # It ends once it has this many unsafe runs.
 _ENOUGH = 100
-# A run with this excess came near no limit.
-_NEAR = -0.99
 _BATCH, _BATCH_NUMBERS = 4096, 2**21
 
 
@@ -37,26 +35,10 @@ def excess_of(data: DesignData, law: Law, cases: Cases, length: int | None = Non
     )
 
 
-def _batch(data: DesignData, law: Law, unit: Array, unknowns: Array) -> tuple[Cases, int]:
-    """From points of the unit cube, the unsafe runs and near misses, and the former's count."""
-    cases = Cases.searched(data.problem, data.problem.starts(unit), unknowns)
-    excess = excess_of(data, law, cases, data.spec.verify.steps)
-    unsafe, worst = excess[:, DIVERGENCE:].max(1) > 0, excess[:, LIMITS:].max(1, initial=-1)
-    lost, near = np.flatnonzero(unsafe), np.flatnonzero(~unsafe & (worst > _NEAR))
-    most = data.heuristics.near_misses * len(unit) // _BATCH
-    near = near[np.argsort(-worst[near], kind="stable")[:most]]
-    lost = lost[data.reference.counts(cases.start[lost])]
-    if data.reference.feasible_only:
-        near = near[data.reference.feasible(cases.start[near])]
-    return cases[np.r_[lost, near]], len(lost)
-
-
-def _may_be_blamed(data: DesignData, cases: Cases, excess: Array) -> Array:
-    """False for a near miss that has become unsafe, if the MPC fails from its start as well."""
-    lost = np.flatnonzero((cases.kind == SEARCHED) & (excess[:, DIVERGENCE:].max(1) > 0))
-    counts = np.ones(len(cases), bool)
-    counts[lost] = data.reference.counts(cases.start[lost])
-    return counts
+def _unsafe(data: DesignData, law: Law, cases: Cases) -> Cases:
+    """Those of the cases that count, and from which the law is unsafe."""
+    lost = cases[excess_of(data, law, cases, data.spec.verify.steps)[:, DIVERGENCE:].max(1) > 0]
+    return lost[data.reference.counts(lost.start)]
 
 
 def _counterexamples(data: DesignData, law: Law) -> Cases:
@@ -78,33 +60,25 @@ def search_unsafe(
         known: the design's cases so far.
 
     Returns:
-        The counts, and the runs that were unsafe or nearly so as new cases.
+        The counts, and the runs that were unsafe as new cases.
     """
-    verify, model = data.spec.verify, data.problem.model
+    verify, model, reference = data.spec.verify, data.problem.model, data.reference
     count = int(_DRAWS / (verify.safety_risk or SAFETY_AIM))
     if verify.safety_risk is None:
         count = min(count, affordable_runs(data.requirements, law, verify.steps, _WORK))
     size = int(np.clip(_BATCH_NUMBERS // (verify.steps * (1 + len(model.unknowns))), 64, _BATCH))
 
-    def draw(rows: range, stretch: float = 1) -> tuple[Cases, int]:
-        unit = np.clip(0.5 + stretch * (stream.uniform(rows, model.nz) - 0.5), 0, 1)
-        return _batch(data, law, unit, data.reference.unknowns(stream, rows))
+    def draw(rows: range) -> Cases:
+        starts, unknowns = reference.uniform(stream, rows), reference.unknowns(stream, rows)
+        return _unsafe(data, law, Cases.searched(data.problem, starts, unknowns))
 
-    parts, runs, unsafe, batches = [], 0, 0, blocks(count, size)
-    for rows, (cases, lost) in zip(batches, in_order(draw, batches, threads), strict=False):
-        parts.append(cases)
-        runs, unsafe = rows.stop, unsafe + lost
-        if unsafe >= _ENOUGH:
+    new, runs, batches = reference.no_cases(), 0, blocks(count, size)
+    for rows, cases in zip(batches, in_order(draw, batches, threads), strict=False):
+        new, runs = Cases.join([new, cases]), rows.stop
+        if len(new) >= _ENOUGH:
             break
-    if not unsafe and data.heuristics.faces:
-        # What is left lies at the faces and corners of the box, where uniform starts are rare.
-        parts.append(draw(range(runs, runs + size), 1 + data.heuristics.faces)[0])
-    known = known[np.isin(known.kind, (START, SEARCHED))]
-    tried = Cases.join([known, *parts])
+    tried, unsafe = Cases.join([known[np.isin(known.kind, (START, SEARCHED))], new]), len(new)
     excess = excess_of(data, law, tried)
-    counts = _may_be_blamed(data, tried, excess)
-    new = tried[counts & (np.arange(len(tried)) >= len(known))]
-    tried, excess = tried[counts], excess[counts]
     found = int((excess[:, DIVERGENCE:].max(1) > 0).sum())
     if not found and verify.proof != "off":
         refuted = _counterexamples(data, law)

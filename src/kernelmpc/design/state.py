@@ -1,7 +1,7 @@
 """What a design carries from round to round, and what its rounds so far show."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise, takewhile
+from itertools import pairwise
 
 from kernelmpc.certify.attempt import SAFETY_AIM
 from kernelmpc.core.controller_file import law_hash
@@ -137,8 +137,6 @@ class History:
         safe = self._safe_enough(last.search)
         if spec.verify.proof == "required" or (spec.verify.safety_risk and not safe):
             return spent < heuristics.hardenings + spec.design.patience
-        if any(each.action == Action.REVERT for each in self.rounds):
-            return False
         safe_rounds = sum(map(self._safe_enough, self._searches()))
         if safe and (last.points >= _SMALL or safe_rounds > _CORNER_ROUNDS):
             return False
@@ -150,21 +148,10 @@ class History:
         return more(max(sizes) if self.overfitted() else sizes[-1]) if sizes else 1
 
     def points_to_harden(self) -> int:
-        """Where unsafe runs are far from rare enough, the smallest sizes are skipped."""
+        """Where unsafe runs are far from rare enough, and stay so, a size is skipped."""
         last = self.rounds[-1]
-        if not last.search or self._safe_enough(last.search):
-            return 0
-        return more(more(last.points)) if self._searches_stalled() or last.points in (2, 3) else 0
-
-    def safer_round(self) -> Round | None:
-        """An earlier round whose law the search found clearly safer than the last, if any."""
-
-        def rate(each: Round) -> float:
-            return (each.search.unsafe + 1) / each.search.runs if each.search else float("inf")
-
-        untried = takewhile(lambda each: not each.attempt, reversed(self.rounds))
-        safest, last = min(untried, key=rate, default=self.rounds[-1]), self.rounds[-1]
-        return safest if 2 * rate(safest) < rate(last) else None
+        stuck = last.search and not self._safe_enough(last.search) and self._searches_stalled()
+        return more(more(last.points)) if stuck else 0
 
     def worth_filtering(self) -> bool:
         """Whether to try the safety filter: once while the law grows, and once as it hardens."""

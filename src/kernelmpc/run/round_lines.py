@@ -6,7 +6,6 @@ from kernelmpc.simulation.records import Action, Round
 _DONE = {
     Action.POLISH: "refined",
     Action.HARDEN: "refitted to unsafe runs",
-    Action.REVERT: "the safest law so far",
     Action.PRUNE: "pruned",
 }
 
