@@ -28,6 +28,7 @@ from kernelmpc.design.heuristics import Heuristics
 from kernelmpc.design.loop import design
 from kernelmpc.design.search import excess_of
 from kernelmpc.mpc.checks import check
+from kernelmpc.run.examiner import examiner
 from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.requirements import DIVERGENCE
 from kernelmpc.simulation.sampling import Stream
@@ -76,7 +77,7 @@ def unsafe_runs(data: DesignData, law: Law) -> int:
 
 def designed(data: DesignData, limit: float) -> Result:
     began = time.process_time()
-    for state in design(data):
+    for state in design(data, examiner(data)):
         law, certified = state.fit.law, bool(state.rounds[-1].claims)
         if (seconds := time.process_time() - began) > limit:
             break

@@ -17,6 +17,7 @@ from kernelmpc.design.collect import collect
 from kernelmpc.design.heuristics import Heuristics
 from kernelmpc.design.loop import design
 from kernelmpc.mpc.checks import check
+from kernelmpc.run.examiner import examiner
 from kernelmpc.simulation.cases import Reference
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -88,7 +89,7 @@ def data_for(checked, **heuristics):
 
 def designed(data, threads=1):
     """The state in which the design ends."""
-    *_, state = design(data, threads)
+    *_, state = design(data, examiner(data, threads), threads)
     return state
 
 

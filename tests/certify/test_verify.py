@@ -235,5 +235,5 @@ def test_a_jump_is_found_where_starts_lie_on_both_sides_of_an_obstacle():
     both_sides = one_side * [1, 1, 0] - [0, 0.5, 0]
     assert find_jump(mpc, one_side, mpc(one_side)) is None
     jump = find_jump(mpc, both_sides, mpc(both_sides))
-    assert np.abs(jump["states"][:, 1]).max() < 0.05
-    assert jump["inputs"][0, 1] * jump["inputs"][1, 1] < 0
+    assert np.abs(np.array(jump.states)[:, 1]).max() < 0.05
+    assert jump.inputs[0][1] * jump.inputs[1][1] < 0

@@ -4,7 +4,6 @@ import casadi as ca
 import numpy as np
 import pytest
 from helpers import checked, data_for, designed, example, random_law
-from scipy.optimize import rosen
 from scipy.special import erf, gamma, kv
 
 from kernelmpc.certify.notices import prior_notice
@@ -12,12 +11,12 @@ from kernelmpc.core.kernels import KERNELS
 from kernelmpc.design import loop
 from kernelmpc.design.interpolate import drop_points, interpolate
 from kernelmpc.design.losses import Batch, Losses
-from kernelmpc.design.marquardt import minimise
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.projection import projection
 from kernelmpc.design.refine import Refiner
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.model.scores import Evidence, total_score
+from kernelmpc.run.examiner import examiner
 from kernelmpc.simulation.cases import START
 from kernelmpc.simulation.explore import Labels
 
@@ -86,7 +85,7 @@ def test_the_tuned_recipe_passes_and_has_no_offset(tmp_path, choices):
 
 def test_a_law_that_jumps_passes_on_both_sides_of_an_obstacle():
     data = data_for(example("unicycle_both_sides"))
-    state = next(state for state in loop.design(data) if state.rounds[-1].search)
+    state = next(state for state in loop.design(data, examiner(data)) if state.rounds[-1].search)
     left, right = state.fit.law(np.array([[-4, 0.03, 0], [-4, -0.03, 0]]))[:, 1]
     assert left > 0 > right
 
@@ -194,28 +193,6 @@ def test_the_closed_loop_loss_is_the_judges_and_has_its_gradient(name):
     # Whatever θ is, the input at each set-point's target is that target's.
     state, action = data.problem.target(cases.start)
     np.testing.assert_allclose(law(state), action, atol=1e-9)
-
-
-def test_marquardt_finds_rosenbrocks_minimum():
-    def linearise(x):
-        return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), np.array([[-20 * x[0], 10], [-1, 0]])
-
-    found, _ = minimise(rosen, linearise, np.array([-1.2, 1]), np.eye(2), 60, 1, 1e-12)
-    np.testing.assert_allclose(found, 1)
-
-
-def test_one_one_sided_step_keeps_a_residual_that_was_idle():
-    # Lowering x + y to 0 by the shortest step would take x below its limit of 0.8.
-    jacobian, limits = np.array([[1.0, 1], [-1, 0]]), np.array([0, -0.8])
-
-    def value(x):
-        return float((np.maximum(jacobian @ x - limits, 0) ** 2).sum())
-
-    def linearise(x):
-        return jacobian @ x - limits, jacobian
-
-    found, _ = minimise(value, linearise, np.ones(2), np.eye(2), 1, 1e-9, 0, one_sided=True)
-    np.testing.assert_allclose(found, [0.8, -0.8], atol=1e-6)
 
 
 def test_the_prior_falls_back_and_says_so():

@@ -10,6 +10,7 @@ from kernelmpc.design.loop import next_action
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.search import search_unsafe
 from kernelmpc.design.state import History
+from kernelmpc.run.examiner import examiner
 from kernelmpc.simulation.records import Action, Round, Screening, best_round
 from kernelmpc.simulation.sampling import Stream
 
@@ -92,7 +93,9 @@ def test_no_limit_is_said_to_break_from_a_start_from_which_the_mpc_breaks_it_too
     }
     data = data_for(checked(tmp_path, TINY, states__v__weight=3, **changes))
     coasting = replace(prior_law(data), gain=np.zeros((1, 1, 2)))
-    found, _ = search_unsafe(data, coasting, data.reference.no_cases(), Stream(0), 1)
+    found, _ = search_unsafe(
+        data, examiner(data), coasting, data.reference.no_cases(), Stream(0), 1
+    )
     x, v = found.worst["x <= 0.5"].start
     # It needs v² / 0.6 to stop.
     assert x + v**2 / 0.6 < 0.51

@@ -1,8 +1,10 @@
 """The design data from the MPC's runs. The workflow's rules take the same steps one by one."""
 
+from dataclasses import dataclass
+
 from kernelmpc.core.arrays import Array
 from kernelmpc.design.data import DesignData
-from kernelmpc.design.jumps import find_jump
+from kernelmpc.design.jumps import Jump, find_jump
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
 from kernelmpc.simulation.boxes import Boxes
@@ -12,22 +14,43 @@ from kernelmpc.simulation.sampling import design_samples, noisy_samples
 from kernelmpc.simulation.survey import design_starts, survey
 
 
-def draw_candidates(
-    reference: Reference, seed: int, source: str, noisy: Array, count: int, threads: int = 1
-) -> Cases:
-    """So many candidates from the `boxes` or the `trajectories` of the noisy runs' states."""
+@dataclass(frozen=True)
+class Collected:
+    """The `cases` and `candidates` of `DesignData`, and where the MPC law jumps."""
+
+    cases: Cases
+    candidates: Cases
+    jump: Jump | None
+
+
+def collect_around(
+    reference: Reference,
+    starts: Cases,
+    quiet: Boxes,
+    noisy: Array,
+    *,
+    seed: int,
+    source: str,
+    scope: str,
+    runs: int,
+    noisy_runs: int,
+    threads: int = 1,
+) -> Collected:
+    """What is drawn around the MPC's runs.
+
+    Args:
+        starts, quiet, noisy: the `cases`, `quiet` and `states` of an `Exploration`.
+        source, scope: `design.candidates` and `verify.scope`.
+        runs, noisy_runs: how many cases are drawn in the hulls, and how many candidates.
+    """
     if source == "boxes":
-        return cases_in_boxes(reference, seed, Boxes.around(noisy), count, threads)
-    return cases_on_runs(reference, seed, noisy, count, threads)
-
-
-def further_cases(
-    reference: Reference, seed: int, scope: str, quiet: Boxes, count: int, threads: int = 1
-) -> Cases:
-    """Cases next to the target and, for the claim about the hulls, in the boxes."""
+        candidates = cases_in_boxes(reference, seed, Boxes.around(noisy), noisy_runs, threads)
+    else:
+        candidates = cases_on_runs(reference, seed, noisy, noisy_runs, threads)
     # A controller's boxes are close to those of the MPC without noise.
-    boxed = cases_in_boxes(reference, seed, quiet, count if scope == "hull" else 0, threads)
-    return Cases.join([boxed, local_cases(reference, seed)])
+    boxed = cases_in_boxes(reference, seed, quiet, runs if scope == "hull" else 0, threads)
+    cases = Cases.join([starts, boxed, local_cases(reference, seed)])
+    return Collected(cases, candidates, find_jump(reference.mpc, starts.start, starts.mpc_input))
 
 
 def collect(problem: Problem, spec: DesignSpec, threads: int = 1) -> DesignData:
@@ -39,10 +62,18 @@ def collect(problem: Problem, spec: DesignSpec, threads: int = 1) -> DesignData:
     reference.kept_steps = seen.kept_steps
     starts = design_starts(reference, seed, round(runs / seen.share))
     explored = explore(reference, seed, starts, noisy if noisy < runs else len(starts), threads)
-    source = spec.design.candidates
-    candidates = draw_candidates(reference, seed, source, explored.states, noisy, threads)
-    further = further_cases(reference, seed, verify.scope, explored.quiet, runs, threads)
-    jump = find_jump(reference.mpc, explored.cases.start, explored.cases.mpc_input)
-    cases = Cases.join([explored.cases, further])
-    plane = jump["plane"] if jump else None
-    return DesignData(reference, spec, seen, cases, candidates, explored.labels, plane)
+    found = collect_around(
+        reference,
+        explored.cases,
+        explored.quiet,
+        explored.states,
+        seed=seed,
+        source=spec.design.candidates,
+        scope=verify.scope,
+        runs=runs,
+        noisy_runs=noisy,
+        threads=threads,
+    )
+    return DesignData(
+        reference, spec, seen, found.cases, found.candidates, explored.labels, found.jump
+    )

@@ -9,6 +9,7 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.parallel import blocks
 from kernelmpc.core.tape import Tape
 from kernelmpc.design.heuristics import Heuristics
+from kernelmpc.design.jumps import Jump
 from kernelmpc.design.safety_filter import safety_filter
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
@@ -33,7 +34,7 @@ class DesignData:
         cases: starts with the MPC's runs from them, which laws are tried on.
         candidates: the states that the scores choose from.
         labels: the MPC's inputs along its runs.
-        plane: where the MPC law jumps, if it does: plane · (1, z − origin) = 0.
+        jump: where the MPC law jumps, if it does.
         audit_failure: why the MPC's solves cannot be trusted, if so.
     """
 
@@ -43,13 +44,17 @@ class DesignData:
     cases: Cases
     candidates: Cases
     labels: Labels
-    plane: Array | None = None
+    jump: Jump | None = None
     audit_failure: str | None = None
     heuristics: Heuristics = field(default_factory=Heuristics)
 
     @property
     def problem(self) -> Problem:
         return self.reference.problem
+
+    @property
+    def plane(self) -> list[float] | None:
+        return self.jump.plane if self.jump else None
 
     @cached_property
     def requirements(self) -> Requirements:

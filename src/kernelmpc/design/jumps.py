@@ -1,18 +1,31 @@
 """Where the MPC law jumps, and the plane at which a kernel law can switch to follow it."""
 
-from typing import Any
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.mpc.mpc import Mpc
+from kernelmpc.simulation.records import Record
 
 _PAIRS, _HALVINGS, _TRIES = 48, 12, 200
 # A jump lies on a plane if it is within this share of the states' spread.
 _NEAR = 0.03
 # A change of this share of an input's scale, across no distance, is a jump.
 _JUMP = 0.1
+
+
+class Jump(Record):
+    """The largest jump that was found: jump.json.
+
+    Attributes:
+        states, inputs: two neighbouring states, and the MPC's input at each.
+        plane: most jumps lie on plane · (1, z − origin) = 0.
+    """
+
+    states: list[list[float]]
+    inputs: list[list[float]]
+    text: str
+    plane: list[float] | None
 
 
 def _jumps(mpc: Mpc, states: Array, inputs: Array) -> tuple[Array, Array]:
@@ -46,7 +59,7 @@ def _jumps(mpc: Mpc, states: Array, inputs: Array) -> tuple[Array, Array]:
     return z[:, order], u[:, order]
 
 
-def _plane(errors: Array, spread: Array) -> Array | None:
+def _plane(errors: Array, spread: Array) -> list[float] | None:
     """The plane · (1, e) = 0 that most of the points e lie on, by trying some of them at a time."""
     varied, rng = spread > 0, np.random.default_rng(0)
     points, size = errors[:, varied] / spread[varied], int(varied.sum())
@@ -63,10 +76,10 @@ def _plane(errors: Array, spread: Array) -> Array | None:
     tried = (through(rng.permutation(points)[:size]) for _ in range(_TRIES))
     fitted, plane = through(points[max(map(near, tried), key=np.sum)]), np.zeros(len(spread) + 1)
     plane[np.r_[True, varied]] = fitted / np.r_[1, spread[varied]]
-    return plane
+    return plane.tolist()
 
 
-def find_jump(mpc: Mpc, states: Array, inputs: Array) -> dict[str, Any] | None:
+def find_jump(mpc: Mpc, states: Array, inputs: Array) -> Jump | None:
     """The largest jump between some labelled states, and the `plane` on which most jumps lie."""
     model, terminal = mpc.problem.model, mpc.problem.terminal
     z, u = _jumps(mpc, states, inputs)
@@ -83,4 +96,4 @@ def find_jump(mpc: Mpc, states: Array, inputs: Array) -> dict[str, Any] | None:
         f"{model.inputs[i]} = {u[0, i]:.4g} and {model.inputs[i]} = {u[1, i]:.4g}."
     )
     plane = _plane(errors[own], np.ptp(states, axis=0))
-    return {"states": z, "inputs": u, "text": text, "plane": plane}
+    return Jump(states=z.tolist(), inputs=u.tolist(), text=text, plane=plane)

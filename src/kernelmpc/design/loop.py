@@ -7,9 +7,9 @@ rules call the same four steps as `design` does, and store the `State` between t
 from collections.abc import Iterator
 from dataclasses import replace
 
-from kernelmpc.certify.attempt import attempt
 from kernelmpc.design import interpolate
 from kernelmpc.design.data import DesignData
+from kernelmpc.design.examiner import Examiner
 from kernelmpc.design.interpolate import Fit
 from kernelmpc.design.losses import losses_of
 from kernelmpc.design.prior import prior_law
@@ -30,11 +30,11 @@ from kernelmpc.simulation.explore import Labels
 from kernelmpc.simulation.records import Action, Round
 
 
-def design(data: DesignData, threads: int = 1) -> Iterator[State]:
+def design(data: DesignData, examiner: Examiner, threads: int = 1) -> Iterator[State]:
     """The state after each round, until a law is certified or the design gives up."""
     state = start(data)
     while not state.finished:
-        state = verify(data, fit_round(data, state, threads), threads)
+        state = verify(data, examiner, fit_round(data, state, threads), threads)
         yield state
 
 
@@ -129,19 +129,17 @@ def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) 
     return Fit.of(filtered) if 2 * after < before else fit
 
 
-def verify(data: DesignData, state: State, threads: int = 1) -> State:
+def verify(data: DesignData, examiner: Examiner, state: State, threads: int = 1) -> State:
     """The stopping test: on the design data first and then, if worth it, on fresh samples."""
     law, stream = state.fit.law, state.stream(data, "search")
     state = state.with_round(data.screen(law, state.all_cases(data), state.all_samples(data)))
     if data.spec.design.counterexamples and History(data, state.rounds).performs():
-        search, found = search_unsafe(data, law, state.all_cases(data), stream, threads)
+        search, found = search_unsafe(data, examiner, law, state.all_cases(data), stream, threads)
         state = state.noting(search=search).with_cases(found)
     if next_action(data, state.rounds) == Action.ATTEMPT:
         history = History(data, state.rounds)
         number, unsafe_rate = history.attempts + 1, history.unsafe_rate()
-        outcome, found, samples = attempt(
-            data.reference, data.judge, data.spec, law, number, unsafe_rate, threads
-        )
+        outcome, found, samples = examiner.attempt(data.judge, law, number, unsafe_rate)
         state = state.noting(attempt=outcome).with_cases(found, samples)
     action = next_action(data, state.rounds)
     if action == Action.GIVE_UP:

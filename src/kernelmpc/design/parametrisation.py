@@ -78,7 +78,7 @@ class Parametrisation:
     @property
     def _switch(self) -> Array | None:
         plane = self._data.plane
-        return None if plane is None else plane * np.r_[1, self.prior.scale]
+        return None if plane is None else np.r_[1, self.prior.scale] * plane
 
     def expressions(self, z: Any) -> tuple[dict[str, Any], Any]:
         """The law's part of a `Recursion`, and its input before the clip, for an SX vector z."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from kernelmpc.certify.notices import prior_kind
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
 from kernelmpc.core.schedule import Schedule
@@ -38,14 +37,13 @@ def _clipping(data: DesignData) -> tuple[Array, Array]:
 
 def prior_law(data: DesignData) -> Law:
     problem, design = data.problem, data.spec.design
-    model, terminal, kind = problem.model, problem.terminal, prior_kind(problem, design)
-    pinned = data.pinned
+    model, terminal, pinned = problem.model, problem.terminal, data.pinned
     origin, offset = terminal.origin.copy(), terminal.offset.copy()
     target = terminal.deviation
     gain = np.zeros((len(origin), model.nu, model.nz))
-    if kind == "lqr" and terminal.K is not None:
+    if design.prior == "lqr" and terminal.K is not None:
         gain += terminal.K
-    elif kind == "linear":
+    elif design.prior != "none":
         z, u = data.labels.states, data.labels.inputs
         state, action = terminal.at(z[:, model.parameters])
         regressors = np.c_[model.wrap(z - state) / data.reach, np.ones(len(z))]

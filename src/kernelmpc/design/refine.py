@@ -6,7 +6,7 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.design.losses import Batch, Losses
-from kernelmpc.design.marquardt import minimise
+from kernelmpc.design.marquardt import Evaluation, minimise
 from kernelmpc.simulation.cases import LOCAL, SEARCHED, Cases
 from kernelmpc.simulation.explore import Labels
 from kernelmpc.simulation.requirements import COST, DIVERGENCE, LIMITS
@@ -108,24 +108,25 @@ class Refiner:
         labels = Labels.join(labels, self._local)
         emphasis = np.ones((len(labels), 1))
         emphasis[count:] = self.heuristics.local_weight
-        error = spread = np.zeros(0)
 
-        def value(x: Array) -> float:
-            nonlocal error, spread
+        def evaluate(x: Array) -> Evaluation:
             error = emphasis * losses.input_errors(_put(theta, free, x), labels)
             spread = np.sqrt(1 + (error / _OUTLIER) ** 2)
-            return float(2 * _OUTLIER**2 * (spread - 1).sum() / count)
 
-        def linearise(x: Array) -> tuple[Array, Array]:
-            rows, inputs = at = np.nonzero(error)
-            slopes = losses.input_gradients(_put(theta, free, x), labels[rows], inputs)[:, free]
-            weight = (count * spread[at]) ** -0.5
-            slopes *= weight[:, None] * emphasis[rows]
-            return weight * error[at], slopes
+            def linearise() -> tuple[Array, Array]:
+                rows, inputs = at = np.nonzero(error)
+                slopes = losses.input_gradients(_put(theta, free, x), labels[rows], inputs)[:, free]
+                weight = (count * spread[at]) ** -0.5
+                slopes *= weight[:, None] * emphasis[rows]
+                return weight * error[at], slopes
+
+            return float(2 * _OUTLIER**2 * (spread - 1).sum() / count), linearise
 
         metric = np.eye(int(free.sum()))
-        x, _ = minimise(value, linearise, theta[free], metric, iterations, 1e-2, _RIDGE)
-        return _put(theta, free, x)
+        found = minimise(
+            evaluate, theta[free], metric, steps=iterations, damping=1e-2, ridge=_RIDGE
+        )
+        return _put(theta, free, found.theta)
 
     def _metric(self, theta: Array, free: Array, rows: Array, rng: np.random.Generator) -> Array:
         """A step is as long as the change that it makes to the law where the loop goes.
@@ -182,13 +183,14 @@ class Refiner:
     ) -> tuple[Array, float]:
         """Levenberg–Marquardt steps on these cases. Returns θ, and the damping that they end on."""
         theta, free, unit = now.theta, self.parameters.free(now.theta), len(rows) ** -0.5
-        (batches, cap), excesses = self._working_set(now, rows), list[Array]()
+        batches, cap = self._working_set(now, rows)
 
-        def value(x: Array) -> float:
-            excesses[:] = [batch.excess(_put(theta, free, x)) for batch, _ in batches]
-            return unit**2 * sum(float((self._residuals(e)[0] ** 2).sum()) for e in excesses)
+        def evaluate(x: Array) -> Evaluation:
+            excesses = [batch.excess(_put(theta, free, x)) for batch, _ in batches]
+            squares = sum(float((self._residuals(e)[0] ** 2).sum()) for e in excesses)
+            return unit**2 * squares, lambda: linearise(x, excesses)
 
-        def linearise(x: Array) -> tuple[Array, Array]:
+        def linearise(x: Array, excesses: list[Array]) -> tuple[Array, Array]:
             found, slopes = [], []
             for (batch, _), excess in zip(batches, excesses, strict=True):
                 residuals, slope = self._residuals(excess, signed=True)
@@ -203,10 +205,16 @@ class Refiner:
             return unit * np.concatenate(found), unit * np.concatenate(slopes)
 
         metric = self._metric(theta, free, rows, rng)
-        x, damping = minimise(
-            value, linearise, theta[free], metric, _STEPS_PER_PASS, damping, _RIDGE, one_sided=True
+        found = minimise(
+            evaluate,
+            theta[free],
+            metric,
+            steps=_STEPS_PER_PASS,
+            damping=damping,
+            ridge=_RIDGE,
+            one_sided=True,
         )
-        return _put(theta, free, x), damping
+        return _put(theta, free, found.theta), found.damping
 
     def refine(self, theta: Array, passes: int, rng: np.random.Generator) -> Trial:
         """The best law found in up to `passes` passes, each over some of the cases."""

@@ -5,12 +5,11 @@ A run of the law needs no MPC. Only the few that are kept are tested for whether
 
 import numpy as np
 
-from kernelmpc.certify.attempt import SAFETY_AIM, affordable_runs
-from kernelmpc.certify.prover import QUICK, Prover
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
 from kernelmpc.core.parallel import blocks, in_order
 from kernelmpc.design.data import DesignData
+from kernelmpc.design.examiner import Examiner
 from kernelmpc.design.losses import Batch, losses_of
 from kernelmpc.simulation.cases import SEARCHED, START, Cases
 from kernelmpc.simulation.judge import violations
@@ -18,9 +17,7 @@ from kernelmpc.simulation.records import Search
 from kernelmpc.simulation.requirements import DIVERGENCE, LIMITS
 from kernelmpc.simulation.sampling import Stream
 
-# The search draws this many starts for each unsafe one that the aim allows, within so much work.
-_DRAWS, _WORK = 6, 3e9
-# It ends once it has this many unsafe runs.
+# The search ends once it has this many unsafe runs.
 _ENOUGH = 100
 _BATCH, _BATCH_NUMBERS = 4096, 2**21
 
@@ -41,18 +38,8 @@ def _unsafe(data: DesignData, law: Law, cases: Cases) -> Cases:
     return lost[data.reference.counts(lost.start)]
 
 
-def _counterexamples(data: DesignData, law: Law) -> Cases:
-    """The failing starts that a short proof finds."""
-    reference = data.reference
-    prover = Prover(data.problem, data.spec, law, reference.counts)
-    if not (found := prover.counterexamples(prover.open(QUICK))):
-        return reference.no_cases()
-    unknowns = np.array([[item.unknowns] * reference.steps for item in found])
-    return Cases.searched(data.problem, np.array([item.start for item in found]), unknowns)
-
-
 def search_unsafe(
-    data: DesignData, law: Law, known: Cases, stream: Stream, threads: int
+    data: DesignData, examiner: Examiner, law: Law, known: Cases, stream: Stream, threads: int
 ) -> tuple[Search, Cases]:
     """Look for starts from which the law is unsafe.
 
@@ -63,16 +50,13 @@ def search_unsafe(
         The counts, and the runs that were unsafe as new cases.
     """
     verify, model, reference = data.spec.verify, data.problem.model, data.reference
-    count = int(_DRAWS / (verify.safety_risk or SAFETY_AIM))
-    if verify.safety_risk is None:
-        count = min(count, affordable_runs(data.requirements, law, verify.steps, _WORK))
     size = int(np.clip(_BATCH_NUMBERS // (verify.steps * (1 + len(model.unknowns))), 64, _BATCH))
 
     def draw(rows: range) -> Cases:
         starts, unknowns = reference.uniform(stream, rows), reference.unknowns(stream, rows)
         return _unsafe(data, law, Cases.searched(data.problem, starts, unknowns))
 
-    new, runs, batches = reference.no_cases(), 0, blocks(count, size)
+    new, runs, batches = reference.no_cases(), 0, blocks(examiner.search_runs(law), size)
     for rows, cases in zip(batches, in_order(draw, batches, threads), strict=False):
         new, runs = Cases.join([new, cases]), rows.stop
         if len(new) >= _ENOUGH:
@@ -80,8 +64,8 @@ def search_unsafe(
     tried, unsafe = Cases.join([known[np.isin(known.kind, (START, SEARCHED))], new]), len(new)
     excess = excess_of(data, law, tried)
     found = int((excess[:, DIVERGENCE:].max(1) > 0).sum())
-    if not found and verify.proof != "off":
-        refuted = _counterexamples(data, law)
+    if not found:
+        refuted = examiner.counterexamples(law)
         new, found = Cases.join([new, refuted]), len(refuted)
     labels, g = [limit.label for limit in model.limits], excess[:, LIMITS:] * data.requirements.room
     worst = violations(labels, tried.start, g)

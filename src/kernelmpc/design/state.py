@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from kernelmpc.certify.attempt import SAFETY_AIM
 from kernelmpc.core.controller_file import law_hash
 from kernelmpc.core.law import Law
 from kernelmpc.design.data import DesignData
@@ -21,8 +20,8 @@ _SAFER = 0.7
 _OVERFITTED = 1.5
 # A safety filter makes each call dearer, so a law of this many points must have failed without.
 _UNFILTERED = 4
-# With `verify.safety_risk`, a law gets an attempt once it seems this much safer than that.
-_SAFETY_MARGIN = 2.5
+# The most unsafe runs that the search may find in a law that is safe enough.
+_SAFE, _SAFE_IF_REQUIRED = 4, 2
 # Once a law is safe enough, one of fewer points than this gets so many more rounds for its corners.
 _SMALL, _CORNER_ROUNDS = 8, 3
 # From this many points on, a law may fail half as many design runs again.
@@ -114,9 +113,8 @@ class History:
         return screening.failures <= tolerated * (1.5 if lenient else 1)
 
     def _safe_enough(self, search: Search) -> bool:
-        """Whether the search's rate of unsafe runs would let a test show the aim."""
-        risk = self.data.spec.verify.safety_risk
-        return search.unsafe <= search.runs * (risk / _SAFETY_MARGIN if risk else 0.7 * SAFETY_AIM)
+        """Whether a test could show the aim. The search is sized to draw a few times 1 / aim."""
+        return search.unsafe <= (_SAFE_IF_REQUIRED if self.data.spec.verify.safety_risk else _SAFE)
 
     def _failure_rates(self) -> list[float]:
         return [each.attempt.failure_rate for each in self.rounds if each.attempt]

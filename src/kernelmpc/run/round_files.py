@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from kernelmpc.certify.audit import weighed
 from kernelmpc.certify.proof_outcome import NOT_APPLICABLE, Proof
 from kernelmpc.certify.prover import Prover
@@ -17,6 +15,7 @@ from kernelmpc.core.tables import read_table
 from kernelmpc.design import loop
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.interpolate import Fit
+from kernelmpc.design.jumps import Jump
 from kernelmpc.design.state import State
 from kernelmpc.run.artifacts import read_cases, read_labels, write_cases, write_states
 from kernelmpc.run.job import Job
@@ -34,7 +33,7 @@ def design_data(job: Job) -> DesignData:
             cases=read_cases(job.input["cases"]),
             candidates=read_cases(job.input["candidate_table"]),
             labels=read_labels(job.input.mpc_labels),
-            plane=np.array(jump["plane"]) if jump and jump["plane"] else None,
+            jump=Jump.model_validate(jump) if jump else None,
             audit_failure=weighed_audit(job)["failure"],
         )
 
