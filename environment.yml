@@ -8,11 +8,13 @@ dependencies:
   - pip:
       - casadi>=3.8
       - jinja2>=3.1
+      - loky>=3.5
       - matplotlib>=3.9
       - numpy>=2.1
       - pandas>=2.2
       - platformdirs>=4
       - pyarrow>=17
+      - pycparser>=2.22
       - pydantic>=2.10
       - pygments>=2.18
       - pyyaml>=6

@@ -19,6 +19,8 @@ __version__ = "0.1.0"
 __all__ = ["SNAKEFILE", "Controller", "KernelMpcError", "__version__", "from_do_mpc", "load", "run"]
 # These need the whole library, and so are imported when they are first used.
 _LAZY = {"run": "runner", "from_do_mpc": "do_mpc"}
+# Importing the package `run` has bound its name here, where users expect the function.
+del globals()["run"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,20 +1,17 @@
 """Finding the C compiler, and compiling into a cache."""
 
 import ctypes
-import fcntl
-import hashlib
 import os
 import platform
 import shlex
 import shutil
 import subprocess
 import tempfile
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from platformdirs import user_cache_path
-
+from kernelmpc.core.cache import cache_folder as cache_folder
+from kernelmpc.core.cache import cached_file
 from kernelmpc.core.errors import KernelMpcError
 
 _SECONDS = 1800
@@ -51,20 +48,6 @@ def version() -> str | None:
     return _run([*probe[0], "--version"]).stdout.partition("\n")[0] if probe else None
 
 
-@cache
-def cache_folder() -> Path:
-    folder = Path(os.environ.get("KERNELMPC_CACHE") or user_cache_path("kernelmpc")).absolute()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder):
-            return folder
-    except OSError:
-        # Cluster nodes often have a read-only home.
-        folder = Path(".snakemake", "compiled").absolute()
-        folder.mkdir(parents=True, exist_ok=True)
-        return folder
-
-
 def _compile(command: list[str], files: dict[str, str], library: Path) -> None:
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
         folder = Path(scratch)
@@ -90,19 +73,8 @@ def _compiled(files: dict[str, str], flags: list[str], *, tuned: bool) -> Path:
         raise KernelMpcError("this step needs a C compiler, and there is none on the PATH")
     compiler, tuning, macros = probe
     command = [*compiler, *(tuning if tuned else []), *flags, "-shared", "-fPIC"]
-    key = hashlib.sha256(repr((files, command, macros, platform.machine())).encode()).hexdigest()
-    library = cache_folder() / f"{key[:40]}.so"
-    if not library.exists():
-        with library.with_suffix(".lock").open("w") as lock:
-            # Others who want the same library wait. Where locks fail, they compile it as well.
-            with suppress(OSError):
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            try:
-                if not library.exists():
-                    _compile(command, files, library)
-            finally:
-                Path(lock.name).unlink(missing_ok=True)
-    return library
+    key = files, command, macros, platform.machine()
+    return cached_file(key, ".so", lambda library: _compile(command, files, library))
 
 
 def build(files: dict[str, str], flags: list[str]) -> ctypes.CDLL:

@@ -74,7 +74,10 @@ def fingerprint(model: Model) -> str | None:
 
 def _model_keys(spec: Spec) -> dict[str, Any]:
     """The keys of the plant and its MPC, without the units, which only label the results."""
-    keys = spec.model_dump(include=set(ModelSpec.model_fields), exclude={"plant": {"time_unit"}})
+    keys = spec.model_dump(include=set(ModelSpec.model_fields))
+    # A processor's budget needs the period in seconds.
+    if not spec.export.processor:
+        del keys["plant"]["time_unit"]
     for name, section in keys.items():
         if isinstance(getattr(spec, name), dict):
             for variable in section.values():
