@@ -1,12 +1,9 @@
-/* The export, named "law", for driver.c. With STEP, z holds the readings of one tick after another. */
+/* The export, named "law", for firmware.c. */
 #include "law.h"
 
-#ifdef STEP
 static law_state state;
-void setup(const float *data) { (void)data, law_reset(&state); }
-void control(const float *z, float *u) { law_step(&state, z, u); }
-#else
-void setup(const float *data) { (void)data; }
-void control(const float *z, float *u) { law_control(z, u); }
-#endif
-void begin(const float *z) { (void)z; }
+
+void setup(const float *data, float *unused) { (void)data, (void)unused; }
+void begin(const float *y, float *unused) { (void)y, (void)unused, law_reset(&state); }
+void control(const float *y, float *u) { law_step(&state, y, u); }
+void applied(const float *u, float *unused) { (void)unused, law_applied(&state, u); }
