@@ -47,7 +47,7 @@ def check_consistency(spec: Spec) -> None:
     _check_weights(spec)
     _check_scenarios(spec)
     _check_export(spec)
-    _check_logs_and_sweep(spec)
+    _check_sweep(spec)
     if axes := spec.figures.axes:
         known = [*spec.states, *spec.all_parameters]
         for name in axes:
@@ -107,14 +107,13 @@ def _check_export(spec: Spec) -> None:
     if export.clock and export.clock < _SLOWEST_CLOCK:
         cause = f"it is in hertz. For {export.clock:g} MHz, write {export.clock:g}e6"
         raise ProblemError(("export", "clock"), cause)
+    if export.clock and export.clock * spec.plant.seconds < 1:
+        raise ProblemError(("plant", "dt"), "it is shorter than one cycle of export.clock")
     if export.processor == "atmega328p" and export.precision == "float64":
         raise ProblemError(("export", "precision"), "on an atmega328p, C has float32 alone")
 
 
-def _check_logs_and_sweep(spec: Spec) -> None:
-    known = [*spec.inputs, *spec.parameters, *(spec.plant.transfer or spec.sensors or spec.states)]
-    for name in spec.logs.columns if spec.logs else ():
-        _require_among(("logs", "columns", name), name, known, "input, parameter or reading")
+def _check_sweep(spec: Spec) -> None:
     for dotted, values in spec.sweep.items():
         if not values or any(value in values[:i] for i, value in enumerate(values)):
             raise ProblemError(("sweep", dotted), "give a list of different values")
@@ -235,6 +234,9 @@ def _check_parameters(spec: ModelSpec) -> None:
         if not constant.range[0] <= constant.nominal_value <= constant.range[1]:
             cause = f"{constant.nominal_value:g} lies outside the range {_show(constant.range)}"
             raise ProblemError(("uncertain", name, "nominal"), cause)
+        if constant.estimate and constant.range[0] == constant.range[1]:
+            cause = "low and high are equal, which leaves nothing to estimate"
+            raise ProblemError(("uncertain", name, "range"), cause)
     estimated = sum(item.estimate for item in spec.uncertain.values())
     if len(spec.parameters) + estimated > size_limits.PARAMETERS:
         cause = (

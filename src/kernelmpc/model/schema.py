@@ -5,10 +5,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
 
-from kernelmpc.core.errors import suggest
+from kernelmpc.core.errors import ProblemError, suggest
 from kernelmpc.core.kernels import KERNELS
 from kernelmpc.model import size_limits
 from kernelmpc.model.schema_fields import (
+    Bracketed,
     Factor,
     Folder,
     Interval,
@@ -34,6 +35,18 @@ from kernelmpc.model.scores import SCORES
 UNBOUNDED = (-math.inf, math.inf)
 # The load that an offset-free certificate covers by default, as a share of the input's range.
 DEFAULT_LOAD = 0.05
+_SECONDS = {
+    name: seconds
+    for names, seconds in (
+        ("us µs μs", 1e-6),
+        ("ms", 1e-3),
+        ("s sec second seconds", 1.0),
+        ("min minute minutes", 60.0),
+        ("h hr hour hours", 3600.0),
+        ("d day days", 86400.0),
+    )
+    for name in names.split()
+}
 
 
 def previous_name(name: str, steps: int = 1) -> str:
@@ -77,7 +90,7 @@ class Section(BaseModel):
 
 class PlantSection(Section):
     dt: Positive = _key("The sampling time.")
-    time_unit: Label = _key("The unit of time, for labels.", "s")
+    time_unit: Label = _key("The unit of time, such as ms, s, min or h.", "s")
     ode: dict[str, str] | None = _key("Each state's derivative.", None)
     next: dict[str, str] | None = _key("Each state's value after one step.", None)
     transfer: dict[Name, str] | None = _key(
@@ -114,6 +127,14 @@ class PlantSection(Section):
         if sum(form is not None for form in forms) != 1:
             raise ValueError("give exactly one of ode, next, transfer, python, and A with B")
         return self
+
+    @property
+    def seconds(self) -> float:
+        """`dt` in seconds. Raises `ProblemError` if `time_unit` is not known."""
+        if self.time_unit not in _SECONDS:
+            cause = f"'{self.time_unit}' cannot be turned into seconds. Use us, ms, s, min, h or d"
+            raise ProblemError(("plant", "time_unit"), cause)
+        return self.dt * _SECONDS[self.time_unit]
 
 
 class Variable(Section):
@@ -213,7 +234,8 @@ class Parameter(Ranged):
     )
 
 
-class Uncertain(Ranged):
+class Uncertain(Variable):
+    range: Bracketed = _key("The interval in which it is uniform.")
     estimate: bool = _key("Whether it is estimated, and then treated as a parameter.", False)
     nominal: Number | None = _key(
         "The value that the MPC and the estimator use. The default is the middle.", None

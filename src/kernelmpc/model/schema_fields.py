@@ -128,6 +128,8 @@ Matrix = list[Texts]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Interval = Annotated[tuple[float, float], BeforeValidator(_interval), AfterValidator(_wide)]
 Range = Annotated[Interval, AfterValidator(_finite)]
+# Its ends may be equal.
+Bracketed = Annotated[tuple[float, float], BeforeValidator(_interval), AfterValidator(_finite)]
 Span = Annotated[tuple[float, float], BeforeValidator(_span, _OneOrTwo), AfterValidator(_finite)]
 Start = Annotated[tuple[float, float] | str, BeforeValidator(_start, _OneOrTwo)]
 Rate = Annotated[Interval, BeforeValidator(_symmetric, _OneOrTwo)]
