@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kernelmpc.certify.bench import Bench
 from kernelmpc.certify.binomial import Test
-from kernelmpc.certify.shipped import Shipped
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.parallel import in_order
 from kernelmpc.mpc.mpc import COUNTS
@@ -53,7 +53,7 @@ class _Block:
 
     drawn: Array
     cases: Cases
-    later: Array
+    unknowns: Array
     judgement: Judgement
     runs: Runs
     mpc_worst: Array
@@ -76,6 +76,9 @@ def _extremes(block: _Block) -> dict[str, Array]:
         "soft": runs.soft.max(0, initial=0),
         "soft_steps": (runs.soft > 0).sum(0),
         "mpc": block.mpc_worst,
+        "compared": block.cases.compared,
+        "travel": runs.travel,
+        "mpc_travel": block.cases.mpc_travel,
     }
 
 
@@ -87,15 +90,22 @@ def _record(
     solves: Counter[str],
 ) -> Claim:
     good = {key: values[~seen["failed"]] for key, values in seen.items()}
+    # If the MPC has no good run at all, every gap is 0.
+    paired = {
+        key: values[good["compared"] | ~good["compared"].any()] for key, values in good.items()
+    }
     return Claim(
         name=name,
         samples=tally.samples,
         failures=tally.failed,
         unsafe_failures=seen["unsafe"].sum(),
         failed_runs=tally.failures,
-        cost_gap=Gap(max=good["gap"].max(), mean=good["gap"].mean()),
-        relative_gap=Gap(max=good["relative"].max(), mean=good["relative"].mean()),
-        worst_start=good["start"][good["gap"].argmax()].tolist(),
+        uncompared=(~seen["compared"]).sum(),
+        cost_gap=Gap(max=paired["gap"].max(), mean=paired["gap"].mean()),
+        relative_gap=Gap(max=paired["relative"].max(), mean=paired["relative"].mean()),
+        worst_start=paired["start"][paired["gap"].argmax()].tolist(),
+        travel=paired["travel"].mean(0).tolist(),
+        mpc_travel=np.nan_to_num(paired["mpc_travel"]).mean(0).tolist(),
         input_range=np.c_[good["inputs"][..., 0].min(0), good["inputs"][..., 1].max(0)].tolist(),
         state_range=tally.boxes.extent().tolist(),
         final_error=good["final"].max(0).tolist(),
@@ -116,9 +126,9 @@ class PerformanceTest:
     """
 
     def __init__(
-        self, reference: Reference, shipped: Shipped, stream: Stream, boxes: Boxes | None = None
+        self, reference: Reference, bench: Bench, stream: Stream, boxes: Boxes | None = None
     ) -> None:
-        self._reference, self._shipped, self._boxes = reference, shipped, boxes
+        self._reference, self._bench, self._boxes = reference, bench, boxes
         self.name = "boxes" if boxes else "trajectories"
         self._stream = stream.child(self.name)
 
@@ -132,10 +142,11 @@ class PerformanceTest:
             starts, unknowns = reference.uniform(stream, draws), reference.unknowns(stream, draws)
             (counts, cases, mpc_runs), redrawn = reference.run_counted(starts, unknowns), 0
             mpc_worst = np.where(reference.breaks_limit(mpc_runs), mpc_runs.limits, 0).max(0)
-        later = self._shipped.later_draws(stream, draws)[counts]
-        judgement, runs = self._shipped.run(cases, later, reference.steps)
+        length = reference.steps if self._boxes else self._bench.requirements.length
+        unknowns = reference.unknowns(stream, draws, length)[counts]
+        judgement, runs = self._bench.run(cases, unknowns, reference.steps)
         drawn = draws.start + np.flatnonzero(counts)
-        return _Block(drawn, cases, later, judgement, runs, mpc_worst, redrawn)
+        return _Block(drawn, cases, unknowns, judgement, runs, mpc_worst, redrawn)
 
     def _blocks(self, test: Test, threads: int) -> Iterator[_Block]:
         """Blocks, in waves that the threads have no say in, for as long as the test goes on."""
@@ -172,7 +183,7 @@ class PerformanceTest:
             drawn = int(block.drawn[used].max(initial=drawn - 1)) + 1
             hopeless = not passed and test.gives_up(failed, done)
             rows = rows[: 1 if hopeless else None]
-            failures += self._shipped.explain(block.cases[rows], block.later[rows])
+            failures += self._bench.explain(block.cases[rows], block.unknowns[rows])
             if passed or hopeless:
                 break
         learnt = Cases.join(worst), Boxes.merged(boxes)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kernelmpc.certify.bench import Bench
 from kernelmpc.certify.binomial import upper_bound
-from kernelmpc.certify.shipped import Shipped
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.parallel import blocks, in_order
 from kernelmpc.simulation.cases import Cases, Reference
@@ -25,41 +25,34 @@ _BATCH, _BATCH_NUMBERS = 2048, 2**22
 @dataclass(frozen=True)
 class _Lost:
     cases: Cases
-    later: Array
+    first_unknowns: Array
     excess: Array
 
 
 class SafetyTest:
-    """Fresh runs of the law alone, from the whole initial set."""
+    """Fresh runs of the law alone, of so many steps, from the whole initial set."""
 
-    def __init__(self, reference: Reference, shipped: Shipped, stream: Stream) -> None:
-        self._reference, self._shipped, self._stream = reference, shipped, stream.child("safety")
-        self._requirements, model = shipped.judge.requirements, reference.problem.model
-        numbers = self._requirements.length * (1 + len(model.unknowns))
+    def __init__(self, reference: Reference, bench: Bench, stream: Stream, steps: int) -> None:
+        self._reference, self._bench, self._stream, self.steps = reference, bench, stream, steps
+        numbers = steps * (1 + len(reference.problem.model.unknowns))
         self._batch = int(np.clip(_BATCH_NUMBERS // numbers, 64, _BATCH))
 
-    def _cases(self, samples: range) -> tuple[Cases, Array]:
+    def draw(self, samples: range) -> tuple[Cases, Array]:
+        """The cases, and the unknowns of their whole runs."""
         reference, stream = self._reference, self._stream
-        starts, unknowns = reference.uniform(stream, samples), reference.unknowns(stream, samples)
-        cases = Cases.searched(reference.problem, starts, unknowns)
-        return cases, self._shipped.later_draws(stream, samples)
+        starts, unknowns = (
+            reference.uniform(stream, samples),
+            reference.unknowns(stream, samples, self.steps),
+        )
+        first = unknowns[:, : reference.steps]
+        return Cases.searched(reference.problem, starts, first, self.steps), unknowns
 
     def _lost(self, samples: range) -> _Lost:
-        cases, later = self._cases(samples)
-        judgement, _ = self._shipped.run(cases, later)
+        cases, unknowns = self.draw(samples)
+        judgement, _ = self._bench.run(cases, unknowns)
         rows = np.flatnonzero(judgement.unsafe)
         rows = rows[self._reference.counts(cases.start[rows])]
-        return _Lost(cases[rows], later[rows], judgement.excess[rows])
-
-    def _argument_range(self, samples: int) -> Array:
-        """From the first safe runs. With n of them, about 2 nz / n of all runs go beyond it."""
-        low, high = [], []
-        for block in blocks(min(samples, _BATCH), max(self._batch // 6, 64)):
-            judgement, runs = self._shipped.run(*self._cases(block), None)
-            seen = runs.seen[:, ~judgement.unsafe]
-            low.append(seen.min((0, 1), initial=np.inf))
-            high.append(seen.max((0, 1), initial=-np.inf))
-        return np.c_[np.min(low, axis=0), np.max(high, axis=0)]
+        return _Lost(cases[rows], unknowns[rows[:1]], judgement.excess[rows])
 
     def run(
         self, samples: int, allowed: int, share: float, alpha: float, threads: int
@@ -88,9 +81,10 @@ class SafetyTest:
             failures=failures,
             feasible_share=share,
             diverged=(excess[:, DIVERGENCE] > 0).sum(),
-            worst=violations(labels, cases.start, excess[:, LIMITS:] * self._requirements.room),
-            steps=self._requirements.length,
-            argument_range=self._argument_range(samples).tolist(),
+            worst=violations(
+                labels, cases.start, excess[:, LIMITS:] * self._bench.requirements.room
+            ),
+            steps=self.steps,
         )
-        later = np.concatenate([part.later[:1] for part in parts])
-        return safety, cases, next(iter(self._shipped.explain(cases[:1], later[:1])), None)
+        unknowns = np.concatenate([part.first_unknowns for part in parts])
+        return safety, cases, next(iter(self._bench.explain(cases[:1], unknowns[:1])), None)

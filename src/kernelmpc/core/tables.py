@@ -17,7 +17,7 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import KernelMpcError
 from kernelmpc.core.files import check_version, plain, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # One column (rows,), named columns (rows, names), or named columns of lists (rows, length, names).
 Group = Array | tuple[Sequence[str], Array]
 

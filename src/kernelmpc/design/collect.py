@@ -49,7 +49,7 @@ def collect_around(
         candidates = cases_on_runs(reference, seed, noisy, noisy_runs, threads)
     # A controller's boxes are close to those of the MPC without noise.
     boxed = cases_in_boxes(reference, seed, quiet, runs if scope == "hull" else 0, threads)
-    cases = Cases.join([starts, boxed, local_cases(reference, seed)])
+    cases = Cases.join([starts, boxed, local_cases(reference, seed), reference.scenarios])
     return Collected(cases, candidates, find_jump(reference.mpc, starts.start, starts.mpc_input))
 
 
@@ -59,7 +59,7 @@ def collect(problem: Problem, spec: DesignSpec, threads: int = 1) -> DesignData:
     reference = Reference(problem, verify.steps, feasible_only=verify.starts == "feasible")
     runs, noisy = design_samples(spec, nz), noisy_samples(spec, nz)
     seen = survey(reference, seed, runs)
-    reference.kept_steps = seen.kept_steps
+    seen.instruct(reference)
     starts = design_starts(reference, seed, round(runs / seen.share))
     explored = explore(reference, seed, starts, noisy if noisy < runs else len(starts), threads)
     found = collect_around(

@@ -1,8 +1,7 @@
 """The export, compiled and called from Python. It gives the same bits as any IEEE 754 build."""
 
 import ctypes
-import re
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
@@ -11,19 +10,12 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.files import sha256
 from kernelmpc.core.law import Law
 from kernelmpc.export.source import CSource
+from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
-from kernelmpc.simulation.simulate import Policy
 
 # Without contraction, neither the optimiser nor the choice of CPU changes a bit of the result.
 FLAGS = ["-std=c99", "-O2", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"]
-
-
-@cache
-def _across_rows() -> list[str]:
-    """Two of GCC's passes turn choices into branches, which it then cannot vectorise."""
-    gcc = re.match(r"\S*cc\S* \(", compiler.version() or "")
-    return ["-ftree-vectorize", *(["-fno-tree-pre", "-fno-thread-jumps"] if gcc else [])]
 
 
 def _call(function: "ctypes._NamedFuncPointer", count: int, *arrays: Array) -> None:
@@ -38,63 +30,74 @@ def _rows(values: Array, *shape: int) -> Array:
 
 
 class CompiledLoop:
-    """NAME_step for a batch of runs. Each thread needs its own.
+    """NAME_step for a batch of runs, from their reset on. Each thread needs its own.
 
     Attributes:
-        argument: (rows, nz), what the law was last called with.
+        status: (rows,), what the last step returned. The box behind status 1 is a placeholder.
     """
 
-    def __init__(
-        self, library: ctypes.CDLL, law: Policy, rows: int, sizes: tuple[int, int, int]
-    ) -> None:
-        self._library, self._law, (nz, self._inputs, self._readings) = library, law, sizes
+    def __init__(self, library: ctypes.CDLL, rows: int, model: Model) -> None:
+        self._library, self._rows, self._model = library, rows, model
+        self._readings = len(model.readings)
         self._states = np.zeros((rows, -(-library.size_of_one_row() // 8)))
-        self.argument = np.full((rows, nz), np.nan)
+        self.status = np.zeros(rows, np.intc)
         _call(library.reset_on_rows, rows, self._states)
 
-    def step(self, y: Array) -> Array:
+    def __call__(self, readings: Array) -> Array:
         """The inputs (rows, nu) from the readings (rows, readings)."""
-        rows, self.argument = len(self._states), np.empty_like(self.argument)
-        y = _rows(y, rows, self._readings)
-        _call(self._library.sense_on_rows, rows, self._states, y, self.argument)
-        u = self._law(self.argument)
-        self.applied(u)
+        y, u = _rows(readings, self._rows, self._readings), np.empty((self._rows, self._model.nu))
+        _call(self._library.step_on_rows, self._rows, self._states, y, u, self.status)
         return u
 
     def applied(self, u: Array) -> None:
         """NAME_applied, with u (rows, nu)."""
-        rows = len(self._states)
-        _call(self._library.applied_on_rows, rows, self._states, _rows(u, rows, self._inputs))
+        u = _rows(u, self._rows, self._model.nu)
+        _call(self._library.applied_on_rows, self._rows, self._states, u)
+
+    def argument(self) -> Array:
+        """(rows, nz): what the law was last called with."""
+        z = np.empty((self._rows, self._model.nz))
+        _call(self._library.argument_on_rows, self._rows, self._states, z)
+        return z
 
 
 class CompiledLaw:
-    """A policy that rounds z to the export's precision and calls its C. Threads may share it.
+    """The exported files, compiled as they ship, and called by their public functions alone.
 
-    Attributes:
-        source_hash: the SHA-256 of NAME.c.
+    As a policy, it rounds z to the export's precision and calls NAME_control. Threads may share it.
     """
 
     def __init__(self, problem: Problem, spec: DesignSpec, law: Law) -> None:
         self._source, self._model = CSource(problem, spec, law), problem.model
         self._code = self._source.code()
-        self.source_hash = sha256(self._code)
-        self._control = self._build("harness.c", self._code, _across_rows()).law_on_rows
 
-    def _build(self, harness: str, code: str, flags: list[str]) -> ctypes.CDLL:
-        """A harness, with the exported file that it includes."""
-        source = self._source
-        files = {"harness.c": source.render(harness), "code.inc": code}
-        return compiler.build(files | {f"{source.stem}.h": source.declarations()}, FLAGS + flags)
+    @cached_property
+    def _step(self) -> str:
+        return self._source.step()
+
+    @property
+    def hashes(self) -> dict[str, str]:
+        """The SHA-256 of NAME.c and of NAME_step.c, as the certificate names them."""
+        return {"c_source": sha256(self._code), "c_step": sha256(self._step)}
+
+    def _build(self, harness: str, *sources: str) -> ctypes.CDLL:
+        files = {f"{self._source.stem}.h": self._source.declarations()}
+        files |= {f"{i}.c": text for i, text in enumerate([self._source.render(harness), *sources])}
+        return compiler.build(files, FLAGS)
+
+    @cached_property
+    def _control(self) -> ctypes.CDLL:
+        return self._build("harness.c", self._code)
+
+    @cached_property
+    def _stepping(self) -> ctypes.CDLL:
+        return self._build("harness_step.c", self._code, self._step)
 
     def __call__(self, z: Array) -> Array:
         """u (batch, nu) at z (batch, nz)."""
         z, u = _rows(z, len(z), self._model.nz), np.empty((len(z), self._model.nu))
-        _call(self._control, len(z), z, u)
+        _call(self._control.control_on_rows, len(z), z, u)
         return u
-
-    @cached_property
-    def _stepping(self) -> ctypes.CDLL:
-        return self._build("harness_step.c", self._source.step(), [])
 
     def start(self, rows: int, starts: Array | None = None) -> CompiledLoop:
         """The step function for a batch of runs.
@@ -103,8 +106,7 @@ class CompiledLaw:
             starts: (rows, nz). If an input's past is drawn from an interval, the loop is told it.
         """
         model = self._model
-        sizes = model.nz, model.nu, len(self._source.loop.readings)
-        loop = CompiledLoop(self._stepping, self, rows, sizes)
+        loop = CompiledLoop(self._stepping, rows, model)
         drawn = {a.index for a in model.initial_set.axes.values() if a.low < a.high}
         if starts is not None and drawn & {*model.previous.tolist()}:
             held = np.zeros((rows, model.nu))
@@ -112,13 +114,7 @@ class CompiledLaw:
             loop.applied(held)
         return loop
 
-    @cached_property
-    def _chain(self) -> ctypes.CDLL:
-        source = self._source
-        files = {"chain.c": source.render("harness_chain.c"), "code.c": self._code}
-        return compiler.build(files | {f"{source.stem}.h": source.declarations()}, [*FLAGS, "-O3"])
-
     def chain(self, z: Array, calls: int) -> None:
         """Call at one state again and again, each call waiting for the last. For timing."""
         real = self._source.real
-        _call(self._chain.call_in_chain, calls, np.array(z, real), np.empty(self._model.nu, real))
+        _call(self._control.call_in_chain, calls, np.array(z, real), np.empty(self._model.nu, real))

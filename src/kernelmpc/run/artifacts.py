@@ -14,7 +14,7 @@ from kernelmpc.design.select import Selection
 from kernelmpc.model.model import Model
 from kernelmpc.mpc.mpc import COUNTS
 from kernelmpc.simulation.boxes import Boxes
-from kernelmpc.simulation.cases import Cases
+from kernelmpc.simulation.cases import SEARCHED, Cases
 from kernelmpc.simulation.explore import Labels
 from kernelmpc.simulation.settling import Settling
 from kernelmpc.simulation.survey import Survey
@@ -75,13 +75,25 @@ def write_cases(path: Path, model: Model, cases: Cases, **notes: Any) -> None:
         "unknowns": (model.unknowns, cases.unknowns),
         "mpc_end": ([f"{name}_end" for name in model.arguments], cases.mpc_end),
         "mpc_error": ([f"mpc_error_{i}" for i in outputs], cases.mpc_error),
+        "mpc_travel": ([f"mpc_travel_{i}" for i in range(model.nu)], cases.mpc_travel),
+        "compared": cases.compared,
+        "steps": cases.steps,
+        "scenario": cases.scenario,
     }
     _write(path, model, groups, **notes)
 
 
 def cases_from(groups: dict[str, Array]) -> Cases:
-    """A table of format 1 has no `mpc_error`."""
-    groups = {"mpc_error": np.zeros((len(groups["kind"]), 0))} | groups
+    """Older tables lack some columns."""
+    kind = groups["kind"]
+    groups = {
+        "mpc_error": np.zeros((len(kind), 0)),
+        "mpc_travel": np.full(groups["mpc_input"].shape, np.nan),
+        "compared": kind != SEARCHED,
+        "steps": np.zeros(len(kind), int),
+        "scenario": np.full(len(kind), -1),
+    } | groups
+    groups["compared"] = groups["compared"].astype(bool)
     return Cases(*(groups[field.name] for field in fields(Cases)))
 
 

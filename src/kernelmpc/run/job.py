@@ -93,7 +93,7 @@ class Job:
 
         reference = self.kept("reference", build, "reach", self.input.terminal)
         if self.input["survey"]:
-            reference.kept_steps = self.survey.kept_steps
+            self.survey.instruct(reference)
         if "mpc" in vars(reference):
             # Each job reports its own solves.
             reference.mpc.counts.clear()

@@ -1,7 +1,7 @@
 """Cases: starts, the draws that their runs meet, and what the MPC achieves from them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,14 +15,14 @@ from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.ocp import SLACK_TOLERANCE
 from kernelmpc.mpc.refusal import refusal
 from kernelmpc.simulation.boxes import Boxes
-from kernelmpc.simulation.sampling import Stream, draw_unknowns, nominal_unknowns
+from kernelmpc.simulation.sampling import Stream, draw_unknowns, extended
 from kernelmpc.simulation.settling import output_errors
 from kernelmpc.simulation.simulate import Runs, Simulator, along
 
-# Where a case comes from: the initial set, the union of some boxes, close to the target, or the
-# search for unsafe runs. The MPC is not run from the last kind, which answers for safety alone.
-START, BOX, LOCAL, SEARCHED = 0, 1, 2, 3
-# The law's error is compared with the MPC's largest over this last share of `verify.steps`.
+# Where a case comes from: the initial set, the union of some boxes, close to the target, the search
+# for unsafe runs, or the file's `scenarios`. `Requirements` says what each kind must do.
+START, BOX, LOCAL, SEARCHED, SCENARIO = range(5)
+# The law's error is compared with the MPC's largest over this last share of its run.
 MPC_WINDOW = 0.25
 _REDRAWS, _START_REDRAWS = 200, 5000
 _BATCH_NUMBERS = 2**21
@@ -34,11 +34,15 @@ class Cases:
 
     Attributes:
         start, unknowns: (n, nz) and (n, steps, nw).
-        kind: START, BOX, LOCAL or SEARCHED.
+        kind: START, BOX, LOCAL, SEARCHED or SCENARIO.
         mpc_input: κ(start).
-        mpc_cost: NaN where a solve failed.
+        mpc_cost: NaN where the start is of no use, since the MPC is infeasible there.
         mpc_end: the MPC's last state.
         mpc_error: (n, outputs), each output's largest error in the `MPC_WINDOW`.
+        mpc_travel: (n, nu), the sum of each input's moves.
+        compared: whether there is a good run of the MPC, which was solved and kept the limits.
+        steps: the length of the run, where the case has one of its own, and else 0.
+        scenario: its place in the file's `scenarios`, which gives its unknowns, or else −1.
     """
 
     start: Array
@@ -48,14 +52,30 @@ class Cases:
     mpc_cost: Array
     mpc_end: Array
     mpc_error: Array
+    mpc_travel: Array
+    compared: Array
+    steps: Array
+    scenario: Array
 
     @classmethod
-    def searched(cls, problem: Problem, starts: Array, unknowns: Array) -> Self:
-        """Cases without a run of the MPC."""
-        widths = problem.model.nu, problem.model.nz, len(problem.outputs)
-        label, end, error = (np.full((len(starts), width), np.nan) for width in widths)
-        kind = np.full(len(starts), SEARCHED)
-        return cls(starts, unknowns, kind, label, np.zeros(len(starts)), end, error)
+    def searched(
+        cls, problem: Problem, starts: Array, unknowns: Array, steps: int = 0, kind: int = SEARCHED
+    ) -> Self:
+        """Cases without a run of the MPC. Those of the kind START must settle too."""
+        count, model = len(starts), problem.model
+        return cls(
+            start=starts,
+            unknowns=unknowns,
+            kind=np.full(count, kind),
+            mpc_input=np.full((count, model.nu), np.nan),
+            mpc_cost=np.zeros(count),
+            mpc_end=np.full((count, model.nz), np.nan),
+            mpc_error=np.full((count, len(problem.outputs)), np.nan),
+            mpc_travel=np.full((count, model.nu), np.nan),
+            compared=np.zeros(count, bool),
+            steps=np.full(count, steps),
+            scenario=np.full(count, -1),
+        )
 
     def __len__(self) -> int:
         return len(self.start)
@@ -73,18 +93,22 @@ class Reference:
     """The MPC in closed loop with the true plant.
 
     Args:
+        steps: `verify.steps`.
         compiled: use the batch solver. For a handful of solves, compiling it is not worth the wait.
         feasible_only: starts count only if the MPC is feasible there. Otherwise it must be.
 
     Attributes:
+        steps: of its runs, which count `verify.steps` from the end of the dead time.
         kept_steps: for so many steps the MPC must then keep its limits, if more than `steps`.
+        hard_plants: values of w with which it must keep them too, besides the nominal one.
     """
 
     def __init__(
         self, problem: Problem, steps: int, *, compiled: bool = True, feasible_only: bool = False
     ) -> None:
-        self.problem, self.steps, self._compiled = problem, steps, compiled
+        self.problem, self.steps, self._compiled = problem, steps + problem.model.lead, compiled
         self.feasible_only, self.kept_steps = feasible_only, 0
+        self.hard_plants: list[list[float]] = []
 
     @cached_property
     def mpc(self) -> Mpc:
@@ -100,8 +124,10 @@ class Reference:
         size = _BATCH_NUMBERS // (self.steps * (model.nz + model.nu + len(model.unknowns)))
         return blocks(count, int(np.clip(size, 32, 512)))
 
-    def unknowns(self, stream: Stream, samples: range) -> Array:
-        return draw_unknowns(self.problem.model, self.steps, stream, samples)
+    def unknowns(self, stream: Stream, samples: range, length: int | None = None) -> Array:
+        """w for each sample. A longer run begins with the draws of a shorter one."""
+        first = draw_unknowns(self.problem.model, self.steps, stream, samples)
+        return extended(self.problem.model, first, length or self.steps, (stream, samples))
 
     def uniform(self, stream: Stream, samples: range) -> Array:
         """Starts uniform in the whole initial set."""
@@ -126,23 +152,25 @@ class Reference:
         g = column(limit.g for limit in self.problem.model.limits)
         return 10 * SLACK_TOLERANCE * self.problem.size(g)
 
-    def _keeps_limits(self, starts: Array) -> Array:
-        steps = max(self.steps, self.kept_steps)
-        nominal = nominal_unknowns(self.problem.model, steps, len(starts))
-        runs = self.simulator.run(self.mpc.start(persist=False), starts, nominal, exact=True)
+    def keeps_limits(self, starts: Array, plant: list[float] | None = None) -> Array:
+        """Whether the MPC's run does: on its own model, or on the plant with this constant w."""
+        steps, policy = max(self.steps, self.kept_steps), self.mpc.start(persist=False)
+        unknowns = np.tile(plant or self.problem.model.nominal_w, (len(starts), steps, 1))
+        runs = self.simulator.run(policy, starts, unknowns, exact=plant is None)
         return ~self.breaks_limit(runs).max((0, 2), initial=False)
 
     def counts(self, starts: Array) -> Array:
         """Which starts (n, nz) a claim is about.
 
         Under `verify.starts: feasible`, those are the ones from which the MPC has a plan, and then
-        keeps its limits on the nominal plant.
+        keeps its limits on the nominal plant and on the `hard_plants`.
         """
         if not self.feasible_only or not len(starts):
             return np.ones(len(starts), bool)
         counts = self.feasible(starts)
-        if counts.any():
-            counts[counts] = self._keeps_limits(starts[counts])
+        for plant in (None, *self.hard_plants):
+            if counts.any():
+                counts[counts] = self.keeps_limits(starts[counts], plant)
         return counts
 
     def run_counted(
@@ -184,25 +212,49 @@ class Reference:
         Raises:
             ProblemError: a start of the initial set is infeasible, and all of them count.
         """
-        problem, strict = self.problem, kind == START and not self.feasible_only
+        strict = kind == START and not self.feasible_only
         first = policy = self.mpc.start("insist" if strict else "give_up", persist=persist)
-        if problem.model.sensor_names:
-            # The MPC acts on estimates, but labels and feasibility are about the true state.
+        if not self.simulator.is_direct:
+            # Labels and feasibility are about the true state, and the input that is commanded.
             policy, labels = self.mpc.start(persist=persist), first(starts)
         runs = self.simulator.run(policy, starts, unknowns)
         if strict and first.infeasible.any():
             raise refusal(self.mpc, starts, first)
-        window = runs.states[int((1 - MPC_WINDOW) * self.steps) :]
-        cases = Cases(
-            start=starts,
-            unknowns=unknowns,
-            kind=np.full(len(starts), kind),
+        cases = self._cases(runs, starts, unknowns, kind)
+        # The paper's claim about the boxes has nothing but the cost to go by.
+        useless = first.infeasible | (np.isnan(runs.cost) & (kind != START))
+        cases = replace(
+            cases,
             mpc_input=runs.inputs[0] if policy is first else labels,
-            mpc_cost=np.where(first.infeasible, np.nan, runs.cost),
-            mpc_end=runs.states[-1],
-            mpc_error=np.abs(along(problem, output_errors(problem.outputs), window)).max(0),
+            mpc_cost=np.where(useless, np.nan, cases.mpc_cost),
         )
         return cases, runs, first.infeasible
+
+    def _cases(self, runs: Runs, starts: Array, unknowns: Array, kind: int) -> Cases:
+        problem, solved = self.problem, np.isfinite(runs.cost)
+        window = runs.states[int((1 - MPC_WINDOW) * len(runs.inputs)) :]
+        broken = self.breaks_limit(runs).max((0, 2), initial=False)
+        return replace(
+            Cases.searched(problem, starts, unknowns, kind=kind),
+            mpc_cost=np.where(solved, runs.cost, 0),
+            mpc_end=runs.states[-1],
+            mpc_error=np.abs(along(problem, output_errors(problem.outputs), window)).max(0),
+            mpc_travel=runs.travel,
+            compared=solved & ~broken if kind in (START, SCENARIO) else np.ones(len(starts), bool),
+        )
+
+    def scenario(self, index: int) -> tuple[Cases, Runs]:
+        """One of the file's `scenarios` as a case, and the MPC's run in it."""
+        model = self.problem.model
+        start, script = (part[None] for part in model.scenario(list(model.spec.scenarios)[index]))
+        runs = self.simulator.run(self.mpc.start(), start, script)
+        case = self._cases(runs, start, extended(model, script, self.steps), SCENARIO)
+        return replace(case, steps=np.array([script.shape[1]]), scenario=np.array([index])), runs
+
+    @cached_property
+    def scenarios(self) -> Cases:
+        indices = range(len(self.problem.model.spec.scenarios))
+        return Cases.join([self.no_cases(), *(self.scenario(i)[0] for i in indices)])
 
     def in_boxes(self, boxes: Boxes, stream: Stream, samples: range) -> tuple[Cases, int]:
         """Cases uniform in the union of boxes, and the number of states that were drawn again.

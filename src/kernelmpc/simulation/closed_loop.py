@@ -26,6 +26,7 @@ class ClosedLoop:
     Attributes:
         truth, seen, applied: the signals, in the state, w and u. `seen` is what the
             policy is given.
+        elapsed: the steps so far.
         remaining: how many more steps count towards the cost. It goes on below 0.
         cost: the paper's P, equation (7), plus the file's own terminal cost if it has one.
     """
@@ -35,6 +36,8 @@ class ClosedLoop:
         self._wired = wire(blocks)
         self.signals = signals = self._wired.outputs
         self.truth, self.seen, self.applied = signals["truth"], signals[given], signals["applied"]
+        self.given = given
+        self.elapsed = self.carry(0, lambda elapsed: elapsed + 1)
         self.remaining = self.carry(0, lambda remaining: remaining - 1)
         self.cost = self.carry(0, lambda cost: cost + self._step_cost())
 
@@ -67,9 +70,23 @@ class ClosedLoop:
         model = problem.model
         return cls(problem, [model_plant(model), Block({}, {"applied": model.u})], given="truth")
 
+    def _stage_cost(self) -> ca.SX:
+        """No controller can move an output during its dead time, so that error costs nothing."""
+        problem, cost = self.problem, self.problem.stage_cost
+        if problem.model.stage_cost is not None or self.given == "truth":
+            return cost
+        rows = problem.model.moving.tolist()
+        moving = problem.model.z[rows]
+        for output in problem.model.outputs.values():
+            if output.lead:
+                target = ca.substitute(output.value, moving, problem.origin[rows])
+                waiting = output.spec.weight * (output.value - target) ** 2
+                cost -= ca.if_else(self.elapsed < output.lead, waiting, 0)
+        return cost
+
     def _step_cost(self) -> ca.SX:
         model = self.problem.model
-        cost = ca.if_else(self.remaining > 0, self.at(self.problem.stage_cost), 0)
+        cost = ca.if_else(self.remaining > 0, self.at(self._stage_cost()), 0)
         if model.terminal_cost is None:
             return cost
         # An MPC that is tuned by its terminal cost spends stage cost to lower that one.
@@ -113,7 +130,7 @@ class ClosedLoop:
     @property
     def cost_index(self) -> int:
         """Where the state holds the cost."""
-        return int(self._wired.state.numel()) + 1
+        return int(self._wired.state.numel()) + 2
 
     @cached_property
     def _start(self) -> BatchFunction:

@@ -1,5 +1,7 @@
 """Running a controller against the requirements, and saying why a run failed."""
 
+from copy import copy
+
 import casadi as ca
 import numpy as np
 
@@ -7,20 +9,21 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.batch import BatchFunction
 from kernelmpc.core.instructions import dense_function
 from kernelmpc.core.rounding import up
-from kernelmpc.simulation.cases import BOX, Cases
+from kernelmpc.model.schema import CostGap
+from kernelmpc.simulation.cases import BOX, SCENARIO, Cases
 from kernelmpc.simulation.records import Failure, Violation
 from kernelmpc.simulation.requirements import (
+    ACTIVITY,
     COST,
     DIVERGENCE,
     LIMITS,
-    TRACKING,
+    SETTLING,
     TRACKING_FACTOR,
     TRACKING_WINDOW,
     Judgement,
     Requirements,
 )
-from kernelmpc.simulation.sampling import later_unknowns
-from kernelmpc.simulation.simulate import Policy, Runs, Sensing, Simulator, along
+from kernelmpc.simulation.simulate import Policy, Runs, Simulator, along
 
 
 def violations(labels: list[str], starts: Array, worst: Array) -> dict[str, Violation]:
@@ -44,27 +47,30 @@ class Judge:
             dense_function("results", symbols, [requirements.results]), compiled=False
         )
 
+    def allowing(self, gap: CostGap) -> "Judge":
+        """The same, with another cost gap. Nothing has to be compiled again."""
+        other = copy(self)
+        other.requirements = self.requirements.allowing(gap)
+        return other
+
     def __call__(
-        self,
-        policy: Policy | Sensing,
-        cases: Cases,
-        fresh: Array | None = None,
-        record: int | None = 0,
+        self, policy: Policy, cases: Cases, unknowns: Array | None = None, record: int | None = 0
     ) -> tuple[Judgement, Runs]:
-        """Run the policy from the cases, for `Requirements.length` steps.
+        """Run the policy from the cases.
 
         Args:
-            fresh: the unknowns of the steps after `verify.steps`. Design data reuses its first.
+            unknowns: (cases, length, nw), for whole runs. By default they are the cases' own, for
+                as long as the longest case needs.
             record: how many steps of the runs to keep. None keeps all.
         """
-        steps, unknowns = self.requirements.verify.steps, cases.unknowns
-        if (cases.kind != BOX).any():
-            later = self.requirements.length - steps
-            later_draws = later_unknowns(self.problem.model, unknowns, later, fresh)
-            unknowns = np.concatenate([unknowns, later_draws], axis=1)
+        requirements = self.requirements
+        if unknowns is None:
+            length = requirements.lengths(cases).max(initial=1)
+            unknowns = requirements.unknowns(cases, max(int(length), record or 0))
+        steps = requirements.cost_steps(cases)
         runs = self._simulator.run(policy, cases.start, unknowns, steps=steps, record=record)
-        (results,) = self._results(runs.final, self.requirements.rows(cases))
-        return self.requirements.judgement(results), runs
+        (results,) = self._results(runs.final, requirements.rows(cases))
+        return requirements.judgement(results), runs
 
     def explain(self, judgement: Judgement, runs: Runs, cases: Cases, row: int) -> Failure:
         """Why the run in `row` failed. `runs` must hold all its steps."""
@@ -76,16 +82,38 @@ class Judge:
             failure = self._diverged(run)
         elif np.isnan(cases.mpc_cost[row]):
             failure = _failure("reference", "the MPC has no reference cost, since a solve failed")
+        elif excess[SETTLING] > 0:
+            failure = self._unlike(run, cases.mpc_error[row], late=False)
+        elif excess[ACTIVITY] > 0:
+            failure = self._too_busy(run, cases[[row]])
         elif excess[COST] > 0:
             gap = float(judgement.gap[row])
             allowance = float(self.requirements.allowance(cases.mpc_cost[row]))
             text = f"the cost gap is {up(gap)}, which is {up(gap - allowance)} above the allowance"
             failure = _failure("cost_gap", f"{text} of {allowance:.4g}", excess=gap - allowance)
         else:
-            failure = self._unlike(run, cases.mpc_error[row], late=bool(excess[TRACKING] > 0))
+            failure = self._unlike(run, cases.mpc_error[row], late=True)
         start, kind = cases.start[row], "state" if cases.kind[row] == BOX else "start"
         text = f"{failure.text}, from the {kind} {model.show(start)}"
+        names = [name for name, held in zip(model.unknowns, model.held, strict=True) if held]
+        constants = dict(zip(names, cases.unknowns[row, 0, model.held].tolist(), strict=True))
+        if cases.kind[row] == SCENARIO:
+            text = (
+                f"{failure.text}, in the scenario {list(model.spec.scenarios)[cases.scenario[row]]}"
+            )
+        elif constants:
+            text += f", with {', '.join(f'{name} = {v:.4g}' for name, v in constants.items())}"
         return failure.updated(start=start.tolist(), text=text)
+
+    def _too_busy(self, run: Runs, case: Cases) -> Failure:
+        travel, allowed = run.travel[0], self.requirements.allowed_travel(case)[0]
+        i = int((travel / allowed).argmax())
+        name = self.problem.model.inputs[i]
+        text = (
+            f"{name} is far busier than under the MPC: its moves add up to {travel[i]:.3g}, "
+            f"where {allowed[i]:.3g} is allowed"
+        )
+        return _failure("activity", text, limit=name)
 
     def _broken_limit(self, run: Runs, broken: Array) -> Failure:
         step, index = map(int, np.argwhere(broken)[0])
@@ -102,12 +130,12 @@ class Judge:
 
     def _unlike(self, run: Runs, mpc_error: Array, *, late: bool) -> Failure:
         """A run that is further from its target than the MPC's, or does not settle."""
-        settling, steps = self.requirements.settling, self.requirements.verify.steps
+        settling, steps = self.requirements.settling, self.requirements.steps
         assert settling is not None
         if late:
             names = [output.name for output in self.problem.outputs]
             mpc_error = mpc_error[[names.index(name) for name in settling.names]]
-            first = steps - max(int(TRACKING_WINDOW * steps), 1) + 1
+            first = steps - max(int(TRACKING_WINDOW * self.requirements.verify.steps), 1) + 1
             window = run.states[first : steps + 1, 0]
             own = np.abs(along(self.problem, settling.lags(self.problem), window)).max(0)
             share = own / (settling.radius + TRACKING_FACTOR * mpc_error)

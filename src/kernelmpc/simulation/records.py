@@ -37,7 +37,8 @@ class Failure(Record):
     """Why a run failed.
 
     Attributes:
-        requirement: `constraint`, `finite`, `reference`, `cost_gap`, `tracking` or `settling`.
+        requirement: `constraint`, `finite`, `reference`, `settling`, `activity`, `cost_gap` or
+            `tracking`.
         excess: by how much, where that is a number.
         limit: the label of the constraint, or the name of the output, that is to blame.
     """
@@ -72,7 +73,35 @@ class Safety(Record):
     diverged: int
     worst: dict[str, Violation]
     steps: int
-    argument_range: list[tuple[float, float]]
+    argument_range: list[tuple[float, float]] = []
+
+
+class Between(Record):
+    """A look at so many `instants` within each step, in `runs` that keep the limits at the samples.
+
+    Attributes:
+        worst: for each limit that broke there, by its label.
+    """
+
+    runs: int
+    instants: int
+    worst: dict[str, Violation]
+
+
+class Allowance(Record):
+    """A run may cost `absolute + relative × |MPC's cost|` more than the MPC's."""
+
+    absolute: float
+    relative: float
+
+
+class ScenarioRun(Record):
+    """One of the file's `scenarios` on the bench. `mpc_cost` is None without a good MPC run."""
+
+    steps: int
+    cost: float | None
+    mpc_cost: float | None
+    failure: Failure | None
 
 
 class Gap(Record):
@@ -85,7 +114,9 @@ class Claim(Record):
 
     Attributes:
         name: `trajectories`, or `boxes` for the paper's second claim.
+        uncompared: the samples without a good run of the MPC, whose cost is not compared.
         worst_start: where the cost gap is largest.
+        travel, mpc_travel: the mean over the compared runs of the sum of each input's moves.
         final_error: the largest distance of each argument from its target after `verify.steps`.
         settled_error: that of each settled output over the hold.
         soft_excess, soft_steps: how far and for how many steps a run left each soft bound.
@@ -110,6 +141,9 @@ class Claim(Record):
     infeasible_states_redrawn: int
     solver: dict[str, int]
     mpc_violations: dict[str, Violation] = {}
+    uncompared: int = 0
+    travel: list[float] = []
+    mpc_travel: list[float] = []
 
 
 class Outcome(Record):
@@ -117,17 +151,28 @@ class Outcome(Record):
 
     Attributes:
         samples, allowed_failures: at which the last test of performance ended.
-        c_source: the hash of the C that ran, or None without a compiler.
+        allowance: the cost gap that was tested.
+        c_source, c_step: the hashes of the C that ran, or None without a compiler.
+        long_safety: of runs that last until all is at rest, if those of `safety` do not.
+        moving: the limits and outputs that came to no rest in the longest runs.
+        corners: the limits that long runs from the corners of the ranges broke.
         claims: empty unless every claim passed, that of safety included.
         failure_rate: of the claim that failed, among the samples that had run by then.
     """
 
     number: int
-    samples: int
-    allowed_failures: int
-    c_source: str | None
+    samples: int = 0
+    allowed_failures: int = 0
+    allowance: Allowance | None = None
+    c_source: str | None = None
+    c_step: str | None = None
+    scenarios: dict[str, ScenarioRun] = {}
     claims: list[Claim] = []
     safety: Safety | None = None
+    long_safety: Safety | None = None
+    moving: list[str] = []
+    corners: dict[str, Violation] = {}
+    between: Between | None = None
     failure: Failure | None = None
     failure_rate: float = 0
 

@@ -74,14 +74,32 @@ class Stream:
         return np.random.Generator(bits).random((len(samples), 4 * blocks))[:, :width]
 
 
+def _ramps(unit: Array, lots: Array) -> Array:
+    """Turn half of the random walks into ramps, whose slope changes twice in a run.
+
+    Args:
+        unit: (samples, steps, parameters), each step's drift as a share of its range.
+        lots: (samples, parameters, 3), uniform.
+    """
+    steps = np.arange(unit.shape[1])[:, None]
+    turns = (lots[:, None, :, 1:] * len(steps)).astype(int)
+    since = np.where(turns <= steps[..., None], turns, 0).max(-1)
+    # The full rate is the hardest, so it gets a share of its own.
+    slopes = np.clip(1.5 * np.take_along_axis(unit, since, axis=1) - 0.25, 0, 1)
+    return np.where(lots[:, None, :, 0] < 0.5, unit, slopes)
+
+
 def draw_unknowns(model: Model, steps: int, stream: Stream, samples: range) -> Array:
-    """w for each sample and step: disturbances drawn anew, uncertain constants held."""
+    """w (samples, steps, nw): disturbances drawn anew at each step, uncertain constants held."""
     changing, held = int((~model.held).sum()), int(model.held.sum())
     unit = np.empty((len(samples), steps, changing + held))
     if changing + held:
         numbers = stream.child("unknowns").uniform(samples, held + steps * changing)
         unit[..., ~model.held] = numbers[:, held:].reshape(len(samples), steps, changing)
         unit[..., model.held] = numbers[:, None, :held]
+    if drifts := [i for i, name in enumerate(model.unknowns) if name.startswith("drift of ")]:
+        lots = stream.child("ramps").uniform(samples, 3 * len(drifts))
+        unit[..., drifts] = _ramps(unit[..., drifts], lots.reshape(-1, len(drifts), 3))
     return model.unknown_ranges[:, 0] + unit * np.ptp(model.unknown_ranges, axis=1)
 
 
@@ -89,11 +107,31 @@ def nominal_unknowns(model: Model, steps: int, rows: int) -> Array:
     return np.tile(model.nominal_w, (rows, steps, 1))
 
 
-def later_unknowns(model: Model, first: Array, steps: int, fresh: Array | None = None) -> Array:
-    """w for `steps` steps after those of `first`. Constants stay, and the parameters stop.
+def at_ends(model: Model, unknowns: Array) -> Array:
+    """The same draws, with each uncertain constant moved to the nearer end of its range."""
+    low, high = model.unknown_ranges.T
+    return np.where(model.held, np.where(unknowns < (low + high) / 2, low, high), unknowns)
+
+
+def extended(
+    model: Model, first: Array, length: int, fresh: tuple[Stream, range] | None = None
+) -> Array:
+    """w for runs of `length` steps that begin with `first`. Constants stay, and parameters stop.
 
     Args:
-        fresh: new draws. Design data has none, and meets its first ones again.
+        fresh: the stream and the samples for the later disturbances and noise. Design data has
+            none, and meets its first ones again.
     """
+    if (more := length - first.shape[1]) <= 0:
+        return first[:, :length]
+    if fresh and not (model.held | model.shifting).all():
+        later = draw_unknowns(model, more, fresh[0].child("later"), fresh[1])
+    else:
+        later = first[:, np.arange(more) % first.shape[1]]
+    later = np.where(model.shifting, model.nominal_w, np.where(model.held, first[:, :1], later))
+    return np.concatenate([first, later], axis=1)
+
+
+def later_unknowns(model: Model, first: Array, steps: int, fresh: Array | None = None) -> Array:
     later = first[:, np.arange(steps) % first.shape[1]] if fresh is None else fresh
     return np.where(model.shifting, model.nominal_w, np.where(model.held, first[:, :1], later))

@@ -1,6 +1,6 @@
 """What it means for a run to settle. The judge, the design and NAME_admits share this."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 import numpy as np
@@ -13,7 +13,7 @@ from kernelmpc.model.problem import Output, Problem
 from kernelmpc.model.schema import Design
 from kernelmpc.simulation.simulate import along
 
-# Shares of an output's scale: the narrowest band, and the offset that `design.pin: false` allows.
+# Shares of an output's scale: the narrowest band, and the largest offset that is no failure.
 BAND, OFFSET = 0.01, 0.2
 
 
@@ -37,6 +37,7 @@ class Settling:
     Attributes:
         names: the outputs that the MPC settles. The arrays are in this order.
         centre: where the MPC rests, or NaN for an output with a target.
+        stated: the outputs whose radius is the file's own `tolerance`.
     """
 
     steps: int
@@ -46,10 +47,14 @@ class Settling:
     band: Array
     radius: Array
     scale: Array
+    stated: list[str] = field(default_factory=list)
 
     def for_design(self, design: Design) -> "Settling":
-        """A file that turns the pin off, as the paper's recipe does, accepts a steady offset."""
-        return self if design.pin else replace(self, radius=self.radius + OFFSET * self.scale)
+        """The paper's recipe neither pins nor refines, so nothing can remove its steady offset."""
+        if design.pin or design.refine:
+            return self
+        offset = np.where(np.isin(self.names, self.stated), 0, OFFSET * self.scale)
+        return replace(self, radius=self.radius + offset)
 
     def errors(self, problem: Problem) -> ca.SX:
         """The vector of the outputs' errors, in z."""

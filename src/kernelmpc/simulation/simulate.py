@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol, runtime_checkable
 
 import casadi as ca
 import numpy as np
@@ -16,6 +17,16 @@ from kernelmpc.simulation.closed_loop import ClosedLoop
 
 # From the law's arguments (batch, nz) to the inputs (batch, nu).
 Policy = Callable[[Array], Array]
+
+
+@runtime_checkable
+class Firmware(Protocol):
+    """A policy for `ClosedLoop.round_firmware`: from the readings to the applied inputs."""
+
+    def __call__(self, readings: Array, /) -> Array: ...
+
+    def argument(self) -> Array:
+        """(batch, nz): what the law was last called with."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +84,11 @@ class Runs:
         return self._constraints[..., : len(self.problem.model.limits)]
 
     @property
+    def travel(self) -> Array:
+        """(batch, nu): the sum of the sizes of each input's moves."""
+        return np.asarray(np.abs(np.diff(self.inputs, axis=0)).sum(0))
+
+    @property
     def soft(self) -> Array:
         """`limits` for the soft bounds."""
         return self._constraints[..., len(self.problem.model.limits) :]
@@ -87,7 +103,11 @@ def along(problem: Problem, value: ca.SX, z: Array, u: Array | None = None) -> A
 
 
 class Simulator:
-    """A closed loop under a policy. Threads may share one."""
+    """A closed loop under a policy. Threads may share one.
+
+    Attributes:
+        is_direct: whether the policy is given the truth, and its input is applied as it is.
+    """
 
     def __init__(self, problem: Problem, loop: ClosedLoop | None = None) -> None:
         self.problem, self.loop = problem, loop or ClosedLoop.round_law(problem)
@@ -98,8 +118,9 @@ class Simulator:
         self._measure = BatchFunction(dense_function("limits", [model.z, model.u], [g]))
         self._sense = None
         if loop.seen.shape != loop.truth.shape or not ca.is_equal(loop.seen, loop.truth):
-            sensed = [loop.signals["readings"], loop.seen]
+            sensed = [loop.signals["readings"], loop.seen][loop.given == "readings" :]
             self._sense = BatchFunction(dense_function("sense", [loop.state, model.w], sensed))
+        self.is_direct = not self._sense and ca.is_equal(loop.applied, model.u)
 
     @cached_property
     def _on_model(self) -> "Simulator":
@@ -111,7 +132,7 @@ class Simulator:
         starts: Array,
         unknowns: Array,
         *,
-        steps: int | None = None,
+        steps: int | Array | None = None,
         record: int | None = None,
         exact: bool = False,
     ) -> Runs:
@@ -128,16 +149,19 @@ class Simulator:
         record = length if record is None else record
         states = np.empty((record + 1, batch, model.nz))
         inputs = np.empty((record, batch, model.nu))
-        seen = np.empty((record, batch, model.nz)) if self._sense else states[:-1]
+        own = policy.argument if record and isinstance(policy, Firmware) else None
+        seen = np.empty((record, batch, model.nz)) if self._sense or own else states[:-1]
         state, truth = self.loop.initial(starts, unknowns, length if steps is None else steps)
         states[0] = truth
         with np.errstate(all="ignore"):
             for k, w in enumerate(unknowns.transpose(1, 0, 2)):
-                y, z = self._sense(state, w) if self._sense else (truth, truth)
-                u = policy.step(y) if isinstance(policy, Sensing) else policy(z)
+                w = np.ascontiguousarray(w)
+                sensed = self._sense(state, w) if self._sense else [truth]
+                z = sensed[-1]
+                u = policy.step(sensed[0]) if isinstance(policy, Sensing) else policy(z)
                 state, truth, applied = self._step(state, u, w)
                 if k < record:
-                    seen[k], inputs[k], states[k + 1] = z, applied, truth
+                    seen[k], inputs[k], states[k + 1] = own() if own else z, applied, truth
         cost = state[:, self.loop.cost_index]
         finite = np.isfinite(cost) & np.isfinite(states[-1]).all(1)
         cost = np.where(finite, cost, np.nan)
