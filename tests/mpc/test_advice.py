@@ -19,7 +19,7 @@ TWO = {"plant__next__y": "0.5*y + x", "states__y": {"initial": 0}}
 CASES = {
     "no equilibrium": (
         TWO | {"states__x__target": 1},
-        r"states.\w.target: the target is no equilibrium",
+        r"states.\w.target: no equilibrium was found",
         {"Correct the targets": {"states__y__target": 2}, "free": {"states__y__target": "free"}},
     ),
     "beyond a limit": (
@@ -67,7 +67,7 @@ CASES = {
     ),
     "no cheapest steady state": (
         ELLIPSOID | {"mpc__stage_cost": "-x", "plant__next__x": "x + u"},
-        "mpc.stage_cost: no steady state minimises",
+        "mpc.stage_cost: no steady state was found",
         {"remove mpc.terminal": {"mpc__terminal": None}},
     ),
     "too sharp": (

@@ -8,7 +8,7 @@ import pytest
 from helpers import checked
 
 from kernelmpc import KernelMpcError
-from kernelmpc.core import compiler
+from kernelmpc.core import cache
 from kernelmpc.mpc import terminal as terminal_module
 from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.terminal_scheduling import Quantity, fit, parameter_nodes
@@ -142,7 +142,7 @@ def test_a_schedule_keeps_only_the_terms_that_it_needs():
 def test_ingredients_are_computed_once_and_again_after_any_change_or_damage(tmp_path, monkeypatch):
     calls, compute = [], terminal_module._compute
     monkeypatch.setattr(terminal_module, "_compute", lambda *a: calls.append(a) or compute(*a))
-    monkeypatch.setattr(compiler, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
 
     def terminal(**changes):
         return checked(tmp_path, mpc__terminal="ellipsoid", **changes).problem.terminal
@@ -150,7 +150,7 @@ def test_ingredients_are_computed_once_and_again_after_any_change_or_damage(tmp_
     first, second = terminal(), terminal(seed=3)
     np.testing.assert_equal(asdict(second), asdict(first))
     assert len(calls) == 1
-    (stored,) = tmp_path.glob("*.json")
+    (stored,) = tmp_path.glob("*.pickle")
     stored.write_bytes(stored.read_bytes()[:200])
     assert terminal().alpha == first.alpha != terminal(states__x__weight=11).alpha
     assert len(calls) == 3

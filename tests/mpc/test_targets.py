@@ -37,7 +37,7 @@ def without_compiling(monkeypatch):
     """The target needs neither the multistart nor the trial of the terminal set."""
     monkeypatch.setattr(terminal, "_with_multistart", lambda problem: problem.terminal)
     monkeypatch.setattr(terminal, "doubtful_starts", lambda _: ([], 0))
-    monkeypatch.setattr(terminal, "remembered", lambda f, *a: (f(*a, notes := []), notes))
+    monkeypatch.setattr(terminal, "remembered", lambda _, compute: compute())
 
 
 def plant(name, folder=ROOT / "benchmarks/plants"):
@@ -160,7 +160,7 @@ def test_a_tank_that_would_run_dry_keeps_its_pump_on(tmp_path):
     p, state, _, drift = random_targets(result.problem, 200)
     np.testing.assert_allclose(state[:, :1], np.maximum(p, 0.1**2), atol=1e-3)
     assert drift < 1e-3
-    assert "5% of each input's range" in result.file.notices[0]
+    assert "pump >= 0, so targets keep 5%" in result.file.notices[0]
 
 
 def test_an_absolute_error_gives_up_the_set_point_that_costs_least(tmp_path):

@@ -44,6 +44,7 @@ class Terminal:
         multistart: further guesses (count, horizon, nu), as `guesses.rollout` takes them.
         determined: (nx + nu,), the states and inputs whose target is unique.
         nearest: whether a set-point that cannot be reached gives the nearest one that can.
+        pull: (nu,), weights that the MPC adds to keep spare inputs at their cheapest.
         touched: the labels of the limits on which the target lies.
         sources: where the target comes from, for each state or output that the user cares about.
     """
@@ -64,6 +65,7 @@ class Terminal:
     error: float = 0
     determined: Array = field(default_factory=lambda: np.ones(0, bool))
     nearest: bool = False
+    pull: Array = field(default_factory=lambda: np.zeros(0))
     touched: tuple[str, ...] = ()
     sources: dict[str, Source] = field(default_factory=dict)
 
@@ -162,6 +164,11 @@ def smooth_cost(model: Model, origin: ca.SX, offset: ca.SX) -> ca.SX:
     return cost
 
 
+def pull_cost(model: Model, offset: ca.SX, pull: Array) -> ca.SX:
+    """What `Terminal.pull` adds to the MPC's cost, for the target input `offset`."""
+    return ca.dot(ca.SX(pull), (model.u - offset) ** 2) if pull.any() else ca.SX(0)
+
+
 @dataclass(frozen=True)
 class Problem:
     """Expressions here are in the model's symbols and the user's units."""
@@ -192,13 +199,15 @@ class Problem:
 
     @cached_property
     def smooth_cost(self) -> ca.SX:
-        return smooth_cost(self.model, self.origin, self.offset)
+        """The MPC's stage cost, without the price of soft bounds."""
+        pull = pull_cost(self.model, self.offset, self.terminal.pull)
+        return smooth_cost(self.model, self.origin, self.offset) + pull
 
     @cached_property
     def stage_cost(self) -> ca.SX:
-        """What a step of any controller costs, with the price of soft bounds."""
+        """What a step of any controller costs by the file, with the price of soft bounds."""
         prices = (limit.price * ca.fmax(limit.g, 0) for limit in self.model.soft_limits)
-        return sum(prices, self.smooth_cost)
+        return sum(prices, smooth_cost(self.model, self.origin, self.offset))
 
     @cached_property
     def outputs(self) -> list[Output]:

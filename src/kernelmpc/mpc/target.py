@@ -5,6 +5,8 @@ The target is the first of these that applies:
 1. the steady state of least cost, if a free-form cost is all that the file gives;
 2. the equilibrium at the file's targets;
 3. the steady state within the limits that is nearest to them.
+
+Where that leaves a choice, it takes the cheapest inputs that keep the limits.
 """
 
 from dataclasses import replace
@@ -16,16 +18,19 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import broken_target
-from kernelmpc.model.set_points import SetPoints
+from kernelmpc.model.set_points import FREE, SetPoints
 from kernelmpc.model.shape import has_kinks
-from kernelmpc.mpc.steady_states import SteadyStates
-from kernelmpc.mpc.target_equilibria import equilibria, no_equilibrium
-from kernelmpc.mpc.target_optimum import Optimiser, Program
+from kernelmpc.mpc.target_equations import SteadyStates
 from kernelmpc.mpc.target_resting import Resting, against_limits, has_slope, reference_point
+from kernelmpc.mpc.target_search import EXACT, Program
+from kernelmpc.mpc.target_solver import Minima
+from kernelmpc.mpc.target_step import Optimum
 from kernelmpc.mpc.terminal_scheduling import trial_parameters
 
 # By this factor one set-point can take priority over the others.
 _PRIORITY = 100
+# A target counts as rounded if it moves by less than these shares of its reach or of its value.
+_ROUNDING_OF_REACH, _ROUNDING_OF_VALUE = 0.05, 0.002
 
 NO_TARGET = (
     "No target could be derived from the cost, so the law holds none. If the plant should come to "
@@ -39,25 +44,49 @@ def _distance(steady: SteadyStates, weights: Array) -> ca.SX:
     return ca.sumsqr((steady.v - asked.wanted) * np.sqrt(weights * asked.given))
 
 
-def _cheapest(steady: SteadyStates, p: Array) -> Resting | None:
+def _minimised(program: Program, p: Array) -> Resting | None:
+    """The targets that a program gives. None if it has no minimum in mid-range."""
+    steady, enough = program.steady, EXACT if program.least_squares else -np.inf
+    found = program.over(steady.guess(p[:1])[0], p, enough)
+    if np.isinf(found.cost[0]):
+        return None
+    return against_limits(steady, p, found.v, Optimum(program, found, p))
+
+
+def _with_cheapest_inputs(resting: Resting, held: Array) -> Resting:
+    """Of the steady states that agree in the entries `held`, the cheapest within the limits."""
+    steady, p, optimum = resting.steady, resting.p, resting.optimum
+    spare = optimum and optimum.leaves_inputs_free(held)
+    if not (rows := ~np.isnan(resting.v[:, 0]) & (spare or ~resting.kept)).any():
+        return resting
+    program = Program(steady, steady.effort, True, held)
+    found = program.search(np.where(rows[:, None], resting.v, np.nan), p)
+    if not (solved := np.isfinite(found.cost)).any():
+        return resting
+    resting = against_limits(steady, p, np.where(solved[:, None], found.v, resting.v), optimum)
+    if not spare:
+        return resting
+    # Beyond the limits there is no cheapest steady state to follow.
+    return replace(resting, cheapest=Optimum(program, found, p), near=resting.kept)
+
+
+def _least_cost(steady: SteadyStates, p: Array) -> Resting | None:
     """What the stage cost leaves open, the terminal cost decides."""
-    model = steady.model
-    objective = steady.stage_cost
-    optimiser = Optimiser(steady, objective, least_squares=False)
-    program = optimiser.at(p[0])
-    if model.terminal_cost is not None and not (program and program.determined.all()):
-        objective = model.spec.mpc.horizon * objective + steady.at_rest(model.terminal_cost)
-        optimiser = Optimiser(steady, objective, least_squares=False)
-        program = optimiser.at(p[0])
-    if program is None:
+    model, cost, none = steady.model, steady.stage_cost, np.zeros(steady.size, bool)
+    resting = _minimised(Program(steady, cost, False, none), p)
+    if model.terminal_cost is not None and not (resting and resting.determined.all()):
+        cost = model.spec.mpc.horizon * cost + steady.at_rest(model.terminal_cost)
+        resting = _minimised(Program(steady, cost, False, none), p)
+    if resting is None or np.isnan(resting.v[: len(steady.nodes)]).any():
         return None
-    program, v = optimiser.over(program, p)
-    if np.isnan(v[: len(steady.nodes)]).any():
-        return None
-    resting = against_limits(steady, p, v, program)
+    resting = _with_cheapest_inputs(resting, _used(steady, cost))
     # A cost that has a slope only where a limit stops it is one of set-points, and not economic.
     sloped = resting.sloped[resting.kept]
     return replace(resting, nearest=bool(resting.touched and sloped.any() and not sloped.all()))
+
+
+def _used(steady: SteadyStates, objective: ca.SX) -> Array:
+    return np.array(ca.which_depends(objective, steady.v, 1, False), bool)
 
 
 def _nearest(given: Resting) -> Resting | None:
@@ -71,35 +100,61 @@ def _nearest(given: Resting) -> Resting | None:
     if has_kinks(cost):
         # An absolute error gives up one set-point whole, where a square would share the loss.
         first = np.eye(steady.size)[asked.given & asked.cared] * (_PRIORITY - 1) + 1
-        objectives += [_distance(steady, weights * factors) for factors in first]
+        objectives += [_distance(steady, weights * factors) for factors in first if len(first) > 1]
     elif not (cost.is_constant() or has_slope(steady, given.v, p).any()):
         objectives = [cost]
 
     best, least = None, np.inf
     for objective in objectives:
-        optimiser = Optimiser(steady, objective, least_squares=True)
-        # Of many equilibria at the same set-points, the one with the least inputs is known.
-        known = given.program and given.kept[0] and replace(given.program, objective=objective)
-        if program := known or optimiser.at(p[0]):
-            # A load can take any input to its bound.
-            inputs = np.array([limit.kind == "input" for limit in steady.limits], bool)
-            watched = program.watched | (inputs & bool(len(steady.model.loads)))
-            program, v = optimiser.over(replace(program, watched=watched), p)
-            if (mean := float(np.nanmean(steady.function(cost)(v, p)[0]))) < least:
-                best, least = against_limits(steady, p, v, program), mean
-    return best and replace(best, nearest=True)
+        found = _minimised(Program(steady, objective, True, np.zeros(steady.size, bool)), p)
+        if found and (mean := float(np.nanmean(steady.function(cost)(found.v, p)[0]))) < least:
+            best, least = found, mean
+    return best and replace(_with_cheapest_inputs(best, _used(steady, objectives[0])), nearest=True)
+
+
+def _rounding(steady: SteadyStates, wanted: Array) -> Array:
+    """How far each entry of an equilibrium may lie from a target that was merely rounded."""
+    room = np.maximum(_ROUNDING_OF_REACH * steady.reach(wanted), _ROUNDING_OF_VALUE * abs(wanted))
+    return np.where(steady.set_points.given, room, np.inf)
+
+
+def _closest(steady: SteadyStates, p: Array) -> tuple[Program, Minima]:
+    """The equilibria that are closest to the file's targets, whatever the limits say."""
+    asked, wanted = steady.set_points, steady.guess(p[:1], least_inputs=True)[0]
+    distance = _distance(steady, _rounding(steady, wanted) ** -2)
+    program = Program(steady, distance, True, np.zeros(steady.size, bool), limited=False)
+    # A state that nobody speaks of rests at 0, if it may rest anywhere.
+    unnamed = ~(asked.given | asked.stated) & (np.arange(steady.size) < steady.model.nx)
+    return program, program.over(np.where(unnamed, 0, wanted), p, EXACT, EXACT)
 
 
 def _at_given_targets(steady: SteadyStates, p: Array) -> Resting:
-    v = equilibria(steady, p)
-    resting = against_limits(steady, p, v, None)
-    if not np.isfinite(v).any():
-        return resting
-    row = np.argmax(resting.kept if resting.kept.any() else np.isfinite(v[:, 0]))
-    unwatched = np.zeros(len(steady.limits), bool)
-    distance = _distance(steady, steady.reach(v[row]) ** -2)
-    program = Program(steady, distance, True, v[row], p[row], unwatched, unwatched)
-    return replace(resting, program=program)
+    (program, found), wanted = _closest(steady, p), steady.guess(p, least_inputs=True)
+    miss = np.abs(found.v - wanted)
+    far = ~np.all(miss <= _rounding(steady, wanted), axis=1)
+    found.v[:] = np.where(miss < 1e-9 * steady.reach(wanted), wanted, found.v)
+    found.v[far], found.cost[far] = np.nan, np.inf
+    resting = against_limits(steady, p, found.v, None if far.all() else Optimum(program, found, p))
+    return _with_cheapest_inputs(resting, steady.set_points.given)
+
+
+def _none_found(steady: SteadyStates, p: Array, missing: Array) -> ProblemError:
+    """The refusal of the targets, for which the rows `missing` of p have no equilibrium."""
+    asked, first = steady.set_points, p[missing][:1]
+    wanted, found = steady.guess(first, least_inputs=True), _closest(steady, first)[1].v[0]
+    if np.isfinite(found).all():
+        worst = int(np.argmax(np.abs(found - wanted) / _rounding(steady, wanted)))
+        hint = f"The nearest that was found is {steady.show(found, np.ones(steady.size))}"
+    else:
+        drift = steady.linearise(wanted, first)[0][0, : steady.model.nx, 0]
+        worst = int(np.nan_to_num(np.abs(drift) / steady.scale[: len(drift)], nan=np.inf).argmax())
+        hint = f"There {asked.names[worst]} changes by {drift[worst]:.3g} in a step"
+    return ProblemError(
+        asked.keys[worst],
+        f"no equilibrium was found at the target{steady.where(first[0])}, from many starts. "
+        f"{hint}. Correct the targets (a weighted state's default is 0), or write "
+        f"'target: {FREE}' to solve for one.",
+    )
 
 
 def _broken(resting: Resting) -> ProblemError:
@@ -147,7 +202,7 @@ def _from_targets(steady: SteadyStates, p: Array, starts: str, notices: list[str
     missing = np.isnan(given.v[:, 0])
     broken = ~given.kept & ~missing
     if missing.any() and choice == "none" and not model.outputs:
-        notices.append("The target is no equilibrium, so the law does not hold it exactly.")
+        notices.append("No equilibrium was found at the target, so the law need not hold it.")
         return reference_point(steady, p, least_inputs=True)
     # A target that no parameter value can reach is more likely a slip than a wish.
     gives_way = model.outputs or (given.kept.any() and (starts == "all" or len(model.loads)))
@@ -157,7 +212,7 @@ def _from_targets(steady: SteadyStates, p: Array, starts: str, notices: list[str
         notices += _nearest_notices(given, nearest)
         return nearest
     if missing.any() and (choice or nearest or not broken.any()):
-        raise no_equilibrium(steady, p[missing][:1])
+        raise _none_found(steady, p, missing)
     if given.kept.any():
         notices += _moved_notices(given)
         return given
@@ -167,7 +222,9 @@ def _from_targets(steady: SteadyStates, p: Array, starts: str, notices: list[str
     return replace(given, kept=~missing, near=~missing, beyond=given.touched[0])
 
 
-def find_resting(model: Model, starts: str, notices: list[str], reserve: float = 0) -> Resting:
+def find_resting(
+    model: Model, starts: str, notices: list[str], reserve: Array | None = None
+) -> Resting:
     """The target at the nodes, and at many more parameter values.
 
     Args:
@@ -191,10 +248,10 @@ def find_resting(model: Model, starts: str, notices: list[str], reserve: float =
         # The default target of a state that is not in the cost was nobody's wish.
         steady = SteadyStates(model, SetPoints(model, cared_only=True), reserve)
         return _from_targets(steady, p, starts, notices)
-    if resting := _cheapest(steady, p):
+    if resting := _least_cost(steady, p):
         return resting
     if steady.model.spec.mpc.terminal == "ellipsoid":
-        cause = "no steady state minimises this cost. A terminal set needs one"
+        cause = "no steady state was found that minimises this cost. A terminal set needs one"
         raise ProblemError(("mpc", "stage_cost"), f"{cause}, so remove mpc.terminal.")
     notices.append(NO_TARGET)
     return reference_point(steady, p)

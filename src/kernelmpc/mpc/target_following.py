@@ -31,17 +31,25 @@ class Followed:
 
     Attributes:
         error: the largest that was found, as a share of the scales.
-        worst: the parameters at which it was.
+        worst: the row of the targets at which it was.
     """
 
     polynomial: Quantity
     added: ca.SX
     error: float
-    worst: Array
+    worst: int
 
 
 class TooSharp(ProblemError):
-    """No arithmetic that a controller can hold follows the targets."""
+    """No arithmetic that a controller can hold follows the targets, least of all in `row`."""
+
+    def __init__(self, resting: Resting, row: int) -> None:
+        super().__init__(
+            ("parameters",),
+            f"the steady state changes too sharply over these ranges for a controller to follow "
+            f"it, most of all{resting.steady.where(resting.p[row])}. Narrow the ranges.",
+        )
+        self.row = row
 
 
 class _Follower:
@@ -60,13 +68,17 @@ class _Follower:
 
     def _measured(self, quantity: Quantity, added: ca.SX, v: Array) -> Followed:
         """The outcome of a candidate whose targets at the rows of `self.p` are v."""
-        program, error = self.resting.program, np.abs(v - self.v) / self.scale
-        if program and not program.determined.all():
+        last, error = self.resting.cheapest or self.resting.optimum, np.abs(v - self.v) / self.scale
+        drift = np.abs(self.steady.scaled_drift(v, self.p, self.scale)[0])
+        if last and not last.determined.all():
             # Any equilibrium of a continuum will do.
-            drift = self.steady.scaled_drift(v, self.p, self.scale)[0]
-            error = np.c_[error[:, program.determined], np.abs(drift)]
+            error = np.c_[error[:, last.determined], drift]
+        if last:
+            # However near it is, a target outside the plant's domain is of no use.
+            error[np.isnan(drift).any(1)] = np.inf
         error = np.nan_to_num(error, nan=np.inf).max(1)
-        return Followed(quantity, added, float(error.max()), self.p[error.argmax()])
+        worst = int(np.flatnonzero(self.resting.near)[error.argmax()])
+        return Followed(quantity, added, float(error.max()), worst)
 
     def _own_targets(self, rows: Array, others: ca.SX) -> ca.SX:
         wanted = ca.substitute(self.steady.set_points.wanted, self.steady.p, self.held)
@@ -116,19 +128,27 @@ class _Follower:
         return tried
 
 
+def _step(resting: Resting) -> ca.SX | None:
+    """v after a step towards the set-points, and then one towards the cheapest inputs."""
+    first, second = resting.optimum, resting.cheapest
+    if second is None:
+        return first and first.step
+    if np.all(resting.exact | ~second.program.held):
+        return second.step
+    if first is None or first.step is None or second.step is None:
+        return None
+    return ca.substitute(second.step, resting.steady.v, first.step)
+
+
 def follow(resting: Resting, scale: Array) -> Followed:
     """The shortest arithmetic that follows the targets, with errors in units of `scale` (v,)."""
-    follower, program = _Follower(resting, scale), resting.program
+    follower = _Follower(resting, scale)
     tried = [follower.by_polynomial()]
     # A polynomial would round off the corners of a file's own target, or those that limits make.
-    rough = resting.nearest or not tried[0].added.is_zero()
-    if tried[0].error > (1e-9 if rough else _GOOD) and program and program.step:
-        tried += follower.by_newton(program.step[0])
+    rough = resting.nearest or resting.cheapest or not tried[0].added.is_zero()
+    if tried[0].error > (1e-9 if rough else _GOOD) and (step := _step(resting)) is not None:
+        tried += follower.by_newton(step)
     best = min(tried, key=lambda followed: followed.error)
     if best.error > _ACCEPTED:
-        raise TooSharp(
-            ("parameters",),
-            f"the steady state changes too sharply over these ranges for a controller to follow "
-            f"it, most of all{resting.steady.where(best.worst)}. Narrow the ranges.",
-        )
+        raise TooSharp(resting, best.worst)
     return best

@@ -7,8 +7,9 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
-from kernelmpc.mpc.steady_states import SteadyStates
-from kernelmpc.mpc.target_optimum import Program
+from kernelmpc.model.problem import smooth_cost
+from kernelmpc.mpc.target_equations import SteadyStates
+from kernelmpc.mpc.target_step import Optimum
 
 # A target is on a limit if it is within this share of the limit's size.
 _ON = 1e-6
@@ -16,6 +17,8 @@ _ON = 1e-6
 _NEAR = 0.1
 # The nodes that are added where some have no target, and those that a rough K and P take.
 _FURTHER, _FEW = 300, 100
+# The least weight of a spare input, as a share of the cost of the starts.
+_SLIGHT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,8 @@ class Resting:
     """The targets v (rows, states + inputs + outputs) at the parameters p (rows, parameters).
 
     Attributes:
-        program: what the targets minimise. None if they are no equilibria, but a mere reference.
+        optimum: what the targets minimise. None if they are no equilibria, but a mere reference.
+        cheapest: where that leaves inputs to spare, what those minimise.
         kept, near: the rows whose target keeps the limits, and those whose target nearly does.
         active: (rows, limits), the limits that each target lies on or beyond.
         nearest: some targets are not the file's, which cannot be reached.
@@ -33,10 +37,11 @@ class Resting:
     steady: SteadyStates
     p: Array
     v: Array
-    program: Program | None
+    optimum: Optimum | None
     kept: Array
     near: Array
     active: Array
+    cheapest: Optimum | None = None
     nearest: bool = False
     beyond: str = ""
 
@@ -60,10 +65,10 @@ class Resting:
     @cached_property
     def determined(self) -> Array:
         """The entries of v that are unique, be it only because a weight pulls them there."""
-        if self.program is None:
+        if self.optimum is None:
             return np.zeros(self.steady.size, bool)
         pulled = (self.steady.set_points.weights > 0) & (self.steady.model.stage_cost is None)
-        return self.program.determined | pulled
+        return self.optimum.determined | pulled
 
     @property
     def touched(self) -> tuple[str, ...]:
@@ -75,6 +80,26 @@ class Resting:
         v, wanted = self.v[self.near], self.steady.guess(self.p[self.near])
         same = np.abs(v - wanted) <= 1e-7 * self.steady.reach(wanted)
         return self.steady.set_points.given & same.all(0)
+
+    @cached_property
+    def pull(self) -> Array:
+        """A slight weight for each spare input that the file leaves without one.
+
+        A heater and a cooler that only pay for their moves would else stay on against each other.
+        """
+        steady, model = self.steady, self.steady.model
+        if not (self.cheapest and self.optimum and self.touched):
+            return np.zeros(model.nu)
+        (z,), (u,) = steady.split(self.v[self.kept][:1], self.p[self.kept][:1])
+        cost = smooth_cost(model, ca.SX(z), ca.SX(u))
+        weighted = ca.which_depends(steady.at_rest(cost), model.u, 1, False)
+        z_scale, u_scale = steady.scales(self.reach)
+        costs = ca.Function("cost", [model.z, model.u], [cost])(z[:, None] + np.diag(z_scale), u)
+        slight = _SLIGHT * np.nanmax(np.abs(costs.full())) / u_scale**2
+        moves = np.array([item.rate_weight or 0 for item in model.spec.inputs.values()])
+        # Against the weight on its moves, an input returns with this time constant in steps.
+        steps = max(model.spec.mpc.horizon / 4, 1)
+        return np.where(weighted, 0, np.maximum(slight, moves / steps**2))
 
     @cached_property
     def sloped(self) -> Array:
@@ -97,7 +122,7 @@ def has_slope(steady: SteadyStates, v: Array, p: Array) -> Array:
     return np.sum(np.abs(slope[..., 0]) * reach, axis=1) > 1e-3 * rise
 
 
-def against_limits(steady: SteadyStates, p: Array, v: Array, program: Program | None) -> Resting:
+def against_limits(steady: SteadyStates, p: Array, v: Array, optimum: Optimum | None) -> Resting:
     """The targets v, with how they stand to the limits. Rows that are NaN have no target."""
     excess, slopes = steady.function(steady.excess, ca.jacobian(steady.excess, steady.v))(v, p)
     found, excess = ~np.isnan(v[:, 0]), excess[..., 0]
@@ -106,4 +131,4 @@ def against_limits(steady: SteadyStates, p: Array, v: Array, program: Program | 
     # Rounding must not leave a target a hair beyond its bound.
     loads = steady.function(steady.loads)(v, p)[0][..., 0]
     v = np.where(kept[:, None], np.clip(v, *(ends + loads for ends in steady.bounds.T)), v)
-    return Resting(steady, p, v, program, kept, near, found[:, None] & (excess >= -_ON * sizes))
+    return Resting(steady, p, v, optimum, kept, near, found[:, None] & (excess >= -_ON * sizes))

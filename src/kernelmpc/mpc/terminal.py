@@ -10,6 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from kernelmpc.core import compiler
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.cache import remembered
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Problem, Terminal
 from kernelmpc.model.shape import has_kinks
@@ -20,17 +22,14 @@ from kernelmpc.mpc.target import NO_TARGET, find_resting
 from kernelmpc.mpc.target_following import TooSharp
 from kernelmpc.mpc.target_resting import Resting, reference_point
 from kernelmpc.mpc.terminal_assembly import assemble
-from kernelmpc.mpc.terminal_cache import remembered
+from kernelmpc.mpc.terminal_cache import cache_key
 from kernelmpc.mpc.terminal_level import NoTerminalSet, terminal_level
 from kernelmpc.mpc.terminal_linearisation import Linearisation
 from kernelmpc.mpc.terminal_local_laws import local_laws
 from kernelmpc.mpc.terminal_reachable import doubtful_starts, holds_target, start_beyond_reach
 
+# Where the steady state is singular at an input's bound, targets keep this share of its range away.
 _RESERVE = 0.05
-_RESERVED = (
-    "The steady state changes too sharply where an input is at its lower bound, so targets keep "
-    f"{_RESERVE:.0%} of each input's range away from that."
-)
 
 
 def _held(
@@ -95,12 +94,12 @@ def _with_set_in_reach(problem: Problem, resting: Resting) -> Terminal:
 def _without_set(resting: Resting, notices: list[str]) -> tuple[Terminal, str]:
     """The target, K and P; and why the MPC should have no terminal set, if it should not."""
     steady, rows = resting.steady, resting.lqr_nodes
-    if resting.program is None:
+    if resting.optimum is None:
         return assemble(resting, None, "there is no equilibrium to hold"), ""
     if resting.beyond:
         return assemble(resting, None, f"the target lies beyond the limit {resting.beyond}"), ""
     targets = steady.split(resting.v[rows], resting.p[rows])
-    linear = Linearisation(steady.model, *targets, *steady.scales(resting.reach))
+    linear = Linearisation(steady.model, *targets, *steady.scales(resting.reach), resting.pull)
     laws, no_lqr = local_laws(resting, linear)
     terminal = assemble(resting, laws, no_lqr)
     # Where the file gives both the target and an LQR's cost, there is nothing to choose.
@@ -113,18 +112,32 @@ def _without_set(resting: Resting, notices: list[str]) -> tuple[Terminal, str]:
     return terminal, laws.no_set if laws else ""
 
 
+def _reserve(resting: Resting, row: int, notices: list[str]) -> Array:
+    """For each limit a further margin, which only the input bound nearest to a target gets."""
+    steady, reserve = resting.steady, np.zeros(len(resting.steady.limits))
+    widths = dict(zip(steady.model.inputs, 2 * steady.scale[steady.inputs], strict=True))
+    bounds = {i: widths[str(a.key[1])] for i, a in enumerate(steady.limits) if a.kind == "input"}
+    if bounds:
+        excess = steady.function(steady.excess)(resting.v[[row]], resting.p[[row]])[0].ravel()
+        i = max(bounds, key=lambda i: excess[i] / bounds[i])
+        reserve[i] = _RESERVE * bounds[i]
+        notices.append(
+            f"The steady state changes too sharply at the limit {steady.limits[i].label}, so "
+            f"targets keep {_RESERVE:.0%} of that input's range away from it."
+        )
+    return reserve
+
+
 def _followed(model: Model, starts: str, notices: list[str]) -> tuple[Resting, Terminal, str]:
     """The first target that a controller can follow, with what `_without_set` makes of it."""
     resting = find_resting(model, starts, remarks := list[str]())
     try:
         found = _without_set(resting, remarks)
-    except TooSharp:
+    except TooSharp as error:
         if resting.steady.set_points.from_cost and model.spec.mpc.terminal != "ellipsoid":
             resting, remarks = reference_point(resting.steady, resting.p), [NO_TARGET]
-        elif resting.nearest:
-            # Many a plant is singular where a flow stops, as a tank is when it is empty.
-            remarks = [_RESERVED]
-            resting = find_resting(model, starts, remarks, _RESERVE)
+        elif resting.nearest and (reserve := _reserve(resting, error.row, remarks := [])).any():
+            resting = find_resting(model, starts, remarks, reserve)
         else:
             raise
         found = _without_set(resting, remarks)
@@ -158,6 +171,9 @@ def compute_terminal(model: Model, notices: list[str], *, starts: str = "all") -
         notices: remarks for the user are appended here.
         starts: the file's `verify.starts`.
     """
-    terminal, remarks = remembered(_compute, model, starts)
+    found = list[str]()
+    terminal, remarks = remembered(
+        cache_key(model, starts), lambda: (_compute(model, starts, found), found)
+    )
     notices += remarks
     return terminal

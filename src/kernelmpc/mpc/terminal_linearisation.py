@@ -11,7 +11,7 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.batch import BatchFunction
 from kernelmpc.core.instructions import dense_function
 from kernelmpc.model.model import Model
-from kernelmpc.model.problem import smooth_cost
+from kernelmpc.model.problem import pull_cost, smooth_cost
 from kernelmpc.mpc.lqr import (
     NoLocalLaw,
     convexified,
@@ -45,14 +45,20 @@ class LocalLaws:
 
 
 class Linearisation:
-    """The derivatives at targets z (rows, nz) and u (rows, nu), in units of the two scales."""
+    """The derivatives at targets z (rows, nz) and u (rows, nu), in units of the two scales.
 
-    def __init__(self, model: Model, z: Array, u: Array, z_scale: Array, u_scale: Array) -> None:
+    `pull` is `Terminal.pull`.
+    """
+
+    def __init__(
+        self, model: Model, z: Array, u: Array, z_scale: Array, u_scale: Array, pull: Array
+    ) -> None:
         self.model, self.z, self.u, moving = model, z, u, model.moving.tolist()
         self.n, self.scale = len(moving), np.r_[z_scale[moving], u_scale]
         self._v = ca.vertcat(model.z[moving], model.u)
         self._target = ca.SX.sym("origin", model.nz), ca.SX.sym("offset", model.nu)
-        self._cost, self._costate = smooth_cost(model, *self._target), ca.SX.sym("costate", self.n)
+        self._cost = smooth_cost(model, *self._target) + pull_cost(model, self._target[1], pull)
+        self._costate = ca.SX.sym("costate", self.n)
         self._next = model.nominal_next[moving] / self.scale[: self.n]
         self.a, self.b = np.split(self._slopes(self._next), [self.n], axis=2)
         self.gradients, self.hessians = self._slopes(self._cost)[:, 0], self._curvatures(self._cost)

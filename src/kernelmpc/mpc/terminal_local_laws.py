@@ -38,7 +38,8 @@ def _lqr(resting: Resting, linear: Linearisation) -> LocalLaws:
     model, weights = linear.model, resting.steady.set_points.weights
     if model.spec.mpc.terminal == "ellipsoid":
         return linear.lqr(definite=True)
-    if resting.steady.set_points.from_cost and resting.sloped.any() and resting.touched:
+    needs_v = resting.steady.set_points.from_cost and model.terminal_cost is None
+    if needs_v and resting.sloped.any() and resting.touched:
         raise NoLocalLaw(f"the target lies on the limit {resting.touched[0]}")
     if model.outputs:
         return linear.output_lqr()

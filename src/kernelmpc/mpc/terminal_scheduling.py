@@ -52,13 +52,18 @@ def parameter_nodes(ranges: Array) -> Array:
     return ranges.mean(1) + unit * np.ptp(ranges, axis=1) / 2
 
 
+def latin_hypercube(count: int, dimensions: int, rng: np.random.Generator) -> Array:
+    """Points of the unit cube, with one in each of `count` slices along every axis."""
+    strata = rng.permuted(np.tile(np.arange(count)[:, None], dimensions), axis=0)
+    return (strata + rng.random(strata.shape)) / count
+
+
 def trial_parameters(ranges: Array) -> Array:
     """Values to test a fit at: corners, and a Latin hypercube, which misses no narrow band."""
     if not len(ranges):
         return np.zeros((0, 0))
-    rng = np.random.default_rng(1)
-    strata = rng.permuted(np.tile(np.arange(_TESTS)[:, None], len(ranges)), axis=0)
-    unit = np.r_[corners(len(ranges), 256), (strata + rng.random(strata.shape)) / _TESTS]
+    inner = latin_hypercube(_TESTS, len(ranges), np.random.default_rng(1))
+    unit = np.r_[corners(len(ranges), 256), inner]
     return ranges[:, 0] + unit * np.ptp(ranges, axis=1)
 
 

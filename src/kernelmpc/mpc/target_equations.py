@@ -1,6 +1,7 @@
 """The equations of the plant at rest, in the unknowns v = (states, inputs, outputs)."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -11,6 +12,7 @@ from kernelmpc.core.instructions import dense_function
 from kernelmpc.model.equations import column, input_span
 from kernelmpc.model.model import Model
 from kernelmpc.model.set_points import SetPoints
+from kernelmpc.model.shape import has_kinks
 from kernelmpc.mpc.terminal_scheduling import parameter_nodes
 
 
@@ -34,7 +36,7 @@ class SteadyStates:
 
     Args:
         model, set_points: the plant with its limits, and what the file asks of it.
-        reserve: the share of each input's range that a steady state leaves unused at its low end.
+        reserve: for each limit, a further margin that a steady state leaves unused.
 
     Attributes:
         drift: 0 at a steady state: the change of each state in a step, each output's error,
@@ -44,11 +46,12 @@ class SteadyStates:
         loads: (v,), what must be taken from v to give the controller's own inputs.
         bounds: (v, 2), the bounds less their margins.
         nodes: the parameters at which polynomials are fitted. The first row is mid-range.
+        ranges, scale: the parameters' ranges, and the `reach` of the targets in mid-range.
         linearise, wanted: batch functions of (v, p), for the drift with its Jacobian, and for the
             file's targets.
     """
 
-    def __init__(self, model: Model, set_points: SetPoints, reserve: float) -> None:
+    def __init__(self, model: Model, set_points: SetPoints, reserve: Array | None = None) -> None:
         self.model, self.set_points = model, set_points
         nx, nu, self.p = model.nx, model.nu, model.p
         values = column(output.value for output in model.outputs.values())
@@ -72,11 +75,7 @@ class SteadyStates:
         self._moved = [*range(nx), *range(nx + nu, self.size), *fixed, *tied]
         self.stage_cost = self.at_rest(ca.SX(0) if model.stage_cost is None else model.stage_cost)
         self.limits = model.limits + model.soft_limits
-        excess = model.at_rest(model.tightened(self.limits))
-        spare = reserve * np.nan_to_num(np.ptp(model.tight_inputs, axis=1), posinf=0)
-        for i, limit in enumerate(self.limits):
-            if limit.kind == "input":
-                excess[i] += ca.dot(ca.fmax(-ca.gradient(limit.g, model.u), 0), ca.SX(spare))
+        excess = model.at_rest(model.tightened(self.limits)) + (0 if reserve is None else reserve)
         self.excess = ca.substitute(excess, model.u, model.u - self.loads[self.inputs])
         items = [*model.states.values(), *model.spec.inputs.values()]
         items += [output.spec for output in model.outputs.values()]
@@ -96,20 +95,36 @@ class SteadyStates:
         self._middle_inputs = finite.mean(1)
         self._starts = np.r_[model.initial_states, finite, self._output_ranges(values)]
         self._periods = np.r_[model.periods[:nx], np.zeros(self.size - nx)]
+        self.ranges, self.scale = ranges, self.reach(self.guess(self.nodes[:1]))[0]
 
     def at_rest(self, value: ca.SX) -> ca.SX:
         """An expression of the model's in z and u as one in v and p."""
         value = self.model.at_rest(self.model.nominal(ca.SX(value)))
         return ca.substitute(value, self._loads, ca.SX.zeros(self._loads.shape))
 
-    def function(self, *values: ca.SX) -> Callable[[Array, Array], list[Array]]:
-        """From rows of v and of p to each of these values, as (rows, *its shape)."""
-        dense = dense_function("at_rest", [self.v, self.p], [ca.SX(value).T for value in values])
+    def function(
+        self, *values: ca.SX, further: ca.SX | None = None
+    ) -> Callable[[Array, Array], list[Array]]:
+        """From rows of v and of (p, further) to each of these values, as (rows, *its shape)."""
+        p = self.p if further is None else ca.vertcat(self.p, further)
+        dense = dense_function("at_rest", [self.v, p], [ca.SX(value).T for value in values])
         batch = BatchFunction(dense, compiled=False)
         return lambda v, p: [
             result.reshape(len(v), *value.shape)
             for result, value in zip(batch(v, p), values, strict=True)
         ]
+
+    @cached_property
+    def effort(self) -> ca.SX:
+        """What the inputs cost at rest: by the stage cost, their weights, or else their ranges."""
+        model, u = self.model, self.model.u - self.loads[self.inputs]
+        slopes = ca.gradient(self.stage_cost, model.u)
+        if all(ca.which_depends(self.stage_cost, model.u, 1, False)) and not has_kinks(slopes):
+            return ca.substitute(self.stage_cost, model.u, u)
+        weights, items = self.set_points.weights[self.inputs], model.spec.inputs.values()
+        stated = model.spec.mpc.R or all("weight" in item.model_fields_set for item in items)
+        weights = weights if stated and weights.all() else self._input_size**-2.0
+        return ca.sumsqr((u - self._least_inputs) * np.sqrt(weights))
 
     def _output_ranges(self, values: ca.SX) -> Array:
         """Roughly, where the outputs start."""
