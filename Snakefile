@@ -3,16 +3,16 @@
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/running.smk"
-include: "workflow/rules/settings.smk"
-include: "workflow/rules/reach.smk"
-include: "workflow/rules/loop.smk"
-include: "workflow/rules/rounds.smk"
-include: "workflow/rules/proof.smk"
+include: "workflow/rules/design.smk"
 include: "workflow/rules/deliver.smk"
+include: "workflow/rules/present.smk"
 include: "workflow/rules/studies.smk"
+include: "workflow/rules/sweep.smk"
 
 
-rule all:
-    default_target: True
-    input:
-        if_certified([CONTROLLER, CERTIFICATE, *rules.export.output, *PRESENTATION], REFUSAL),
+if STANDALONE:
+
+    report: "workflow/report/description.rst"
+
+
+set_default_target()

@@ -8,7 +8,7 @@ dependencies:
   - pip:
       - casadi>=3.8
       - jinja2>=3.1
-      - loky>=3.5
+      - loky>=3.7
       - matplotlib>=3.9
       - numpy>=2.1
       - pandas>=2.2

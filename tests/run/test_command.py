@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 from helpers import TINY, changed, kernelmpc, record, write
 
-from kernelmpc import SNAKEFILE, KernelMpcError
+from kernelmpc import KernelMpcError
 from kernelmpc.run.cluster import failures_in
 from kernelmpc.run.command import split_arguments
 from kernelmpc.run.workers import run_script
@@ -26,6 +26,8 @@ from kernelmpc.run.workers import run_script
         ("--configfile x.yaml", None, "--configfile x.yaml"),
         ("--profile p.yaml x.yaml", "x.yaml", "--profile p.yaml"),
         ("--directory=there", "there/config.yaml", "--directory=there"),
+        ("--config=a.b.c=1 seed=2 fmu", None, 'fmu --config a={"b":{"c":"1"}} seed=2'),
+        ("-C a.b=[1,2] a.c=max(x,y)", None, '-C a={"b":["1","2"]} a={"c":"max(x,y)"}'),
         ("-d there x.yaml", "x.yaml", "-d there"),
     ],
 )
@@ -44,7 +46,7 @@ def test_two_problem_files_are_refused():
 
 def run(folder, code):
     (folder / "job.py").write_text(code, encoding="utf-8")
-    return run_script(folder / "job.py", SimpleNamespace(threads=1), folder / "a.log")
+    return not run_script(folder / "job.py", SimpleNamespace(threads=1), folder / "a.log").error
 
 
 def test_jobs_share_a_process_until_one_fails_and_one_that_dies_is_named(tmp_path, capsys):
@@ -56,21 +58,8 @@ def test_jobs_share_a_process_until_one_fails_and_one_that_dies_is_named(tmp_pat
     assert not run(tmp_path, "import os; print('last words'); os.kill(os.getpid(), 9)")
     assert "last words" in failures_in(tmp_path, 0)[0]
     said = capsys.readouterr().err
-    for words in ("θ\n", "job ended with status -9", "No module named 'absent'"):
+    for words in ("θ\n", "the process of job was killed", "No module named 'absent'"):
         assert words in said
-
-
-def test_the_scripts_also_run_as_snakemake_itself_starts_them(tmp_path):
-    write(tmp_path, TINY, "tiny.yaml")
-    plain = f"include: {SNAKEFILE!r}\nfrom snakemake.script import script\n"
-    (tmp_path / "Snakefile").write_text(plain)
-    command = [sys.executable, "-m", "snakemake", "compute_terminal", "--configfile", "tiny.yaml"]
-    options = ["--cores", "1", "--force-use-threads"]
-    done = subprocess.run([*command, *options], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert record(tmp_path / "results/tiny/terminal.json")["inputs"] == ["u"]
-    # A worker would have written its time there.
-    assert not (tmp_path / "results/tiny/logs/compute_terminal.log").read_text()
 
 
 def test_planning_a_run_solves_nothing_and_reads_utf16_as_check_does(tmp_path):
@@ -102,10 +91,9 @@ module second:
 use rule * from second as second_*
 
 rule both:
-    default_target: True
     input: rules.first_all.input, "two/results/tiny/certificate.json"
 """)
-    command = [sys.executable, "-m", "snakemake", "--cores", "1", "--force-use-threads"]
+    command = [sys.executable, "-m", "snakemake", "--cores", "1"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     one, two = (record(tmp_path / f"{p}/results/tiny/certificate.json") for p in ("one", "two"))

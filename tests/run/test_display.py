@@ -3,8 +3,10 @@
 import io
 import logging
 import time
+from functools import cache
 
 import pytest
+from snakemake_interface_logger_plugins.common import LogEvent
 
 from kernelmpc import KernelMpcError
 from kernelmpc.core import progress
@@ -29,14 +31,13 @@ def next_heartbeat(capsys):
 def test_a_log_gets_the_stage_the_round_and_what_is_left(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(progress, "SILENCE", 0.05)
     failed = []
-    display = RunDisplay({"refit": "rounds", "audit": "reach"}.get, failed)
-    assert passes(display, msg="Nothing to be done")
+    display = RunDisplay({"refit": "rounds", "audit": "reach"}.get, lambda: True, lambda: failed)
     display.start()
     for number, (rule, message) in enumerate([("refit", "round 2: fitting"), ("audit", "audit")]):
         job = {"jobid": number, "rule_name": rule, "rule_msg": message, "local": rule == "refit"}
-        assert not passes(display, event="job_info", log=[tmp_path / "log"], **job)
+        assert not passes(display, event=LogEvent.JOB_INFO, log=[tmp_path / "log"], **job)
     (tmp_path / "log").write_text("started\nsaid on a node\nDone: 1 s\n")
-    passes(display, event="job_finished", job_id=1)
+    passes(display, event=LogEvent.JOB_FINISHED, job_id=1)
     assert "said on a node\n" in capsys.readouterr().err
     line = next_heartbeat(capsys)
     display.stop()
@@ -56,6 +57,7 @@ def test_a_terminal_shows_users_text_as_text_and_keeps_its_cursor(monkeypatch):
 
     monkeypatch.setattr("sys.stderr", terminal := Terminal())
     monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(progress, "_display", cache(progress._display.__wrapped__))
     with progress.working("drawing [/bold]"):
         progress.say("x [red] in [0, 1]")
         shown = terminal.getvalue()

@@ -11,6 +11,8 @@ import time
 import pytest
 from helpers import TINY, changed, command, kernelmpc, record, write
 
+from kernelmpc import load
+
 PROBLEM = changed(verify__scope="hull", verify__cost_gap={"absolute": 0.5})
 CERTIFICATE = "results/small/certificate.json"
 
@@ -76,6 +78,8 @@ def test_kills_and_a_failed_write_change_nothing(tmp_path, undisturbed):
             stderr=subprocess.PIPE,
             text=True,
             start_new_session=True,
+            # As in a job that a shell has put into the background.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_IGN),
         ) as run:
             while run.poll() is None and not (results / after).exists():
                 time.sleep(0.005)
@@ -86,6 +90,9 @@ def test_kills_and_a_failed_write_change_nothing(tmp_path, undisturbed):
     assert ["This one resumes it" in text for text in said] == [False, True, True]
     assert said[1].endswith("The same command resumes this run.\n")
     assert "Traceback" not in said[1]
+    assert "Error" not in said[1]
+    with pytest.warns(UserWarning, match="not certified"):
+        assert load(results / "controller.json").points == 0
     # A limit on the size of files is a full disk that root cannot get round.
     limited = subprocess.run(
         ["sh", "-c", 'ulimit -f 4; exec "$@"', "sh", *command(*arguments)],

@@ -1,12 +1,9 @@
 """Reads the problem file, and gives every rule its settings. Nothing is solved here."""
 
 import json
-import os
 import sys
 import time
 from pathlib import Path
-
-from snakemake.settings.types import DeploymentMethod
 
 from kernelmpc.core.errors import KernelMpcError
 from kernelmpc.core.files import read_json, sha256, write_text
@@ -36,8 +33,8 @@ SUBMISSION = None if workflow.is_main_process else Submission.received(SUBMISSIO
 
 def stop(error):
     say(f"Error: {error}")
-    # Snakemake would dress any exception in a traceback.
-    os._exit(1)
+    # Snakemake would dress any other exception in a traceback.
+    sys.exit(1)
 
 
 def problem_source():
@@ -65,7 +62,6 @@ def read_settings():
 SETTINGS = read_settings()
 SPEC, MODEL = SETTINGS.spec, SETTINGS.model
 OUT = f"results/{SPEC.name}"
-TERMINAL = f"{OUT}/terminal.json"
 STARTED = f".snakemake/started/{SPEC.name}"
 # Snakemake scales this down to --cores.
 ALL_CORES = 64
@@ -86,48 +82,31 @@ if workflow.is_main_process:
     workflow.register_envvars(SUBMISSION_VARIABLE)
 
 
-wildcard_constraints:
-    round=r"\d+",
-    shard=r"\d+",
-    shards=r"\d+",
-    stage=r"[a-z]+",
-    key=r"[0-9a-f]{16}",
+def settings_of(wildcards):
+    return SETTINGS
 
 
-def environment(wildcards):
-    """Jobs need the installation that read this file. Under `--sdm conda`, Snakemake records it."""
-    wanted = DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method
-    return sys.prefix if wanted and Path(sys.prefix, "conda-meta").is_dir() else None
+def folder_of(stage, wildcards):
+    return OUT
 
 
-def settings_file(stage):
-    """An input that changes its name with the settings and source of a stage and those before it.
-
-    Snakemake sees changed `params` only while it has its records in .snakemake/. Without this
-    file, a results folder that was copied elsewhere would keep the certificate of another problem.
-    """
-    return f"{OUT}/{results_folder.settings_file(stage, SETTINGS.key(stage))}"
+def has_failed(wildcards):
+    """Only a sweep goes on after a job has failed."""
+    return False
 
 
-def start_mark(wildcards):
-    """An input that is newer than every result, and counts only while the settings file is missing.
+class YieldingTarget(str):
+    """Snakemake gives the default to the next rule as long as the present one counts as false."""
 
-    Without its records, Snakemake would take that file for a deleted intermediate and do nothing.
-    """
-    written = on_disk(f"{OUT}/{results_folder.settings_file(wildcards.stage, wildcards.key)}").exists()
-    return ancient(STARTED) if written else STARTED
+    def __bool__(self):
+        return False
 
 
-def record_settings(stage, log):
-    results_folder.write_settings(on_disk(OUT), stage, SETTINGS.content, SETTINGS.file.path)
-    write_text(Path(log[0]), f"Done: wrote the settings of the stage {stage}\n")
-
-
-def method_traces(wildcards):
-    """The library's design code takes a second to import, so only `compare` asks for it."""
-    from kernelmpc.run.study_recipes import METHODS
-
-    return [f"{OUT}/compare/{method}.parquet" for method in METHODS]
+def set_default_target():
+    """As a module, `all` is the default only of a workflow that has no rule of its own."""
+    if not workflow.default_target:
+        name = rules.all.rule.name
+        workflow.default_target = name if STANDALONE else YieldingTarget(name)
 
 
 def figure_files(name):

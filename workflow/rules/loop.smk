@@ -3,19 +3,26 @@
 from itertools import count
 
 from kernelmpc.simulation.records import Action, Round, best_round
-from kernelmpc.run.results_folder import current
 
 ROUND = f"{OUT}/rounds/{{round}}"
-DESIGN_SETTINGS = {"settings": settings_file("design"), "terminal": TERMINAL}
-SURVEY = {"survey": rules.sample.output.survey}
+DESIGN_SETTINGS = {"settings": settings_file("design"), "terminal": TERMINAL, "survey": SURVEY}
 DESIGN_DATA = {
     **DESIGN_SETTINGS,
-    **SURVEY,
-    **dict(rules.collect.output.items()),
-    "mpc_labels": rules.simulate.output.mpc_labels,
-    "audit": rules.audit.output.audit,
+    "candidate_table": CANDIDATES,
+    "cases": result("candidates", "cases.parquet"),
+    "jump": result("candidates", "jump.json"),
+    "mpc_labels": result("reach", "labels.parquet"),
+    "audit": AUDIT,
 }
 ENDINGS = Action.FINISH, Action.GIVE_UP
+
+
+def in_round(wildcards, round, name):
+    return f"{folder_of('design', wildcards)}/rounds/{round}/{name}"
+
+
+def earlier_verdicts(wildcards):
+    return [in_round(wildcards, round, "verdict.json") for round in range(int(wildcards.round))]
 
 
 def earlier_rounds(wildcards):
@@ -23,29 +30,28 @@ def earlier_rounds(wildcards):
     number = int(wildcards.round)
     if not number:
         return {}
-    folder = ROUND.format(round=number - 1)
     return {
-        "verdicts": expand(f"{ROUND}/verdict.json", round=range(number)),
-        "fits": expand(f"{ROUND}/fit.json", round=range(number)),
-        "last_points": f"{folder}/points.parquet",
-        "last_counterexamples": f"{folder}/counterexamples.parquet",
+        "verdicts": earlier_verdicts(wildcards),
+        "fits": [in_round(wildcards, round, "fit.json") for round in range(number)],
+        "last_points": in_round(wildcards, number - 1, "points.parquet"),
+        "last_counterexamples": in_round(wildcards, number - 1, "counterexamples.parquet"),
     }
 
 
-def record(path):
+def record(path, wildcards):
     """What a checkpoint wrote, if it belongs to the present settings."""
-    return current(path, SETTINGS.key("design"))
+    return results_folder.current(path, settings_of(wildcards).key("design"))
 
 
-def fresh_record(checkpoint, **wildcards):
-    """Wait for a checkpoint, and read its first output."""
-    path = Path(checkpoint.get(**wildcards).output[0])
-    if not (found := record(path)):
+def fresh_record(checkpoint, wildcards, **more):
+    """Wait for a checkpoint, and read its first output. A sweep's failed design has none."""
+    path = Path(checkpoint.get(**dict(wildcards.items()) | more).output[0])
+    if not (found := record(path, wildcards)) and not has_failed(wildcards):
         raise WorkflowError(f"{path} is damaged or stale. Delete it, and run again.")
     return found
 
 
-def all_verdicts():
+def all_verdicts(wildcards):
     """The verdicts up to the one that ends the loop.
 
     Earlier rounds are skipped by reading them. Asking the checkpoint for each would make a run
@@ -53,29 +59,48 @@ def all_verdicts():
     """
     verdicts = []
     for round in count():
-        verdict = record(on_disk(f"{ROUND.format(round=round)}/verdict.json"))
+        verdict = record(on_disk(in_round(wildcards, round, "verdict.json")), wildcards)
         if not verdict or verdict["next"] in ENDINGS:
-            verdict = fresh_record(checkpoints.verify, round=round)
+            verdict = fresh_record(checkpoints.verify, wildcards, round=round)
+        if not verdict:
+            return []
         verdicts.append(verdict)
         if verdict["next"] in ENDINGS:
             return verdicts
 
 
 def every_round(name):
-    return lambda _: expand(f"{ROUND}/{name}", round=range(len(all_verdicts())))
+    return lambda wildcards: [
+        in_round(wildcards, round, name) for round in range(len(all_verdicts(wildcards)))
+    ]
 
 
-def best_fit(_):
+def best_among(verdicts, wildcards):
+    best = best_round([Round.model_validate(verdict) for verdict in verdicts])
+    return in_round(wildcards, best.round, "fit.json")
+
+
+def best_fit(wildcards):
     """The law that the certificate is about."""
-    best = best_round([Round.model_validate(verdict) for verdict in all_verdicts()])
-    return f"{ROUND.format(round=best.round)}/fit.json"
+    verdicts = all_verdicts(wildcards)
+    return best_among(verdicts, wildcards) if verdicts else []
 
 
-def is_certified():
-    if all_verdicts()[-1]["next"] != Action.FINISH:
+def leave_best_law(wildcards, verdict):
+    """After each round, so that a run that ends early leaves a controller, however it ends."""
+    if not has_failed(wildcards):
+        verdicts = map(read_json, [*map(on_disk, earlier_verdicts(wildcards)), Path(verdict)])
+        fit, folder = best_among(verdicts, wildcards), folder_of("design", wildcards)
+        results_folder.leave_uncertified(on_disk(fit), on_disk(folder))
+
+
+def is_certified(wildcards):
+    if all_verdicts(wildcards)[-1]["next"] != Action.FINISH:
         return False
-    return SPEC.verify.proof != "required" or fresh_record(checkpoints.prove)["proof"]["status"] == "proved"
+    if SPEC.verify.proof != "required":
+        return True
+    return fresh_record(checkpoints.prove, wildcards)["proof"]["status"] == "proved"
 
 
 def if_certified(files, otherwise):
-    return lambda _: files if is_certified() else otherwise
+    return lambda wildcards: files if is_certified(wildcards) else otherwise

@@ -1,14 +1,17 @@
 """Terminal ingredients, the MPC's reach set, and the design data."""
 
+TERMINAL = result("model", "terminal.json")
+SURVEY = result("reach", "survey.json")
+CANDIDATES = result("candidates", "candidates.parquet")
+AUDIT = result("candidates", "audit.json")
+
 
 rule compute_terminal:
     input:
         settings=settings_file("model"),
     output:
-        terminal=TERMINAL,
+        terminal=f"{OUT}/terminal.json",
         notices=f"{OUT}/notices.json",
-    params:
-        model=SETTINGS["model"],
     log:
         f"{OUT}/logs/compute_terminal.log",
     resources:
@@ -16,10 +19,8 @@ rule compute_terminal:
     localrule: True
     message:
         "computing the target and the terminal ingredients"
-    conda:
-        environment
-    script:
-        "../../scripts/compute_terminal.py"
+    run:
+        run_script("compute_terminal", locals())
 
 
 rule sample:
@@ -29,9 +30,6 @@ rule sample:
     output:
         starts=f"{OUT}/starts.parquet",
         survey=f"{OUT}/survey.json",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
     log:
         f"{OUT}/logs/sample.log",
     resources:
@@ -39,10 +37,8 @@ rule sample:
     localrule: True
     message:
         "trying the MPC"
-    conda:
-        environment
-    script:
-        "../../scripts/sample.py"
+    run:
+        run_script("sample", locals())
 
 
 rule simulate:
@@ -56,9 +52,6 @@ rule simulate:
         cases=f"{OUT}/references.parquet",
         mpc_labels=f"{OUT}/labels.parquet",
         quiet=f"{OUT}/quiet_hulls.parquet",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
     log:
         f"{OUT}/logs/simulate.log",
     threads: ALL_CORES
@@ -67,10 +60,8 @@ rule simulate:
     localrule: QUICK
     message:
         "simulating the MPC"
-    conda:
-        environment
-    script:
-        "../../scripts/simulate.py"
+    run:
+        run_script("simulate", locals())
 
 
 rule build_hulls:
@@ -79,9 +70,6 @@ rule build_hulls:
         runs=rules.simulate.output.runs,
     output:
         hulls=f"{OUT}/hulls.parquet",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
     log:
         f"{OUT}/logs/build_hulls.log",
     resources:
@@ -89,27 +77,21 @@ rule build_hulls:
     localrule: True
     message:
         "building boxes around the MPC's runs"
-    conda:
-        environment
-    script:
-        "../../scripts/build_hulls.py"
+    run:
+        run_script("build_hulls", locals())
 
 
 rule collect:
     input:
         settings=settings_file("candidates"),
         terminal=TERMINAL,
-        references=rules.simulate.output.cases,
-        runs=rules.simulate.output.runs,
-        quiet=rules.simulate.output.quiet,
+        references=result("reach", "references.parquet"),
+        runs=result("reach", "trajectories.parquet"),
+        quiet=result("reach", "quiet_hulls.parquet"),
     output:
         candidate_table=f"{OUT}/candidates.parquet",
         cases=f"{OUT}/cases.parquet",
         jump=f"{OUT}/jump.json",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        candidates=SETTINGS["candidates"],
     log:
         f"{OUT}/logs/collect.log",
     threads: ALL_CORES
@@ -118,10 +100,8 @@ rule collect:
     localrule: QUICK
     message:
         "solving the MPC at candidate points"
-    conda:
-        environment
-    script:
-        "../../scripts/collect.py"
+    run:
+        run_script("collect", locals())
 
 
 rule audit:
@@ -131,10 +111,6 @@ rule audit:
         cases=rules.collect.output.cases,
     output:
         audit=f"{OUT}/audit.json",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        candidates=SETTINGS["candidates"],
     log:
         f"{OUT}/logs/audit.log",
     resources:
@@ -142,7 +118,5 @@ rule audit:
     localrule: True
     message:
         "auditing the solver against IPOPT"
-    conda:
-        environment
-    script:
-        "../../scripts/audit.py"
+    run:
+        run_script("audit", locals())

@@ -7,10 +7,6 @@ rule select:
         **DESIGN_DATA,
     output:
         selection=f"{ROUND}/selection.parquet",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/select.log",
     resources:
@@ -18,10 +14,8 @@ rule select:
     localrule: True
     message:
         "round {wildcards.round}: selecting points"
-    conda:
-        environment
-    script:
-        "../../scripts/select.py"
+    run:
+        run_script("select", locals())
 
 
 rule label:
@@ -32,10 +26,6 @@ rule label:
     output:
         labels=f"{ROUND}/labels.parquet",
         new_cases=f"{ROUND}/cases.parquet",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/label.log",
     threads: ALL_CORES
@@ -44,10 +34,8 @@ rule label:
     localrule: True
     message:
         "round {wildcards.round}: solving the MPC at the new points"
-    conda:
-        environment
-    script:
-        "../../scripts/label.py"
+    run:
+        run_script("label", locals())
 
 
 rule refit:
@@ -59,10 +47,6 @@ rule refit:
     output:
         fit=f"{ROUND}/fit.json",
         points=f"{ROUND}/points.parquet",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/refit.log",
     threads: ALL_CORES
@@ -71,10 +55,8 @@ rule refit:
     localrule: QUICK
     message:
         "round {wildcards.round}: fitting the law"
-    conda:
-        environment
-    script:
-        "../../scripts/refit.py"
+    run:
+        run_script("refit", locals())
 
 
 checkpoint verify:
@@ -87,10 +69,6 @@ checkpoint verify:
     output:
         verdict=f"{ROUND}/verdict.json",
         counterexamples=f"{ROUND}/counterexamples.parquet",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        design=SETTINGS["design"],
     log:
         f"{OUT}/logs/rounds/{{round}}/verify.log",
     threads: ALL_CORES
@@ -99,7 +77,6 @@ checkpoint verify:
     localrule: QUICK
     message:
         "round {wildcards.round}: testing the law"
-    conda:
-        environment
-    script:
-        "../../scripts/verify.py"
+    run:
+        run_script("verify", locals())
+        leave_best_law(wildcards, output.verdict)

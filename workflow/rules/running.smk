@@ -1,33 +1,60 @@
-"""How the scripts are started, and what a run says. The rules give the same results without this."""
+"""How the scripts are started, and what a run says."""
 
 import atexit
-from functools import partial
+import signal
+import threading
+from functools import cache, partial
 from types import SimpleNamespace
 
-from snakemake.script import script as script_in_new_process
-
 from kernelmpc.certify.proof_coverage import obstacle
-from kernelmpc.run import ahead
-from kernelmpc.run import workers
+from kernelmpc.run import ahead, workers
 from kernelmpc.run.cluster import failures_in
 from kernelmpc.run.display import RunDisplay
 from kernelmpc.run.lock import RunLock
 
 FAILED_RULES, LOCKS = [], []
-DISPLAY = RunDisplay(lambda name: Path(workflow.get_rule(name).snakefile).stem, FAILED_RULES)
 
 
-def script(path, basedir, input, output, params, wildcards, threads, resources, log, *more):
-    """What the `script:` directive calls. Our scripts run in a worker that has the library loaded."""
-    file = Path(str(basedir), path).resolve()
-    if file.parent != (HOME / "scripts").resolve():
-        arguments = input, output, params, wildcards, threads, resources, log
-        return script_in_new_process(path, basedir, *arguments, *more)
-    parts = {"input": input, "output": output, "params": params, "wildcards": wildcards}
-    job = SimpleNamespace(threads=threads, **{n: dict(part.items()) for n, part in parts.items()})
-    if not workers.run_script(file, job, Path(log[0]), SETTINGS.locate):
-        FAILED_RULES.append(file.stem)
-        raise WorkflowError(f"{file.stem} failed. Its log is {log[0]}")
+def in_worker(name, job, **options):
+    """Run a script of ours. `job` holds the variables of a rule's `run` block."""
+    parts = {part: dict(job[part].items()) for part in ("input", "output", "params", "wildcards")}
+    snakemake = SimpleNamespace(threads=job["threads"], **parts)
+    script = HOME.joinpath("scripts", f"{name}.py")
+    return workers.run_script(script, snakemake, Path(job["log"][0]), **options)
+
+
+def fail(name, cause):
+    FAILED_RULES.append(name)
+    raise WorkflowError(cause)
+
+
+def run_script(name, job):
+    """In place of the `script:` directive, which would load the library anew for every job."""
+    if in_worker(name, job, locate=SETTINGS.locate).error:
+        fail(name, f"{name} failed. Its log is {job['log'][0]}")
+
+
+@cache
+def allow_threads():
+    """Unless it may use threads, Snakemake starts itself anew for each `run` block."""
+    if (execution := workflow.execution_settings) and not execution.use_threads:
+        others = [rule for rule in workflow.rules if not Path(rule.snakefile).is_relative_to(HOME)]
+        if any(rule.is_run for rule in others):
+            say("kernelmpc's rules run many times faster with --force-use-threads.")
+        else:
+            execution.use_threads = True
+
+
+def is_run():
+    """Whether Snakemake runs jobs, and does not just plan them, draw them or report on them."""
+    return workflow.execution_settings is not None and not workflow.output_settings.dryrun
+
+
+DISPLAY = RunDisplay(
+    lambda name: Path(workflow.get_rule(name).snakefile).stem,
+    is_run,
+    lambda: bool(FAILED_RULES) or workers.interrupted.is_set(),
+)
 
 
 def refuse(log):
@@ -35,8 +62,7 @@ def refuse(log):
 
     lines = summary_lines(read_json(on_disk(CERTIFICATE)))
     write_text(Path(log[0]), "\n".join([*lines, ""]))
-    FAILED_RULES.append("refuse")
-    raise WorkflowError(lines[0])
+    fail("refuse", lines[0])
 
 
 def summarise():
@@ -48,23 +74,50 @@ def summarise():
     say(f"The results are in {folder}/. Start with report.html.")
 
 
+def conclude():
+    """Say what the targets came to."""
+    targets = workflow.dag_settings.targets or {"all"}
+    if "all" in targets:
+        summarise()
+    if "sweep" in targets:
+        say(on_disk(SWEEP_SUMMARY).read_text("utf-8").rstrip())
+
+
+def say_if_idle():
+    """Snakemake calls no handler if there is no job to run."""
+    if is_run() and not (DISPLAY.started or DISPLAY.failed or workers.interrupted.is_set()):
+        say("Nothing to be done: the results are up to date.")
+        conclude()
+
+
+def interrupt(*_):
+    workers.interrupted.set()
+    raise KeyboardInterrupt
+
+
 def start_second_worker():
-    if workflow.resource_settings.cores != 1 and not on_disk(settings_file("design")).exists():
-        workers.start(partial(ahead.prepare_results, proving=PROVING and not obstacle(MODEL)))
+    designed = on_disk(settings_file("design")({})).exists()
+    if workflow.resource_settings.cores != 1 and not designed:
+        proving = SPEC.verify.proof != "off" and not obstacle(MODEL)
+        workers.start(partial(ahead.prepare_results, proving=proving))
 
 
 if workflow.is_main_process:
     atexit.register(results_folder.warn_if_outdated, on_disk(OUT), SETTINGS.key("design"))
-    if STANDALONE and not (workflow.output_settings.verbose or workflow.output_settings.dryrun):
+    if STANDALONE and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, interrupt)
+    if STANDALONE and not workflow.output_settings.verbose:
         logger.addFilter(DISPLAY)
+        atexit.register(say_if_idle)
 
 
 onstart:
+    DISPLAY.start()
     try:
         LOCKS.append(RunLock(on_disk(f".snakemake/running/{SPEC.name}"), on_disk(OUT)))
     except (KernelMpcError, OSError) as error:
+        DISPLAY.stop()
         stop(error)
-    DISPLAY.start()
     start_second_worker()
     if LOCKS[0].interrupted:
         say("The last run was interrupted. This one resumes it, and repeats no finished job.")
@@ -76,15 +129,17 @@ onstart:
 
 onsuccess:
     DISPLAY.stop()
+    workers.close()
     LOCKS[0].finish()
-    if not workflow.dag_settings.targets or "all" in workflow.dag_settings.targets:
-        summarise()
+    conclude()
 
 
 onerror:
     DISPLAY.stop()
-    if DISPLAY.interrupted:
-        say("Interrupted. The same command resumes this run.")
+    workers.close()
+    if workers.interrupted.is_set():
+        left = results_folder.uncertified_law(on_disk(OUT))
+        say(f"Interrupted. {left}The same command resumes this run.")
         return
     LOCKS[0].finish()
     if "refuse" in FAILED_RULES:

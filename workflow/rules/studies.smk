@@ -5,17 +5,19 @@ OWN_PROBLEM = SETTINGS.file.path.resolve() != (HOME / "config.yaml").resolve()
 BENCHMARKED = [SETTINGS.file.path] if OWN_PROBLEM else sorted((HOME / "examples").glob("*.yaml"))
 
 
+def method_traces(wildcards):
+    """The library's design code takes a second to import, so only `compare` asks for it."""
+    from kernelmpc.run.study_recipes import METHODS
+
+    return [f"{OUT}/compare/{method}.parquet" for method in METHODS]
+
+
 rule trace_method:
     input:
         settings=[settings_file("design"), settings_file("compare")],
         terminal=TERMINAL,
     output:
         trace=f"{OUT}/compare/{{method}}.parquet",
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        design=SETTINGS["design"],
-        compare=SETTINGS["compare"],
     log:
         f"{OUT}/logs/compare/{{method}}.log",
     resources:
@@ -23,10 +25,8 @@ rule trace_method:
     localrule: QUICK
     message:
         "comparing: {wildcards.method}"
-    conda:
-        environment
-    script:
-        "../../scripts/trace_method.py"
+    run:
+        run_script("trace_method", locals())
 
 
 rule compare:
@@ -37,10 +37,6 @@ rule compare:
     output:
         files=figure_files("compare"),
         table=table_files("compare"),
-    params:
-        model=SETTINGS["model"],
-        reach=SETTINGS["reach"],
-        figures=SETTINGS["figures"],
     log:
         f"{OUT}/logs/compare.log",
     resources:
@@ -48,10 +44,8 @@ rule compare:
     localrule: True
     message:
         "drawing the comparison"
-    conda:
-        environment
-    script:
-        "../../scripts/compare.py"
+    run:
+        run_script("compare", locals())
 
 
 rule benchmark:
@@ -69,7 +63,5 @@ rule benchmark:
     localrule: QUICK
     message:
         "timing the solvers"
-    conda:
-        environment
-    script:
-        "../../scripts/benchmark.py"
+    run:
+        run_script("benchmark", locals())

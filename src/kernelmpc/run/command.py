@@ -2,6 +2,7 @@
 
 import gc
 import io
+import json
 import os
 import sys
 import threading
@@ -44,6 +45,31 @@ def _directory(options: list[str]) -> Path:
     return Path()
 
 
+def nested(dotted: str, value: object) -> dict[str, object]:
+    """The key `a.b` with its value, as {a: {b: value}}."""
+    first, dot, rest = dotted.partition(".")
+    return {first: nested(rest, value) if dot else value}
+
+
+def _apart(word: str) -> list[str]:
+    return word.split("=", 1) if word.startswith("--config=") else [word]
+
+
+def _undotted(pair: str) -> str:
+    """Snakemake takes no dotted key, but merges nested values."""
+    import yaml
+
+    key, _, text = pair.partition("=")
+    first, dot, rest = key.partition(".")
+    if not dot:
+        return pair
+    try:
+        value = yaml.load(text, yaml.BaseLoader)
+    except yaml.YAMLError:
+        value = text
+    return f"{first}={json.dumps(nested(rest, value), ensure_ascii=False, separators=(',', ':'))}"
+
+
 def split_arguments(arguments: list[str]) -> tuple[Path | None, list[str]]:
     """The problem file, wherever it stands, and the arguments for Snakemake.
 
@@ -51,6 +77,7 @@ def split_arguments(arguments: list[str]) -> tuple[Path | None, list[str]]:
     """
     problems, targets, options = [], [], []
     option = ""
+    arguments = [part for word in arguments for part in _apart(word)]
     for before, word in zip(["", *arguments], arguments, strict=False):
         if _is_problem(word, before):
             problems.append(Path(word))
@@ -60,7 +87,7 @@ def split_arguments(arguments: list[str]) -> tuple[Path | None, list[str]]:
         elif option in _TAKE_PAIRS and before != option and "=" not in word:
             targets.append(word)
         else:
-            options.append(word)
+            options.append(_undotted(word) if option in ("--config", "-C") else word)
     if len(problems) > 1:
         raise KernelMpcError(f"give one problem file, not {' and '.join(map(str, problems))}")
     defaults = [folder / "config.yaml" for folder in (_directory(options), Path())]
@@ -89,13 +116,14 @@ def run_snakemake(problem: Path | None, arguments: list[str]) -> int:
     from snakemake.exceptions import print_exception
 
     try:
-        with _without_profile_line():
+        with _quiet_unless_refused():
             parser, options = cli.parse_args(["--snakefile", SNAKEFILE, *arguments])
         return 0 if cli.args_to_api(options, parser) else 1
     except Exception as error:
         print_exception(error)
         return 1
     finally:
+        workers.close()
         # Snakemake's limit on the rate of jobs leaves timers, which Python would wait for.
         for thread in threading.enumerate():
             if isinstance(thread, threading.Timer):
@@ -104,17 +132,11 @@ def run_snakemake(problem: Path | None, arguments: list[str]) -> int:
 
 
 @contextmanager
-def _without_profile_line() -> Iterator[None]:
-    """Snakemake names our own default profile, which tells the user nothing."""
-    said = io.StringIO()
+def _quiet_unless_refused() -> Iterator[None]:
+    """Reading its arguments, Snakemake names our default profile, which tells the user nothing."""
     try:
-        with redirect_stderr(said):
+        with redirect_stderr(said := io.StringIO()):
             yield
-    finally:
-        ours = f"workflow specific profile {workflow_folder() / 'profiles' / 'default'} "
-        lines = said.getvalue().splitlines(keepends=True)
-        sys.stderr.writelines(
-            line.replace(f"and {ours}", "")
-            for line in lines
-            if not line.startswith(f"Using {ours}")
-        )
+    except SystemExit:
+        sys.stderr.write(said.getvalue())
+        raise

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from kernelmpc.core.errors import ProblemError
+from kernelmpc.core.files import read_json
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec, ModelSpec
@@ -41,13 +42,15 @@ class Job:
     """Made from the `snakemake` object that every script is given.
 
     Attributes:
-        params: the settings of each stage that the rule names, as in `workflow.settings`.
+        params: the rule's own, and the settings of its stage and of each stage before that.
     """
 
     def __init__(self, snakemake: Any) -> None:
         self.input = Files(dict(snakemake.input.items()))
         self.output = Files(dict(snakemake.output.items()))
         self.params: dict[str, Any] = dict(snakemake.params.items())
+        for path in self.input["settings"]:
+            self.params |= read_json(path)
         self.wildcards: dict[str, str] = dict(snakemake.wildcards.items())
         self.threads: int = snakemake.threads
 

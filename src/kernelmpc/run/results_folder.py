@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from kernelmpc.core.errors import KernelMpcError
-from kernelmpc.core.files import read_json, write_text
+from kernelmpc.core.files import read_json, replacing, write_text
 from kernelmpc.core.progress import say
 from kernelmpc.model.reader import ProblemFile
+from kernelmpc.run.settings import lineage
 
 # What users take from the folder, by the stage whose settings it shows. Order matters: what
 # vouches for a file goes before that file.
@@ -23,6 +24,7 @@ _DELIVERED = {
         "controller.json",
         "timing.parquet",
         "proof.parquet",
+        "sweep.parquet",
         *("figures/*.pdf", "figures/*.png", "tables/*.csv", "tables/*.tex"),
     ],
 }
@@ -44,6 +46,21 @@ def retract(folder: Path) -> None:
     _remove(folder, "report.html", "export", "certificate.json", "controller.json")
 
 
+def leave_uncertified(fit: Path, folder: Path) -> None:
+    """Make a round's law the folder's controller. Its own file marks it as not certified."""
+    if not (folder / "certificate.json").exists():
+        with replacing(folder / "controller.json") as temporary:
+            # With the date of the fit, it is older than the round's verdict, and so out of date.
+            shutil.copy2(fit, temporary)
+
+
+def uncertified_law(folder: Path) -> str:
+    """What to say of the controller that a run has left without a certificate."""
+    if (folder / "certificate.json").exists() or not (folder / "controller.json").exists():
+        return ""
+    return f"The best law so far is in {folder / 'controller.json'}, and is not certified. "
+
+
 def settings_file(stage: str, key: str) -> str:
     return f"settings/{stage}-{key}.json"
 
@@ -51,7 +68,7 @@ def settings_file(stage: str, key: str) -> str:
 def write_settings(
     folder: Path, stage: str, content: Mapping[str, dict[str, Any]], problem: Path
 ) -> None:
-    """Write one stage's settings, after removing what any stage delivered under other settings.
+    """Write the settings up to a stage, after removing what any stage delivered under others.
 
     Every job of a changed stage waits for such a file. So whichever job comes first, and however
     the run ends, nothing new ever lies beside an old certificate.
@@ -66,7 +83,7 @@ def write_settings(
             old.unlink(missing_ok=True)
         if stage == "design":
             write_text(folder / _SOURCE, _source(problem, folder))
-        write_text(present[stage], json.dumps(content[stage], indent=1))
+        write_text(present[stage], json.dumps({s: content[s] for s in lineage(stage)}, indent=1))
 
 
 def outdated(folder: Path, design_key: str) -> bool:

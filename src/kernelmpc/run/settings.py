@@ -1,7 +1,7 @@
 """Each stage's slice of the problem file, and a key for all that the stage depends on.
 
-A job gets its settings as `params`, and never reads the problem file. So a changed setting reruns
-exactly the stages that see it.
+A job reads the settings of its stage and of those before it, and never the problem file. So a
+changed setting reruns exactly the stages that see it.
 """
 
 import json
@@ -35,13 +35,20 @@ STAGES: dict[str, tuple[str | None, str, str]] = {
     ),
     "labels": (
         "design",
-        "run/figure_* run/report*.py run/summary.py",
+        "run/figure_* run/report*.py run/summary*.py",
         "certify export fmu measure_calls tabulate",
     ),
     "figures": ("labels", "run/templates", "plot plot_proof report compare"),
     "compare": ("design", "run/study_*", "trace_method benchmark"),
+    "sweep": ("figures", "run/sweep*.py", "sweep"),
 }
 _NOT_RUN_BY_JOBS = ("bundle", "run/do_mpc*", "run/result.py", "run/runner.py", "cli.py")
+
+
+def lineage(stage: str) -> list[str]:
+    """The stages that a stage rests on, and last the stage itself."""
+    before = STAGES[stage][0]
+    return [*(lineage(before) if before else []), stage]
 
 
 def _sources(scripts: Path) -> dict[str, list[Path]]:
@@ -131,6 +138,7 @@ class Settings:
             "labels": {"units": spec.units},
             "figures": {"spec": spec.figures.model_dump()},
             "compare": spec.compare.model_dump(),
+            "sweep": {"values": spec.sweep},
         }
 
     def __getitem__(self, stage: str) -> dict[str, Any]:

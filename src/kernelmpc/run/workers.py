@@ -1,185 +1,201 @@
 """Runs the rules' scripts in a few processes that live as long as the run.
 
-Snakemake starts a new Python for each `script:`. Importing the library and building the MPC take
-longer than most of our jobs do, so a worker does both once (docs/workflow.md has the times).
-
-A worker reads pickled jobs from its standard input. It answers with all that the job prints, and
-with lines that start with `_MARK` and hold JSON: the open tasks, and last the job's `Outcome`.
+Importing the library and building the MPC take longer than most of our jobs do, so a worker does
+both once. Each worker is a pool of its own, so that a job can go to the one that has built the
+most. It prints into the job's log, which the run reads out to the user.
 """
 
 import atexit
 import gc
-import json
 import os
-import pickle
-import queue
 import resource
 import runpy
 import signal
-import subprocess
 import sys
 import threading
 import time
 import traceback
+import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from dataclasses import asdict, dataclass
+from concurrent.futures import Future, wait
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, NoReturn
+from typing import NoReturn, TypeVar
 
+from loky import BrokenProcessPool, ProcessPoolExecutor
+
+from kernelmpc.core import progress
 from kernelmpc.core.errors import KernelMpcError, Key, ProblemError
-from kernelmpc.core.progress import forward_tasks, say, working
 
-_MARK = "\0"
+T = TypeVar("T")
 # One thread for linear algebra, so that no result depends on the number of cores.
 _ENVIRONMENT = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 # Otherwise glibc keeps the memory that each thread has freed for that thread alone.
 _ENVIRONMENT["MALLOC_ARENA_MAX"] = "1"
-# A worker that has grown past this many MB is replaced, so that jobs' leftovers do not add up.
-_RETIREMENT = 400
-# In seconds. A worker ends when its input is closed, unless it is stuck in a library's C code.
-_PATIENCE = 5
+# This keeps the files in the user's folder from hiding Python's own modules.
+_SAFE_PATH = "PYTHONSAFEPATH"
+_ENVIRONMENT[_SAFE_PATH] = "1"
+_ENVIRONMENT |= {"PYTHONIOENCODING": "utf-8:backslashreplace", "PYTHONUNBUFFERED": "1"}
+# How often a job's log is read, and a worker looks whether the run is alive, in seconds.
+_GLANCE = 0.2
+# Set once the user has stopped the run. A worker's end is then no news.
+interrupted = threading.Event()
+# A pool replaces a worker in which jobs' leftovers have added up, and need not say so.
+warnings.filterwarnings("ignore", category=UserWarning, module="loky")
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a job ended. `error` says why it failed, and `key` is the key of the file to blame."""
+    """How a job ended.
+
+    Attributes:
+        error: why it failed, if it did.
+        key: the key of the problem file that is to blame.
+        lasting: whether it would fail again, as it need not after a kill or on a full disk.
+    """
 
     megabytes: int = 0
     error: str | None = None
     key: Key | None = None
+    lasting: bool = False
 
 
+@dataclass(eq=False)
 class _Worker:
-    def __init__(self) -> None:
-        self.busy = False
-        self.process = subprocess.Popen(
-            # -P keeps the user's files from hiding Python's own modules.
-            [sys.executable, "-P", "-u", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            env=os.environ | _ENVIRONMENT | {"PYTHONIOENCODING": "utf-8:backslashreplace"},
-        )
-
-    def send(self, request: object) -> None:
-        assert self.process.stdin
-        with suppress(BrokenPipeError):
-            self.process.stdin.write(pickle.dumps(request))
-            self.process.stdin.flush()
-
-    def run(self, script: Path, job: SimpleNamespace, hear: Callable[[str], None]) -> Outcome:
-        assert self.process.stdout
-        self.send((Path.cwd(), script, job))
-        with ExitStack() as tasks:
-            for line in self.process.stdout:
-                text, marked, message = line.decode(errors="replace").rstrip().partition(_MARK)
-                if text:
-                    hear(text)
-                if marked and isinstance(content := json.loads(message), dict):
-                    return Outcome(**content)
-                if marked:
-                    tasks.close()
-                    for title in content:
-                        tasks.enter_context(working(title))
-        if (status := self.process.wait()) == -signal.SIGINT:
-            return Outcome(error="")
-        killed = " It may have run out of memory. The same command resumes the run."
-        hint = killed if status == -signal.SIGKILL else ""
-        return Outcome(error=f"{script.stem} ended with status {status}.{hint}")
-
-    def close(self) -> None:
-        """Waiting for the process makes its time and memory count as the run's."""
-        assert self.process.stdin and self.process.stdout
-        with suppress(BrokenPipeError):
-            self.process.stdin.close()
-        self.process.stdout.close()
-        try:
-            self.process.wait(_PATIENCE)
-        except subprocess.TimeoutExpired:
-            self.process.kill()
-            self.process.wait()
+    pool: ProcessPoolExecutor
+    prepared: "Future[None]"
+    busy: bool = False
 
 
 _workers: list[_Worker] = []
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
-def start(prepare: Callable[[], None]) -> None:
+def start(prepare: Callable[[], None] | None = None) -> _Worker:
     """Start one more worker ahead of its first job, and let it call `prepare` meanwhile."""
     with _lock:
-        _workers.append(worker := _Worker())
-        worker.send(prepare)
+        # The helpers that a pool starts have our environment, and not the workers'.
+        added = _SAFE_PATH not in os.environ
+        os.environ.setdefault(_SAFE_PATH, "1")
+        pool = ProcessPoolExecutor(1, initializer=_set_up, initargs=[os.getpid()], env=_ENVIRONMENT)
+        _workers.append(worker := _Worker(pool, pool.submit(_prepare, prepare)))
+        if added:
+            del os.environ[_SAFE_PATH]
+        return worker
 
 
 def _take() -> _Worker:
     """The oldest idle worker, since it has built the most."""
     with _lock:
-        idle = (worker for worker in _workers if not worker.busy and worker.process.poll() is None)
-        if not (worker := next(idle, None)):
-            _workers.append(worker := _Worker())
+        worker = next((worker for worker in _workers if not worker.busy), None) or start()
         worker.busy = True
         return worker
 
 
-def _retire(worker: _Worker) -> None:
+def close(*chosen: _Worker) -> None:
+    """End some workers, or all. Waiting for them makes their time and memory count as the run's."""
     with _lock:
-        _workers.remove(worker)
-    worker.close()
+        for worker in [worker for worker in _workers if worker in chosen or not chosen]:
+            _workers.remove(worker)
+            worker.pool.shutdown(kill_workers=worker.busy or not worker.prepared.done())
 
 
-@atexit.register
-def close() -> None:
-    with _lock:
-        while _workers:
-            _workers.pop().close()
+def _read_out(log: Path, job: "Future[T]", hear: Callable[[str], None]) -> T:
+    """Pass on each line that a job adds to its log after the first, and return its result."""
+    with log.open("rb") as file:
+        file.readline()
+        done, rest = False, b""
+        while not done:
+            done = bool(wait([job], _GLANCE).done)
+            *lines, rest = (rest + file.read() + b"\n" * done).split(b"\n")
+            for line in filter(None, lines):
+                hear(line.decode(errors="replace"))
+    return job.result()
 
 
 def run_script(
-    script: Path, job: SimpleNamespace, log: Path, locate: Callable[[ProblemError], str] = str
-) -> bool:
-    """Run a script, pass what it says to the user and to its log, and tell whether it succeeded.
+    script: Path,
+    job: SimpleNamespace,
+    log: Path,
+    locate: Callable[[ProblemError], str] = str,
+    hear: Callable[[str], None] = progress.say,
+) -> Outcome:
+    """Run a script in a worker.
 
     Args:
+        script: the file to run.
         job: becomes the script's global `snakemake`.
+        log: gets all that the script prints, and last its time and memory.
         locate: words a fault in the problem file, with its line.
+        hear: is given each line that the script prints, and its error.
     """
     log.parent.mkdir(parents=True, exist_ok=True)
-    with log.open("w", encoding="utf-8", buffering=1) as file:
-
-        def hear(line: str) -> None:
-            say(line)
-            print(line, file=file)
-
-        print(f"{script.stem}, started {time.ctime()}", file=file)
-        started, worker = time.monotonic(), _take()
-        outcome = worker.run(script, job, hear)
-        if outcome.error is None and outcome.megabytes < _RETIREMENT:
-            worker.busy = False
-        else:
-            _retire(worker)
-        if outcome.key is not None:
-            hear(f"Error: {locate(ProblemError(tuple(outcome.key), str(outcome.error)))}")
-        elif outcome.error:
+    log.write_text(f"{script.stem}, started {time.ctime()}\n", "utf-8")
+    started, worker = time.monotonic(), _take()
+    try:
+        running = worker.pool.submit(_execute, Path.cwd(), script, job, log)
+        outcome = _read_out(log, running, hear)
+    except BrokenProcessPool:
+        hint = "It may have run out of memory. The same command resumes the run."
+        outcome = Outcome(error=f"the process of {script.stem} was killed. {hint}")
+    if outcome.key is not None:
+        outcome = Outcome(error=locate(ProblemError(outcome.key, str(outcome.error))), lasting=True)
+    usage = f"{time.monotonic() - started:.2f} s, {job.threads} thread(s), {outcome.megabytes} MB"
+    if outcome.error is None:
+        worker.busy, ending = False, f"Done: {usage}"
+    else:
+        close(worker)
+        ending = f"Error: {outcome.error}\nFailed: {usage}"
+        if not interrupted.is_set():
             hear(f"Error: {outcome.error}")
-        usage = f"{time.monotonic() - started:.2f} s, {job.threads} thread(s)"
-        result = "Done" if outcome.error is None else "Failed"
-        print(f"{result}: {usage}, {outcome.megabytes} MB", file=file)
-    return outcome.error is None
+    with log.open("a", encoding="utf-8") as file:
+        print(ending, file=file)
+    return outcome
 
 
 # The rest of this file runs in the worker.
 
 
-def _send(content: Any) -> None:
-    print(f"{_MARK}{json.dumps(content)}\n", end="")
+def _set_up(run: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # Taking the library apart would cost as long as a job.
+    atexit.register(os._exit, 0)
+    progress.hidden.set()
+    _print_into(Path(os.devnull))
+    threading.Thread(target=_end_with, args=(run,), daemon=True).start()
 
 
-def _execute(folder: Path, script: Path, job: SimpleNamespace) -> Outcome:
-    error, key = None, None
+def _end_with(run: int) -> NoReturn:
+    """A worker that outlived a killed run would write into the next."""
+    while os.getppid() == run:
+        time.sleep(_GLANCE)
+    os._exit(0)
+
+
+def _print_into(path: Path) -> None:
+    """By file descriptors, which the solvers' C code and the compiler use too."""
+    with path.open("ab") as file:
+        os.dup2(file.fileno(), 1)
+        os.dup2(file.fileno(), 2)
+
+
+def _prepare(prepare: Callable[[], None] | None) -> None:
+    # A fifth of the time of importing goes to searching the new modules for garbage.
+    gc.disable()
+    with suppress(Exception):
+        if prepare:
+            prepare()
+    gc.freeze()
+    gc.enable()
+
+
+def _execute(folder: Path, script: Path, job: SimpleNamespace, log: Path) -> Outcome:
+    error, key, lasting = None, None, False
     try:
         os.chdir(folder)
+        _print_into(log)
         runpy.run_path(str(script), {"snakemake": job})
     except ProblemError as fault:
         error, key = fault.cause, fault.key
@@ -187,8 +203,8 @@ def _execute(folder: Path, script: Path, job: SimpleNamespace) -> Outcome:
         error = str(fault)
     except Exception as fault:
         traceback.print_exc()
-        error = f"{script.stem} failed with {fault!r}. This is a fault of kernelmpc."
-    return Outcome(_peak_megabytes(), error, key)
+        error, lasting = f"{script.stem} failed with {fault!r}. This is a fault of kernelmpc.", True
+    return Outcome(_peak_megabytes(), error, key, lasting)
 
 
 def _peak_megabytes() -> int:
@@ -197,33 +213,3 @@ def _peak_megabytes() -> int:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) >> 10
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak >> (20 if sys.platform == "darwin" else 10)
-
-
-def _receive(descriptor: int, jobs: "queue.SimpleQueue[Any]") -> NoReturn:
-    """Ends the worker with the run, even in a job, so that it writes into no later run."""
-    with suppress(EOFError, pickle.UnpicklingError), os.fdopen(descriptor, "rb") as pipe:
-        while True:
-            jobs.put(pickle.load(pipe))
-    os._exit(0)
-
-
-def _serve() -> NoReturn:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    threading.Thread(target=_receive, args=(os.dup(0), jobs), daemon=True).start()
-    # No compiler that a job starts may read the next job.
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    forward_tasks(_send)
-    while True:
-        if callable(request := jobs.get()):
-            # A fifth of the time of importing goes to searching the new modules for garbage.
-            gc.disable()
-            with suppress(Exception):
-                request()
-            gc.enable()
-        else:
-            _send(asdict(_execute(*request)))
-
-
-if __name__ == "__main__":
-    _serve()
