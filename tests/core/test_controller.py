@@ -111,7 +111,7 @@ def test_an_empty_batch():
         (lambda text: "[]", "no valid format_version"),
         (lambda text: text.replace("4.5", "5.5"), "altered"),
         (lambda text: text.replace('"pinned": true', '"pinned": false'), "altered"),
-        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "Upgrade"),
+        (lambda text: text.replace('"format_version": 4', '"format_version": 5'), "Upgrade"),
         (lambda text: '{"format_version": 1, "certified": true}', "not a controller"),
     ],
 )

@@ -195,7 +195,7 @@ def test_threads_share_a_compiled_law_and_its_loop_is_the_python_one():
     with ThreadPoolExecutor(4) as pool:
         first, *others = pool.map(run, range(4))
     assert all((first == other).all() for other in others)
-    running = Running(law, loop, ("u",), {})
+    running = Running(law, loop, ("u",), np.tile([-1, 1], (len(law.scale), 1)))
     expected = [np.c_[running(rows), running.argument] for rows in y]
     np.testing.assert_allclose(first, expected, atol=1e-9)
 

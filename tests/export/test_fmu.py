@@ -11,7 +11,7 @@ from helpers import TINY, checked, random_law
 from kernelmpc import Controller
 from kernelmpc.export.fmu import fmu
 from kernelmpc.export.source import CSource
-from kernelmpc.model.estimator import loop_of
+from kernelmpc.model.step import loop_of
 
 ODD = 'a<"&>'
 PLANTS = {

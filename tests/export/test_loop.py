@@ -10,7 +10,7 @@ from kernelmpc.core import compiler
 from kernelmpc.core.controller_file import save
 from kernelmpc.design.prior import prior_law
 from kernelmpc.export.source import CSource
-from kernelmpc.model.estimator import loop_of
+from kernelmpc.model.step import loop_of
 from kernelmpc.simulation.simulate import Simulator
 
 CART = {

@@ -3,7 +3,8 @@
 import casadi as ca
 import numpy as np
 
-from kernelmpc.model.estimator import loop_of
+from kernelmpc.core.running import Running
+from kernelmpc.model.step import loop_of
 
 
 def clipped_lqr(problem):
@@ -18,16 +19,13 @@ def clipped_lqr(problem):
     return policy
 
 
-class Controller:
-    """From readings (runs, readings) to inputs, as the exported step function goes."""
+class Controller(Running):
+    """The exported step round a policy, by default the clipped LQR."""
 
-    def __init__(self, problem, runs, policy=None):
-        self._loop, self._policy = loop_of(problem).unrolled(), policy or clipped_lqr(problem)
-        self._memory = np.tile(self._loop.memory, (runs, 1))
-
-    def __call__(self, y):
-        self.argument, u, self._memory = self._loop.tick(self._policy, self._memory, y)
-        return u
+    def __init__(self, problem, policy=None):
+        model, policy = problem.model, policy or clipped_lqr(problem)
+        box = np.tile([-np.inf, np.inf], (model.nz, 1))
+        super().__init__(policy, loop_of(problem).unrolled(), tuple(model.inputs), box)
 
 
 def integrated(slope, x, dt, substeps=10):

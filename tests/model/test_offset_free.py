@@ -34,7 +34,7 @@ def offset_free(folder, data, **changes):
 def test_a_ball_ends_at_its_goal_under_a_load_a_weak_motor_and_a_tilted_beam(tmp_path):
     problem, rng = offset_free(tmp_path, plant_data("ballbeam")), np.random.default_rng(0)
     assert problem.model.arguments == ["pos", "speed", "tilt", "goal", "volts_load"]
-    controller, goal = Controller(problem, RUNS), rng.uniform(-0.4, 0.4, RUNS)
+    controller, goal = Controller(problem), rng.uniform(-0.4, 0.4, RUNS)
     x = rng.uniform(-0.1, 0.1, (3, RUNS))
     for _ in range(80):
         motor = 0.9 * 0.44 * (controller(np.c_[x.T, goal])[:, 0] + 0.6)
@@ -47,7 +47,7 @@ def test_a_column_ends_at_its_set_points_with_every_gain_off_and_a_load(tmp_path
     gains = [[12.8, -18.9, 3.8], [6.6, -19.4, 4.9]] * rng.uniform(0.85, 1.15, (RUNS, 2, 3))
     plant = Lags(gains, [[16.7, 21, 14.9], [10.9, 14.4, 13.2]], [[1, 3, 8.1], [7, 3, 3.4]])
     told = rng.uniform([0, 0, -0.25], [0.8, 0.5, 0], (RUNS, 3))
-    controller, load = Controller(problem, RUNS), rng.uniform(-0.05, 0.05, (RUNS, 2))
+    controller, load = Controller(problem), rng.uniform(-0.05, 0.05, (RUNS, 2))
     for _ in range(200):
         u = controller(np.c_[plant.y + rng.uniform(-0.005, 0.005, (RUNS, 2)), told])
         plant.step(np.c_[u + load, told[:, 2]])
@@ -56,7 +56,7 @@ def test_a_column_ends_at_its_set_points_with_every_gain_off_and_a_load(tmp_path
 
 def test_an_unstable_reactor_holds_its_concentration_with_a_wrong_rate(tmp_path):
     problem = offset_free(tmp_path, example_data("reactor"))
-    controller, factor = Controller(problem, 2), np.array([0.9, 1.1])
+    controller, factor = Controller(problem), np.array([0.9, 1.1])
     x = np.array([[0.3, 0.3], [0.64, 0.64]])
 
     def slope(x):
@@ -78,7 +78,7 @@ def test_the_load_is_found_where_the_input_acts_the_other_way_round(tmp_path):
         "mpc": {"horizon": 10},
         "verify": {"steps": 20},
     }
-    controller = Controller(offset_free(tmp_path, data), 2, lambda z: np.full((2, 1), 0.5))
+    controller = Controller(offset_free(tmp_path, data), lambda z: np.full((2, 1), 0.5))
     x = np.array([[-1.0], [1.0]])
     for _ in range(100):
         x = 0.5 * x + (controller(x) + 0.2) * np.tanh(5 * x)
@@ -95,7 +95,7 @@ def test_a_curved_output_has_no_offset_at_any_set_point(tmp_path):
         "mpc": {"horizon": 10},
         "verify": {"steps": 20},
     }
-    controller, goal = Controller(offset_free(tmp_path, data), 3), np.array([2.5, 7, 11])
+    controller, goal = Controller(offset_free(tmp_path, data)), np.array([2.5, 7, 11])
     x = np.array([[2.0] * 3, [3.0] * 3])
     for _ in range(150):
         u = controller(np.c_[x.T, goal])[:, 0]
@@ -129,14 +129,14 @@ def heated(controller, steps, load=lambda k: 0):
 
 
 def test_of_two_sensors_that_disagree_the_tracked_one_is_brought_to_its_target(tmp_path):
-    path = heated(Controller(offset_free(tmp_path, HEATER), 1), 300)
+    path = heated(Controller(offset_free(tmp_path, HEATER)), 300)
     assert path[-1] == pytest.approx(4, abs=1e-3)
 
 
 def test_a_long_time_at_a_limit_winds_nothing_up(tmp_path):
     problem = offset_free(tmp_path, HEATER)
     short, long = (
-        heated(Controller(problem, 1), steps + 60, lambda k, n=steps: -0.6 * (k < n))[steps:]
+        heated(Controller(problem), steps + 60, lambda k, n=steps: -0.6 * (k < n))[steps:]
         for steps in (150, 450)
     )
     assert short[0] < 3
@@ -145,7 +145,7 @@ def test_a_long_time_at_a_limit_winds_nothing_up(tmp_path):
 
 def test_an_estimate_stays_in_its_range(tmp_path):
     problem = checked(tmp_path, plant_data("hotend"), mpc__terminal="none").problem
-    controller, rng = Controller(problem, RUNS), np.random.default_rng(0)
+    controller, rng = Controller(problem), np.random.default_rng(0)
     x, rooms = rng.uniform(20, 250, (2, RUNS)), []
     for _ in range(300):
         y = np.c_[x[1] + rng.uniform(-0.25, 0.25, RUNS), np.tile([215, 0, 0], (RUNS, 1))]
@@ -170,7 +170,7 @@ DELAYED = {
 
 def test_the_estimate_is_the_real_output_one_dead_time_ahead(tmp_path):
     problem, rng = offset_free(tmp_path, DELAYED), np.random.default_rng(0)
-    controller = Controller(problem, 1, lambda z: rng.uniform(-1, 1, (1, 1)))
+    controller = Controller(problem, lambda z: rng.uniform(-1, 1, (1, 1)))
     plant, real, ahead = Lags(np.array([[[2.0, 1]]]), [[30, 30]], [[60.5, 10.2]]), [], []
     for k in range(200):
         feed = [[0.7 * (k >= 20)]]
@@ -186,7 +186,7 @@ def test_the_estimate_is_the_real_output_one_dead_time_ahead(tmp_path):
 
 def test_noise_in_readings_from_before_the_dead_time_is_not_taken_for_a_load(tmp_path):
     problem = offset_free(tmp_path, DELAYED, outputs__y__noise=0.001)
-    controller = Controller(problem, 1, lambda z: np.zeros((1, 1)))
+    controller = Controller(problem, lambda z: np.zeros((1, 1)))
     for noise in (0.001, -0.001, 0.001):
         controller(np.array([[noise, 0, 0]]))
         assert controller.argument[0, 3] == 0
@@ -210,7 +210,7 @@ def test_a_start_beyond_a_limit_is_named_by_its_outputs_and_the_advice_works(tmp
 
 
 def test_a_long_dead_time_may_be_a_tenth_off_with_the_gain(tmp_path):
-    controller = Controller(offset_free(tmp_path, DELAYED), 1)
+    controller = Controller(offset_free(tmp_path, DELAYED))
     plant = Lags(np.array([[[2.3]]]), [[30]], [[66]])
     for _ in range(700):
         plant.step(controller(np.c_[plant.y, [[0.5, 0]]]) + 0.1)
@@ -244,14 +244,14 @@ def test_loads_need_not_be_told_apart_if_only_their_sum_matters(tmp_path):
         tmp_path, TWO, outputs={"sum": {"expr": "a + b", "target": 1}}, mpc__terminal="none"
     )
     assert any("cannot tell u_load and v_load apart" in notice for notice in result.file.notices)
-    controller, x = Controller(result.problem, 1), np.zeros((1, 2))
+    controller, x = Controller(result.problem), np.zeros((1, 2))
     for _ in range(100):
         x = [0.7, 0.85] * x + controller(x.sum(1, keepdims=True)) + [0.1, -0.2]
     assert x.sum() == pytest.approx(1, abs=1e-4)
 
 
 def test_a_stable_state_that_no_sensor_sees_is_no_reason_to_refuse(tmp_path):
-    controller = Controller(checked(tmp_path, TWO, sensors__total__expr="a").problem, 1)
+    controller = Controller(checked(tmp_path, TWO, sensors__total__expr="a").problem)
     x = np.ones((1, 2))
     for _ in range(60):
         x = 0.8 * x + controller(x[:, :1])

@@ -31,7 +31,7 @@ def kalman_errors(steps):
 
 def own_errors(problem, steps, gaps=()):
     rng, runs = np.random.default_rng(0), 500
-    controller = Controller(problem, runs, lambda z: np.zeros((len(z), 1)))
+    controller = Controller(problem, lambda z: np.zeros((len(z), 1)))
     x, errors = rng.uniform(-9, 9, (runs, 2)), []
     for step in range(steps):
         controller(x[:, 1:] + rng.uniform(-0.16, 0.16, (runs, 1)) + (np.nan if step in gaps else 0))

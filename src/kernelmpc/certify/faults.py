@@ -6,6 +6,7 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.rounding import up
+from kernelmpc.core.running import Running
 from kernelmpc.core.step import StepFunction
 from kernelmpc.model.problem import Problem
 from kernelmpc.simulation.sampling import Stream
@@ -72,7 +73,7 @@ class Faulty:
         stream: Stream,
     ) -> None:
         self._model = model = problem.model
-        self._loop, self._policy = loop, policy
+        self._loop = loop
         self._delayed, self._gain, load, noise = (
             np.array([[getattr(fault, key)] for fault in faults])
             for key in ("delayed", "gain", "load", "noise")
@@ -80,14 +81,12 @@ class Faulty:
         scales = reading_scales(problem)
         self._noise = noise * [scales.get(name, 0) for name in loop.readings]
         self._shift = (1 - self._gain) * input_zeros(problem) + load * input_ranges(problem)
-        self._memory, self._random = np.tile(loop.memory, (len(starts), 1)), stream.generator()
-        # The controller is told its past inputs and, without an estimator, all else that is past.
-        past = model.history if model.sensor_names else [model.moving[model.nx :]]
-        for places in past:
-            self._memory[:, places] = starts[:, places]
+        self._random, box = stream.generator(), np.tile([-np.inf, np.inf], (model.nz, 1))
+        self._running = Running(policy, loop, tuple(model.inputs), box)
         # Before step 0 each input has been steady.
         self._last = np.clip(problem.target(starts)[1], *model.input_bounds.T)
         self._last[:, model.remembered] = starts[:, model.previous]
+        self._running.applied(self._last)
 
     def as_policy(self) -> Policy | Sensing:
         """Without sensors, the readings are entries of the true z."""
@@ -98,7 +97,7 @@ class Faulty:
 
     def __call__(self, readings: Array) -> Array:
         noisy = readings + self._noise * self._random.uniform(-1, 1, readings.shape)
-        _, commanded, self._memory = self._loop.tick(self._policy, self._memory, noisy)
+        commanded = self._running(noisy)
         applied, self._last = np.where(self._delayed, self._last, commanded), commanded
         return self._gain * applied + self._shift
 

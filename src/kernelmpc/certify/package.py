@@ -68,7 +68,9 @@ def _ticks(plant: Simulator, source: CSource, law: Law) -> dict[str, Array]:
     problem, model = plant.problem, plant.problem.model
     runs = plant.run(law, problem.shown_start(), nominal_unknowns(model, _TICKS, 1))
     y = readings_along(model, runs.states[:-1, 0]).astype(source.real).astype(float)
-    running = Running(law, source.loop, tuple(model.inputs), {})
+    running = Running(
+        law, source.loop, tuple(model.inputs), np.tile([-np.inf, np.inf], (model.nz, 1))
+    )
     stepped = np.array([running(row) for row in y])
     # An estimator's gains multiply the rounding of what it is given.
     slack = _tolerance(law, runs.seen[:, 0], source.real) * (100 if model.sensor_names else _TICKS)

@@ -11,9 +11,9 @@ from kernelmpc.certify.tracking import OutputErrors
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
 from kernelmpc.core.rounding import up
-from kernelmpc.model.estimator import loop_of
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
+from kernelmpc.model.step import loop_of
 from kernelmpc.mpc.ocp import SLACK_TOLERANCE
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.paths import Paths

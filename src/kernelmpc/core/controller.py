@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import KernelMpcError
 from kernelmpc.core.law import Law
-from kernelmpc.core.running import HUGE, Running
-from kernelmpc.core.step import StepFunction, past_inputs
+from kernelmpc.core.old_step import OldStep
+from kernelmpc.core.running import Running
+from kernelmpc.core.step import HUGE, StepFunction
 from kernelmpc.core.tracing import symbolic, trace
 from kernelmpc.core.unrolled import Unrolled
 
@@ -31,7 +32,8 @@ class Controller:
         name: the problem's name.
         arguments: names of the entries of x: states, parameters, then previous inputs.
         inputs: names of the entries of u.
-        law, loop: its numbers, for kernelmpc's own use. This is no public API.
+        law, loop, box: its numbers, for kernelmpc's own use. This is no public API. The status is
+            1 outside the box (arguments, 2).
         certified: whether its run earned a certificate. None for a file too old to tell.
     """
 
@@ -41,6 +43,7 @@ class Controller:
     law: Law
     certified: bool | None = None
     loop: StepFunction | None = None
+    box: Array | None = None
 
     @property
     def points(self) -> int:
@@ -92,7 +95,8 @@ class Controller:
 
     @cached_property
     def _unrolled_loop(self) -> StepFunction:
-        return (self.loop or StepFunction.around(self.law, self.arguments)).unrolled()
+        law, names = self.law, (self.arguments, self.inputs)
+        return (self.loop or OldStep.around(law, names[0]).converted(law, *names)).unrolled()
 
     def _on_rows(self, z: Array) -> Array:
         return self._unrolled(z) if len(z) == 1 and self._unrolled else self.law(z)
@@ -102,8 +106,9 @@ class Controller:
 
         Given a batch of readings, it keeps one run for each row.
         """
-        past = past_inputs(self.law, self.arguments, self.inputs)
-        return Running(self._on_rows, self._unrolled_loop, self.inputs, past)
+        n = len(self.arguments)
+        box = np.tile([-np.inf, np.inf], (n, 1)) if self.box is None else self.box
+        return Running(self._on_rows, self._unrolled_loop, self.inputs, box)
 
     def to_casadi(self) -> "ca.Function":
         """The controller as a CasADi function from `x` to `u`."""

@@ -1,9 +1,9 @@
 """controller.json. docs/results.md describes the format."""
 
 import json
+import math
 import os
 import warnings
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,15 @@ from kernelmpc.core.errors import KernelMpcError
 from kernelmpc.core.files import check_version, plain, read_json, sha256, write_json
 from kernelmpc.core.kernels import KERNELS
 from kernelmpc.core.law import Law
-from kernelmpc.core.operations import OPERATIONS
+from kernelmpc.core.old_step import OldStep
+from kernelmpc.core.operations import ON_ARRAYS
 from kernelmpc.core.schedule import Schedule
-from kernelmpc.core.step import StepFunction
+from kernelmpc.core.step import TAPES, StepFunction
 from kernelmpc.core.tape import Tape
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+# A JSON object, as it is read or written.
+Document = dict[str, Any]
 _ARRAYS = (
     "origin",
     "offset",
@@ -34,7 +37,7 @@ _ARRAYS = (
 )
 
 
-def _checksum(document: dict[str, Any]) -> str:
+def _checksum(document: Document) -> str:
     """Of the values and not the bytes, so that line endings and layout may change."""
 
     def canonical(value: Any) -> Any:
@@ -53,7 +56,21 @@ def _usual_places(n: int, parameters: int, held: int) -> dict[str, list[int]]:
     return {"parameters": [*range(first - parameters, first)], "previous": [*range(first, n)]}
 
 
-def _law_document(law: Law) -> dict[str, Any]:
+def _tape_document(tape: Tape) -> Document:
+    """JSON has no infinity and no NaN, and Python reads them from text."""
+    steps = [
+        [str(v) if isinstance(v, float) and not math.isfinite(v) else v for v in step]
+        for step in tape.steps
+    ]
+    return {"inputs": tape.inputs, "steps": steps, "outputs": tape.outputs}
+
+
+def _step_document(step: StepFunction) -> Document:
+    tapes = {name: _tape_document(tape) for name, tape in step.tapes.items()}
+    return plain({"readings": step.readings, "held": step.held, **tapes})
+
+
+def _law_document(law: Law) -> Document:
     """What format 1 lacks is left out where it has no effect, so a law's hash has no version."""
     n = len(law.scale)
     unsaid = _usual_places(n, len(law.parameters), len(law.previous)) | {"periods": [0] * n}
@@ -61,9 +78,9 @@ def _law_document(law: Law) -> dict[str, Any]:
         {
             **{name: getattr(law, name) for name in (*unsaid, "widths", "switch")},
             "split": None if law.switch is None else law.split,
-            "guard": law.safety_filter and asdict(law.safety_filter),
-            "confine": law.projection and asdict(law.projection),
-            "target": law.target and asdict(law.target),
+            "guard": law.safety_filter and _tape_document(law.safety_filter),
+            "confine": law.projection and _tape_document(law.projection),
+            "target": law.target and _tape_document(law.target),
         }
     )
     return plain(
@@ -90,24 +107,30 @@ def save(path: Path, controller: Controller) -> None:
         "inputs": list(controller.inputs),
         "certified": controller.certified,
         **_law_document(controller.law),
-        "loop": controller.loop and plain(asdict(controller.loop)),
+        "step": controller.loop and _step_document(controller.loop),
+        "box": plain(controller.box),
     }
     write_json(path, document | {"checksum": _checksum(document)})
 
 
-def _tape(document: dict[str, Any]) -> Tape:
-    if unknown := {step[0] for step in document["steps"]} - {"const", *OPERATIONS}:
+def _tape(document: Document) -> Tape:
+    if unknown := {step[0] for step in document["steps"]} - {"const", *ON_ARRAYS}:
         raise ValueError(f"the operation '{min(unknown)}' is unknown to this kernelmpc")
     return Tape(**document)
 
 
-def _loop(document: dict[str, Any]) -> StepFunction:
-    observe, coast, remember = (_tape(document[key]) for key in ("observe", "coast", "remember"))
-    readings, memory = tuple(document["readings"]), np.array(document["memory"], float)
-    return StepFunction(readings, memory, observe, coast, remember, int(document.get("extra", 0)))
+def _step(document: Document, law: Law) -> StepFunction | None:
+    if step := document.get("step"):
+        tapes = (_tape(step[name]) for name in TAPES)
+        return StepFunction(tuple(step["readings"]), np.array(step["held"], float), *tapes)
+    if loop := document.get("loop"):
+        tapes = (_tape(loop[name]) for name in ("observe", "coast", "remember"))
+        old = OldStep(tuple(loop["readings"]), np.array(loop["memory"], float), *tapes)
+        return old.converted(law, document["arguments"], document["inputs"])
+    return None
 
 
-def _parse(document: dict[str, Any]) -> Controller:
+def _parse(document: Document) -> Controller:
     n, nu = len(document["arguments"]), len(document["inputs"])
     terms, points, held = (len(document[key]) for key in ("powers", "centres", "remembered"))
     parameters = len(document["parameter_ranges"])
@@ -148,8 +171,9 @@ def _parse(document: dict[str, Any]) -> Controller:
         target=_tape(document["target"]) if "target" in document else None,
     )
     names = tuple(document["arguments"]), tuple(document["inputs"])
-    loop = _loop(document["loop"]) if document.get("loop") else None
-    return Controller(document["name"], *names, law, document.get("certified"), loop)
+    box = array("box", n, 2, unbounded=True) if document.get("box") else None
+    certified = document.get("certified")
+    return Controller(document["name"], *names, law, certified, _step(document, law), box)
 
 
 def load(path: str | os.PathLike[str]) -> Controller:

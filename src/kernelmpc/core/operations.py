@@ -49,7 +49,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "erf": np.vectorize(math.erf, otypes=[float]),
     "if_else_zero": lambda condition, a: np.where(condition != 0, a, 0.0),
 }
-# The law's definition uses these besides. No stored tape holds them.
+# Code that is written for arrays uses these besides.
 ON_ARRAYS: dict[str, Callable[..., Any]] = OPERATIONS | {
     "at_least": np.maximum,
     "at_most": np.minimum,

@@ -7,10 +7,7 @@ from numpy.typing import ArrayLike
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import KernelMpcError
-from kernelmpc.core.step import TOLD, StepFunction
-
-# Squares of larger arguments overflow.
-HUGE = 1e100
+from kernelmpc.core.step import GOOD, OUTSIDE, UNREAD, StepFunction
 
 
 class Running:
@@ -18,29 +15,31 @@ class Running:
 
     The first call fixes the number of runs. Results have a row for each, if y has.
 
+    Args:
+        law: from arguments (runs, n) to inputs (runs, inputs).
+        inputs: their names.
+        box: (n, 2), the arguments that give status 0.
+
     Attributes:
         readings: names of the entries of y: the sensors, or else the states, then the parameters.
         argument: what the law was last called with.
-        status: of the last step. 2 if a reading was not finite and so was not used, else 0.
+        status: of the last step, as NAME_step returns it.
     """
 
     def __init__(
-        self,
-        law: Callable[[Array], Array],
-        loop: StepFunction,
-        inputs: tuple[str, ...],
-        past: dict[int, int],
+        self, law: Callable[[Array], Array], loop: StepFunction, inputs: tuple[str, ...], box: Array
     ) -> None:
-        self._law, self._loop, self._inputs, self._past = law, loop, inputs, past
+        self._law, self._loop, self._inputs, self._box = law, loop, inputs, box
         self.readings = loop.readings
         self.argument: Array | None = None
-        self.status: int | Array = 0
-        self._memory: Array | None = None
-        # Of the last step: the memory before it, the estimate, and whether it read.
+        self.status: int | Array = GOOD
+        # The last tick's memory, estimate and commanded input.
         self._last: tuple[Array, Array, Array] | None = None
+        # Before the first tick, a row that has not been told is NaN.
+        self._applied: Array | None = None
 
     def _rows(self, letter: str, values: ArrayLike, names: tuple[str, ...]) -> tuple[Array, bool]:
-        """The values as (runs, names) with NaN for any that is huge, and whether it is a batch."""
+        """The values as (runs, names), and whether they are a batch."""
         try:
             array = np.asarray(values, dtype=float)
             batch = array.ndim == 2 and array.shape[1] == len(names)
@@ -50,46 +49,54 @@ class Running:
                 f"{letter} must hold {len(names)} numbers: {', '.join(names)}. "
                 "A batch has one such row for each run."
             ) from None
-        if self._memory is not None and len(rows) != len(self._memory):
+        if self._applied is not None and len(rows) != len(self._applied):
             raise KernelMpcError(
                 f"{letter} is for {len(rows)} runs, and the first call was for "
-                f"{len(self._memory)}. Call start() again for another batch."
+                f"{len(self._applied)}. Call start() again for another batch."
             )
-        return np.where(np.abs(rows) < HUGE, rows, np.nan), batch
+        return rows, batch
 
     def _before(self, runs: int) -> Array:
-        return np.tile(self._loop.memory, (runs, 1)) if self._memory is None else self._memory
+        untold = self._applied is None
+        return np.full((runs, len(self._inputs)), np.nan) if untold else np.asarray(self._applied)
 
     def __call__(self, y: ArrayLike) -> Array:
         """The input to apply now: (inputs,) from (readings,), or (runs, inputs) from a batch."""
         rows, batch = self._rows("y", y, self.readings)
-        memory = self._before(len(rows))
-        estimate, read = self._loop.estimate(memory, rows)
-        z = self._loop.argument(estimate)
+        loop, before = self._loop, self._before(len(rows))
+        if self._last:
+            memory = loop.remember(*self._last, before)
+        else:
+            memory = np.where(_finite(before), loop.hold(before), loop.begin(rows))
+            before = np.where(_finite(before), before, loop.held)
+        estimate = loop.observe(memory, rows)
+        if not (usable := _finite(estimate)).all():
+            estimate = np.where(usable, estimate, loop.coast(memory))
+        z, (low, high) = estimate[:, : len(self._box)], self._box.T
+        status = np.maximum(estimate[:, -1], OUTSIDE * ((z < low) | (z > high)).any(1)).astype(int)
         with np.errstate(all="ignore"):
-            u = self._law(z)
-        self._last = memory, estimate, read
-        self._memory = self._loop.after(memory, estimate, u, read)
-        status = np.where(read[:, 0], 0, 2)
+            commanded = self._law(z)
+        if not (usable := _finite(commanded)).all():
+            commanded, status[~usable[:, 0]] = np.where(usable, commanded, before), UNREAD
+        self._last = memory, estimate, commanded
+        u = loop.act(*self._last)
+        self._applied = u.copy()
         self.argument, self.status = (z.copy(), status) if batch else (z[0].copy(), int(status[0]))
         return u if batch else u[0]
 
     def applied(self, u: ArrayLike) -> None:
         """Say that the actuator got u in place of what the last call returned.
 
-        The estimate and the rate limits then follow u, so nothing winds up. Before the first call,
-        it says what the actuator has been holding. A row that is not finite is ignored.
+        The estimate, the rate limits and the least times then follow u, so nothing winds up.
+        Before the first call, it says what the actuator has been holding. A row that is not finite
+        is ignored.
 
         Args:
             u: (inputs,), or (runs, inputs).
         """
         rows, _ = self._rows("u", u, self._inputs)
-        current = self._before(len(rows))
-        if self._last:
-            memory, estimate, read = self._last
-            after = self._loop.after(memory, estimate, rows, read)
-        else:
-            after = current.copy()
-            after[:, list(self._past)] = rows[:, list(self._past.values())]
-            after[:, self._loop.counter] = TOLD
-        self._memory = np.where(np.isfinite(rows).all(1, keepdims=True), after, current)
+        self._applied = np.where(_finite(rows), rows, self._before(len(rows)))
+
+
+def _finite(rows: Array) -> Array:
+    return np.isfinite(rows).all(1, keepdims=True)

@@ -75,7 +75,18 @@ def _simplified(operation: Hashable, a: Any, b: Any = None, *_: Any) -> Any:
         return a
     if (operation == "mul" and b == 0) or (operation == "add" and b in (math.inf, -math.inf)):
         return b
+    if operation == "add" and isinstance(b, Symbol):
+        return _choice(a, b) or _choice(b, a)
     return record("sq", a) if operation == "mul" and a is b else None
+
+
+def _choice(yes: Symbol, no: Symbol) -> Symbol | None:
+    """The sum as `where`, if it is one: CasADi writes (c ? a : 0) + (!c ? b : 0)."""
+    if not yes.operation == no.operation == "if_else_zero":
+        return None
+    (test, a), (opposite, b) = yes.operands, no.operands
+    negated = isinstance(opposite, Symbol) and opposite.operation == "not"
+    return record("where", test, a, b) if negated and opposite.operands[0] is test else None  # type: ignore[union-attr]
 
 
 def record(operation: Hashable, *operands: Any) -> Any:
@@ -148,6 +159,11 @@ def trace(function: Callable[..., Array], *sizes: int) -> Listing:
     with np.errstate(all="ignore"):
         results = function(*(np.array([part], object) for part in parts)).ravel().tolist()
     return _listing([symbol for part in parts for symbol in part], list(known.values()), results)
+
+
+def simplified(tape: Tape) -> Listing:
+    """The same function in fewer operations."""
+    return trace(partial(replay, tape), tape.inputs)
 
 
 def symbolic(function: Callable[..., Array], *vectors: "ca.SX") -> "ca.SX":

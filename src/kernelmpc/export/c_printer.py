@@ -1,5 +1,6 @@
 """A tape as a C99 function on numbers of the type `real`."""
 
+import math
 import textwrap
 from collections.abc import Hashable
 
@@ -13,8 +14,9 @@ from kernelmpc.export.shipped import KernelSum, stored
 class CPrinter(Printer):
     """Prints one function, in float32 or float64."""
 
-    definition, choice = "const real {name} = {value};", "{test} ? {yes} : {no}"
-    both, either = "&&", "||"
+    definition, truth_definition = "const real {name} = {value};", "const int {name} = {value};"
+    choice = "{test} ? {yes} : {no}"
+    both, either, negation = "&&", "||", "!"
 
     def __init__(self, real: np.dtype) -> None:
         super().__init__()
@@ -22,6 +24,8 @@ class CPrinter(Printer):
         self._sums: dict[tuple[range, str], str] = {}
 
     def literal(self, value: float) -> str:
+        if math.isnan(value):
+            return "(real)NAN"
         return str(self._real.type(stored(value, self._real))) + self.suffix
 
     def call(self, operation: Hashable, operands: list[str]) -> str:
@@ -49,10 +53,14 @@ class CPrinter(Printer):
         results = self.outputs(tape, inputs)
         results = [text if text.isidentifier() else self.define(text) for text in results]
         lines = self.lines + [f"out[{i}] = {text};" for i, text in enumerate(results)]
+        # For AVX-512, GCC 12.2 stores the constants {a, a, 0, 0} as {a, a, a, a}, unless volatile.
+        fixed = sum(
+            i >= tape.inputs and tape.steps[i - tape.inputs][0] == "const" for i in tape.outputs
+        )
         # Compilers warn of an array that is not used.
         code = " ".join(lines)
         unused = [f"(void){part};" for part in [*parts, "out"] if f"{part}[" not in code]
         wrapper = textwrap.TextWrapper(100, " " * 4, " " * 8, break_on_hyphens=False)
         body = "".join(f"{wrapper.fill(line)}\n" for line in unused + lines)
         arguments = "".join(f"const real *{part}, " for part in parts)
-        return f"static void {name}({arguments}real *out) {{\n{body}}}"
+        return f"static void {name}({arguments}{'volatile ' * (fixed > 1)}real *out) {{\n{body}}}"

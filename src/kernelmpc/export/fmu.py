@@ -12,7 +12,6 @@ from kernelmpc import __version__
 from kernelmpc.core import compiler
 from kernelmpc.core.law import Law
 from kernelmpc.export.source import CSource
-from kernelmpc.model.estimator import memory_of
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
 from kernelmpc.model.sensors import readings_along
@@ -39,7 +38,7 @@ class _Variable:
 
 def _interface(problem: Problem, units: dict[str, str]) -> dict[str, object]:
     """The unit's variables, which start at the centre of the initial set."""
-    model, memory = problem.model, memory_of(problem)
+    model = problem.model
     z = problem.starts(np.full((1, model.nz), 0.5))[0]
     y = readings_along(problem.model, z[None])[0]
 
@@ -49,10 +48,10 @@ def _interface(problem: Problem, units: dict[str, str]) -> dict[str, object]:
 
     # An estimator's first ticks differ from the rest, so its memory cannot be set from outside.
     past = [] if model.sensor_names else model.previous.tolist()
-    read = variables(memory.readings, y.tolist())
+    read = variables(model.readings, y.tolist())
     given = read + variables([model.arguments[i] for i in past], z[past].tolist())
     inputs = variables(model.inputs, [0] * model.nu)
-    taken = {*memory.readings, *model.arguments, *model.inputs}
+    taken = {*model.readings, *model.arguments, *model.inputs}
 
     def unused(name: str) -> str:
         while name in taken:

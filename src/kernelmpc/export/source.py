@@ -7,7 +7,7 @@ export. What is known only afterwards (the claim, and the box that was seen) is 
 import re
 import textwrap
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import casadi as ca
 import numpy as np
@@ -17,15 +17,26 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.escaping import file_stem
 from kernelmpc.core.instructions import record
 from kernelmpc.core.law import Law
-from kernelmpc.core.step import TOLD, StepFunction, past_inputs
+from kernelmpc.core.step import StepFunction
 from kernelmpc.core.tape import Tape
 from kernelmpc.core.tracing import apply, replay, trace
 from kernelmpc.export.c_printer import CPrinter
 from kernelmpc.export.shipped import KernelSum, ShippedLaw
-from kernelmpc.model.estimator import loop_of
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
-from kernelmpc.simulation.settling import Settling
+from kernelmpc.model.step import loop_of
+
+
+class Settling(Protocol):
+    """When a run has settled, as `simulation.settling` defines it."""
+
+    @property
+    def hold(self) -> int: ...
+    @property
+    def radius(self) -> Array: ...
+    @property
+    def band(self) -> Array: ...
+    def errors(self, problem: Problem) -> ca.SX: ...
 
 
 def symbol_prefix(name: str) -> str:
@@ -64,12 +75,18 @@ def _templates(real: np.dtype) -> Environment:
 
 
 class CSource:
-    """Renders the templates for one law."""
+    """Renders the templates for one law.
 
-    def __init__(self, problem: Problem, spec: DesignSpec, law: Law) -> None:
+    Args:
+        loop: a stored step. One that is built again may differ in its last digits.
+    """
+
+    def __init__(
+        self, problem: Problem, spec: DesignSpec, law: Law, loop: StepFunction | None = None
+    ) -> None:
         self.stem, self.prefix = file_stem(spec.name), symbol_prefix(spec.name)
         self.real = np.dtype(spec.export.precision)
-        self._problem, self._law = problem, law
+        self._problem, self._law, self._loop = problem, law, loop
 
     def render(self, template: str, **values: Any) -> str:
         law, single = self._law, self.real == np.float32
@@ -110,13 +127,11 @@ class CSource:
 
     @cached_property
     def loop(self) -> StepFunction:
-        return loop_of(self._problem)
+        return self._loop or loop_of(self._problem)
 
     def step(self) -> str:
         """NAME_step.c."""
-        model = self._problem.model
-        past = past_inputs(self._law, model.arguments, model.inputs)
-        return self.render("step.c", loop_=self.loop, past=past, told=TOLD)
+        return self.render("step.c", loop_=self.loop)
 
     def admits(self, steps: int, settling: Settling | None) -> str:
         """NAME_admits.c, which simulates so many steps."""

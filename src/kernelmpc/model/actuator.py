@@ -3,10 +3,14 @@
 import casadi as ca
 
 from kernelmpc.model.blocks import Block
-from kernelmpc.model.model import Model
+from kernelmpc.model.problem import Problem
 
 
-def actuator(model: Model) -> Block:
-    """The last part of the controller's step."""
-    commanded = ca.SX.sym("commanded", model.nu)
+def actuator(problem: Problem) -> Block:
+    """The last part of the controller's step.
+
+    It may read the law's `argument` too. Its next state should follow the `applied` input, which
+    is not its own output while an operator or an override has the actuator.
+    """
+    commanded = ca.SX.sym("commanded", problem.model.nu)
     return Block({"commanded": commanded}, {"applied": commanded})

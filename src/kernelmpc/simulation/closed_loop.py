@@ -54,7 +54,7 @@ class ClosedLoop:
         model = problem.model
         law = Block({}, {"commanded": model.u})
         plant = plant or written_plant(model)
-        blocks = [plant, sensors(model), estimator(problem), law, actuator(model)]
+        blocks = [plant, sensors(model), estimator(problem), law, actuator(problem)]
         return cls(problem, [(smooth and block.stand_in) or block for block in blocks])
 
     @classmethod

@@ -1,0 +1,132 @@
+"""Which readings the estimator believes.
+
+A reading is not used if it is outside its sensor's range, or if its innovation is outside a gate.
+The gate follows the recent innovations, and widens with each tick that has no reading. So a single
+wild reading changes nothing, and a true jump is followed a few ticks late at most.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from kernelmpc.core.arrays import Array
+from kernelmpc.model.equations import column
+from kernelmpc.model.problem import Problem, corners
+
+# After so many implausible readings in a row, the next is believed.
+PATIENCE = 3
+# The narrowest gate is the sum of these shares of a reading's scale, of the most that it moves in
+# a step, and of its noise and one step's disturbances.
+_OF_SCALE, _OF_MOVE, _OF_NOISE = 0.1, 0.5, 4
+# The gate is this many times the last innovation or, with no reading, the last gate.
+_WIDENING, _NARROWING, _WIDEST = 4, 2, 1e9
+# A prediction is given up if a fresh start is nearer to the readings by so many narrowest gates.
+_LOST = 10
+# No reading beyond so many scales is true. Its square must fit single precision.
+_ABSURD = 1e9
+
+
+@dataclass(frozen=True)
+class Screened:
+    """Which readings are `used`, and the count of implausible ones for the next tick."""
+
+    used: ca.SX
+    doubts: ca.SX
+
+    @property
+    def all_used(self) -> ca.SX:
+        return _all(self.used)
+
+
+def _all(tests: ca.SX) -> ca.SX:
+    result = ca.SX(1) if tests.is_empty() else tests[0]
+    for i in range(1, tests.numel()):
+        result = ca.logic_and(result, tests[i])
+    return result
+
+
+def _screened(possible: ca.SX, plausible: ca.SX, doubts: ca.SX) -> Screened:
+    doubted = ca.logic_and(ca.logic_not(plausible), doubts < PATIENCE)
+    used = ca.logic_and(possible, ca.logic_not(doubted))
+    none = _all(ca.logic_not(ca.logic_and(possible, doubted)))
+    return Screened(used, ca.if_else(_all(used), 0, ca.if_else(none, doubts, doubts + 1)))
+
+
+def _largest(problem: Problem, value: ca.SX) -> Array:
+    """The size beyond which a reading of an expression in z is absurd."""
+    usual = ca.Function("usual", [problem.model.z], [value])(problem.terminal.origin[0])
+    return _ABSURD * (problem.size(value) + np.abs(usual.full().ravel()))
+
+
+def possible_values(problem: Problem, told: ca.SX) -> ca.SX:
+    """For each value that the controller is told, whether it can be true. A NaN cannot."""
+    model = problem.model
+    return ca.fabs(told) <= _largest(problem, model.z[model.told, 0]) if model.told else told
+
+
+def all_possible(problem: Problem, told: ca.SX) -> ca.SX:
+    return _all(possible_values(problem, told))
+
+
+def screened_parameters(problem: Problem, told: ca.SX, expected: ca.SX, doubts: ca.SX) -> Screened:
+    """A parameter may jump, but hardly by twice its range."""
+    model, jumps = problem.model, np.zeros(problem.model.nz)
+    for at, width in zip(model.previews, np.ptp(model.parameter_ranges, axis=1), strict=True):
+        jumps[at] = 2 * np.maximum(width, problem.terminal.z_scale[at])
+    plausible = column(
+        ca.fabs(told[i] - expected[i]) <= jumps[at] for i, at in enumerate(model.told)
+    )
+    return _screened(possible_values(problem, told), plausible, doubts)
+
+
+class Gate:
+    """The test of the sensors' innovations e: is their surprise Σ (e / narrowest)² within a width?
+
+    Attributes:
+        first_width: one that admits the first readings of every start.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        model, self._problem = problem.model, problem
+        following = ca.substitute(model.sensors, model.z, model.next)
+        at = problem.terminal.origin[0], problem.terminal.offset[0], model.nominal_w
+        slope = ca.Function("slope", [model.z, model.u, model.w], [ca.jacobian(following, model.w)])
+        pushes = np.abs(slope(*at).full()) @ (
+            np.ptp(model.unknown_ranges, axis=1) / 2 * ~model.shifting
+        )
+        move = model.nominal(following) - model.sensors
+        moves = [bool(ca.symvar(entry)) for entry in ca.vertsplit(move)]
+        self._narrowest = (
+            _OF_SCALE * problem.size(model.sensors)
+            + _OF_MOVE * problem.size(move) * moves
+            + _OF_NOISE * (model.sensor_noise + pushes)
+        )
+        starts = problem.starts(corners(model.nz, 64))
+        readings = ca.Function("read", [model.z], [model.sensors])(starts.T).full()
+        spread = np.nanmax(readings, axis=1) - np.nanmin(readings, axis=1)
+        self.first_width = 1 + float(np.sum((spread / self._narrowest) ** 2))
+
+    def surprise(self, innovation: ca.SX) -> ca.SX:
+        return ca.sumsqr(innovation * (1 / self._narrowest))
+
+    def screened(self, readings: ca.SX, surprise: ca.SX, width: ca.SX, doubts: ca.SX) -> Screened:
+        """The gain is made for all sensors together, so all are used or none."""
+        model = self._problem.model
+        largest = _largest(self._problem, model.sensors)
+        low, high = np.clip(model.sensor_ranges.T, -largest, largest)
+        possible = _all(ca.logic_and(low <= readings, readings <= high))
+        # A prediction that is not finite cannot speak against a reading.
+        return _screened(possible, ca.logic_not(width < surprise), doubts)
+
+    @staticmethod
+    def lost(surprise: ca.SX, afresh: ca.SX) -> ca.SX:
+        """Whether a prediction is not finite, or much further off than a fresh start would be."""
+        return ca.logic_not(surprise <= 2 * afresh + _LOST**2)
+
+    @staticmethod
+    def next_width(width: ca.SX, surprise: ca.SX, used: ca.SX) -> ca.SX:
+        following = ca.fmax(
+            _WIDENING**2 * ca.if_else(used, surprise, width), width * _NARROWING**-2
+        )
+        return ca.fmin(ca.fmax(following, 1), _WIDEST**2)
