@@ -109,7 +109,7 @@ class CompiledLaw:
         loop = CompiledLoop(self._stepping, rows, model)
         drawn = {a.index for a in model.initial_set.axes.values() if a.low < a.high}
         if starts is not None and drawn & {*model.previous.tolist()}:
-            held = np.zeros((rows, model.nu))
+            held = np.tile(self._source.loop.held, (rows, 1))
             held[:, model.remembered] = starts[:, model.previous]
             loop.applied(held)
         return loop
