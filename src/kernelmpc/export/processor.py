@@ -1,0 +1,141 @@
+"""What NAME_step takes of a microcontroller, estimated without a cross-compiler.
+
+The operations of the C are counted, and priced from prices.csv. benchmarks/README.md says how that
+table is made, and holds the estimate against emulators.
+"""
+
+import math
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from kernelmpc.core.errors import ProblemError
+from kernelmpc.core.law import Law
+from kernelmpc.core.rounding import percent_up, up
+from kernelmpc.export.operation_count import Operations, Program
+from kernelmpc.export.source import CSource
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.schema import DesignSpec
+from kernelmpc.simulation.records import Record
+
+PRICES = Path(__file__).with_name("prices.csv")
+# The rest of the period is for reading the sensors and driving the actuators.
+_SHARE = 0.8
+# Bytes of flash and of RAM. Those of a Cortex-M depend on the part.
+_MEMORIES = {"atmega328p": (32768, 2048)}
+
+
+class Budget(Record):
+    """The estimated worst NAME_step on `export.processor`.
+
+    Attributes:
+        clock, cycles, share: in hertz, of one step, and the share of `dt` that those take.
+        flash, ram: in bytes, with the library's routines, the state and the stack.
+    """
+
+    name: str
+    clock: float
+    cycles: int
+    share: float
+    flash: int
+    ram: int
+
+    @property
+    def loads(self) -> tuple[float, float, float]:
+        """Time, flash and RAM, each as a share of what the step may take."""
+        flash, ram = _MEMORIES.get(self.name, (math.inf, math.inf))
+        return self.share / _SHARE, self.flash / (_SHARE * flash), self.ram / (_SHARE * ram)
+
+    @property
+    def fits(self) -> bool:
+        return max(self.loads) <= 1
+
+    @property
+    def sentence(self) -> str:
+        """Whether it fits and, if not, what it would take."""
+        time, *memory = self.loads
+        verdict = "Fits" if self.fits else "Does NOT fit"
+        text = (
+            f"{verdict} the {self.name} at {self.clock / 1e6:g} MHz: a step takes up to "
+            f"{self.cycles:,} cycles, which is {percent_up(self.share, 2)} of dt, with "
+            f"{up(self.flash / 1024, 2)} kB of flash and {up(self.ram / 1024, 2)} kB of RAM "
+            "(estimated)."
+        )
+        if time > 1:
+            text += (
+                f" To stay within {percent_up(_SHARE)} of dt, it needs "
+                f"{up(time * self.clock / 1e6, 3)} MHz, or a dt {up(time, 3)} times as long."
+            )
+        return text + " It needs a chip with more memory." * (max(memory) > 1)
+
+
+@cache
+def _prices(processor: str, precision: str) -> pd.DataFrame:
+    """For each operation its `cycles`, its `bytes` of code, and those of its `library` routine."""
+    table, target = pd.read_csv(PRICES, index_col="operation"), f"{processor} {precision} "
+    own = table.filter(like=target).rename(columns=lambda name: name.removeprefix(target))
+    if own.columns.empty:
+        raise ProblemError(("export", "precision"), f"the {processor} has no {precision}")
+    return own
+
+
+def counted(source: CSource, processor: str) -> tuple[Operations, Operations, tuple[int, int, int]]:
+    """The operations of the longest step, those of the text, and `Program.numbers`."""
+    prices = _prices(processor, source.real.name)["cycles"].to_dict()
+    program = Program(source.declarations() + source.code() + source.step(), prices)
+    once = Operations(step=1)
+    return (
+        program.longest(f"{source.prefix}_step") + once,
+        program.written() + once,
+        program.numbers(),
+    )
+
+
+def estimate(source: CSource, processor: str) -> tuple[int, int, int]:
+    """The worst cycles of NAME_step, and the bytes of flash and RAM that it needs."""
+    longest, written, (tables, state, arrays) = counted(source, processor)
+    prices, size = _prices(processor, source.real.name), source.real.itemsize
+    if lacking := [name for name in written if np.isnan(prices["cycles"][name])]:
+        cause = f"the C library of the {processor} lacks {', '.join(lacking)}, which the model uses"
+        raise ProblemError(("export", "processor"), cause)
+
+    def total(column: str, operations: Operations) -> int:
+        return math.ceil(sum(prices[column][name] * count for name, count in operations.items()))
+
+    # The sine and the cosine share nearly all their code.
+    routines = Operations({"sin" if name == "cos" else name for name in written})
+    flash = total("bytes", written) + total("library", routines) + size * tables
+    # An AVR keeps constant tables in RAM too.
+    numbers = state + arrays + tables * (processor == "atmega328p")
+    return total("cycles", longest), flash, size * numbers + total("stack", written)
+
+
+def budget(problem: Problem, spec: DesignSpec, law: Law) -> Budget | None:
+    """What the step round this law takes of `export.processor`, if the file names one."""
+    name, clock = spec.export.processor, spec.export.clock
+    if not (name and clock):
+        return None
+    cycles, flash, ram = estimate(CSource(problem, spec, law), name)
+    share = cycles / (clock * problem.model.spec.plant.seconds)
+    return Budget(name=name, clock=clock, cycles=cycles, share=share, flash=flash, ram=ram)
+
+
+def _with_points(law: Law, points: int) -> Law:
+    """A law of the same make. The cost does not depend on its numbers, unless they are 0 or 1."""
+    n, nu = len(law.scale), len(law.limits)
+    centres, widths, weights = (np.full((points, size), 0.7) for size in (n, n, nu))
+    if law.points:
+        widths = None if law.widths is None else np.resize(law.widths, (points, n))
+    return replace(law, centres=centres, widths=widths, weights=weights, split=min(law.split, 1))
+
+
+def most_points(problem: Problem, spec: DesignSpec, law: Law) -> int | None:
+    """The most points with which a law like this one fits `export.processor`, or else 0."""
+    two, three = (budget(problem, spec, _with_points(law, points)) for points in (2, 3))
+    if not (two and three):
+        return None
+    pairs = zip(two.loads, three.loads, strict=True)
+    return max(0, min(math.floor(2 + (1 - a) / (b - a)) for a, b in pairs if b > a))
