@@ -4,7 +4,8 @@ import json
 from dataclasses import replace
 
 from kernelmpc.certify.certificate import certificate, is_certified
-from kernelmpc.certify.stress import Comparison
+from kernelmpc.certify.certificate_file import JumpRecord, ProofRecord
+from kernelmpc.certify.comparison_file import Comparison
 from kernelmpc.core.controller_file import read_controller, save
 from kernelmpc.core.files import read_json, sha256, write_json
 from kernelmpc.export.source import CSource
@@ -17,7 +18,10 @@ job = Job(snakemake)  # type: ignore[name-defined]
 
 retract(job.output.certificate.parent)
 verdicts, controller = read_rounds(job), read_controller(job.input.fit)
-source, proof = CSource(job.problem, job.spec, controller.law), proof_record(job, controller.law)
+source, proof = (
+    CSource(job.problem, job.spec, controller.law),
+    ProofRecord(**proof_record(job, controller.law)),
+)
 certified = is_certified(job.spec, verdicts, proof)
 save(job.output.controller, replace(controller, certified=certified, loop=source.loop))
 specs = [
@@ -48,7 +52,6 @@ record = certificate(
     hashes,
     units=job.params["labels"]["units"],
     comparison=Comparison.model_validate(read_json(job.input.comparison)),
+    jump=(jump := read_json(job.input.jump)) and JumpRecord(**jump),
 )
-if not record["certified"]:
-    record["jump"] = read_json(job.input.jump)
 write_json(job.output.certificate, record)

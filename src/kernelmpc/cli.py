@@ -36,6 +36,7 @@ def _init(name: str) -> None:
 
 
 def _prove(problem: Path, controller: Path, cores: int, effort: float) -> bool:
+    from kernelmpc.certify.certificate_file import ProofRecord
     from kernelmpc.certify.proof_outcome import PROVED, proof_in_words
     from kernelmpc.certify.proof_stored import stored_prover
     from kernelmpc.certify.prover import THOROUGH
@@ -46,7 +47,7 @@ def _prove(problem: Path, controller: Path, cores: int, effort: float) -> bool:
     with working("proving"):
         prover = stored_prover(problem, controller)
         proof = prover.prove(effort * THOROUGH, cores)
-    print(proof_in_words(proof.record()))
+    print(proof_in_words(ProofRecord(**proof.record())))
     if proof.share:
         print(
             f"That is for the C code in {prover.spec.export.precision}, with every parameter and "

@@ -1,7 +1,7 @@
 """Putting the certificate together from what the design, the tests and the proof found."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from statistics import fmean
 from typing import Any
@@ -12,31 +12,40 @@ from kernelmpc import __version__
 from kernelmpc.certify import advice, margins
 from kernelmpc.certify.attempt import SAFETY_AIM
 from kernelmpc.certify.certificate_file import (
-    Allowance,
+    BetweenSamples,
     BrokenLimit,
     Certificate,
     Gap,
+    JumpRecord,
+    Levels,
+    ProofRecord,
     Refusal,
     SafetyClaim,
     Settled,
     SoftBound,
 )
 from kernelmpc.certify.claim import claim_in_words
+from kernelmpc.certify.comparison_file import Comparison
 from kernelmpc.certify.notices import mpc_notices, prior_kind, rest_notices, run_notices
 from kernelmpc.certify.proof_outcome import PROVED, proof_in_words
 from kernelmpc.certify.rest import find_rest
-from kernelmpc.certify.stress import Comparison
 from kernelmpc.core import compiler
 from kernelmpc.core.controller_file import law_hash
 from kernelmpc.core.errors import KernelMpcError
 from kernelmpc.core.files import plain
 from kernelmpc.core.law import Law
+from kernelmpc.core.rounding import up
+from kernelmpc.export.processor import budget
+from kernelmpc.model.model import Limit, Model
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
 from kernelmpc.mpc.mpc import COUNTS
-from kernelmpc.simulation.records import Claim, Round, best_round
+from kernelmpc.simulation.records import Allowance, Claim, Outcome, Round, best_round
 from kernelmpc.simulation.requirements import allowed_gap
 from kernelmpc.simulation.survey import Survey
+
+# Of a run that failed: what is to blame, the excess and the start.
+_Seen = tuple[str | None, float, list[float]]
 
 
 def _settled(spec: DesignSpec, survey: Survey, claims: list[Claim]) -> Settled | None:
@@ -55,6 +64,7 @@ def _settled(spec: DesignSpec, survey: Survey, claims: list[Claim]) -> Settled |
         radius=radius,
         centre={name: value for name, value in centre.items() if not np.isnan(value)},
         error=error,
+        stated=settling.stated,
     )
 
 
@@ -77,6 +87,7 @@ def _evidence(problem: Problem, survey: Survey, best: Round) -> dict[str, Any]:
         "samples": best.attempt.samples,
         "failures": sum(claim.failures for claim in claims),
         "unsafe_failures": sum(claim.unsafe_failures for claim in claims),
+        "uncompared": first.uncompared,
         "allowed_failures": best.attempt.allowed_failures,
         "feasible_share": first.samples / (first.samples + first.infeasible_states_redrawn),
         "soft_bounds": [SoftBound(bound=label, excess=e, steps=n) for label, e, n in left],
@@ -85,34 +96,70 @@ def _evidence(problem: Problem, survey: Survey, best: Round) -> dict[str, Any]:
     }
 
 
-def _failed_runs(best: Round, proof: dict[str, Any]) -> list[tuple[str | None, float, list[float]]]:
-    """What is to blame, the excess and the start of the law's worst runs in any test or proof."""
+def _failed_runs(best: Round, proof: ProofRecord) -> list[_Seen]:
+    """The law's worst runs in any test or proof."""
     runs = [run for claim in best.claims for run in claim.failed_runs]
     runs += filter(None, [best.screening.failure, best.failure])
     seen = [(run.limit, run.excess or 0, run.start) for run in runs]
-    for worst in (test.worst for test in (best.safety, best.search) if test):
+    attempt = best.attempt or Outcome(number=0)
+    tests = attempt.safety, attempt.long_safety, best.search
+    for worst in (*(test.worst for test in tests if test), attempt.corners):
         seen += [(label, run.excess, run.start) for label, run in worst.items()]
-    if found := proof["counterexample"]:
-        seen.append((found["constraint"], found["excess"] or np.inf, found["start"]))
+    if found := proof.counterexample:
+        seen.append((found.constraint, found.excess or np.inf, found.start))
     return seen
 
 
 def _broken_limits(
-    problem: Problem, spec: DesignSpec, units: dict[str, str], best: Round, proof: dict[str, Any]
+    problem: Problem,
+    units: dict[str, str],
+    seen: list[_Seen],
+    advise: Callable[[Limit, float, list[float]], str],
 ) -> dict[str, BrokenLimit]:
-    seen, broken = _failed_runs(best, proof), {}
+    broken = {}
     for limit in problem.model.limits:
         if own := [(excess, start) for label, excess, start in seen if label == limit.label]:
             excess, start = max(own)
-            remedy = advice.for_limit(problem, limit, excess, start)
             broken[limit.label] = BrokenLimit(
                 excess=plain(excess),
                 unit=units.get(str(limit.key[1]), ""),
                 span=margins.span(problem.model, limit),
                 start=start,
-                advice=remedy + advice.for_points(spec.design, best.points),
+                advice=advise(limit, excess, start),
             )
     return broken
+
+
+def _between(problem: Problem, units: dict[str, str], attempt: Outcome) -> BetweenSamples | None:
+    if not (found := attempt.between):
+        return None
+
+    def advise(limit: Limit, excess: float, _: list[float]) -> str:
+        wider = f", or widen {margins.margin_key(limit)} by {up(excess, 2)}"
+        fits = 2 * (limit.margin + excess) < (margins.span(problem.model, limit) or np.inf) / 2
+        return f"Shorten plant.dt{wider if fits else ''}."
+
+    seen: list[_Seen] = [(label, run.excess, run.start) for label, run in found.worst.items()]
+    broken = _broken_limits(problem, units, seen, advise)
+    return BetweenSamples(runs=found.runs, instants=found.instants, broken=broken)
+
+
+def _plants(model: Model, survey: Survey) -> dict[str, Any]:
+    """The plants that the claim is about."""
+    spec, held = model.spec, np.flatnonzero(model.held)
+    noises = zip(model.sensor_names, model.sensor_noise.tolist(), strict=True)
+    return {
+        "continuous": model.continuous or bool(spec.plant.transfer),
+        "uncertain": {model.unknowns[i]: tuple(model.unknown_ranges[i]) for i in held},
+        "disturbances": {name: item.range for name, item in spec.disturbances.items()},
+        "noise": {name: noise for name, noise in noises if noise},
+        "hard_plants": [{model.unknowns[i]: w[i] for i in held} for w in survey.hard_plants],
+        "switched": {
+            name: Levels(levels=item.levels, min_on=item.min_on, min_off=item.min_off)
+            for name, item in spec.inputs.items()
+            if item.levels
+        },
+    }
 
 
 def _refusal(
@@ -129,12 +176,13 @@ def _refusal(
     return Refusal(**failure.model_dump(exclude={"limit"}), reason=reason, advice=remedy)
 
 
-def _unproved(problem: Problem, proof: dict[str, Any]) -> Refusal:
-    found, status = proof["counterexample"] or {}, proof["status"]
+def _unproved(problem: Problem, proof: ProofRecord) -> Refusal:
+    status = proof.status
+    found = proof.counterexample.model_dump() if proof.counterexample else {}
     return Refusal(
         requirement="proof",
         **{key: found.get(key) for key in ("excess", "start", "step")},
-        text=proof["reason"],
+        text=proof.reason or "",
         reason=f"verify.proof is required, and the outcome is {status.replace('_', ' ')}",
         advice=advice.for_proof(problem, status, found.get("constraint"), found.get("excess")),
     )
@@ -149,10 +197,8 @@ def _versions() -> dict[str, str | None]:
     }
 
 
-def is_certified(spec: DesignSpec, verdicts: Sequence[Round], proof: dict[str, Any]) -> bool:
-    return bool(verdicts[-1].claims) and (
-        spec.verify.proof != "required" or proof["status"] == PROVED
-    )
+def is_certified(spec: DesignSpec, verdicts: Sequence[Round], proof: ProofRecord) -> bool:
+    return bool(verdicts[-1].claims) and (spec.verify.proof != "required" or proof.status == PROVED)
 
 
 def certificate(
@@ -162,12 +208,13 @@ def certificate(
     verdicts: Sequence[Round],
     audit: dict[str, Any],
     survey: Survey,
-    proof: dict[str, Any],
+    proof: ProofRecord,
     design_counts: dict[str, int],
     hashes: dict[str, str],
     *,
     units: dict[str, str],
     comparison: Comparison,
+    jump: JumpRecord | None = None,
 ) -> dict[str, Any]:
     """The content of certificate.json: a `Certificate` as strict JSON has it.
 
@@ -177,10 +224,13 @@ def certificate(
         survey: what the MPC's own runs showed. It also brings the notices of the problem file.
         design_counts: the solves that the design data took, by `COUNTS`.
         units: by name, and that of time under the empty name.
+        jump: where the MPC law jumps, which may be why nothing is certified.
     """
     best, model = best_round(verdicts), problem.model
-    claims, tested_source = best.claims, best.attempt.c_source if best.attempt else None
-    if best.law != law_hash(law) or tested_source not in (None, hashes["c_source"]):
+    claims, attempt = best.claims, best.attempt or Outcome(number=0)
+    tested_source = attempt.c_source
+    tested = attempt.model_dump(include={"c_source", "c_step"}, exclude_none=True)
+    if best.law != law_hash(law) or any(hashes[key] != value for key, value in tested.items()):
         raise KernelMpcError(
             f"the fit of round {best.round} is not the one that was verified. "
             "Delete that round's folder, and run again."
@@ -200,6 +250,11 @@ def certificate(
     if not compiler.available() or (certified and not tested_source):
         notices.append("Warning: there was no C compiler, so the compiled code was not what ran.")
 
+    def advise(limit: Limit, excess: float, start: list[float]) -> str:
+        remedy = advice.for_limit(problem, limit, excess, start)
+        return remedy + advice.for_points(spec.design, best.points)
+
+    asked = Allowance(**allowed_gap(problem, spec.verify, spec.export.precision).model_dump())
     names = ["", *comparison.tracking, *model.arguments, *model.inputs]
     record = Certificate(
         name=spec.name,
@@ -208,9 +263,8 @@ def certificate(
         points=law.points,
         numbers=law.numbers,
         **spec.verify.model_dump(include={"risk", "confidence", "steps", "scope", "starts"}),
-        allowance=Allowance(
-            **allowed_gap(problem, spec.verify, spec.export.precision).model_dump()
-        ),
+        allowance=attempt.allowance or asked,
+        cost_aim=None if spec.verify.cost_gap else asked,
         dt=model.spec.plant.dt,
         arguments=model.arguments,
         inputs=model.inputs,
@@ -219,6 +273,8 @@ def certificate(
         initial_rules=model.initial_set.derived,
         dead_times={name: output.lead for name, output in model.outputs.items() if output.lead},
         constraints=[limit.label for limit in model.limits],
+        margins={limit.label: limit.margin for limit in model.limits if limit.margin},
+        **_plants(model, survey),
         settling=_settled(spec, survey, claims),
         attempts=sum(each.attempt is not None for each in verdicts),
         round=best.round,
@@ -226,15 +282,23 @@ def certificate(
         mpc_cost=comparison.mpc_cost,
         claims=[claim.model_dump() for claim in claims],
         safety=safety,
-        broken_limits=_broken_limits(problem, spec, units, best, proof),
-        proof=plain(proof),
+        long_safety=attempt.long_safety,
+        moving=attempt.moving,
+        broken_limits=_broken_limits(problem, units, _failed_runs(best, proof), advise),
+        between=_between(problem, units, attempt),
+        scenarios=attempt.scenarios,
+        proof=proof,
+        beside_mpc=comparison.beside_mpc,
+        switches=comparison.switches,
         tracking=comparison.tracking,
         stress=comparison.stress,
         equilibrium=rest.equilibrium if rest else None,
         spectral_radius=rest.spectral_radius if rest else None,
         notices=list(dict.fromkeys(notices)),
         failure=failure,
+        jump=None if certified else jump,
         precision=spec.export.precision,
+        processor=budget(problem, spec, law),
         compiled_code_ran=certified and tested_source is not None,
         prior=prior_kind(problem, spec.design),
         solver=solver,

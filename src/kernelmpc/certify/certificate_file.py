@@ -7,20 +7,14 @@ stands for a number that is not finite.
 # Pydantic copies mutable defaults.
 # ruff: noqa: RUF012
 
-from typing import Any, Literal
+from typing import Any
 
-from kernelmpc.simulation.records import Record, Safety
+from kernelmpc.certify.comparison_file import Contest, Stress, Tracking
+from kernelmpc.export.processor import Budget
+from kernelmpc.simulation.records import Allowance, Record, Safety, ScenarioRun
 
-FORMAT_VERSION = 3
-Baseline = Literal["target", "steady_state", "mpc_rest", "mpc_run"]
+FORMAT_VERSION = 4
 Ends = tuple[float | None, float | None]
-
-
-class Allowance(Record):
-    """A run may cost `absolute + relative × |MPC's cost|` more than the MPC's."""
-
-    absolute: float
-    relative: float
 
 
 class Gap(Record):
@@ -45,6 +39,7 @@ class Settled(Record):
         band, radius: how close it stays to some one value, and to its centre.
         centre: where the MPC rests, for the outputs that have no target. The others' is the target.
         error: the largest distance from the centre in the runs that passed.
+        stated: the outputs whose radius is the file's own `tolerance`.
     """
 
     steps: int
@@ -53,6 +48,7 @@ class Settled(Record):
     radius: dict[str, float]
     centre: dict[str, float] = {}
     error: dict[str, float] = {}
+    stated: list[str] = []
 
 
 class SafetyClaim(Safety):
@@ -76,65 +72,59 @@ class BrokenLimit(Record):
     advice: str
 
 
-class Errors(Record):
-    """The size of one output's error, over some runs."""
+class BetweenSamples(Record):
+    """A look at so many `instants` within each step, in `runs` that keep the limits at the samples.
 
-    median: float | None
-    max: float | None
-
-
-class Following(Record):
-    """A controller's errors at step `verify.steps`, and at the end of the certified run."""
-
-    at_steps: Errors
-    at_end: Errors
-
-
-class Tracking(Record):
-    """One output under both controllers, from the same starts.
-
-    Attributes:
-        reference: what the errors are measured from: the output's target, the steady state that
-            the file implies, the value at which the MPC rests, or its run from the same start.
-        accuracy: how far a steady state that was solved for may be from the true one.
-        scale: a typical size of the output's changes.
+    It is no claim.
     """
 
-    reference: Baseline
-    accuracy: float = 0
-    scale: float
     runs: int
-    law: Following
-    mpc: Following
+    instants: int
+    broken: dict[str, BrokenLimit]
 
 
-class Outcome(Record):
-    """One controller's runs under a fault.
+class Levels(Record):
+    """The values that a switched input may take, and its least times in the file's unit."""
 
-    Attributes:
-        bad_share: the share that diverge, or break a hard limit on the states.
-        offset: for each output, the median over the runs of its mean absolute error at the end.
-    """
-
-    bad_share: float
-    offset: dict[str, float | None]
+    levels: list[float]
+    min_on: float
+    min_off: float
 
 
-class Stress(Record):
-    """Both controllers on a plant with a fault that their model lacks. It is no claim.
+class ProofCounterexample(Record):
+    """A run that breaks `constraint` by `excess`, or else diverges."""
 
-    Attributes:
-        fault: in words.
-        unsettled: the outputs whose offset under the law is beyond their settling radius.
-        advice: how to put the fault into the design. None unless it spoils the law's loop.
-    """
+    start: list[float]
+    unknowns: list[float] = []
+    step: int
+    constraint: str | None
+    excess: float | None
+    text: str
 
-    fault: str
-    runs: int
-    law: Outcome
-    mpc: Outcome
-    unsettled: list[str]
-    advice: str | None
+
+class ProofRecord(Record):
+    """What a proof found. `proof_outcome.Proof` describes the keys."""
+
+    status: str
+    share: float = 0
+    counterexample: ProofCounterexample | None = None
+    reason: str | None = None
+    share_of_feasible: float | None = None
+    feasible_samples: int = 0
+    final_error: dict[str, list[float]] | None = None
+    solved_for: list[str] = []
+    axes: dict[str, tuple[float, float]] = {}
+    pieces: int = 0
+    work: int = 0
+
+
+class JumpRecord(Record):
+    """Two neighbouring states at which the MPC's inputs lie far apart."""
+
+    states: list[list[float]]
+    inputs: list[list[float]]
+    text: str
+    plane: list[float] | None = None
 
 
 class Equilibrium(Record):
@@ -145,13 +135,14 @@ class Equilibrium(Record):
 
 
 class Refusal(Record):
-    """Why nothing is certified: the `reason` that the design stopped, and its worst run."""
+    """Why nothing is certified: the likeliest `cause`, why it stopped, and its worst run."""
 
     requirement: str
     excess: float | None = None
     start: list[float] | None = None
     step: int | None = None
     text: str
+    cause: str | None = None
     reason: str
     advice: str
 
@@ -159,8 +150,19 @@ class Refusal(Record):
 class Certificate(Record):
     """What a run has shown of its controller.
 
-    `claims`, `proof`, `jump` and `audit` hold the records of the steps that made them, as the
-    release that wrote the file had them.
+    `claims` and `audit` hold the records of the steps that made them, as the release that wrote
+    the file had them.
+
+    Attributes:
+        steps: over which the cost counts, from the end of the longest dead time.
+        allowance: the cost gap that was tested. Where the file asks for none, there is a
+            `cost_aim`, and `allowance` is what the law earned.
+        uncertain: the range of all that is drawn once for a run.
+        hard_plants: constants with which the MPC must keep its limits too, for a start to count.
+        uncompared: the samples without a good run of the MPC, whose cost is not compared.
+        long_safety: of runs that last until all is at rest, if those of `safety` do not.
+        moving: the limits and outputs that came to no rest in the longest runs.
+        between: None if the plant is not `continuous`, or has no limit on its states.
     """
 
     format_version: int = FORMAT_VERSION
@@ -177,6 +179,7 @@ class Certificate(Record):
     scope: str
     starts: str = "all"
     allowance: Allowance
+    cost_aim: Allowance | None = None
 
     # What the claim covers.
     dt: float | None = None
@@ -186,8 +189,15 @@ class Certificate(Record):
     initial_set: dict[str, tuple[float, float]] = {}
     initial_rules: dict[str, str] = {}
     dead_times: dict[str, int] = {}
+    continuous: bool | None = None
+    uncertain: dict[str, tuple[float, float]] = {}
+    disturbances: dict[str, tuple[float, float]] = {}
+    noise: dict[str, float] = {}
+    switched: dict[str, Levels] = {}
     feasible_share: float = 1
+    hard_plants: list[dict[str, float]] = []
     constraints: list[str] = []
+    margins: dict[str, float] = {}
     soft_bounds: list[SoftBound] = []
     settling: Settled | None = None
 
@@ -198,23 +208,31 @@ class Certificate(Record):
     failures: int = 0
     unsafe_failures: int = 0
     allowed_failures: int = 0
+    uncompared: int = 0
     input_range: list[Ends]
     cost_gap: Gap
     mpc_cost: float | None = None
     claims: list[dict[str, Any]]
     safety: SafetyClaim | None = None
+    long_safety: Safety | None = None
+    moving: list[str] = []
     broken_limits: dict[str, BrokenLimit] = {}
-    proof: dict[str, Any] | None = None
+    between: BetweenSamples | None = None
+    scenarios: dict[str, ScenarioRun] = {}
+    proof: ProofRecord | None = None
+    beside_mpc: dict[str, Contest] = {}
+    switches: dict[str, float] = {}
     tracking: dict[str, Tracking] = {}
     stress: dict[str, Stress] = {}
     equilibrium: Equilibrium | None = None
     spectral_radius: float | None
     notices: list[str]
     failure: Refusal | None
-    jump: dict[str, Any] | None = None
+    jump: JumpRecord | None = None
 
     # How it was made.
     precision: str
+    processor: Budget | None = None
     compiled_code_ran: bool
     prior: str
     solver: dict[str, int]
@@ -226,4 +244,6 @@ class Certificate(Record):
     @property
     def length(self) -> int:
         """The steps of a certified run."""
-        return self.settling.steps if self.settling else self.steps
+        if self.settling:
+            return self.settling.steps
+        return self.safety.steps if self.safety else self.steps

@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from kernelmpc.certify.certificate_file import Allowance, Certificate, Settled
+from kernelmpc.certify.certificate_file import BrokenLimit, Certificate, Settled
 from kernelmpc.core.rounding import down, inward, percent_down, percent_up, up
+from kernelmpc.model.schema import load_name
+from kernelmpc.simulation.records import Allowance
 
 # The summary is printed by a process that has no other use for the solvers.
 if TYPE_CHECKING:
@@ -37,18 +39,33 @@ def starts_in_words(c: Certificate) -> str:
     return f"the feasible part of the initial set (about {percent_down(c.feasible_share)} of it)"
 
 
+def _size_in_words(broken: BrokenLimit) -> str:
+    if broken.excess is None:
+        return "without bound"
+    size = f"by {up(broken.excess, 3)} {broken.unit}".rstrip()
+    if broken.span:
+        size += f" ({percent_up(broken.excess / broken.span, 2)} of the allowed range)"
+    return size
+
+
+def between_in_words(c: Certificate) -> list[str]:
+    """The limits that break between the samples."""
+    return [
+        f"Between the samples, the limit {label} is known to break: in the worst run seen, "
+        f"{_size_in_words(broken)}."
+        for label, broken in (c.between.broken.items() if c.between else ())
+    ]
+
+
 def breaches_in_words(c: Certificate) -> list[str]:
-    """All that is known to break. Formats 1 and 2 name no limit."""
-    sentences = []
-    for label, broken in c.broken_limits.items():
-        size = "without bound"
-        if broken.excess is not None:
-            size = f"by {up(broken.excess, 3)} {broken.unit}".rstrip()
-        if broken.excess is not None and broken.span:
-            size += f" ({percent_up(broken.excess / broken.span, 2)} of the allowed range)"
-        sentences.append(f"The limit {label} is known to break: in the worst run seen, {size}.")
-    refuted = c.proof and c.proof["counterexample"]
-    if not sentences and (c.unsafe_failures or refuted or (c.safety and c.safety.failures)):
+    """All that is known to break at the samples. Formats 1 and 2 name no limit."""
+    sentences = [
+        f"The limit {label} is known to break: in the worst run seen, {_size_in_words(broken)}."
+        for label, broken in c.broken_limits.items()
+    ]
+    refuted = c.proof and c.proof.counterexample
+    unsafe = any(test.failures for test in (c.safety, c.long_safety) if test)
+    if not sentences and (c.unsafe_failures or refuted or unsafe):
         sentences.append("Some runs are known to break a limit or to diverge.")
     return sentences
 
@@ -69,7 +86,7 @@ def _settled_output(c: Certificate, settling: Settled, name: str) -> str:
 
 def _settling_in_words(c: Certificate) -> list[str]:
     if not (settling := c.settling):
-        return [f"No run is asked to settle, so the claim ends after {c.steps} steps."]
+        return [f"No run is asked to settle, so the claim ends after {c.length} steps."]
     outputs = ", ".join(_settled_output(c, settling, name) for name in settling.radius)
     first, last = settling.steps - settling.hold + 1, settling.steps
     sentences = [f"A run has settled if, from step {first} to step {last}, it keeps {outputs}."]
@@ -102,9 +119,29 @@ def _rules_in_words(rules: dict[str, str]) -> list[str]:
 
 def dead_times_in_words(c: Certificate) -> list[str]:
     waits = ", ".join(f"{name} {counted(steps, 'step')}" for name, steps in c.dead_times.items())
-    return (
-        [f"An output's steps are counted from the end of its dead time: {waits}."] if waits else []
-    )
+    if c.format_version < 4 or not waits:
+        return [f"An output's steps are counted from the end of its dead time: {waits}."] * bool(
+            waits
+        )
+    return [f"An output's error costs nothing during its dead time: {waits}."]
+
+
+def _samples_in_words(c: Certificate) -> list[str]:
+    if not c.continuous:
+        return []
+    sentences = ["The claim is about the samples."]
+    if c.between and not c.between.broken:
+        sentences.append(
+            f"At {c.between.instants} instants between each two, {counted(c.between.runs, 'run')} "
+            "kept the limits too."
+        )
+    return sentences
+
+
+def _switching_in_words(c: Certificate) -> list[str]:
+    if not c.switched:
+        return []
+    return [f"The MPC's inputs are switched by the same rule ({', '.join(c.switched)})."]
 
 
 def coverage_in_words(c: Certificate) -> dict[str, list[str]]:
@@ -113,24 +150,33 @@ def coverage_in_words(c: Certificate) -> dict[str, list[str]]:
     starts = [f"The initial set is {'; '.join(parts)}."]
     if c.starts == "feasible":
         starts.append(
-            "A start is feasible if the MPC finds a plan from it that keeps the limits, and its "
-            "own nominal run then keeps them too."
+            "A start is feasible if the MPC finds a plan from it that keeps the limits"
+            f"{' by their margins' if c.margins else ''}, and its own nominal run then keeps the "
+            "limits."
         )
+    for plant in c.hard_plants:
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in plant.items())
+        starts.append(f"So must its run with {values}.")
     limits = f"The constraints are {', '.join(c.constraints)}."
     return {
-        "step": [f"The model's step is dt = {c.dt!r}.", *dead_times_in_words(c)],
+        "step": [
+            f"The model's step is dt = {c.dt!r}.",
+            *_samples_in_words(c),
+            *dead_times_in_words(c),
+        ],
         "starts": starts,
         "limits": [limits if c.constraints else "There are no constraints.", *soft_in_words(c)],
         "settling": _settling_in_words(c),
     }
 
 
-def _draws_in_words(model: "Model", steps: int) -> list[str]:
-    spec, sentences = model.spec, []
+def _draws_in_words(model: "Model", c: Certificate) -> list[str]:
+    spec, steps, sentences = model.spec, c.steps + model.lead, []
     moves = [
         f"{name} is drawn anew with probability {item.change!r}"
         if item.change
-        else f"{name} drifts by a uniform amount of at most {down(item.rate, 6)}"
+        else f"{name} moves by at most {down(item.rate, 6)} (in half of the runs as a random walk, "
+        "and in the others along ramps)"
         for name, item in spec.parameters.items()
         if item.change or item.rate
     ]
@@ -143,13 +189,14 @@ def _draws_in_words(model: "Model", steps: int) -> list[str]:
         )
     if disturbances := _ranges((name, item.range) for name, item in spec.disturbances.items()):
         sentences.append(f"Disturbances ({disturbances}) are uniform and independent at each step.")
-    if uncertain := _ranges((name, item.range) for name, item in spec.uncertain.items()):
+    loaded = {load_name(name) for name in spec.loads}
+    if uncertain := _ranges(item for item in c.uncertain.items() if item[0] not in loaded):
         sentences.append(f"Uncertain constants ({uncertain}) are uniform and drawn once per run.")
     if loads := _ranges((f"on {name}", ends) for name, ends in spec.loads.items()):
         sentences.append(
             f"Loads ({loads}) add to the inputs, and are unknown and constant in a run."
         )
-    if model.sensor_names:
+    if model.has_estimator:
         noises = zip(model.sensor_names, model.sensor_noise.tolist(), strict=True)
         sentences.append(
             "Both controllers see the state through the same estimator, from sensors with uniform "
@@ -168,16 +215,28 @@ def _risks_in_words(model: "Model", c: Certificate) -> list[str]:
     sentences = [
         f"With confidence {c.confidence!r}, a run of {c.length} steps from a start uniform in "
         f"{starts_in_words(c)} fails with probability at most {risk}.",
-        f"A run fails if it breaks a constraint or diverges, or if its cost over {c.steps} steps"
-        f"{terminal_cost} {verb} that of the MPC from the same start by more than "
-        f"{allowance_in_words(c.allowance)}.",
+        f"A run fails if it breaks a constraint or diverges, or if its cost over "
+        f"{c.steps + model.lead} steps{terminal_cost} {verb} that of the MPC from the same start "
+        f"by more than {allowance_in_words(c.allowance)}.",
     ]
-    if c.settling:
-        sentences.append("It also fails if it lags far behind the MPC's run, or does not settle.")
-    if c.safety:
+    unlike = ", if it lags far behind the MPC's run, or if it does not settle" * bool(c.settling)
+    sentences.append(f"It also fails if its inputs are far busier than the MPC's{unlike}.")
+    sentences.append(
+        "Where the MPC's own run breaks a constraint or has no solution, cost and lag are not "
+        f"compared. That was so in {c.uncompared:,} of the {counted(c.samples, 'sample')}."
+    )
+    sentences += [
+        f"Within the same confidence, a run of {test.steps} steps breaks a constraint or "
+        f"diverges with probability at most {up(test.risk, 2)}."
+        for test in (c.safety, c.long_safety)
+        if test
+    ]
+    if c.moving:
+        sentences.append(f"Even then, some runs have not come to rest in {', '.join(c.moving)}.")
+    if c.scenarios:
         sentences.append(
-            f"Within the same confidence, a run of {c.safety.steps} steps breaks a constraint or "
-            f"diverges with probability at most {up(c.safety.risk, 2)}."
+            f"The scenarios ({', '.join(c.scenarios)}) keep the constraints and, where the MPC's "
+            "run does too, the cost gap."
         )
     if hull:
         sentences.append(
@@ -194,7 +253,7 @@ def _standing_in_words(c: Certificate, proof: str) -> list[str]:
     ran = f"The runs were those of the compiled C code, in {c.precision}."
     if not c.compiled_code_ran:
         ran = "The runs were those of the Python controller, in float64, and not of the C code."
-    if not c.proof or c.proof["status"] != "proved":
+    if not c.proof or c.proof.status != "proved":
         return [ran, CAVEAT, proof]
     rest = "The cost gap and the time to settle are statistical. All holds for the stated model."
     return [ran, proof, rest]
@@ -203,7 +262,7 @@ def _standing_in_words(c: Certificate, proof: str) -> list[str]:
 def claim_in_words(problem: "Problem", c: Certificate, proof: str) -> str:
     """The `claim` of a certified controller, which its C header repeats. `proof` is in words."""
     inputs = problem.model.spec.inputs.values()
-    sentences = _risks_in_words(problem.model, c) + breaches_in_words(c)
+    sentences = between_in_words(c) + _risks_in_words(problem.model, c) + breaches_in_words(c)
     sentences += [sentence for topic in coverage_in_words(c).values() for sentence in topic]
     if problem.terminal.nearest:
         sentences.append(
@@ -214,5 +273,5 @@ def claim_in_words(problem: "Problem", c: Certificate, proof: str) -> str:
             "The controller is told the input that was held before step 0: with the step "
             "function, call NAME_applied after the reset."
         )
-    sentences += _draws_in_words(problem.model, c.steps)
+    sentences += _switching_in_words(c) + _draws_in_words(problem.model, c)
     return " ".join(sentences + _standing_in_words(c, proof))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kernelmpc.certify.certificate_file import ProofRecord
 from kernelmpc.certify.proof_witness import Counterexample
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.rounding import percent_down, up
@@ -53,33 +54,33 @@ class Proof:
         }
 
 
-def _promise(proof: dict[str, Any]) -> str:
+def _promise(proof: ProofRecord) -> str:
     """What every run from the proved pieces does."""
     bounds: dict[str, list[str]] = {"the target": [], "the steady state that was solved for": []}
-    for name, (low, high) in (proof["final_error"] or {}).items():
-        kind = list(bounds)[name in proof.get("solved_for", ())]
+    for name, (low, high) in (proof.final_error or {}).items():
+        kind = list(bounds)[name in proof.solved_for]
         bounds[kind].append(f"{name} {up(max(-low, high), 2)}")
     ends = [f"this close to {kind}: {', '.join(sizes)}" for kind, sizes in bounds.items() if sizes]
     kept = "keeps all constraints for ever"
     return f"{kept}, and ends up {', and '.join(ends)}" if ends else kept
 
 
-def proof_in_words(proof: dict[str, Any]) -> str:
+def proof_in_words(proof: ProofRecord) -> str:
     """A record in words. They begin with "Proved" only if every start is."""
     promise = _promise(proof)
-    if proof["status"] == PROVED:
+    if proof.status == PROVED:
         return f"Proved: every run of the discrete model from the initial set {promise}."
 
     opening = {REFUTED: "Refuted", UNDECIDED: "Undecided", NOT_APPLICABLE: "No proof"}
-    sentences = [f"{opening[proof['status']]}: {proof['reason']}."]
-    if proof["share"]:
+    sentences = [f"{opening[proof.status]}: {proof.reason}."]
+    if proof.share:
         sentences.append(
-            f"The proof holds on {percent_down(proof['share'])} of the initial set: every run of "
+            f"The proof holds on {percent_down(proof.share)} of the initial set: every run of "
             f"the discrete model from there {promise}."
         )
-    if proof["share"] and proof["share_of_feasible"] is not None:
+    if proof.share and proof.share_of_feasible is not None:
         sentences.append(
-            f"That part holds {percent_down(proof['share_of_feasible'])} of "
-            f"{proof['feasible_samples']} random feasible starts."
+            f"That part holds {percent_down(proof.share_of_feasible)} of "
+            f"{proof.feasible_samples} random feasible starts."
         )
     return " ".join(sentences)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kernelmpc.certify import margins
-from kernelmpc.certify.certificate_file import Outcome, Stress, Tracking
+from kernelmpc.certify.comparison_file import Outcome, Stress, Tracking
 from kernelmpc.certify.faults import FAULTS, Fault, Faulty, settings_for
 from kernelmpc.certify.tracking import OutputErrors
 from kernelmpc.core.arrays import Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kernelmpc.certify.certificate_file import Baseline, Errors, Following, Tracking
+from kernelmpc.certify.comparison_file import Baseline, Errors, Following, Tracking
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.wrapping import wrapped
 from kernelmpc.model.problem import Problem

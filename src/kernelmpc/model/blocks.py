@@ -31,6 +31,7 @@ class Block:
         outputs: the signals that it gives. They may use the signals of earlier blocks only.
         state, after: a column of symbols, and its next value, which may use any signal.
         start: the state at step 0, in the model's z for the start and in the w of step 0.
+        unknowns: further symbols of its own, such as a fault's size. They follow the model's in w.
         stand_in: a smooth block that the design differentiates in place of this one.
     """
 
@@ -39,6 +40,7 @@ class Block:
     state: ca.SX = field(default_factory=_nothing)
     after: ca.SX = field(default_factory=_nothing)
     start: ca.SX = field(default_factory=_nothing)
+    unknowns: ca.SX = field(default_factory=_nothing)
     stand_in: "Block | None" = None
 
     def connected(self, value: ca.SX, signals: Mapping[str, ca.SX]) -> ca.SX:

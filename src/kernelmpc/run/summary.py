@@ -123,15 +123,15 @@ def _tracking(c: Certificate) -> Row:
     return Row("tracking", "", PLAIN, [*dead_times_in_words(c), text], table)
 
 
-def _proof(proof: Mapping[str, Any]) -> Row:
-    if proof["status"] == "proved":
+def _proof(proof: Any) -> Row:
+    if proof.status == "proved":
         text = "Every run of the discrete model from the initial set keeps all limits for ever."
         return Row("proof", "proved", GOOD, [text])
-    sentences = [f"{proof['reason']}."]
-    if proof["share"]:
-        share = percent_down(proof["share"])
+    sentences = [f"{proof.reason}."]
+    if proof.share:
+        share = percent_down(proof.share)
         sentences.append(f"Runs from {share} of the initial set keep all limits for ever.")
-    verdict = "none" if proof["status"] == "not_applicable" else proof["status"]
+    verdict = "none" if proof.status == "not_applicable" else proof.status
     return Row("proof", verdict, BAD if verdict == "refuted" else PLAIN, sentences)
 
 
@@ -173,7 +173,7 @@ def summarise(c: Certificate) -> Summary:
     rows = [_tracking(c)] if c.tracking else []
     if c.failure:
         worst = f"With the best controller ({points}), {c.failure.text}."
-        sentences = [worst, *([c.jump["text"]] if c.jump else []), c.failure.advice]
+        sentences = [worst, *([c.jump.text] if c.jump else []), c.failure.advice]
         rows.insert(0, Row(c.failure.requirement.replace("_", " "), "FAILED", BAD, sentences))
         return Summary(BAD, [f"Not certified: {c.failure.reason}."], rows, notices)
 

@@ -26,6 +26,7 @@ class ClosedLoop:
     Attributes:
         truth, seen, applied: the signals, in the state, w and u. `seen` is what the
             policy is given.
+        w: the model's unknowns, and then the blocks' own.
         elapsed: the steps so far.
         remaining: how many more steps count towards the cost. It goes on below 0.
         cost: the paper's P, equation (7), plus the file's own terminal cost if it has one.
@@ -36,7 +37,7 @@ class ClosedLoop:
         self._wired = wire(blocks)
         self.signals = signals = self._wired.outputs
         self.truth, self.seen, self.applied = signals["truth"], signals[given], signals["applied"]
-        self.given = given
+        self.given, self.w = given, column([problem.model.w, *(b.unknowns for b in blocks)])
         self.elapsed = self.carry(0, lambda elapsed: elapsed + 1)
         self.remaining = self.carry(0, lambda remaining: remaining - 1)
         self.cost = self.carry(0, lambda cost: cost + self._step_cost())
@@ -136,7 +137,7 @@ class ClosedLoop:
     def _start(self) -> BatchFunction:
         model, start = self.problem.model, column(p.start for p in (self._wired, *self._carried))
         truth = ca.substitute(self.truth, self._wired.state, self._wired.start)
-        function = dense_function("start", [model.z, model.w], [start, truth])
+        function = dense_function("start", [model.z, self.w], [start, truth])
         return BatchFunction(function, compiled=False)
 
     def initial(self, starts: Array, unknowns: Array, steps: int | Array) -> tuple[Array, Array]:

@@ -113,13 +113,13 @@ class Simulator:
         self.problem, self.loop = problem, loop or ClosedLoop.round_law(problem)
         model, loop = problem.model, self.loop
         results = [loop.after, loop.next_truth, loop.applied]
-        self._step = BatchFunction(dense_function("step", [loop.state, model.u, model.w], results))
+        self._step = BatchFunction(dense_function("step", [loop.state, model.u, loop.w], results))
         g = column(limit.g for limit in model.limits + model.soft_limits)
         self._measure = BatchFunction(dense_function("limits", [model.z, model.u], [g]))
         self._sense = None
         if loop.seen.shape != loop.truth.shape or not ca.is_equal(loop.seen, loop.truth):
             sensed = [loop.signals["readings"], loop.seen][loop.given == "readings" :]
-            self._sense = BatchFunction(dense_function("sense", [loop.state, model.w], sensed))
+            self._sense = BatchFunction(dense_function("sense", [loop.state, loop.w], sensed))
         self.is_direct = not self._sense and ca.is_equal(loop.applied, model.u)
 
     @cached_property
