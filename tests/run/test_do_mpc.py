@@ -27,7 +27,7 @@ def controller(model, dt, horizon):
     return mpc
 
 
-def tank():
+def tank(between=False):
     """Continuous, with an algebraic unknown, a constant, a scaled input and a move cost."""
     model = do_mpc.model.Model("continuous")
     level, flow = model.set_variable("_x", "level"), model.set_variable("_x", "flow")
@@ -42,6 +42,7 @@ def tank():
     mpc.scaling["_u", "pump"] = 100
     mpc.bounds["lower", "_u", "pump"], mpc.bounds["upper", "_u", "pump"] = 0, 150
     mpc.bounds["lower", "_x", "level"] = 0.1
+    mpc.settings.cons_check_colloc_points = between
     mpc.set_uncertainty_values(area=np.array([2.0]))
     mpc.setup()
     return mpc, {"level": [0.8, 1.2], "flow": 0.5, "pump": 0}, [1.0, 0.5]
@@ -132,6 +133,12 @@ def test_what_cannot_be_carried_over_is_named():
         assert words in said
     assert problem["parameters"] == {"goal": {"range": [1, 2]}}
     assert problem["constraints"][1] == {"expr": "x_0 <= 3", "soft": 1}
+
+
+def test_bounds_between_the_sampling_times_are_named():
+    mpc, initial, _ = tank(between=True)
+    with pytest.warns(UserWarning, match="the bounds of level at collocation points"):
+        from_do_mpc(mpc, initial=initial, steps=STEPS)
 
 
 def test_scenarios_become_an_uncertain_constant_and_a_stiff_plant_gets_the_implicit_method():

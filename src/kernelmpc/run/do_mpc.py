@@ -238,9 +238,21 @@ class _Reader:
             self.lost += [f"a terminal bound of {name}" for name, own in owned.items() if own]
         if self.model.n_w:
             self.lost.append("process noise, which has no range. Add it under `disturbances`")
-        if self.model.model_type == "continuous" and settings.nl_cons_check_colloc_points:
-            self.lost.append("constraints at collocation points. They hold at the sampling times")
+        if self.model.model_type == "continuous":
+            self._note_collocation_points()
         self.lost += [f"your own changes to {part}" for part in _edited_parts(mpc)]
+
+    def _note_collocation_points(self) -> None:
+        """By default, do-mpc keeps its bounds between the sampling times too."""
+        settings = self.mpc.settings
+        bounds = self._bounds("x") | self._bounds("z") if settings.cons_check_colloc_points else {}
+        if bounded := [name for name, ends in bounds.items() if np.isfinite(ends).any()]:
+            self.lost.append(
+                f"the bounds of {', '.join(bounded)} at collocation points. They hold at the "
+                "sampling times, so the inputs may differ. A smaller t_step narrows the gap"
+            )
+        if settings.nl_cons_check_colloc_points:
+            self.lost.append("constraints at collocation points. They hold at the sampling times")
 
 
 def _edited_parts(mpc: Any) -> list[str]:
