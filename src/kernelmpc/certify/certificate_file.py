@@ -10,8 +10,9 @@ stands for a number that is not finite.
 from typing import Any
 
 from kernelmpc.certify.comparison_file import Contest, Stress, Tracking
+from kernelmpc.core.records import Record
 from kernelmpc.export.processor import Budget
-from kernelmpc.simulation.records import Allowance, Record, Safety, ScenarioRun
+from kernelmpc.simulation.records import Allowance, Safety, ScenarioRun
 
 FORMAT_VERSION = 4
 Ends = tuple[float | None, float | None]

@@ -5,7 +5,7 @@
 
 from typing import Literal
 
-from kernelmpc.simulation.records import Record
+from kernelmpc.core.records import Record
 
 Baseline = Literal["target", "steady_state", "mpc_rest", "mpc_run"]
 

@@ -10,6 +10,7 @@ from kernelmpc.certify.faults import FAULTS, Fault, Faulty, settings_for
 from kernelmpc.certify.tracking import OutputErrors
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
+from kernelmpc.core.records import Record
 from kernelmpc.core.rounding import up
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
@@ -17,7 +18,6 @@ from kernelmpc.model.step import loop_of
 from kernelmpc.mpc.ocp import SLACK_TOLERANCE
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.paths import Paths
-from kernelmpc.simulation.records import Record
 from kernelmpc.simulation.sampling import Stream, draw_unknowns, later_unknowns
 from kernelmpc.simulation.simulate import Policy, Runs
 from kernelmpc.simulation.survey import Survey

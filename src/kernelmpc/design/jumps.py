@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.core.records import Record
 from kernelmpc.mpc.mpc import Mpc
-from kernelmpc.simulation.records import Record
 
 _PAIRS, _HALVINGS, _TRIES = 48, 12, 200
 # A jump lies on a plane if it is within this share of the states' spread.

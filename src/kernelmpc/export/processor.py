@@ -14,12 +14,12 @@ import pandas as pd
 
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.core.law import Law
+from kernelmpc.core.records import Record
 from kernelmpc.core.rounding import percent_up, up
 from kernelmpc.export.operation_count import Operations, Program
 from kernelmpc.export.source import CSource
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
-from kernelmpc.simulation.records import Record
 
 PRICES = Path(__file__).with_name("prices.csv")
 # The rest of the period is for reading the sensors and driving the actuators.

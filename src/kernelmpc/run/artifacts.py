@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.files import read_json, write_json
@@ -16,7 +17,6 @@ from kernelmpc.mpc.mpc import COUNTS
 from kernelmpc.simulation.boxes import Boxes
 from kernelmpc.simulation.cases import SEARCHED, Cases
 from kernelmpc.simulation.explore import Labels
-from kernelmpc.simulation.settling import Settling
 from kernelmpc.simulation.survey import Survey
 
 
@@ -25,13 +25,7 @@ def write_survey(path: Path, survey: Survey) -> None:
 
 
 def read_survey(path: Path) -> Survey:
-    document = read_json(path)
-    if settling := document["settling"]:
-        sizes = {
-            key: np.array(settling[key], float) for key in ("centre", "band", "radius", "scale")
-        }
-        document["settling"] = Settling(**settling | sizes)
-    return Survey(**document | {"envelope": np.array(document["envelope"], float)})
+    return TypeAdapter(Survey).validate_python(read_json(path))
 
 
 def _write(path: Path, model: Model, groups: dict[str, Group], **notes: Any) -> None:

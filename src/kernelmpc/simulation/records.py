@@ -1,22 +1,15 @@
 """What the tests of a law found, as the certificate stores it."""
 
+# Pydantic copies mutable defaults.
+# ruff: noqa: RUF012
+
 from collections.abc import Sequence
 from enum import StrEnum
-from typing import Self
 
-from pydantic import BaseModel, ConfigDict
+from kernelmpc.core.records import Record
 
 # A safe law goes before unsafe ones within this many allowances. Beyond, it may just be drifting.
 _NEAR_MISS = 10
-
-
-class Record(BaseModel):
-    """A frozen record. In JSON, a number that is not finite is written as a string."""
-
-    model_config = ConfigDict(frozen=True, defer_build=True, ser_json_inf_nan="strings")
-
-    def updated(self, **fields: object) -> Self:
-        return self.model_copy(update=fields)
 
 
 class Violation(Record):

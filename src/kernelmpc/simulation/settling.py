@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.core.records import Numbers
 from kernelmpc.core.wrapping import wrapped_expression
 from kernelmpc.model.equations import column
 from kernelmpc.model.functions import clip
@@ -43,10 +44,10 @@ class Settling:
     steps: int
     hold: int
     names: list[str]
-    centre: Array
-    band: Array
-    radius: Array
-    scale: Array
+    centre: Numbers
+    band: Numbers
+    radius: Numbers
+    scale: Numbers
     stated: list[str] = field(default_factory=list)
 
     def for_design(self, design: Design) -> "Settling":

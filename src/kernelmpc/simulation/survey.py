@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.core.records import Numbers
 from kernelmpc.model.problem import corners
 from kernelmpc.mpc.refusal import LEAST_SHARE, refusal
 from kernelmpc.simulation.cases import Reference
@@ -31,7 +32,7 @@ class Survey:
 
     share: float
     settling: Settling | None
-    envelope: Array
+    envelope: Numbers
     notices: list[str]
     kept_steps: int = 0
     travel: list[float] = field(default_factory=list)
