@@ -8,6 +8,7 @@ include: "workflow/rules/deliver.smk"
 include: "workflow/rules/present.smk"
 include: "workflow/rules/studies.smk"
 include: "workflow/rules/sweep.smk"
+include: "workflow/rules/fit.smk"
 
 
 if STANDALONE:

@@ -1,0 +1,1 @@
+"""From logs of the real plant to ranges for its uncertain constants."""
