@@ -6,6 +6,7 @@ from dataclasses import replace
 from kernelmpc.certify.certificate import certificate, is_certified
 from kernelmpc.certify.certificate_file import JumpRecord, ProofRecord
 from kernelmpc.certify.comparison_file import Comparison
+from kernelmpc.certify.status_box import status_box
 from kernelmpc.core.controller_file import read_controller, save
 from kernelmpc.core.files import read_json, sha256, write_json
 from kernelmpc.export.source import CSource
@@ -23,7 +24,8 @@ source, proof = (
     ProofRecord(**proof_record(job, controller.law)),
 )
 certified = is_certified(job.spec, verdicts, proof)
-save(job.output.controller, replace(controller, certified=certified, loop=source.loop))
+box = status_box(job.problem, verdicts[-1]) if verdicts[-1].claims else None
+save(job.output.controller, replace(controller, certified=certified, loop=source.loop, box=box))
 specs = [
     job.params["model"]["spec"],
     job.params["model"]["fingerprint"],

@@ -1,16 +1,18 @@
 """The C code of a certified controller."""
 
 from kernelmpc.certify.package import export_files
+from kernelmpc.core.controller_file import read_controller
 from kernelmpc.core.files import read_json, write_text
 from kernelmpc.run.artifacts import read_cases
 from kernelmpc.run.job import Job
-from kernelmpc.run.round_files import read_law
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
-law, certificate = read_law(job.input.controller), read_json(job.input.certificate)
+controller, certificate = read_controller(job.input.controller), read_json(job.input.certificate)
 states, units = read_cases(job.input["candidate_table"]).start, job.params["labels"]["units"]
 settling = job.survey.settling and job.survey.settling.for_design(job.spec.design)
-files = export_files(job.problem, job.spec, units, law, certificate, states, settling)
+law, box = controller.law, controller.box
+assert box is not None
+files = export_files(job.problem, job.spec, units, law, certificate, states, settling, box)
 for name, text in files.items():
     write_text(getattr(job.output, name), text)

@@ -47,7 +47,6 @@ def export(
         "certified": True,
         "claim": HOSTILE,
         "notices": [HOSTILE],
-        "claims": [{"state_range": box}],
         "hashes": {"c_source": sha256(source.code())},
     }
     names, sizes = zip(*((output.name, output.scale) for output in problem.outputs), strict=True)
@@ -56,7 +55,7 @@ def export(
     units = dict.fromkeys(problem.model.arguments, HOSTILE)
     states = rng.uniform(*box.T, (16, len(box)))
     files = export_files(
-        problem, spec, units, edit(law) if edit else law, certificate, states, settling
+        problem, spec, units, edit(law) if edit else law, certificate, states, settling, box
     )
     for key, suffix in {"code": ".c", "header": ".h", **{k: f"_{k}.c" for k in PARTS}}.items():
         (folder / f"{source.stem}{suffix}").write_text(files[key], encoding="utf-8")

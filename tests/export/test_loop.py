@@ -2,16 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, TINY, checked, data_for
+from helpers import ROOT, checked, data_for
 
 from kernelmpc import Controller, KernelMpcError, load
-from kernelmpc.certify.status_box import status_box
 from kernelmpc.core import compiler
 from kernelmpc.core.controller_file import save
 from kernelmpc.design.prior import prior_law
 from kernelmpc.export.source import CSource
 from kernelmpc.model.step import loop_of
-from kernelmpc.simulation.simulate import Simulator
 
 CART = {
     "name": "c",
@@ -133,18 +131,6 @@ def test_after_100_steps_by_hand_the_rate_is_kept_and_nothing_has_wound_up(tmp_p
         u = built.step(x)[0]
         handed.append(x - fresh[0])
     assert np.abs(handed).max() < 5e-3
-
-
-def test_a_slow_loop_rests_inside_the_status_box(tmp_path):
-    """The certified runs end long before x has crept to its rest, which a load moves to ±1."""
-    changes = {"plant__next": {"x": "0.99*x + 0.01*(u + load)"}, "uncertain__load__range": [-1, 1]}
-    problem = checked(tmp_path, TINY, **changes).problem
-    certificate = {
-        "claims": [{"state_range": [[0.8, 2]]}],
-        "safety": {"argument_range": [[1, 2.5]]},
-    }
-    box = status_box(Simulator(problem), np.zeros_like, certificate, 20)
-    np.testing.assert_allclose(box, [[-1.07, 2.57]], atol=1e-3)
 
 
 @pytest.mark.parametrize("release", ["format_1", "format_2", "format_2_sensors"])

@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from kernelmpc.certify.status_box import status_box
-from kernelmpc.core import compiler
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import KernelMpcError
 from kernelmpc.core.escaping import csv_text
@@ -13,7 +11,6 @@ from kernelmpc.core.files import sha256
 from kernelmpc.core.kernels import KERNELS
 from kernelmpc.core.law import Law
 from kernelmpc.core.running import Running
-from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.export.source import CSource
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
@@ -85,6 +82,7 @@ def export_files(
     certificate: dict[str, Any],
     states: Array,
     settling: Settling | None,
+    box: Array,
 ) -> dict[str, str]:
     """The text of the `code`, `header`, `admits`, `step`, `selftest` and `vectors`.
 
@@ -96,8 +94,6 @@ def export_files(
     if not certificate["certified"] or sha256(code) != certificate["hashes"]["c_source"]:
         raise KernelMpcError("the C source is not the one that the certificate names")
     plant, steps = Simulator(problem), settling.steps if settling else spec.verify.steps
-    policy = CompiledLaw(problem, spec, law) if compiler.available() else law
-    box = status_box(plant, policy, certificate, steps)
     inside = np.clip(states[:_VECTORS], *(box + 0.01 * np.diff(box) * [1, -1]).T)
     beyond = np.where(model.periods > 0, inside[0], box[:, 1] + 0.05 * np.ptp(box, axis=1))
     z = np.r_[inside, [beyond]].astype(source.real).astype(float)

@@ -9,7 +9,6 @@ from weakref import WeakKeyDictionary
 import casadi as ca
 import numpy as np
 
-from kernelmpc.core.arrays import Array
 from kernelmpc.core.step import GOOD, OUTSIDE, UNREAD
 from kernelmpc.model.blocks import Block
 from kernelmpc.model.estimator_gains import FIRST_READINGS
@@ -17,9 +16,6 @@ from kernelmpc.model.estimator_observer import Observer
 from kernelmpc.model.estimator_outliers import Gate, all_possible, screened_parameters
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Problem, Terminal
-
-# The error of an input's gain under which a loop should still have status 0.
-_ORDINARY_ERROR = 0.3
 
 
 @dataclass(frozen=True)
@@ -160,21 +156,3 @@ def estimator(problem: Problem) -> Block:
     argument = ca.SX(truth)
     argument[model.told, 0] = y
     return Block({"truth": truth, "readings": y}, {"argument": argument})
-
-
-def with_gain_error(problem: Problem, box: Array) -> Array:
-    """A box (nz, 2) of the law's arguments, with room for an ordinary error in the inputs' gains.
-
-    The estimator takes that error for a load, and the loop makes up for it with other inputs.
-    """
-    model, terminal, box = problem.model, problem.terminal, box.copy()
-    if not model.has_estimator:
-        return box
-    usual = terminal.offset[0][:, None] + 3 * terminal.u_scale[:, None] * [-1, 1]
-    inputs = np.where(np.isfinite(model.input_bounds), model.input_bounds, usual)
-    error = _ORDINARY_ERROR * np.abs(inputs).max(1)
-    box[model.loads] += error[: len(model.loads), None] * [-1, 1]
-    for (low, high), at in zip(inputs[model.remembered], model.history, strict=True):
-        room = 1e-6 * (abs(low) + abs(high))
-        box[at] = np.c_[np.minimum(box[at, 0], low - room), np.maximum(box[at, 1], high + room)]
-    return box
