@@ -69,8 +69,8 @@ def _parser() -> argparse.ArgumentParser:
         usage="kernelmpc run [PROBLEM.yaml] [Snakemake's targets and options]",
         description="Design and certify a controller, and write it to ./results. Exits with 0 only "
         "if it is certified. Without a file, runs ./config.yaml, or else the paper's pendulum.",
-        epilog="Targets: fmu, compare, benchmark. Common options: --cores N, --dry-run, "
-        "--config seed=1. After an interruption, the same command resumes. "
+        epilog="Targets: arduino, fmu, sweep, compare, benchmark. Common options: --cores N, "
+        "--dry-run, --config mpc.horizon=20. After an interruption, the same command resumes. "
         f"On SLURM: --profile {workflow_folder() / 'profiles' / 'slurm'}".replace("%", "%%"),
     )
     check = commands.add_parser("check", help="validate a problem file, and show how it is read")

@@ -18,6 +18,7 @@ from kernelmpc.run.problem_source import command_source, module_source
 HOME = Path(str(workflow.current_basedir)).parent.parent
 MODIFIER = workflow.modifier
 STANDALONE = MODIFIER.is_main_snakefile()
+DRAWING = any(word.partition("=")[0] in ("--rulegraph", "--report") for word in sys.argv)
 
 
 def on_disk(path):
@@ -93,6 +94,11 @@ def folder_of(stage, wildcards):
 def has_failed(wildcards):
     """Only a sweep goes on after a job has failed."""
     return False
+
+
+def implied(**inputs):
+    """Inputs on which a rule already depends through its others. A drawing has no arrow for them."""
+    return {} if DRAWING else inputs
 
 
 class YieldingTarget(str):

@@ -3,6 +3,9 @@
 The including file says where results lie: in `OUT`, and for an earlier stage in `folder_of`.
 """
 
+from kernelmpc.core.files import read_json, write_text
+from kernelmpc.run import results_folder
+
 
 def result(stage, name):
     """An input that a rule of the given stage writes."""

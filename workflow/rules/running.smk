@@ -23,7 +23,9 @@ def in_worker(name, job, **options):
     return workers.run_script(script, snakemake, Path(job["log"][0]), **options)
 
 
-def fail(name, cause):
+def fail(name, cause, *, unsaid=False):
+    if unsaid and not workers.interrupted.is_set():
+        say(f"Error: {cause}")
     FAILED_RULES.append(name)
     raise WorkflowError(cause)
 
@@ -50,11 +52,11 @@ def is_run():
     return workflow.execution_settings is not None and not workflow.output_settings.dryrun
 
 
-DISPLAY = RunDisplay(
-    lambda name: Path(workflow.get_rule(name).snakefile).stem,
-    is_run,
-    lambda: bool(FAILED_RULES) or workers.interrupted.is_set(),
-)
+def is_explained():
+    return bool(FAILED_RULES) or workers.interrupted.is_set()
+
+
+DISPLAY = RunDisplay(lambda name: Path(workflow.get_rule(name).snakefile).stem, is_run, is_explained)
 
 
 def refuse(log):
@@ -85,7 +87,7 @@ def conclude():
 
 def say_if_idle():
     """Snakemake calls no handler if there is no job to run."""
-    if is_run() and not (DISPLAY.started or DISPLAY.failed or workers.interrupted.is_set()):
+    if is_run() and not (DISPLAY.started or DISPLAY.failed or is_explained()):
         say("Nothing to be done: the results are up to date.")
         conclude()
 

@@ -14,7 +14,8 @@ def method_traces(wildcards):
 
 rule trace_method:
     input:
-        settings=[settings_file("design"), settings_file("compare")],
+        settings=settings_file("compare"),
+        design=settings_file("design"),
         terminal=TERMINAL,
     output:
         trace=f"{OUT}/compare/{{method}}.parquet",

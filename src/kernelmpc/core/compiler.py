@@ -10,7 +10,6 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-from kernelmpc.core.cache import cache_folder as cache_folder
 from kernelmpc.core.cache import cached_file
 from kernelmpc.core.errors import KernelMpcError
 

@@ -17,6 +17,7 @@ from kernelmpc.run.settings import lineage
 # What users take from the folder, by the stage whose settings it shows. Order matters: what
 # vouches for a file goes before that file.
 _DELIVERED = {
+    "sweep": ["sweep.*", "figures/sweep.*", "tables/sweep.*"],
     "figures": ["report.html"],
     "labels": ["export"],
     "design": [
@@ -24,7 +25,6 @@ _DELIVERED = {
         "controller.json",
         "timing.parquet",
         "proof.parquet",
-        "sweep.parquet",
         *("figures/*.pdf", "figures/*.png", "tables/*.csv", "tables/*.tex"),
     ],
 }

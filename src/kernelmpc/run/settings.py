@@ -101,7 +101,7 @@ class Settings:
     """
 
     def __init__(self, path: Path, overrides: Mapping[str, Any], scripts: Path) -> None:
-        self.overrides = dict(overrides)
+        self.overrides, self.scripts = dict(overrides), scripts
         self.file, self.spec, self.model = read(path, overrides)
         with self.file.locating():
             refuse_unprovable(self.model, self.spec)

@@ -1,12 +1,8 @@
 """The survey of the MPC, kept in the user's cache so that a run does not repeat `check`."""
 
-import pickle
-from contextlib import suppress
 from typing import Any
 
-from kernelmpc.core import compiler
-from kernelmpc.core.errors import KernelMpcError
-from kernelmpc.core.files import replacing
+from kernelmpc.core.cache import remembered
 from kernelmpc.model.problem import Problem
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.survey import Survey, survey
@@ -18,12 +14,7 @@ def reference_for(problem: Problem, reach: dict[str, Any]) -> Reference:
 
 
 def surveyed(reference: Reference, reach: dict[str, Any]) -> Survey:
-    """What `survey` returns for these settings. A cache that fails only costs the time."""
+    """What `survey` returns for these settings."""
     # The key covers the problem, the library's source and the versions of what it uses.
-    path = compiler.cache_folder() / f"survey-{reach['key']}.pickle"
-    with suppress(OSError, EOFError, pickle.UnpicklingError):
-        return pickle.loads(path.read_bytes())
-    found = survey(reference, reach["seed"], reach["runs"])
-    with suppress(KernelMpcError), replacing(path) as temporary:
-        temporary.write_bytes(pickle.dumps(found))
-    return found
+    key = "survey", reach["key"]
+    return remembered(key, lambda: survey(reference, reach["seed"], reach["runs"]))
