@@ -2,6 +2,7 @@
 
 import casadi as ca
 
+from kernelmpc.model.actuator_relays import tuned_relays
 from kernelmpc.model.blocks import Block
 from kernelmpc.model.problem import Problem
 
@@ -12,5 +13,7 @@ def actuator(problem: Problem) -> Block:
     It may read the law's `argument` too. Its next state should follow the `applied` input, which
     is not its own output while an operator or an override has the actuator.
     """
+    if any(item.levels for item in problem.model.spec.inputs.values()):
+        return tuned_relays(problem)
     commanded = ca.SX.sym("commanded", problem.model.nu)
     return Block({"commanded": commanded}, {"applied": commanded})

@@ -4,7 +4,6 @@ It remembers past values and, where there are sensors, runs an `Observer` behind
 """
 
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -15,7 +14,8 @@ from kernelmpc.model.estimator_gains import FIRST_READINGS
 from kernelmpc.model.estimator_observer import Observer
 from kernelmpc.model.estimator_outliers import Gate, all_possible, screened_parameters
 from kernelmpc.model.model import Model
-from kernelmpc.model.problem import Problem, Terminal
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.tuning import once
 
 
 @dataclass(frozen=True)
@@ -131,19 +131,14 @@ def _observing(problem: Problem) -> Memory:
     return Memory(replace(block, stand_in=smooth), coast, observer.notices)
 
 
-_BUILT: WeakKeyDictionary[Model, tuple[Terminal, Memory]] = WeakKeyDictionary()
-
-
+@once
 def memory_of(problem: Problem) -> Memory:
-    """The controller's memory and estimator. It is built once for a problem.
+    """The controller's memory and estimator.
 
     Raises:
         ProblemError: the sensors cannot tell a state or a load that matters.
     """
-    if _BUILT.get(problem.model, (None,))[0] is not problem.terminal:
-        build = _observing if problem.model.has_estimator else _remembering
-        _BUILT[problem.model] = problem.terminal, build(problem)
-    return _BUILT[problem.model][1]
+    return _observing(problem) if problem.model.has_estimator else _remembering(problem)
 
 
 def estimator(problem: Problem) -> Block:

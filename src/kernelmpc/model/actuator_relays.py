@@ -1,0 +1,231 @@
+"""Relays and stages: sum-up rounding of the commanded inputs to their levels.
+
+Each input owes the deficit d, the fading sum of what was commanded less what was applied. A switch
+from the level a to b commits it for b's least time of n steps. With c commanded, that gains
+
+    (b − a) (d + foresight · n · (c − (a + b) / 2)),
+
+which is positive where b leaves a smaller deficit than a. The block takes the greatest gain that
+the least times and the constraints allow. Inputs that share a constraint are chosen together.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import casadi as ca
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from kernelmpc.core.errors import ProblemError
+from kernelmpc.model.blocks import Block
+from kernelmpc.model.delays import in_steps
+from kernelmpc.model.equations import column
+from kernelmpc.model.functions import clip
+from kernelmpc.model.model import Limit
+from kernelmpc.model.problem import Problem
+from kernelmpc.model.projection import FAR, Slab, nearest_point
+from kernelmpc.model.schema import Input
+from kernelmpc.model.tuning import clipped_lqr, once, run_costs
+
+# The C tries every combination of the levels of inputs that share a constraint.
+_MOST_COMBINATIONS = 256
+# What a continuous input leaves for rounding, as a share of a limit's size.
+_ROOM = 1e-4
+# The tunings that are tried, on so many runs of so many horizons.
+_MEMORIES, _FORESIGHTS = (1, 0.95, 0.85, 0.6, 0), (1, 0.25, 0.5, 2, 4)
+_RUNS, _HORIZONS, _MOST_STEPS = 32, 8, 600
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The tuning of the rounding. Plain sum-up rounding has 1 for both.
+
+    Attributes:
+        memory: the share of the deficit that is left after a step.
+        foresight: the weight of the present command.
+    """
+
+    memory: float | ca.SX = 1.0
+    foresight: float | ca.SX = 1.0
+
+
+class _Relay:
+    """One input with levels. Its state is its level, the steps that it must stay, and d."""
+
+    def __init__(self, item: Input, dt: float, rounding: Rounding) -> None:
+        self.levels, self._rounding = item.levels or [], rounding
+        times = (item.min_off if level == item.off else item.min_on for level in self.levels)
+        self.least = [max(math.ceil(in_steps(time / dt)), 1) for time in times]
+        self._span = self.levels[-1] - self.levels[0]
+        self.state, self.start = ca.SX.sym("relay", 3), [(item.initial or [item.off])[0], 0, 0]
+        self._level, self._wait, self._deficit = ca.vertsplit(self.state)
+
+    def gain(self, commanded: ca.SX, level: float) -> ca.SX:
+        """In units of its greatest size."""
+        least, foresight = self.least[self.levels.index(level)], self._rounding.foresight
+        beyond = clip(commanded, self.levels[0], self.levels[-1]) - (self._level + level) / 2
+        greatest = self._span**2 * max(self.least) * (1 + foresight)
+        return (level - self._level) * (self._deficit + foresight * least * beyond) / greatest
+
+    def too_soon(self, level: float) -> ca.SX:
+        return ca.logic_and(self._wait > 0, self._level != level)
+
+    def after(self, commanded: ca.SX, applied: ca.SX) -> ca.SX:
+        """An applied input that is no level counts as the nearest one."""
+        level, least = ca.SX(self.levels[0]), ca.SX(self.least[0])
+        for below, above, steps in zip(self.levels, self.levels[1:], self.least[1:], strict=False):
+            higher = applied > (below + above) / 2
+            level, least = ca.if_else(higher, above, level), ca.if_else(higher, steps, least)
+        wait = ca.fmax(ca.if_else(level == self._level, self._wait, least) - 1, 0)
+        deficit = self._rounding.memory * self._deficit + (commanded - applied)
+        most = self._span * max(self.least)
+        return ca.vertcat(level, wait, clip(deficit, -most, most))
+
+
+class _Group:
+    """Relays, the continuous inputs that constraints tie to them, and those constraints."""
+
+    def __init__(
+        self, problem: Problem, relays: dict[int, _Relay], free: list[int], limits: list[Limit]
+    ) -> None:
+        self._problem, self._relays, self._free = problem, relays, free
+        model = problem.model
+        # Those on the inputs alone come last, since the later ones win.
+        self._limits = sorted(limits, key=lambda limit: not ca.depends_on(limit.g, model.z))
+        for limit in self._limits:
+            if not (ca.depends_on(limit.g, model.z) or self._is_affine(limit)):
+                cause = "beside an input with levels, it must be linear in the other inputs"
+                raise ProblemError(limit.key, cause)
+        if (
+            count := math.prod(len(relay.levels) for relay in relays.values())
+        ) > _MOST_COMBINATIONS:
+            cause = f"it ties {count} combinations of levels together; the limit is "
+            key = limits[0].key if limits else ("inputs", model.inputs[min(relays)], "levels")
+            raise ProblemError(key, f"{cause}{_MOST_COMBINATIONS}")
+
+    def _is_affine(self, limit: Limit) -> bool:
+        free = self._problem.model.u[self._free, 0]
+        return not ca.depends_on(ca.jacobian(limit.g, free), free) if self._free else True
+
+    def _completed(self, u: ca.SX) -> ca.SX:
+        """u with the nearest continuous inputs that suit its levels, bounds and rates."""
+        model, free = self._problem.model, self._free
+        low, high = (ca.SX(ca.DM(ends)) for ends in model.tight_inputs.clip(-FAR, FAR).T)
+        for i, at, (down, up) in zip(
+            model.remembered.tolist(),
+            model.previous.tolist(),
+            model.rates.clip(-FAR, FAR),
+            strict=True,
+        ):
+            low[i], high[i] = (
+                clip(model.z[at] + (1 - _ROOM) * rate, low[i], high[i]) for rate in (down, up)
+            )
+        origin, slabs = ca.SX(u), []
+        origin[free] = 0
+        for limit in filter(self._is_affine, self._limits):
+            g = limit.g / self._problem.size(limit.g)[0] + _ROOM
+            parts = g, ca.gradient(g, model.u[free])
+            slabs.append(Slab(*(ca.substitute(part, model.u, origin) for part in parts), -FAR, 0))
+        slabs += [Slab(0, ca.SX.eye(len(free))[:, k], low[i], high[i]) for k, i in enumerate(free)]
+        squares = self._problem.terminal.u_scale[free] ** 2
+        nearest = nearest_point(u[free], ca.SX(ca.diag(squares / squares.sum())), slabs, len(free))
+        origin[free] = clip(nearest, low[free], high[free])
+        return origin
+
+    def _options(self, commanded: ca.SX) -> Iterator[tuple[ca.SX, ca.SX]]:
+        """Each input that may be applied, and its merit.
+
+        A constraint on the inputs alone comes first, then the least times, then other constraints.
+        """
+        model, relays = self._problem.model, self._relays
+        unit = 2 * len(relays) + 1
+        for levels in product(*(relay.levels for relay in relays.values())):
+            u, merit = ca.SX(commanded), ca.SX(0)
+            for (i, relay), level in zip(relays.items(), levels, strict=True):
+                early = unit * (len(self._limits) + 1) * relay.too_soon(level)
+                u[i], merit = level, merit + relay.gain(commanded[i], level) - early
+            u = self._completed(u) if self._free else u
+            for limit in self._limits:
+                kept = ca.substitute(limit.g, model.u, u) <= 1e-12
+                if kept.is_zero():
+                    break
+                weight = (
+                    1
+                    if ca.depends_on(limit.g, model.z)
+                    else (len(self._limits) + 1) * (len(relays) + 1)
+                )
+                merit -= unit * weight * ca.logic_not(kept)
+            else:
+                yield u, merit
+
+    def applied(self, commanded: ca.SX) -> ca.SX:
+        """The commanded inputs, with those of this group replaced."""
+        options = list(self._options(commanded))
+        if not options:
+            raise ProblemError(
+                self._limits[-1].key, "no combination of the levels keeps the constraints"
+            )
+        own, (u, best) = [*self._relays, *self._free], options[0]
+        for other, merit in options[1:]:
+            u[own], best = ca.if_else(merit > best, other[own], u[own]), ca.fmax(best, merit)
+        return u
+
+
+def _groups(problem: Problem, relays: dict[int, _Relay]) -> Iterator[_Group]:
+    model, limits = problem.model, problem.limits("mixed")
+    holds = np.array(
+        [ca.which_depends(limit.g, model.u, 1, False) for limit in limits], int
+    ).reshape(-1, model.nu)
+    labels = connected_components(holds.T @ holds, directed=False)[1]
+    for label in sorted({labels[i] for i in relays}):
+        members = np.flatnonzero(labels == label).tolist()
+        yield _Group(
+            problem,
+            {i: relays[i] for i in members if i in relays},
+            [i for i in members if i not in relays],
+            [limit for limit, row in zip(limits, holds, strict=True) if row[members].any()],
+        )
+
+
+def relays(problem: Problem, rounding: Rounding) -> Block:
+    """The actuator for inputs with levels. Its stand-in applies what is commanded.
+
+    Raises:
+        ProblemError: the constraints on the inputs cannot be kept by construction.
+    """
+    model = problem.model
+    commanded, applied = ca.SX.sym("commanded", model.nu), ca.SX.sym("applied", model.nu)
+    argument, items = ca.SX.sym("argument", model.nz), enumerate(model.spec.inputs.values())
+    own = {i: _Relay(item, model.spec.plant.dt, rounding) for i, item in items if item.levels}
+    u = commanded
+    for group in _groups(problem, own):
+        u = group.applied(u)
+    state = column(relay.state for relay in own.values())
+    start = ca.SX(ca.DM([value for relay in own.values() for value in relay.start]))
+    return Block(
+        {"commanded": commanded, "argument": argument, "applied": applied},
+        {"applied": ca.substitute(u, model.z, argument)},
+        state,
+        column(relay.after(commanded[i], applied[i]) for i, relay in own.items()),
+        start,
+        stand_in=Block({"commanded": commanded}, {"applied": commanded}, state, state, start),
+    )
+
+
+@once
+def tuned_relays(problem: Problem) -> Block:
+    """`relays` with the rounding that costs least in closed loop, on the nominal model."""
+    if problem.terminal.K is None:
+        return relays(problem, Rounding())
+    model, tuning = problem.model, ca.SX.sym("tuning", 2)
+    signals = {"truth": model.z, "argument": model.z}
+    plant = Block({"applied": model.u}, signals, model.z, model.next, model.z)
+    blocks = [plant, clipped_lqr(problem), relays(problem, Rounding(*ca.vertsplit(tuning)))]
+    starts = problem.starts(np.random.default_rng(0).random((_RUNS, model.nz)))
+    steps = min(_HORIZONS * model.spec.mpc.horizon, _MOST_STEPS)
+    unknowns = np.tile(model.nominal_w, (_RUNS, steps, 1))
+    candidates = np.array(list(product(_MEMORIES, _FORESIGHTS)))
+    costs = run_costs(problem, blocks, tuning, candidates, starts, unknowns)
+    return relays(problem, Rounding(*candidates[costs.sum(1).argmin()]))
