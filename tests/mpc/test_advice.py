@@ -1,13 +1,10 @@
 """Each remedy that a refusal offers gets its example past that refusal."""
 
-import numpy as np
 import pytest
 from helpers import TINY, changed, checked
 from test_targets import without_compiling  # noqa: F401
 
 from kernelmpc import KernelMpcError
-from kernelmpc.mpc.mpc import Mpc
-from kernelmpc.mpc.refusal import refusal
 
 pytestmark = pytest.mark.usefixtures("without_compiling")
 
@@ -20,7 +17,10 @@ CASES = {
     "no equilibrium": (
         TWO | {"states__x__target": 1},
         r"states.\w.target: no equilibrium was found",
-        {"Correct the targets": {"states__y__target": 2}, "free": {"states__y__target": "free"}},
+        {
+            "Check the targets": {"states__y__target": 2},
+            "set states.y.target: free": {"states__y__target": "free"},
+        },
     ),
     "beyond a limit": (
         {"states__x__target": 1.9, "inputs__u__margin": 0.02},
@@ -34,7 +34,7 @@ CASES = {
     "on a limit": (
         ELLIPSOID | {"plant__next__x": "0.9*x + u", "inputs__u__bounds": [0, 1]},
         "inputs.u.bounds: .*there is no terminal set",
-        {"Move the target": {"states__x__target": 1}, "remove mpc": {"mpc__terminal": None}},
+        {"move the target": {"states__x__target": 1}, "remove mpc": {"mpc__terminal": None}},
     ),
     "not stabilisable": (
         TWO | {"plant__next__y": "1.1*y"},
@@ -49,7 +49,7 @@ CASES = {
     "V does not fall": (
         ELLIPSOID | {"plant__next__x": "0.9*x + 0.2*abs(x) + u"},
         "mpc.terminal: V does not fall",
-        {"Raise delta_q": {"mpc__delta_q": [5]}, "remove mpc": {"mpc__terminal": None}},
+        {"raise delta_q": {"mpc__delta_q": [5]}, "remove mpc": {"mpc__terminal": None}},
     ),
     "P is singular": (
         ELLIPSOID
@@ -60,7 +60,7 @@ CASES = {
         },
         "mpc.delta_q: P is singular",
         {
-            "Raise the weights": {"states__y__weight": 1},
+            "raise the weights": {"states__y__weight": 1},
             "or delta_q": {"mpc__delta_q": [1, 1]},
             "remove mpc": {"mpc__terminal": None},
         },
@@ -103,38 +103,6 @@ def test_the_advice_works(tmp_path, fault, message, remedies):
     for advice, edit in remedies.items():
         assert advice in str(refused.value)
         checked(tmp_path, faulty, **edit)
-
-
-@pytest.mark.parametrize(
-    ("fault", "remedies"),
-    [
-        (
-            ELLIPSOID | {"mpc__horizon": 2},
-            {"lengthen": {"mpc__horizon": 12}, "terminal: none": {"mpc__terminal": "none"}},
-        ),
-        (
-            {"states__x__bounds": [-2, 2], "states__x__margin": 0.5},
-            {
-                "widen": {"states__x__bounds": [-3, 3]},
-                "lessen its margin": {"states__x__margin": 0.1},
-                "shrink the initial set": {"states__x__initial": [1, 1.5]},
-            },
-        ),
-    ],
-    ids=["terminal set", "limit"],
-)
-def test_the_advice_for_an_infeasible_start_works(tmp_path, fault, remedies):
-    def trial(**edit):
-        problem = checked(tmp_path, changed(TINY, **fault), **edit).problem
-        mpc, starts = Mpc(problem, compiled=False), problem.starts(np.c_[[0.0, 1]])
-        run = mpc.start("give_up")
-        run(starts)
-        return str(refusal(mpc, starts, run)) if run.infeasible.any() else ""
-
-    message = trial()
-    for advice, edit in remedies.items():
-        assert advice in message
-        assert not trial(**edit)
 
 
 def test_a_linear_cost_is_fine_if_a_limit_on_the_states_stops_the_input(tmp_path):

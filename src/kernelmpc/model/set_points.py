@@ -27,7 +27,7 @@ class SetPoints:
         stated: the file has a `target` key for it, be it `free`.
         given, wanted: it has a target, which is 0 by default for a weighted state; and that
             target in the parameters, or 0 where there is none.
-        cared: it is a state or output with a target, a weight or a part in a cost.
+        cared: it is a state or output with a target, a weight, a tolerance or a part in a cost.
         from_cost: no state or output has a target, and a free-form cost says where to go.
     """
 
@@ -65,6 +65,7 @@ class SetPoints:
         # Outputs speak for the states that they are made of.
         if not self.cared[is_output].any():
             self.cared[:nx] |= [ca.depends_on(costs, x) for x in ca.vertsplit(model.x)]
+        self.cared |= [getattr(item, "tolerance", None) is not None for item in items]
         if cared_only:
             self.given &= targeted | self.cared
 

@@ -13,6 +13,7 @@ from kernelmpc.core.batch import BatchFunction
 from kernelmpc.core.errors import ProblemError, dotted
 from kernelmpc.core.instructions import dense_function
 from kernelmpc.core.wrapping import wrapped
+from kernelmpc.model.edits import FEASIBLE_PART, Mendable, finer_integration
 from kernelmpc.model.equations import column, input_span
 from kernelmpc.model.estimator import memory_of
 from kernelmpc.model.integrator_check import finer_steps, step_error
@@ -52,6 +53,16 @@ def build_problem(model: Model, notices: list[str], *, starts: str = "all") -> P
         starts: the file's `verify.starts`. Under `all`, a set-point that cannot be reached gives
             the nearest steady state that can. Under `feasible` it makes a start infeasible.
     """
+    try:
+        return checked_problem(model, notices, starts)
+    except Mendable as error:
+        raise error.advised(
+            lambda edit: checked_problem(edit.model(model), [], edit.verify("starts", starts))
+        ) from None
+
+
+def checked_problem(model: Model, notices: list[str], starts: str) -> Problem:
+    """As `build_problem`, but a refusal leaves its edits untried."""
     probes = _probes(model)
     _check_initial_set(model, probes)
     if starts == "all":
@@ -121,7 +132,7 @@ def _check_initial_set(model: Model, probes: list[Array]) -> None:
     if not np.isfinite(after := _evaluate(model, model.next, probes)[0]).all():
         state = model.arguments[int(np.argmin(np.isfinite(after)))]
         cause = f"one step from the middle of the initial set makes {state} NaN or infinite"
-        raise ProblemError(("plant", "integrator"), f"{cause}. Try more substeps, or 'implicit'.")
+        raise Mendable(("plant", "integrator"), cause, "", finer_integration(model))
 
 
 def _check_first_limits(model: Model, probes: list[Array]) -> None:
@@ -131,10 +142,11 @@ def _check_first_limits(model: Model, probes: list[Array]) -> None:
         fixed_by_start = limit.kind == "state" and not ca.depends_on(limit.g, model.z[past, 0])
         if fixed_by_start and g.max() > 0:
             rest = "" if model.spec.states else ", where the plant starts at rest"
-            raise ProblemError(
+            raise Mendable(
                 limit.key,
-                f"the initial set breaks {limit.label}, at {model.show(z[g.argmax()])}{rest}. "
-                "Narrow those ranges, or set verify.starts: feasible to leave such starts out.",
+                f"the initial set breaks {limit.label}, at {model.show(z[g.argmax()])}{rest}",
+                "You can also narrow those ranges.",
+                [FEASIBLE_PART],
             )
 
 

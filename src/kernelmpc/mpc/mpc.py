@@ -11,10 +11,12 @@ import numpy as np
 
 from kernelmpc.core import compiler
 from kernelmpc.core.arrays import Array
+from kernelmpc.core.errors import ProblemError
 from kernelmpc.core.progress import say
 from kernelmpc.model.problem import Problem
 from kernelmpc.mpc import solver_fallback
-from kernelmpc.mpc.ocp import Ocp
+from kernelmpc.mpc.ocp import SLACK_TOLERANCE, Ocp
+from kernelmpc.mpc.refusal import refusal
 from kernelmpc.mpc.solver_batch import SOLVED, Batch, Goal, Solutions
 from kernelmpc.mpc.solver_guesses import guesses
 from kernelmpc.mpc.solver_lanes import LaneSolver
@@ -36,6 +38,8 @@ class Mpc:
         lanes: the batch solver, or None.
         counts: `solves`, those handed to the `fallback`, and those that `failed` there too.
     """
+
+    slack_tolerance = SLACK_TOLERANCE
 
     def __init__(self, problem: Problem, *, compiled: bool = True) -> None:
         self.problem = problem
@@ -158,6 +162,10 @@ class Mpc:
             persist: hand failed solves to IPOPT. Design data and figures can do without them.
         """
         return MpcRun(self, on_slack, persist)
+
+    def refusal(self, starts: Array, run: "MpcRun") -> ProblemError:
+        """Why a run that `start` made was infeasible at some of its starts (batch, nz)."""
+        return refusal(self, starts, run)
 
     def __call__(self, z: Array) -> Array:
         """κ(z), each row from a cold start. NaN where no solver succeeded."""

@@ -16,6 +16,7 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import ProblemError
+from kernelmpc.model.edits import DEFAULT_TERMINAL, Edit, Mendable, narrower_ranges
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import broken_target
 from kernelmpc.model.set_points import FREE, SetPoints
@@ -149,11 +150,15 @@ def _none_found(steady: SteadyStates, p: Array, missing: Array) -> ProblemError:
         drift = steady.linearise(wanted, first)[0][0, : steady.model.nx, 0]
         worst = int(np.nan_to_num(np.abs(drift) / steady.scale[: len(drift)], nan=np.inf).argmax())
         hint = f"There {asked.names[worst]} changes by {drift[worst]:.3g} in a step"
-    return ProblemError(
+    cause = f"no equilibrium was found at the target{steady.where(first[0])}, from many starts"
+    # A target that the file did not write is the likeliest to be wrong.
+    unwritten = [asked.keys[i] for i in np.flatnonzero(asked.given & ~asked.stated)]
+    edits = [Edit(dict.fromkeys(unwritten, FREE))] if 0 < len(unwritten) < asked.given.sum() else []
+    return Mendable(
         asked.keys[worst],
-        f"no equilibrium was found at the target{steady.where(first[0])}, from many starts. "
-        f"{hint}. Correct the targets (a weighted state's default is 0), or write "
-        f"'target: {FREE}' to solve for one.",
+        f"{cause}. {hint}",
+        f"Check the targets: a weighted state's default is 0, and '{FREE}' solves for one.",
+        edits + narrower_ranges(steady.model, p, missing),
     )
 
 
@@ -252,6 +257,6 @@ def find_resting(
         return resting
     if steady.model.spec.mpc.terminal == "ellipsoid":
         cause = "no steady state was found that minimises this cost. A terminal set needs one"
-        raise ProblemError(("mpc", "stage_cost"), f"{cause}, so remove mpc.terminal.")
+        raise Mendable(("mpc", "stage_cost"), cause, "", [DEFAULT_TERMINAL])
     notices.append(NO_TARGET)
     return reference_point(steady, p)

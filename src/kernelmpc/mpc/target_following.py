@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
-from kernelmpc.core.errors import ProblemError
 from kernelmpc.core.schedule import Schedule
+from kernelmpc.model.edits import Mendable, narrower_ranges
 from kernelmpc.model.equations import column
 from kernelmpc.model.functions import clip
 from kernelmpc.model.shape import is_affine
@@ -40,14 +40,17 @@ class Followed:
     worst: int
 
 
-class TooSharp(ProblemError):
+class TooSharp(Mendable):
     """No arithmetic that a controller can hold follows the targets, least of all in `row`."""
 
     def __init__(self, resting: Resting, row: int) -> None:
+        steady = resting.steady
         super().__init__(
             ("parameters",),
             f"the steady state changes too sharply over these ranges for a controller to follow "
-            f"it, most of all{resting.steady.where(resting.p[row])}. Narrow the ranges.",
+            f"it, most of all{steady.where(resting.p[row])}",
+            "Narrow the ranges, so that they leave such values out.",
+            narrower_ranges(steady.model, resting.p, np.arange(len(resting.p)) == row),
         )
         self.row = row
 

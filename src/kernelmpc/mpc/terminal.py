@@ -158,7 +158,7 @@ def _compute(model: Model, starts: str, notices: list[str]) -> Terminal:
             if not no_set:
                 return _with_set_in_reach(problem, resting)
         except NoTerminalSet as error:
-            no_set = error.reason
+            no_set = error.fault
         notices.append(f"The MPC keeps its terminal cost, but has no terminal set: {no_set}.")
     return _with_multistart(problem)
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.batch import BatchFunction
-from kernelmpc.core.errors import Key, ProblemError
+from kernelmpc.core.errors import Key
 from kernelmpc.core.instructions import dense_function
 from kernelmpc.core.wrapping import wrapped_expression
+from kernelmpc.model.edits import DEFAULT_TERMINAL, Mendable
 from kernelmpc.model.problem import Problem, show_target, smooth_cost
 
 _DIRECTIONS, _KEPT, _GENERATIONS = 1024, 32, 12
@@ -21,13 +22,11 @@ _RADII = np.geomspace(1e-4, 1, 14)
 _SAFETY = 0.98
 
 
-class NoTerminalSet(ProblemError):
-    """An error only if the file asks for the ellipsoid."""
+class NoTerminalSet(Mendable):
+    """An error only if the file asks for the ellipsoid. Without that key, V stays."""
 
-    def __init__(self, key: Key, reason: str, advice: str = "") -> None:
-        way_out = "remove mpc.terminal to keep the terminal cost without the set"
-        super().__init__(key, f"{reason}. {advice}{way_out}.")
-        self.reason = reason
+    def __init__(self, key: Key, cause: str, hint: str = "") -> None:
+        super().__init__(key, cause, hint, [DEFAULT_TERMINAL])
 
 
 class _Ellipsoids:
@@ -45,7 +44,7 @@ class _Ellipsoids:
         try:
             roots = np.linalg.cholesky(matrices * np.outer(scale, scale))
         except np.linalg.LinAlgError:
-            advice = "Raise the weights or delta_q, or "
+            advice = "You can also raise the weights or delta_q."
             raise NoTerminalSet(("mpc", "delta_q"), "P is singular", advice) from None
         # V(z) = |roots (z − target)|², and `shapes` maps the unit sphere onto V = 1.
         self.roots = roots.transpose(0, 2, 1) / scale
@@ -83,7 +82,7 @@ class _Ellipsoids:
                 limit.key,
                 f"the target ({place}) must keep {limit.label} by more than the margin "
                 f"{limit.margin:g}, or there is no terminal set",
-                "Move the target, or ",
+                "You can also move the target.",
             )
         normals = normals.reshape(*values.shape, model.nz + model.nu)
         spans = np.sum((normals @ np.hstack([self.shapes, self.input_shapes])) ** 2, axis=2)
@@ -138,7 +137,7 @@ def terminal_level(problem: Problem, parameters: Array) -> float:
             raise NoTerminalSet(
                 ("mpc", "terminal"),
                 "V does not fall by the stage cost in any neighbourhood of the target",
-                "The plant must be smooth there, and the cost at its minimum. Raise delta_q, or ",
+                "The plant must be smooth there, and the cost least. You can also raise delta_q.",
             )
         # The worst rays breed, and the first of each brood is the parent itself.
         worst = np.repeat(np.argsort(radii, kind="stable")[:_KEPT], 8)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kernelmpc.core.errors import ProblemError
+from kernelmpc.model.edits import DEFAULT_TERMINAL, NO_TERMINAL, Mendable
 from kernelmpc.model.model import Model
 from kernelmpc.mpc.lqr import NoLocalLaw
 from kernelmpc.mpc.target_resting import Resting
@@ -17,11 +18,10 @@ _SLOW = 10
 
 def _no_lqr(model: Model, error: NoLocalLaw) -> ProblemError:
     if error.state is None:
-        way_out = "A terminal set needs one, so remove mpc.terminal."
-        return ProblemError(("mpc",), f"there is no LQR: {error.cause}. {way_out}")
-    way_out = "For a plant without a local LQR, set mpc.terminal: none."
+        cause = f"there is no LQR: {error.cause}. A terminal set needs one"
+        return Mendable(("mpc",), cause, "", [DEFAULT_TERMINAL])
     key = model.equation_key(min(error.state, model.nx - 1))
-    return ProblemError(key, f"the plant is not stabilisable: {error.cause}. {way_out}")
+    return Mendable(key, f"the plant is not stabilisable: {error.cause}", "", [NO_TERMINAL])
 
 
 def _slow_state(resting: Resting, laws: LocalLaws, linear: Linearisation) -> str:

@@ -9,9 +9,16 @@ import math
 import numpy as np
 
 from kernelmpc.core.arrays import Array
-from kernelmpc.core.errors import ProblemError
 from kernelmpc.core.rounding import up
-from kernelmpc.model.integrator_check import finer_steps, step_error
+from kernelmpc.model.edits import (
+    FEASIBLE_PART,
+    Edit,
+    Mendable,
+    finer_integration,
+    longer_horizon,
+    narrower_ranges,
+)
+from kernelmpc.model.integrator_check import step_error
 from kernelmpc.simulation.boxes import Boxes
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.sampling import Stream, at_ends
@@ -30,6 +37,8 @@ _TOO_OFTEN = 0.1
 _FAR_OFF = 0.2
 # A controller has this multiple of the MPC's time to settle.
 _LATER = 1.5
+# The tolerance that is advised, as a multiple of the ripple that these few runs show.
+_RIPPLES = 1.3
 
 
 class TrialRuns:
@@ -124,12 +133,13 @@ class TrialRuns:
 
     # What refuses the file
 
-    def _fault(self, row: int, what: str, remedy: str) -> ProblemError:
-        start = self.model.show(self.starts[row])
-        cause = (
-            f"the MPC itself {what}, from the start {start}. No controller is designed: {remedy}."
-        )
-        return ProblemError(("mpc",), cause)
+    def _fault(self, failed: Array, row: int, what: str, hint: str, edits: list[Edit]) -> Mendable:
+        """The refusal, in which `row` stands for the nominal runs that `failed`."""
+        p = self.starts[self.nominal][:, self.model.parameters]
+        cause = f"the MPC itself {what}, from the start {self.model.show(self.starts[row])}"
+        edits = [*edits, longer_horizon(self.model)]
+        # Failures that are all at one end of a range say more than any other guess.
+        return Mendable(("mpc",), cause, hint, narrower_ranges(self.model, p, failed) + edits)
 
     def _without_lost_starts(self, runs: Runs) -> Runs:
         """On a region, a start from which the MPC breaks a limit later on does not count."""
@@ -151,29 +161,27 @@ class TrialRuns:
             row = int(broken.any((0, 2)).argmax())
             step, index = map(int, np.argwhere(broken[:, row])[0])
             what = f"breaks {self.model.limits[index].label} at step {step}"
-            raise self._fault(row, what, self._remedy_for_limit(runs, row, step))
+            raise self._fault(broken.any((0, 2)), row, what, *self._for_limit(runs, row, step))
         if (lost := np.isnan(runs.cost)).mean() > _TOO_OFTEN:
             row = int(lost.argmax())
             step = int(np.isfinite(runs.states[:, row]).all(1).argmin())
-            remedy = "check the input bounds, lengthen mpc.horizon, or raise plant.substeps"
-            raise self._fault(row, f"diverges, or has no solution, by step {step}", remedy)
+            what = f"diverges, or has no solution, by step {step}"
+            raise self._fault(
+                lost, row, what, "Check the input bounds.", finer_integration(self.model)
+            )
 
-    def _remedy_for_limit(self, runs: Runs, row: int, step: int) -> str:
-        remedy = (
-            "raise that limit's margin for the ripple" if self.switched else "lengthen mpc.horizon"
-        )
+    def _for_limit(self, runs: Runs, row: int, step: int) -> tuple[str, list[Edit]]:
+        """A hint and the edits for a run that breaks a limit at this step."""
+        hint = "That limit needs a margin for the ripple." if self.switched else ""
         if step <= self.model.lead:
-            remedy = "no input arrives that early, so narrow the initial set or widen the limit"
-        if not self.reference.feasible_only:
-            remedy += ", or set verify.starts: feasible to leave such starts out"
+            hint = "No input arrives that early, so narrow the initial set or widen the limit."
+        edits = [] if self.reference.feasible_only else [FEASIBLE_PART]
         # An MPC makes use of any fault in its model.
         z, u = runs.states[:step, row], runs.inputs[:step, row]
         nominal = np.tile(self.model.nominal_w, (step, 1))
         if error := step_error(self.problem, z, u, nominal, _FAR_OFF):
-            return (
-                f"on the way, {error}. {finer_steps(self.model.spec.plant)}. Failing that, {remedy}"
-            )
-        return remedy
+            return f"On the way, {error}.", finer_integration(self.model) + edits
+        return hint, edits
 
     def _settled(self) -> Array:
         """Which outputs the nominal runs bring to rest. Raises for one that must settle."""
@@ -189,15 +197,11 @@ class TrialRuns:
                     f"{'diverges' if diverges else 'does not settle'}: after {steps} steps "
                     f"{name} is up to {far[row, i] * self.scale[i]:.3g} from its target"
                 )
-                remedy = (
-                    f"raise the weight of {name}, widen the input bounds, or lengthen mpc.horizon"
-                )
-                if (
-                    sway[row, i] > _STILL
-                    and far[row, i] < np.abs(self._quarter(1)[:, row, i]).min()
-                ):
-                    remedy = f"it is still on its way, so raise verify.steps, or {remedy}"
-                raise self._fault(row, what, remedy)
+                hint = f"A larger weight on {name}, or wider input bounds, may help."
+                longer = Edit({("verify", "steps"): steps // 4}, "It is still on its way. ")
+                nearer = far[row, i] < np.abs(self._quarter(1)[:, row, i]).min()
+                edits = [longer] if sway[row, i] > _STILL and nearer else []
+                raise self._fault(excess[:, i] > 1, row, what, hint, edits)
             self.notices.append(
                 f"Warning: under the MPC, {name} still moves after {steps} steps. So the "
                 f"controller is not asked to settle {name}."
@@ -210,11 +214,14 @@ class TrialRuns:
             name = self.outputs[i].name
             cause = (
                 f"switching between the levels, with their least times, leaves {name} up to "
-                f"{up(ripple[i], 2)} from its target. Raise the tolerance beyond that, or shorten "
-                "min_on, min_off or plant.dt."
+                f"{up(ripple[i], 2)} from its target"
             )
             section = "outputs" if name in self.model.spec.outputs else "states"
-            raise ProblemError((section, name, "tolerance"), cause)
+            key, hint = (
+                (section, name, "tolerance"),
+                "A shorter min_on, min_off or dt lessens that.",
+            )
+            raise Mendable(key, cause, hint, [Edit({key: float(up(_RIPPLES * ripple[i], 2))})])
 
     # What the good runs show
 
