@@ -8,7 +8,7 @@ from helpers import checked, data_for, reference_of
 from scipy.stats import binom
 
 from kernelmpc.certify.attempt import attempt
-from kernelmpc.certify.shipped import Shipped
+from kernelmpc.certify.bench import Bench
 from kernelmpc.design.jumps import find_jump
 from kernelmpc.design.prior import prior_law
 from kernelmpc.mpc.mpc import MpcRun
@@ -95,7 +95,7 @@ def test_a_safe_controller_passes_with_its_own_figures(tmp_path):
             "non-finite",
         ),
         (2, {"states__x__bounds": None, "inputs__u__bounds": None}, "finite", "diverges"),
-        (-0.2, {"settles": True, "verify__steps": 10}, "tracking", "under the MPC at most"),
+        (-0.36, {"settles": True, "verify__steps": 10}, "tracking", "under the MPC at most"),
         (-0.45, {"settles": True, "verify__steps": 2}, "settling", "has not settled"),
     ],
 )
@@ -132,19 +132,20 @@ def test_doing_nothing_is_no_gain_over_an_mpc_that_is_tuned_by_its_terminal_cost
     assert outcome.failure.requirement == "cost_gap"
 
 
-def test_a_failed_reference_solve_fails_the_sample(tmp_path, monkeypatch):
+def test_a_sample_whose_reference_solve_fails_is_judged_alone_and_counted(tmp_path, monkeypatch):
     data, law = linear_law(tmp_path, -1)
     solve = MpcRun.__call__
     monkeypatch.setattr(
         MpcRun, "__call__", lambda run, z: np.where(z > 0.99, np.nan, solve(run, z))
     )
-    assert outcome_of(data, law).failure.requirement == "reference"
+    (claim,) = outcome_of(data, law).claims
+    assert claim.uncompared / claim.samples == pytest.approx(0.01, abs=0.007)
 
 
 def test_it_is_the_compiled_code_that_is_tested(tmp_path):
     data, law = linear_law(tmp_path, -1 / 3, export={"precision": "float32"})
     cases = replace(data.cases[:1], start=np.ones((1, 1)))
-    runs = Shipped(data.judge, data.spec, law).run(cases, np.zeros((1, 0, 0)), 1)[1]
+    runs = Bench(data.requirements, law).run(cases, record=1)[1]
     assert runs.inputs[0, 0, 0] == float(np.float32(-1 / 3))
 
 
@@ -223,7 +224,7 @@ def test_states_in_the_boxes_answer_for_a_limit_that_inputs_share(tmp_path):
     assert judgement.unsafe.tolist() == [False, True]
 
 
-@pytest.mark.parametrize("gain", [-1, 0.0001, 0.002])
+@pytest.mark.parametrize("gain", [-1, -0.1, 0.002])
 def test_threads_do_not_change_an_outcome(tmp_path, gain):
     data, law = linear_law(tmp_path, gain, verify__risk=0.003, verify__starts="feasible")
     assert outcome_of(data, law, threads=1) == outcome_of(data, law, threads=3)

@@ -179,20 +179,17 @@ def _test_safety(
     alpha /= 2 if rest.steps > length else 1
     runs, most = _safety_samples(bench, share, alpha, unsafe_rate)
     usual = SafetyTest(reference, bench, stream.child("safety"), length)
-    tests = {"safety": (usual, runs, most)}
-    if rest.steps > length:
-        affordable = _LONG_SHARE * runs * length / rest.steps
-        sizes = _long_samples(bench, affordable, share, alpha, unsafe_rate)
+    safety, unsafe, failure = usual.run(runs, most, share, alpha, threads)
+    outcome, last, found = outcome.updated(safety=safety), safety, [rest.unsafe, unsafe]
+    if safety.failures <= most and rest.steps > length:
+        affordable, rate = _LONG_SHARE * runs * length / rest.steps, safety.failures / runs
+        count, most = _long_samples(bench, affordable, share, alpha, max(rate, unsafe_rate))
         long = SafetyTest(reference, bench, stream.child("long"), rest.steps)
-        tests = {"long_safety": (long, *sizes)} | tests
-
-    found = [rest.unsafe]
-    for key, (test, runs, most) in tests.items():
-        safety, unsafe, failure = test.run(runs, most, share, alpha, threads)
-        outcome, found = outcome.updated(**{key: safety}), [*found, unsafe]
-        if safety.failures > most:
-            rate = safety.failures / safety.samples
-            return outcome.updated(failure=failure, failure_rate=rate), Cases.join(found)
+        last, unsafe, failure = long.run(count, most, share, alpha, threads)
+        outcome, found = outcome.updated(long_safety=last), [*found, unsafe]
+    if last.failures > most:
+        rate = last.failures / last.samples
+        return outcome.updated(failure=failure, failure_rate=rate), Cases.join(found)
 
     cases, unknowns, seen = _safe_runs(bench, usual, runs)
     seen = np.c_[seen, rest.argument_range]
