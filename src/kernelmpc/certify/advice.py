@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kernelmpc.certify.margins import margin_setting
 from kernelmpc.certify.proof_outcome import REFUTED, UNDECIDED
+from kernelmpc.model.edits import Edit
 from kernelmpc.model.model import Limit
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import Design
@@ -19,22 +19,28 @@ _ADVICE = {
 _SHRINK = "Shrink the initial set near that start, or give the states bounds where the model ends."
 
 
-def for_limit(problem: Problem, limit: Limit, excess: float | None, start: list[float]) -> str:
-    """How to keep a limit that the run from `start` broke by `excess`."""
+def _margin_for(limit: Limit, margins: Edit | None) -> str:
+    """`margins` as a clause, if they are about this limit."""
+    own = margins and (*limit.key[:-1], "margin") in margins.values
+    return f"{margins}, with which the file passes `check`" if own else ""
+
+
+def for_limit(problem: Problem, limit: Limit, margins: Edit | None, start: list[float]) -> str:
+    """How to keep a limit that the run from `start` broke. `tried_margins` gives the `margins`."""
     worst = f"{limit.label} breaks worst from {problem.model.show(np.array(start))}"
-    if setting := margin_setting(problem, limit, excess):
-        return f"{worst}: to keep it, set {setting}."
-    return f"{worst}, too far for a margin: shrink the initial set there."
+    if setting := _margin_for(limit, margins):
+        return f"{worst}: to make room, {setting}."
+    return f"{worst}, and no margin mends that: shrink the initial set or the ranges there."
 
 
 def for_failure(
-    problem: Problem, requirement: str, blamed: str | None, excess: float | None
+    problem: Problem, requirement: str, blamed: str | None, margins: Edit | None
 ) -> str:
     """`blamed` is the label of a limit or the name of an output."""
     spec = problem.model.spec
     for limit in problem.model.limits:
-        if limit.label == blamed and (setting := margin_setting(problem, limit, excess)):
-            return f"Set {setting}, so that the MPC stays further from that limit."
+        if limit.label == blamed and (setting := _margin_for(limit, margins)):
+            return f"To keep the MPC further from that limit, {setting}."
     if requirement in ("settling", "tracking") and blamed:
         section = "outputs" if blamed in spec.outputs else "states"
         matrix = "mpc.stage_cost" if spec.mpc.stage_cost else "mpc.Q" if spec.mpc.Q else None
@@ -48,9 +54,9 @@ def for_points(design: Design, points: int) -> str:
     return " Raise design.max_points too: it ran out." if points >= design.max_points else ""
 
 
-def for_proof(problem: Problem, status: str, label: str | None, excess: float | None) -> str:
+def for_proof(problem: Problem, status: str, label: str | None, margins: Edit | None) -> str:
     """How to get past `verify.proof: required`."""
     if status == REFUTED:
-        return for_failure(problem, "constraint", label, excess)
+        return for_failure(problem, "constraint", label, margins)
     relaxed = "Set verify.proof: try for the statistical claim alone"
     return f"{relaxed}, or shrink the initial set." if status == UNDECIDED else f"{relaxed}."

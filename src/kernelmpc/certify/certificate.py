@@ -36,6 +36,7 @@ from kernelmpc.core.files import plain
 from kernelmpc.core.law import Law
 from kernelmpc.core.rounding import up
 from kernelmpc.export.processor import budget
+from kernelmpc.model.edits import Edit
 from kernelmpc.model.model import Limit, Model
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
@@ -163,7 +164,11 @@ def _plants(model: Model, survey: Survey) -> dict[str, Any]:
 
 
 def _refusal(
-    problem: Problem, spec: DesignSpec, rounds: Sequence[Round], audit: dict[str, Any]
+    problem: Problem,
+    spec: DesignSpec,
+    rounds: Sequence[Round],
+    audit: dict[str, Any],
+    wider: Edit | None,
 ) -> Refusal:
     last, failure = rounds[-1], best_round(rounds).failure
     reason = last.reason or "no attempt passed"
@@ -171,12 +176,12 @@ def _refusal(
         requirement, text = ("design", reason) if audit["passed"] else ("audit", audit["failure"])
         remedy = advice.for_failure(problem, requirement, None, None)
         return Refusal(requirement=requirement, text=text, reason=reason, advice=remedy)
-    remedy = advice.for_failure(problem, failure.requirement, failure.limit, failure.excess)
+    remedy = advice.for_failure(problem, failure.requirement, failure.limit, wider)
     remedy += advice.for_points(spec.design, last.points)
     return Refusal(**failure.model_dump(exclude={"limit"}), reason=reason, advice=remedy)
 
 
-def _unproved(problem: Problem, proof: ProofRecord) -> Refusal:
+def _unproved(problem: Problem, proof: ProofRecord, wider: Edit | None) -> Refusal:
     status = proof.status
     found = proof.counterexample.model_dump() if proof.counterexample else {}
     return Refusal(
@@ -184,7 +189,7 @@ def _unproved(problem: Problem, proof: ProofRecord) -> Refusal:
         **{key: found.get(key) for key in ("excess", "start", "step")},
         text=proof.reason or "",
         reason=f"verify.proof is required, and the outcome is {status.replace('_', ' ')}",
-        advice=advice.for_proof(problem, status, found.get("constraint"), found.get("excess")),
+        advice=advice.for_proof(problem, status, found.get("constraint"), wider),
     )
 
 
@@ -235,9 +240,14 @@ def certificate(
             f"the fit of round {best.round} is not the one that was verified. "
             "Delete that round's folder, and run again."
         )
+    wider = margins.tried_margins(problem, spec, (run[:2] for run in _failed_runs(best, proof)))
     certified, failure = is_certified(spec, verdicts, proof) and audit["passed"], None
     if not certified:
-        failure = _unproved(problem, proof) if claims else _refusal(problem, spec, verdicts, audit)
+        failure = (
+            _unproved(problem, proof, wider)
+            if claims
+            else _refusal(problem, spec, verdicts, audit, wider)
+        )
     aim = spec.verify.safety_risk or SAFETY_AIM
     safety = SafetyClaim(**best.safety.model_dump(), aim=aim) if best.safety else None
 
@@ -250,8 +260,8 @@ def certificate(
     if not compiler.available() or (certified and not tested_source):
         notices.append("Warning: there was no C compiler, so the compiled code was not what ran.")
 
-    def advise(limit: Limit, excess: float, start: list[float]) -> str:
-        remedy = advice.for_limit(problem, limit, excess, start)
+    def advise(limit: Limit, _: float, start: list[float]) -> str:
+        remedy = advice.for_limit(problem, limit, wider, start)
         return remedy + advice.for_points(spec.design, best.points)
 
     asked = Allowance(**allowed_gap(problem, spec.verify, spec.export.precision).model_dump())
