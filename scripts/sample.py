@@ -1,7 +1,6 @@
 """The MPC is tried, and then the starts of its runs are drawn."""
 
 from kernelmpc.core.progress import say
-from kernelmpc.core.rounding import percent_down
 from kernelmpc.run.artifacts import write_states, write_survey
 from kernelmpc.run.job import Job
 from kernelmpc.run.surveyed import surveyed
@@ -17,5 +16,3 @@ write_states(job.output.starts, job.model, starts)
 
 for notice in seen.notices:
     say(notice)
-if job.reference.feasible_only:
-    say(f"The MPC is feasible on about {percent_down(seen.share, 2)} of the initial set")

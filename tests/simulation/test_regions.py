@@ -51,7 +51,7 @@ def test_a_start_at_which_the_solver_fails_counts_and_has_no_reference(reference
     starts = np.array([[0.5], [2], [3.5]])
     assert reference.feasible(starts).tolist() == [True, False, True]
     cases = reference.run(starts[[0, 2]], np.zeros((2, 10, 0)), START)[0]
-    assert np.isnan(cases.mpc_cost).tolist() == [False, True]
+    assert cases.compared.tolist() == [True, False]
 
 
 @pytest.mark.parametrize(

@@ -265,7 +265,7 @@ def certificate(
         return remedy + advice.for_points(spec.design, best.points)
 
     asked = Allowance(**allowed_gap(problem, spec.verify, spec.export.precision).model_dump())
-    names = ["", *comparison.tracking, *model.arguments, *model.inputs]
+    names = ["", *comparison.tracking, *model.arguments, *model.inputs, *model.unknowns]
     record = Certificate(
         name=spec.name,
         certified=certified,
@@ -289,7 +289,7 @@ def certificate(
         attempts=sum(each.attempt is not None for each in verdicts),
         round=best.round,
         **_evidence(problem, survey, best),
-        mpc_cost=comparison.mpc_cost,
+        mpc_cost=claims[0].mpc_cost if claims else comparison.mpc_cost,
         claims=[claim.model_dump() for claim in claims],
         safety=safety,
         long_safety=attempt.long_safety,

@@ -157,6 +157,8 @@ def coverage_in_words(c: Certificate) -> dict[str, list[str]]:
     for plant in c.hard_plants:
         values = ", ".join(f"{name} = {value:.6g}" for name, value in plant.items())
         starts.append(f"So must its run with {values}.")
+    if c.starts == "feasible" and c.margins:
+        starts.append("So a start within a margin may be left out, though it keeps the limits.")
     limits = f"The constraints are {', '.join(c.constraints)}."
     return {
         "step": [

@@ -1,7 +1,9 @@
 """The survey of the MPC, kept in the user's cache so that a run does not repeat `check`."""
 
+from functools import partial
 from typing import Any
 
+from kernelmpc.certify.trying import with_tried_advice
 from kernelmpc.core.cache import remembered
 from kernelmpc.model.problem import Problem
 from kernelmpc.simulation.cases import Reference
@@ -17,4 +19,5 @@ def surveyed(reference: Reference, reach: dict[str, Any]) -> Survey:
     """What `survey` returns for these settings."""
     # The key covers the problem, the library's source and the versions of what it uses.
     key = "survey", reach["key"]
-    return remembered(key, lambda: survey(reference, reach["seed"], reach["runs"]))
+    check = partial(survey, seed=reach["seed"], count=reach["runs"])
+    return remembered(key, lambda: with_tried_advice(reference, check))

@@ -12,8 +12,6 @@ from kernelmpc.core.parallel import blocks
 from kernelmpc.model.equations import column
 from kernelmpc.model.problem import Problem
 from kernelmpc.mpc.mpc import Mpc
-from kernelmpc.mpc.ocp import SLACK_TOLERANCE
-from kernelmpc.mpc.refusal import refusal
 from kernelmpc.simulation.boxes import Boxes
 from kernelmpc.simulation.sampling import Stream, draw_unknowns, extended
 from kernelmpc.simulation.settling import output_errors
@@ -150,7 +148,7 @@ class Reference:
     @cached_property
     def _tolerance(self) -> Array:
         g = column(limit.g for limit in self.problem.model.limits)
-        return 10 * SLACK_TOLERANCE * self.problem.size(g)
+        return 10 * self.mpc.slack_tolerance * self.problem.size(g)
 
     def keeps_limits(self, starts: Array, plant: list[float] | None = None) -> Array:
         """Whether the MPC's run does: on its own model, or on the plant with this constant w."""
@@ -219,7 +217,7 @@ class Reference:
             policy, labels = self.mpc.start(persist=persist), first(starts)
         runs = self.simulator.run(policy, starts, unknowns)
         if strict and first.infeasible.any():
-            raise refusal(self.mpc, starts, first)
+            raise self.mpc.refusal(starts, first)
         cases = self._cases(runs, starts, unknowns, kind)
         # The paper's claim about the boxes has nothing but the cost to go by.
         useless = first.infeasible | (np.isnan(runs.cost) & (kind != START))

@@ -6,8 +6,8 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.records import Numbers
+from kernelmpc.model.edits import LEAST_SHARE
 from kernelmpc.model.problem import corners
-from kernelmpc.mpc.refusal import LEAST_SHARE, refusal
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.sampling import Stream
 from kernelmpc.simulation.settling import Settling
@@ -89,7 +89,7 @@ def survey(reference: Reference, seed: int, count: int) -> Survey:
     first(starts)
     share = 1 - float(first.infeasible.mean())
     if share < (LEAST_SHARE if reference.feasible_only else 1):
-        raise refusal(reference.mpc, starts, first)
+        raise reference.mpc.refusal(starts, first)
     starts, half = starts[~first.infeasible], max(_RUNS // few, 4) // 2
     reference.hard_plants = _hard_plants(reference, starts[: _PLANT_STARTS // few])
     starts = np.r_[starts[:half], starts[-half:]]
