@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 
 from kernelmpc.certify.certificate import certificate, is_certified
-from kernelmpc.certify.certificate_file import JumpRecord, ProofRecord
+from kernelmpc.certify.certificate_file import JumpRecord
 from kernelmpc.certify.comparison_file import Comparison
 from kernelmpc.certify.status_box import status_box
 from kernelmpc.core.controller_file import read_controller, save
@@ -19,10 +19,7 @@ job = Job(snakemake)  # type: ignore[name-defined]
 
 retract(job.output.certificate.parent)
 verdicts, controller = read_rounds(job), read_controller(job.input.fit)
-source, proof = (
-    CSource(job.problem, job.spec, controller.law),
-    ProofRecord(**proof_record(job, controller.law)),
-)
+source, proof = CSource(job.problem, job.spec, controller.law), proof_record(job, controller.law)
 certified = is_certified(job.spec, verdicts, proof)
 box = status_box(job.problem, verdicts[-1]) if verdicts[-1].claims else None
 save(job.output.controller, replace(controller, certified=certified, loop=source.loop, box=box))

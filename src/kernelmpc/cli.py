@@ -23,20 +23,25 @@ def _init(name: str) -> None:
     name = name.removesuffix(".yaml")
     if name not in examples:
         raise KernelMpcError(f"there is no example '{name}'. {suggest(name, examples)}")
-    sources = sorted(examples[name].parent.glob(f"{name}.*"))
-    for source in sources:
-        if os.path.lexists(source.name):
-            raise KernelMpcError(f"{source.name} exists already. Move it away first.")
-    for source in sources:
-        with Path(source.name).open("xb") as file:
+    folder = examples[name].parent
+    sources = sorted(folder.glob(f"{name}.*"))
+    if has_logs := "\nlogs:" in examples[name].read_text("utf-8"):
+        sources += sorted(folder.glob("logs/*"))
+    copies = {source.relative_to(folder): source for source in sources}
+    for copy in filter(os.path.lexists, copies):
+        raise KernelMpcError(f"{copy} exists already. Move it away first.")
+    for copy, source in copies.items():
+        copy.parent.mkdir(exist_ok=True)
+        with copy.open("xb") as file:
             file.write(source.read_bytes())
-        print(f"Wrote {source.name}")
-    verb = "kernelmpc run" if examples[name].suffix == ".yaml" else "jupyter lab"
-    print(f"Next: {verb} {examples[name].name}")
+        print(f"Wrote {copy}")
+    verb = "kernelmpc fit" if has_logs else "kernelmpc run"
+    print(
+        f"Next: {verb if examples[name].suffix == '.yaml' else 'jupyter lab'} {examples[name].name}"
+    )
 
 
 def _prove(problem: Path, controller: Path, cores: int, effort: float) -> bool:
-    from kernelmpc.certify.certificate_file import ProofRecord
     from kernelmpc.certify.proof_outcome import PROVED, proof_in_words
     from kernelmpc.certify.proof_stored import stored_prover
     from kernelmpc.certify.prover import THOROUGH
@@ -47,7 +52,7 @@ def _prove(problem: Path, controller: Path, cores: int, effort: float) -> bool:
     with working("proving"):
         prover = stored_prover(problem, controller)
         proof = prover.prove(effort * THOROUGH, cores)
-    print(proof_in_words(ProofRecord(**proof.record())))
+    print(proof_in_words(proof.record()))
     if proof.share:
         print(
             f"That is for the C code in {prover.spec.export.precision}, with every parameter and "
@@ -73,6 +78,18 @@ def _parser() -> argparse.ArgumentParser:
         "--dry-run, --config mpc.horizon=20. After an interruption, the same command resumes. "
         f"On SLURM: --profile {workflow_folder() / 'profiles' / 'slurm'}".replace("%", "%%"),
     )
+    commands.add_parser(
+        "fit",
+        help="fit the uncertain constants to the logs",
+        usage="kernelmpc fit PROBLEM.yaml [Snakemake's options]",
+        description="Fit the uncertain constants to the logs, and write the problem file with "
+        "their ranges to results/NAME/fitted.yaml.",
+    )
+    replay = commands.add_parser(
+        "replay", help="say whether some plant in the file's ranges explains a log"
+    )
+    replay.add_argument("problem", type=Path, help="the problem file")
+    replay.add_argument("log", type=Path, help="a log with the columns that the file names")
     check = commands.add_parser("check", help="validate a problem file, and show how it is read")
     check.add_argument("problem", type=Path, help="the problem file")
     simulate = commands.add_parser(
@@ -118,6 +135,10 @@ def _dispatch(options: argparse.Namespace) -> int:
             from kernelmpc.run.preview import simulate
 
             simulate(options.problem, options.output)
+        case "replay":
+            from kernelmpc.run.replay import replay
+
+            return 0 if replay(options.problem, options.log) else 1
         case "prove":
             proved = _prove(options.problem, options.controller, options.cores, options.effort)
             return 0 if proved else 1
@@ -130,8 +151,9 @@ def main() -> int:
         # A name such as θ must not crash a terminal that cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        if arguments[:1] == ["run"] and not {"-h", "--help"} & set(arguments):
-            return run_snakemake(*split_arguments(arguments[1:]))
+        if arguments[:1] in (["run"], ["fit"]) and not {"-h", "--help"} & set(arguments):
+            problem, passed_on = split_arguments(arguments[1:])
+            return run_snakemake(problem, ["fit"] * (arguments[0] == "fit") + passed_on)
         return _dispatch(_parser().parse_args(arguments))
     except (KernelMpcError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)

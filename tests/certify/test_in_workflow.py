@@ -9,8 +9,8 @@ from helpers import TINY, changed, kernelmpc, record, write
 from test_prover import BUDGET, linear
 
 from kernelmpc.certify.proof_outcome import Proof
-from kernelmpc.certify.proof_search import halves, whole
-from kernelmpc.certify.prover import GROUPS
+from kernelmpc.certify.proof_search import Cover, halves, whole
+from kernelmpc.certify.prover import GROUPS, Opening
 from kernelmpc.run import figure_style, proof_files
 from kernelmpc.run.figure_proof import proof_figure, proved_share
 
@@ -86,17 +86,13 @@ def test_a_repair_that_fails_keeps_the_certificate_unless_a_proof_is_required(tm
 )
 def test_files_and_shards_change_nothing(tmp_path, changes):
     prover = linear(tmp_path, **changes)
-    proof_files.write_opening(tmp_path / "opening", prover.open(BUDGET / 5))
-    opening, shards = (
-        proof_files.read_opening(tmp_path / "opening"),
-        [tmp_path / "a", tmp_path / "b"],
-    )
+    proof_files.write_parts(tmp_path / "opening", Opening, [prover.open(BUDGET / 5)])
+    (opening,) = proof_files.read_parts([tmp_path / "opening"], Opening)
+    shards = [tmp_path / "a", tmp_path / "b"]
     for path, groups in zip(shards, (range(5), range(5, GROUPS)), strict=True):
-        proof_files.write_covers(path, prover.deepen(opening, groups))
-    sharded, direct = (
-        prover.conclude(opening, proof_files.read_covers(shards)),
-        prover.prove(BUDGET / 5),
-    )
+        proof_files.write_parts(path, Cover, prover.deepen(opening, groups))
+    sharded = prover.conclude(opening, proof_files.read_parts(shards, Cover))
+    direct = prover.prove(BUDGET / 5)
     assert sharded.record() == direct.record()
 
     proof_files.write_pieces(tmp_path / "pieces", sharded)
@@ -120,13 +116,13 @@ def test_the_figure_shades_the_proved_volume():
         "undecided", "why", 0.4, axes=dict.fromkeys(["$a", "b", "c"], (0, 1)), pieces=pieces
     )
     figure = proof_figure(
-        proof.record(), pieces, dict.fromkeys(proof.axes, 1), {}, 3.5, ["c", "$a"]
+        proof.record().model_dump(), pieces, dict.fromkeys(proof.axes, 1), {}, 3.5, ["c", "$a"]
     )
     assert figure.axes[0].get_xlabel() == "c" and "40 %" in figure.axes[0].get_title()
 
 
 @pytest.mark.parametrize("axes", [{}, {"a": (0, 1), "b": (0, 1)}])
 def test_a_figure_with_nothing_to_shade_gives_the_reason(axes):
-    proof = Proof("undecided", "$a never rests", axes=axes).record()
+    proof = Proof("undecided", "$a never rests", axes=axes).record().model_dump()
     (ax,) = proof_figure(proof, np.zeros((0, len(axes), 2)), None, {}, 3.5, None).axes
     assert [text.get_text() for text in ax.texts] == [r"\$a never rests"] and not ax.axison

@@ -5,7 +5,7 @@ CONTROLLER = f"{OUT}/controller.json"
 CERTIFICATE = f"{OUT}/certificate.json"
 PROOF_DATA = DESIGN_SETTINGS | {"fit": best_fit}
 # One job proves on all of its cores. Shards spread the proof over the nodes of a cluster.
-PROOF_SHARDS = [f"{PROOF}/{i}-of-{SPEC.shards}/pieces.parquet" for i in range(SPEC.shards)]
+PROOF_SHARDS = [f"{PROOF}/{i}-of-{SPEC.shards}/pieces.json" for i in range(SPEC.shards)]
 LONG_PROOF = SPEC.verify.proof == "required" and SPEC.shards == 1
 
 
@@ -18,7 +18,7 @@ rule open_proof:
     input:
         **PROOF_DATA,
     output:
-        opening=f"{PROOF}/opening.parquet",
+        opening=f"{PROOF}/opening.json",
     log:
         f"{OUT}/logs/open_proof.log",
     resources:
@@ -35,7 +35,7 @@ rule deepen_proof:
         **PROOF_DATA,
         opening=rules.open_proof.output.opening,
     output:
-        pieces=f"{PROOF}/{{shard}}-of-{{shards}}/pieces.parquet",
+        pieces=f"{PROOF}/{{shard}}-of-{{shards}}/pieces.json",
     log:
         f"{OUT}/logs/deepen_proof/{{shard}}-of-{{shards}}.log",
     resources:

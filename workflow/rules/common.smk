@@ -32,7 +32,12 @@ SUBMISSION_VARIABLE = f"KERNELMPC_RUN_{sha256(json.dumps(USE, default=str))[:8]}
 SUBMISSION = None if workflow.is_main_process else Submission.received(SUBMISSION_VARIABLE)
 
 
+# The rules that have failed, and have told the user why.
+FAILED_RULES = []
+
+
 def stop(error):
+    FAILED_RULES.append("all")
     say(f"Error: {error}")
     # Snakemake would dress any other exception in a traceback.
     sys.exit(1)

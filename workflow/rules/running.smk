@@ -12,7 +12,7 @@ from kernelmpc.run.cluster import failures_in
 from kernelmpc.run.display import RunDisplay
 from kernelmpc.run.lock import RunLock
 
-FAILED_RULES, LOCKS = [], []
+LOCKS = []
 
 
 def in_worker(name, job, **options):
@@ -81,6 +81,10 @@ def conclude():
     targets = workflow.dag_settings.targets or {"all"}
     if "all" in targets:
         summarise()
+    if "fit" in targets:
+        from kernelmpc.run.fitting import fit_summary
+
+        say(fit_summary(on_disk(OUT), SPEC.units))
     if "sweep" in targets:
         say(on_disk(SWEEP_SUMMARY).read_text("utf-8").rstrip())
 
@@ -97,7 +101,18 @@ def interrupt(*_):
     raise KeyboardInterrupt
 
 
-def start_second_worker():
+def is_fit():
+    return bool(workflow.dag_settings) and set(workflow.dag_settings.targets) == {"fit"}
+
+
+def warn_if_outdated():
+    if not is_fit():
+        results_folder.warn_if_outdated(on_disk(OUT), SETTINGS.key("design"))
+
+
+def begin_design():
+    if not compiler.available():
+        say("There is no C compiler, so CasADi's solvers do all the work. This is much slower.")
     designed = on_disk(settings_file("design")({})).exists()
     if workflow.resource_settings.cores != 1 and not designed:
         proving = SPEC.verify.proof != "off" and not obstacle(MODEL)
@@ -105,7 +120,7 @@ def start_second_worker():
 
 
 if workflow.is_main_process:
-    atexit.register(results_folder.warn_if_outdated, on_disk(OUT), SETTINGS.key("design"))
+    atexit.register(warn_if_outdated)
     if STANDALONE and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, interrupt)
     if STANDALONE and not workflow.output_settings.verbose:
@@ -120,13 +135,12 @@ onstart:
     except (KernelMpcError, OSError) as error:
         DISPLAY.stop()
         stop(error)
-    start_second_worker()
     if LOCKS[0].interrupted:
         say("The last run was interrupted. This one resumes it, and repeats no finished job.")
     for notice in SETTINGS.file.notices:
         say(notice)
-    if not compiler.available():
-        say("There is no C compiler, so CasADi's solvers do all the work. This is much slower.")
+    if not is_fit():
+        begin_design()
 
 
 onsuccess:

@@ -27,7 +27,6 @@ def sweep_rows():
     try:
         return SWEEP.rows()
     except KernelMpcError as error:
-        FAILED_RULES.append("sweep")
         stop(error)
 
 

@@ -3,12 +3,17 @@
 from kernelmpc.core import compiler
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.model.model import Model
-from kernelmpc.model.schema import DesignSpec
+from kernelmpc.model.schema import DesignSpec, input_unknowns
 
 
 def obstacle(model: Model) -> str | None:
     """Why no controller for this model can be proved. None if one may be."""
-    if model.sensor_names:
+    inputs = model.spec.inputs.values()
+    if any(item.levels for item in inputs):
+        return "the proof does not cover an input that is switched between levels"
+    if input_unknowns(model.spec):
+        return "the proof does not cover an input whose gain or delay is uncertain"
+    if model.has_estimator:
         return "the proof does not cover a loop with an estimator, for sensors or against offsets"
     if model.shifting.any() or len(model.moving) + len(model.parameters) < model.nz:
         return "the proof does not cover parameters that change or are known ahead"

@@ -1,7 +1,6 @@
 """What a proof found, as a record and in words."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -37,21 +36,11 @@ class Proof:
     axes: dict[str, tuple[float, float]] = field(default_factory=dict)
     pieces: Array = field(default_factory=lambda: np.zeros((0, 0, 2)))
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> ProofRecord:
         """`proof` in certificate.json."""
-        return {
-            "status": self.status,
-            "share": self.share,
-            "counterexample": asdict(self.counterexamples[0]) if self.counterexamples else None,
-            "reason": self.reason,
-            "share_of_feasible": self.share_of_feasible,
-            "feasible_samples": self.feasible_samples,
-            "final_error": self.final_error,
-            "solved_for": self.solved_for,
-            "axes": self.axes,
-            "pieces": len(self.pieces),
-            "work": self.work,
-        }
+        first = asdict(self.counterexamples[0]) if self.counterexamples else None
+        counted = {"counterexample": first, "pieces": len(self.pieces)}
+        return ProofRecord.model_validate(vars(self) | counted)
 
 
 def _promise(proof: ProofRecord) -> str:

@@ -104,7 +104,8 @@ def run_snakemake(problem: Path | None, arguments: list[str]) -> int:
 
     # Any other option may change the problem, or ask for no work.
     plain = all(word in ("--cores", "-c") for word in arguments if word.startswith("-"))
-    workers.start(partial(ahead.prepare_design, problem if plain else None))
+    designing = plain and "fit" not in arguments
+    workers.start(partial(ahead.prepare_design, problem if designing else None))
     if problem:
         os.environ[PROBLEM_VARIABLE] = str(problem.absolute())
     # After `python -m`, the user's files would hide the modules that Snakemake imports.

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from kernelmpc.certify.audit import weighed
+from kernelmpc.certify.certificate_file import ProofRecord
 from kernelmpc.certify.proof_outcome import NOT_APPLICABLE, Proof
 from kernelmpc.certify.prover import Prover
 from kernelmpc.core.controller import Controller
@@ -96,10 +97,10 @@ def best_prover(job: Job) -> Prover:
     return Prover(job.problem, job.spec, read_law(job.input.fit), job.reference.counts)
 
 
-def proof_record(job: Job, law: Law) -> dict[str, Any]:
+def proof_record(job: Job, law: Law) -> ProofRecord:
     if not job.input["proof"]:
         return Proof(NOT_APPLICABLE, "verify.proof is off").record()
     found = read_json(job.input.proof)
     if (found["key"], found["law"]) != (job.params["design"]["key"], law_hash(law)):
         raise KernelMpcError("the proof is that of another law. Delete proof/, and run again.")
-    return dict(found["proof"])
+    return ProofRecord.model_validate(found["proof"])

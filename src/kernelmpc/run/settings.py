@@ -42,7 +42,12 @@ STAGES: dict[str, tuple[str | None, str, str]] = {
     "compare": ("design", "run/study_*", "trace_method benchmark"),
     "sweep": ("figures", "run/sweep*.py", "sweep"),
 }
-_NOT_RUN_BY_JOBS = ("bundle", "run/do_mpc*", "run/result.py", "run/runner.py", "cli.py")
+# The parts of the library and the scripts that no stage runs. A fit has a key of its own.
+_IN_NO_STAGE = (
+    "bundle cli.py run/do_mpc* run/result.py run/runner.py "
+    "identification run/fitting.py run/replay.py run/figure_fit.py",
+    "fit_logs present_fit",
+)
 
 
 def lineage(stage: str) -> list[str]:
@@ -53,11 +58,8 @@ def lineage(stage: str) -> list[str]:
 
 def _sources(scripts: Path) -> dict[str, list[Path]]:
     """The files of each stage. A file goes with the closest path that a stage names."""
-    named: dict[Path, str | None] = {
-        path: None for name in _NOT_RUN_BY_JOBS for path in _LIBRARY.glob(name)
-    }
-    named |= {_LIBRARY: "model", scripts: "model"}
-    for stage, (_, library, names) in STAGES.items():
+    named: dict[Path, str | None] = {_LIBRARY: "model", scripts: "model"}
+    for stage, (_, library, names) in [*STAGES.items(), (None, (None, *_IN_NO_STAGE))]:
         named |= {path: stage for part in library.split() for path in _LIBRARY.glob(part)}
         named |= {scripts / f"{name}.py": stage for name in names.split()}
     found: dict[str, list[Path]] = {stage: [] for stage in STAGES}
