@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.certify.proof_control import control, rate_excess
-from kernelmpc.certify.proof_coverage import obstacle
+from kernelmpc.certify.proof_coverage import actuator_obstacle, obstacle
 from kernelmpc.certify.proof_machine import Task
 from kernelmpc.certify.proof_program import Graph, Node, NotApplicable, Program
 from kernelmpc.certify.proof_translate import Arithmetic, Rounded
@@ -20,6 +20,7 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.instructions import record
 from kernelmpc.core.law import Law
 from kernelmpc.core.schedule import Schedule
+from kernelmpc.model.actuator import actuator
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Output, Problem
 
@@ -63,7 +64,7 @@ class Loop:
     precision: str
 
     def __post_init__(self) -> None:
-        if reason := obstacle(self.model):
+        if reason := obstacle(self.model) or actuator_obstacle(actuator(self.problem)):
             raise NotApplicable(reason)
 
     @property
