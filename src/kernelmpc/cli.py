@@ -36,9 +36,8 @@ def _init(name: str) -> None:
             file.write(source.read_bytes())
         print(f"Wrote {copy}")
     verb = "kernelmpc fit" if has_logs else "kernelmpc run"
-    print(
-        f"Next: {verb if examples[name].suffix == '.yaml' else 'jupyter lab'} {examples[name].name}"
-    )
+    verb = verb if examples[name].suffix == ".yaml" else "jupyter lab"
+    print(f"Next: {verb} {examples[name].name}")
 
 
 def _prove(problem: Path, controller: Path, cores: int, effort: float) -> bool:
