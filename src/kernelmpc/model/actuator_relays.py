@@ -1,30 +1,31 @@
 """Relays and stages: sum-up rounding of the commanded inputs to their levels.
 
-Each input owes the deficit d, the fading sum of what was commanded less what was applied. A switch
-from the level a to b commits it for b's least time of n steps. With c commanded, that gains
+Each input owes the deficit d, the sum of what was commanded less what was applied. With c commanded
+and n the longest least time in steps, a switch from the level a to b gains
 
     (b − a) (d + foresight · n · (c − (a + b) / 2)),
 
-which is positive where b leaves a smaller deficit than a. The block takes the greatest gain that
-the least times and the constraints allow. Inputs that share a constraint are chosen together.
+which is positive where holding b would leave a smaller deficit than holding a. The block takes the
+greatest gain that the least times and the constraints allow. Inputs that share a constraint are
+chosen together.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import product
 
 import casadi as ca
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.model.blocks import Block
 from kernelmpc.model.delays import in_steps
 from kernelmpc.model.equations import column
 from kernelmpc.model.functions import clip
-from kernelmpc.model.model import Limit
-from kernelmpc.model.problem import Problem
+from kernelmpc.model.model import Limit, Model
+from kernelmpc.model.problem import Problem, smooth_cost
 from kernelmpc.model.projection import FAR, Slab, nearest_point
 from kernelmpc.model.schema import Input
 from kernelmpc.model.tuning import clipped_lqr, once, run_costs
@@ -33,41 +34,55 @@ from kernelmpc.model.tuning import clipped_lqr, once, run_costs
 _MOST_COMBINATIONS = 256
 # What a continuous input leaves for rounding, as a share of a limit's size.
 _ROOM = 1e-4
-# The tunings that are tried, on so many runs of so many horizons.
-_MEMORIES, _FORESIGHTS = (1, 0.95, 0.85, 0.6, 0), (1, 0.25, 0.5, 2, 4)
-_RUNS, _HORIZONS, _MOST_STEPS = 32, 8, 600
+# The foresights that are tried, on so many runs of so many horizons.
+_FORESIGHTS, _RUNS, _HORIZONS, _MOST_STEPS = (2, 1, 3, 5, 8), 32, 8, 600
+# The MPC weighs an input with levels as this many times what holding it for its least time costs.
+_CALM = 5
 
 
-@dataclass(frozen=True)
-class Rounding:
-    """The tuning of the rounding. Plain sum-up rounding has 1 for both.
+def _least_steps(item: Input, dt: float) -> list[int]:
+    times = (item.min_off if level == item.off else item.min_on for level in item.levels or [])
+    return [max(math.ceil(in_steps(time / dt)), 1) for time in times]
 
-    Attributes:
-        memory: the share of the deficit that is left after a step.
-        foresight: the weight of the present command.
+
+def switching_weights(model: Model, z: Array, u: Array) -> Array:
+    """(nu,), weights on the inputs with levels that keep the MPC from outrunning their switching.
+
+    A law that is faster than the least times saturates on its own ripple. Its command then says
+    nothing of the error's size, and the ripple is off centre.
+
+    Args:
+        z, u: a target.
     """
-
-    memory: float | ca.SX = 1.0
-    foresight: float | ca.SX = 1.0
+    weights, cost = np.zeros(model.nu), smooth_cost(model, ca.SX(z), ca.SX(u))
+    for i, item in enumerate(model.spec.inputs.values()):
+        if item.levels:
+            slopes = [ca.jacobian(model.nominal_next, v) for v in (model.z, model.u[i])]
+            slopes.append(ca.hessian(cost, model.x)[0])
+            a, b, q = (m.full() for m in ca.Function("at", [model.z, model.u], slopes)(z, u))
+            late = max(map(len, model.history), default=1) - 1
+            steps = max(_least_steps(item, model.spec.plant.dt)) + late
+            moved = sum(np.linalg.matrix_power(a, k) @ b[:, 0] for k in range(steps))[: model.nx]
+            weights[i] = _CALM * max(0, moved @ q @ moved / 2)
+    return weights
 
 
 class _Relay:
     """One input with levels. Its state is its level, the steps that it must stay, and d."""
 
-    def __init__(self, item: Input, dt: float, rounding: Rounding) -> None:
-        self.levels, self._rounding = item.levels or [], rounding
-        times = (item.min_off if level == item.off else item.min_on for level in self.levels)
-        self.least = [max(math.ceil(in_steps(time / dt)), 1) for time in times]
+    def __init__(self, item: Input, dt: float, foresight: float | ca.SX) -> None:
+        self.levels, self.least = item.levels or [], _least_steps(item, dt)
+        self._ahead = foresight * max(self.least)
         self._span = self.levels[-1] - self.levels[0]
+        self._most = self._span * (max(self.least) + self._ahead / 2)
         self.state, self.start = ca.SX.sym("relay", 3), [(item.initial or [item.off])[0], 0, 0]
         self._level, self._wait, self._deficit = ca.vertsplit(self.state)
 
     def gain(self, commanded: ca.SX, level: float) -> ca.SX:
-        """In units of its greatest size."""
-        least, foresight = self.least[self.levels.index(level)], self._rounding.foresight
+        """Scaled to lie within ±1."""
         beyond = clip(commanded, self.levels[0], self.levels[-1]) - (self._level + level) / 2
-        greatest = self._span**2 * max(self.least) * (1 + foresight)
-        return (level - self._level) * (self._deficit + foresight * least * beyond) / greatest
+        unit = 1 / (self._span * (self._most + self._span * self._ahead))
+        return (level - self._level) * (self._deficit + self._ahead * beyond) * unit
 
     def too_soon(self, level: float) -> ca.SX:
         return ca.logic_and(self._wait > 0, self._level != level)
@@ -79,9 +94,8 @@ class _Relay:
             higher = applied > (below + above) / 2
             level, least = ca.if_else(higher, above, level), ca.if_else(higher, steps, least)
         wait = ca.fmax(ca.if_else(level == self._level, self._wait, least) - 1, 0)
-        deficit = self._rounding.memory * self._deficit + (commanded - applied)
-        most = self._span * max(self.least)
-        return ca.vertcat(level, wait, clip(deficit, -most, most))
+        deficit = clip(self._deficit + (commanded - applied), -self._most, self._most)
+        return ca.vertcat(level, wait, deficit)
 
 
 class _Group:
@@ -189,7 +203,7 @@ def _groups(problem: Problem, relays: dict[int, _Relay]) -> Iterator[_Group]:
         )
 
 
-def relays(problem: Problem, rounding: Rounding) -> Block:
+def relays(problem: Problem, foresight: float | ca.SX) -> Block:
     """The actuator for inputs with levels. Its stand-in applies what is commanded.
 
     Raises:
@@ -198,7 +212,7 @@ def relays(problem: Problem, rounding: Rounding) -> Block:
     model = problem.model
     commanded, applied = ca.SX.sym("commanded", model.nu), ca.SX.sym("applied", model.nu)
     argument, items = ca.SX.sym("argument", model.nz), enumerate(model.spec.inputs.values())
-    own = {i: _Relay(item, model.spec.plant.dt, rounding) for i, item in items if item.levels}
+    own = {i: _Relay(item, model.spec.plant.dt, foresight) for i, item in items if item.levels}
     u = commanded
     for group in _groups(problem, own):
         u = group.applied(u)
@@ -216,16 +230,16 @@ def relays(problem: Problem, rounding: Rounding) -> Block:
 
 @once
 def tuned_relays(problem: Problem) -> Block:
-    """`relays` with the rounding that costs least in closed loop, on the nominal model."""
+    """`relays` with the foresight that costs least in closed loop, on the nominal model."""
     if problem.terminal.K is None:
-        return relays(problem, Rounding())
-    model, tuning = problem.model, ca.SX.sym("tuning", 2)
+        return relays(problem, _FORESIGHTS[0])
+    model, tuning = problem.model, ca.SX.sym("foresight")
     signals = {"truth": model.z, "argument": model.z}
     plant = Block({"applied": model.u}, signals, model.z, model.next, model.z)
-    blocks = [plant, clipped_lqr(problem), relays(problem, Rounding(*ca.vertsplit(tuning)))]
+    blocks = [plant, clipped_lqr(problem), relays(problem, tuning)]
     starts = problem.starts(np.random.default_rng(0).random((_RUNS, model.nz)))
     steps = min(_HORIZONS * model.spec.mpc.horizon, _MOST_STEPS)
     unknowns = np.tile(model.nominal_w, (_RUNS, steps, 1))
-    candidates = np.array(list(product(_MEMORIES, _FORESIGHTS)))
+    candidates = np.array(_FORESIGHTS, float)
     costs = run_costs(problem, blocks, tuning, candidates, starts, unknowns)
-    return relays(problem, Rounding(*candidates[costs.sum(1).argmin()]))
+    return relays(problem, _FORESIGHTS[costs.sum(1).argmin()])
