@@ -28,6 +28,7 @@ class Estimate:
         gains: those of the predictor, or None for a free simulation.
         noise: for each reading that the log has, by its index.
         cost: the sum of the squares of the whitened errors.
+        optima: v at the end of each search that was followed.
     """
 
     predictor: Predictor
@@ -36,6 +37,7 @@ class Estimate:
     gains: Array | None
     noise: dict[int, Noise]
     cost: float = np.inf
+    optima: tuple[Array, ...] = ()
 
     @property
     def positions(self) -> Array:
@@ -85,7 +87,7 @@ class Estimate:
                 jacobian,
                 bounds.T,
                 x_scale="jac",
-                ftol=1e-5,
+                ftol=1e-4,
                 max_nfev=_EVALUATIONS,
             )
         return replace(
@@ -170,4 +172,4 @@ def best_fit(predictor: Predictor, samples: Samples) -> Estimate:
         free = replace(best, gains=None).improved(centre)
         if np.isfinite(free.cost):
             best = free.with_white_noise(free.errors(free.v))
-    return best.improved(centre)
+    return replace(best.improved(centre), optima=tuple(e.v for e in optima))

@@ -49,9 +49,9 @@ class Fit(BaseModel):
     notices: list[str]
 
 
-def _fitted(constant: Constant, centre: float, half_width: float) -> Fitted:
+def _fitted(constant: Constant, centre: float, ends: Array) -> Fitted:
     """Rounded outwards, to a tenth of the range's width or finer."""
-    low, nominal, high = (constant.value(centre + k * half_width) for k in (-1, 0, 1))
+    low, nominal, high = map(constant.value, (ends[0], centre, ends[1]))
     low, high = max(low, constant.range[0]), min(high, constant.range[1])
     digits = 2 + max(0, math.ceil(math.log10(max(-low, high) / (high - low))))
     ends = np.clip([float(down(low, digits)), float(up(high, digits))], *constant.range)
@@ -59,14 +59,21 @@ def _fitted(constant: Constant, centre: float, half_width: float) -> Fitted:
     return Fitted(nominal=nominal, range=tuple(ends), given=constant.range)
 
 
-def _at_an_end(constants: list[Constant], ranges: Ranges) -> list[str]:
-    beyond = np.abs(ranges.unbounded - ranges.centre) > 2 * ranges.error
-    return [
+def _doubts(constants: list[Constant], ranges: Ranges) -> list[str]:
+    notices = [
         f"The logs push {constant.name} beyond {constant.value(centre):.4g}, where its range "
         "ends. Widen that range and fit again, or the new ranges may all be wrong."
-        for constant, centre, pushed in zip(constants, ranges.centre, beyond, strict=True)
+        for constant, centre, pushed in zip(constants, ranges.centre, ranges.pushed, strict=True)
         if pushed and not 1e-6 < centre < 1 - 1e-6
     ]
+    if ranges.rival is not None:
+        pairs = zip(constants, ranges.rival, strict=True)
+        values = ", ".join(f"{c.name} = {c.value(position):.3g}" for c, position in pairs)
+        notices.append(
+            f"The logs fit {values} as well, so the ranges hold that too. If you know it to be "
+            "wrong, rule it out in the file's ranges."
+        )
+    return notices
 
 
 def fit_logs(model: Model, logs: dict[str, Samples]) -> tuple[Fit, list[Estimate]]:
@@ -77,11 +84,9 @@ def fit_logs(model: Model, logs: dict[str, Samples]) -> tuple[Fit, list[Estimate
         raise ProblemError(("uncertain",), "there is nothing to fit. Give some constant a range")
     estimates = {name: best_fit(predictor, samples) for name, samples in logs.items()}
     ranges, names = ranges_from(list(estimates.values())), [c.name for c in constants]
-    fitted = dict(
-        zip(names, map(_fitted, constants, ranges.centre, ranges.half_width), strict=True)
-    )
+    fitted = dict(zip(names, map(_fitted, constants, ranges.centre, ranges.ends), strict=True))
     fixed = {names[i]: [names[j] for j in others] for i, others in ranges.fixed.items()}
-    undetermined = [name for name, half in zip(names, ranges.half_width, strict=True) if half > 0.5]
+    undetermined = [name for name, ends in zip(names, ranges.ends, strict=True) if np.ptp(ends) > 1]
 
     missed = [
         f"The model does not explain {log}: at best it misses {reading} by {rms:.3g} rms. So do "
@@ -89,7 +94,7 @@ def fit_logs(model: Model, logs: dict[str, Samples]) -> tuple[Fit, list[Estimate
         for log, estimate in estimates.items()
         for reading, rms in unexplained(estimate).items()
     ]
-    notices = missed + _at_an_end(constants, ranges)
+    notices = missed + _doubts(constants, ranges)
     notices += [
         f"The logs cannot tell {name} from {' and '.join(others)}. It is held at "
         f"{fitted[name].nominal:g}, and the other ranges depend on that. Fix {name} by other means."

@@ -4,7 +4,8 @@ The constants of log i are θ + δ_i, where δ_i is that day's own part, with th
 range is θ ± √((3 σ)² + (2 τ)²), where σ is θ's standard error. All of it is in positions.
 """
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -17,28 +18,33 @@ _ERRORS, _DAYS = 3, 2
 _NARROWEST = 0.005
 # Constants are tangled if fixing the others makes one this many times as certain.
 _TANGLED = 3
+# A range is too wide to use beyond this share of its constant.
+_WIDE = 0.5
 _FIXED = 1e7
 Evidence = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
 class Ranges:
-    """Attributes:
-    centre, half_width: θ and its range, before that is cut to the file's.
-    unbounded: θ if the file's ranges did not confine it.
-    error: σ.
-    fixed: each constant that is held, with those that the logs cannot tell from it.
+    """What the logs say of each constant.
+
+    Attributes:
+        centre, ends: θ, and its range (constants, 2) before that is cut to the file's.
+        pushed: whether θ would be elsewhere if the file's ranges did not confine it.
+        fixed: each constant that is held, with those that the logs cannot tell from it.
+        rival: another θ that explains the logs as well. The ranges hold it too.
     """
 
     centre: Array
-    half_width: Array
-    unbounded: Array
-    error: Array
+    ends: Array
+    pushed: Array
     fixed: dict[int, list[int]]
+    rival: Array | None
 
 
-def _stacked(evidence: list[Evidence], centre: Array, stiffness: Array) -> Evidence:
-    """The logs together, with the weak pull of `Estimate.improved`."""
+def _stacked(evidence: list[Evidence], centre: Array, fixed: Collection[int] = ()) -> Evidence:
+    """The logs together, with the weak pull of `Estimate.improved`, and a firm one if `fixed`."""
+    stiffness = np.array([_FIXED if i in fixed else 1 for i in range(len(centre))])
     matrices, targets = zip(*evidence, (np.diag(stiffness), stiffness * centre), strict=True)
     return np.vstack(matrices), np.concatenate(targets)
 
@@ -49,24 +55,24 @@ def _posterior(matrix: Array, target: Array) -> tuple[Array, Array]:
     return inverse @ target, inverse @ inverse.T
 
 
-def _between_logs(evidence: list[Evidence], centre: Array, stiffness: Array) -> Array:
+def _between_logs(evidence: list[Evidence], centre: Array, fixed: Collection[int] = ()) -> Array:
     """τ, by DerSimonian and Laird's moments: the spread that each log's own error leaves over."""
     if len(evidence) < 2:
         return np.zeros(len(centre))
-    alone = [_posterior(*_stacked([one], centre, stiffness)) for one in evidence]
+    alone = [_posterior(*_stacked([one], centre, fixed)) for one in evidence]
     means, weights = np.array([m for m, _ in alone]), np.array([1 / c.diagonal() for _, c in alone])
     squares = np.sum(weights * (means - np.average(means, 0, weights)) ** 2, 0)
     scale = np.sum(weights * (1 - weights / weights.sum(0)), 0)
     return np.sqrt(np.maximum(squares - (len(evidence) - 1), 0) / np.maximum(scale, 1e-12))
 
 
-def _pooled(evidence: list[Evidence], centre: Array, stiffness: Array, days: Array) -> Evidence:
-    """Like `_stacked`, but no log is trusted beyond what it can say of another day."""
+def _loosened(evidence: list[Evidence], days: Array) -> list[Evidence]:
+    """What each log says of θ, which is less than it says of its own day."""
     loosened = []
     for matrix, target in evidence:
         factor = np.linalg.qr(np.r_[np.eye(len(matrix)), (matrix * days).T], "r").T
         loosened.append((np.linalg.solve(factor, matrix), np.linalg.solve(factor, target)))
-    return _stacked(loosened, centre, stiffness)
+    return loosened
 
 
 def _ruled_out(estimate: Estimate, index: int, ends: Array) -> bool:
@@ -79,36 +85,75 @@ def _ruled_out(estimate: Estimate, index: int, ends: Array) -> bool:
         return not all(np.all(np.sum(estimate.errors(v) ** 2, 0) <= allowed) for v in moved)
 
 
+def _held(
+    estimates: list[Estimate], evidence: list[Evidence], centre: Array
+) -> dict[int, list[int]]:
+    """The constants to hold, each with those that the logs cannot tell from it."""
+    fixed: dict[int, list[int]] = {}
+    while True:
+        matrix, target = _stacked(evidence, centre, fixed)
+        covariance = _posterior(matrix, target)[1]
+        error = np.sqrt(covariance.diagonal())
+        tangled = error * np.linalg.norm(matrix, axis=0) > _TANGLED
+        # That matters if the file's ranges would stay as they are, or hold plants far off the logs.
+        for i in np.flatnonzero(tangled & (error < 0.5)).tolist():
+            reach, constant = (
+                _ERRORS * error[i] * np.array([-1, 1]),
+                estimates[0].predictor.constants[i],
+            )
+            low, high = map(constant.value, centre[i] + reach)
+            wide = high - low > _WIDE * abs(constant.value(centre[i]))
+            tangled[i] = wide and any(_ruled_out(e, i, e.positions[i] + reach) for e in estimates)
+        if not tangled.any():
+            return fixed
+        # The least certain one, for its range, is the one that the file knows best beforehand.
+        held = int(np.argmax(error * tangled))
+        linked = np.abs(covariance[held]) > 0.3 * error * error[held]
+        fixed[held] = [i for i in np.flatnonzero(linked).tolist() if i != held and i not in fixed]
+
+
+def _rival(
+    estimates: list[Estimate], centre: Array, half_width: Array, covariance: Array
+) -> Array | None:
+    """Other constants that explain the logs as well, as two lags do when they change places."""
+    limit, count = sum(estimate.cost for estimate in estimates) + _ERRORS**2, len(centre)
+    # Beside the search's other optima, look along the valley in which this one lies.
+    axes, variances, _ = np.linalg.svd(covariance)
+    along = centre + np.outer([-2, 2], _ERRORS * np.sqrt(variances[0]) * axes[:, 0])
+    for start in [*np.clip(along, 0, 1), *(v[:count] for e in estimates for v in e.optima)]:
+        if np.any(np.abs(start - centre) > half_width):
+            refitted = [replace(e, v=np.r_[start, e.v[count:]]).improved(start) for e in estimates]
+            if sum(estimate.cost for estimate in refitted) < limit:
+                other = _posterior(*_stacked([e.evidence() for e in refitted], start))[0]
+                if np.any(np.abs(other - centre) > half_width):
+                    return np.clip(other, 0, 1)
+    return None
+
+
 def ranges_from(estimates: list[Estimate]) -> Ranges:
     """Ranges that hold the constants of these logs' plant, on their days and on others."""
     nominal = centre = nominal_positions(estimates[0].predictor)
-    stiffness = np.ones(len(centre))
+    best = [estimate.positions for estimate in estimates]
     # The noise and the constants are fitted in turn. What one log leaves open follows the others.
     for _ in range(3):
         estimates = [estimate.with_likely_noise().improved(centre) for estimate in estimates]
         evidence = [estimate.evidence() for estimate in estimates]
-        days = _between_logs(evidence, centre, stiffness)
-        centre = lsq_linear(*_pooled(evidence, nominal, stiffness, days), (0, 1), "bvls").x
+        loosened = _loosened(evidence, _between_logs(evidence, centre))
+        centre = lsq_linear(*_stacked(loosened, nominal), (0, 1), "bvls").x
 
-    fixed: dict[int, list[int]] = {}
-    while True:
-        matrix, target = _stacked(evidence, centre, stiffness)
-        covariance = _posterior(matrix, target)[1]
-        error = np.sqrt(covariance.diagonal())
-        harmful = error * np.linalg.norm(matrix, axis=0) > _TANGLED
-        # That matters if the file's ranges would stay as they are, or hold plants far off the logs.
-        for i in np.flatnonzero(harmful & (error < 0.5)):
-            reach = _ERRORS * error[i] * np.array([-1, 1])
-            harmful[i] = any(_ruled_out(e, int(i), e.positions[i] + reach) for e in estimates)
-        if not harmful.any():
-            break
-        # The least certain one, for its range, is the one that the file knows best beforehand.
-        held = int(np.argmax(error * harmful))
-        linked = np.abs(covariance[held]) > 0.3 * error * error[held]
-        fixed[held] = [int(i) for i in np.flatnonzero(linked) if i != held and i not in fixed]
-        stiffness[held] = _FIXED
-
-    days = _between_logs(evidence, centre, stiffness)
-    unbounded, _ = _posterior(*_pooled(evidence, centre, stiffness, days))
+    fixed = _held(estimates, evidence, centre)
+    days = _between_logs(evidence, centre, fixed)
+    unbounded = _posterior(*_stacked(_loosened(evidence, days), centre, fixed))[0]
+    covariance = _posterior(*_stacked(evidence, centre, fixed))[1]
+    error = np.sqrt(covariance.diagonal())
     half_width = np.maximum(np.hypot(_ERRORS * error, _DAYS * days), _NARROWEST)
-    return Ranges(centre, half_width, unbounded, error, fixed)
+    covered, rival = [centre - half_width, centre + half_width], None
+    if not fixed:
+        if (rival := _rival(estimates, centre, half_width, covariance)) is not None:
+            covered += [rival - half_width, rival + half_width]
+        # A certificate should cover each log's best plant, as far as that log determines it.
+        for positions, one in zip(best, evidence, strict=True):
+            variance = _posterior(*_stacked([one], centre))[1].diagonal()
+            covered.append(np.where(variance < (2 * error) ** 2, positions, centre))
+    ends = np.c_[np.min(covered, 0), np.max(covered, 0)]
+    return Ranges(centre, ends, np.abs(unbounded - centre) > 2 * error, fixed, rival)
