@@ -19,7 +19,7 @@ sys.path.append(str(Path(__file__).parent.parent / "tests" / "identification"))
 from made_up_logs import RIGS
 
 
-def trial(name, seed, folder):
+def trial(name: str, seed: list[int], folder: Path) -> dict[str, object]:
     """Fit one log. Then replay another of that plant, and one whose gain has left its range."""
     rig, rng = RIGS[name], np.random.default_rng(seed)
     truth, (spec, model) = rig.truth(rng), rig.problem(folder)
@@ -40,7 +40,7 @@ def trial(name, seed, folder):
     }
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--logs", type=int, default=200)
     parser.add_argument("--rigs", nargs="+", default=list(RIGS), choices=RIGS)

@@ -6,7 +6,6 @@ from typing import Any
 
 import casadi as ca
 
-from kernelmpc.core.errors import Key
 from kernelmpc.model.schema import ModelSpec, delay_name, gain_name
 
 
@@ -19,7 +18,7 @@ class Constant:
     """
 
     name: str
-    key: Key
+    key: tuple[str, str, str]
     range: tuple[float, float]
     nominal: float
     unit: str = ""

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import orth
 from scipy.optimize import least_squares
 from scipy.stats import qmc
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import KernelMpcError
-from kernelmpc.identification.noise import Noise, likely_noise
+from kernelmpc.identification.noise import Noise, likely_noise, span, triangle
 from kernelmpc.identification.predictor import Predictor
 from kernelmpc.identification.samples import Samples
 
@@ -131,10 +130,9 @@ class Estimate:
         jacobian = self.whitened(self.jacobian(self.v))
         errors = self.whitened(self.errors(self.v)[..., None]).ravel()
         both = np.c_[jacobian[:, :count], jacobian[:, :count] @ self.positions - errors]
-        start = jacobian[:, count:]
-        basis = orth(start / np.maximum(np.linalg.norm(start, axis=0), 1e-300), 1e-8)
-        triangle = np.linalg.qr(both - basis @ (basis.T @ both), "r")
-        return triangle[:count, :count], triangle[:count, count]
+        start = span(jacobian[:, count:])
+        found = triangle(both - start @ (start.T @ both))
+        return found[:count, :count], found[:count, count]
 
 
 def nominal_positions(predictor: Predictor) -> Array:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import reduce
 from operator import getitem
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -28,7 +29,7 @@ def _spelt(value: _Value) -> str:
 
 def _with(text: str, key: Key, value: _Value) -> str:
     """The text with one key set. Raises KeyError if its parent is not written out in it."""
-    parent = yaml.compose(text, yaml.BaseLoader)
+    parent: Any = yaml.compose(text, yaml.BaseLoader)
     for part in key[:-1]:
         parent = {name.value: node for name, node in parent.value}[part]
     entry, pairs = f"{key[-1]}: {_spelt(value)}", {n.value: (n, node) for n, node in parent.value}

@@ -17,6 +17,16 @@ from kernelmpc.core.arrays import Array
 _AS_LIKELY = 2.0
 
 
+def span(columns: Array) -> Array:
+    """An orthonormal basis of the columns, whatever their units."""
+    return np.asarray(orth(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), 1e-7))
+
+
+def triangle(matrix: Array) -> Array:
+    """R of the QR factorisation, so that |R x| = |matrix x|."""
+    return np.asarray(np.linalg.qr(matrix, "r"))
+
+
 @dataclass(frozen=True)
 class Noise:
     """`sigma` is the standard deviation of ε. By default the noise is white."""
@@ -54,7 +64,7 @@ def likely_noise(errors: Array, jacobian: Array, least: float) -> Noise:
         jacobian: (samples, unknowns), the ways in which the fit could move the errors.
         least: a floor on sigma, for a log that has no noise.
     """
-    basis = orth(jacobian / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300), 1e-6)
+    basis = span(jacobian)
     count, free = len(errors), len(errors) - basis.shape[1]
     if free < 2:
         return Noise(np.inf)
@@ -62,7 +72,7 @@ def likely_noise(errors: Array, jacobian: Array, least: float) -> Noise:
     found = []
     for a, c in product(poles[1:], poles):
         noise = Noise(1, a, c)
-        diagonal = np.abs(np.linalg.qr(noise.whiten(np.c_[basis, errors]), "r").diagonal())
+        diagonal = np.abs(triangle(noise.whiten(np.c_[basis, errors])).diagonal())
         sigma = max(diagonal[-1] / np.sqrt(free), least)
         deviance = 2 * free * np.log(sigma) + 2 * np.log(diagonal[:-1]).sum()
         found.append((deviance + np.log(noise._past(count)[1]), replace(noise, sigma=sigma)))

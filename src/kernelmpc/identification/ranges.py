@@ -12,6 +12,7 @@ from scipy.optimize import lsq_linear
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.identification.estimate import Estimate, nominal_positions
+from kernelmpc.identification.noise import triangle
 
 _ERRORS, _DAYS = 3, 2
 # Of the file's range. No plant is as constant as a long log makes it seem.
@@ -70,7 +71,7 @@ def _loosened(evidence: list[Evidence], days: Array) -> list[Evidence]:
     """What each log says of θ, which is less than it says of its own day."""
     loosened = []
     for matrix, target in evidence:
-        factor = np.linalg.qr(np.r_[np.eye(len(matrix)), (matrix * days).T], "r").T
+        factor = triangle(np.r_[np.eye(len(matrix)), (matrix * days).T]).T
         loosened.append((np.linalg.solve(factor, matrix), np.linalg.solve(factor, target)))
     return loosened
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from kernelmpc.core.errors import KernelMpcError, ProblemError
 from kernelmpc.core.files import read_json, sha256, write_text
-from kernelmpc.run.report_tables import Table, labelled
+from kernelmpc.run.report_tables import Cell, Table, labelled
 from kernelmpc.run.settings import Settings, fingerprint
 
 _LIBRARY = Path(__file__).parent.parent
@@ -56,7 +56,7 @@ def write_mark(mark: Path, settings: Settings, folder: Path, *, text: bool) -> N
 def fit_summary(folder: Path, units: dict[str, str]) -> str:
     """The ranges, each log's error, the notices and the next step."""
     fit = read_json(folder / "fit.json")
-    rows = [
+    rows: list[list[Cell]] = [
         [
             labelled(name, units),
             f"{c['nominal']:g}",
