@@ -57,9 +57,15 @@ def test_a_start_at_which_the_solver_fails_counts_and_has_no_reference(reference
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({}, r"feasible from about 2\d\.?\d? % .* Set verify.starts: feasible"),
-        ({"verify__starts": "feasible", "states__x__initial": [2, 4]}, "Only 0 of .* too few"),
-        ({"verify__starts": "feasible", "states__x__initial": [1, 4]}, r"Only \d of .* too few"),
+        ({}, r"feasible from [67]\d of the 258 .* verify.starts: feasible"),
+        (
+            {"verify__starts": "feasible", "states__x__initial": [2, 4]},
+            "feasible from 0 of the 512",
+        ),
+        (
+            {"verify__starts": "feasible", "states__x__initial": [1, 4]},
+            r"feasible from \d of the 512",
+        ),
     ],
 )
 def test_a_refusal_gives_the_feasible_share(tmp_path, changes, message):
