@@ -11,8 +11,6 @@ job = Job(snakemake)  # type: ignore[name-defined]
 controller, certificate = read_controller(job.input.controller), read_json(job.input.certificate)
 states, units = read_cases(job.input["candidate_table"]).start, job.params["labels"]["units"]
 settling = job.survey.settling and job.survey.settling.for_design(job.spec.design)
-law, box = controller.law, controller.box
-assert box is not None
-files = export_files(job.problem, job.spec, units, law, certificate, states, settling, box)
+files = export_files(job.problem, job.spec, units, controller, certificate, states, settling)
 for name, text in files.items():
-    write_text(getattr(job.output, name), text)
+    write_text(job.output.code.with_name(name), text)

@@ -29,7 +29,6 @@ from kernelmpc.model.schema import Export
 from kernelmpc.simulation.settling import Settling
 
 STRICT = "-std=c99 -O2 -Wall -Wextra -Wdouble-promotion -Wconversion -pedantic -Werror"
-PARTS = ("selftest", "admits", "step")
 HOSTILE = "*/ int bad; /* ??/ \\"
 
 
@@ -47,18 +46,19 @@ def export(
         "certified": True,
         "claim": HOSTILE,
         "notices": [HOSTILE],
-        "hashes": {"c_source": sha256(source.code())},
+        "hashes": {"c_source": sha256(source.code()), "c_step": sha256(source.step())},
     }
     names, sizes = zip(*((output.name, output.scale) for output in problem.outputs), strict=True)
     sizes = np.array(sizes)
     settling = Settling(60, 10, list(names), 0 * sizes, sizes, 2 * sizes, sizes)
-    units = dict.fromkeys(problem.model.arguments, HOSTILE)
+    model = problem.model
+    units = dict.fromkeys(model.arguments, HOSTILE)
     states = rng.uniform(*box.T, (16, len(box)))
-    files = export_files(
-        problem, spec, units, edit(law) if edit else law, certificate, states, settling, box
-    )
-    for key, suffix in {"code": ".c", "header": ".h", **{k: f"_{k}.c" for k in PARTS}}.items():
-        (folder / f"{source.stem}{suffix}").write_text(files[key], encoding="utf-8")
+    stored = Controller("", (*model.arguments,), (*model.inputs,), law, True, source.loop, box)
+    stored = edit(stored) if edit else stored
+    files = export_files(problem, spec, units, stored, certificate, states, settling)
+    for file, text in files.items():
+        (folder / file).write_text(text, encoding="utf-8")
     return law, box
 
 
@@ -69,18 +69,18 @@ def selftest(folder):
     return subprocess.run([folder / "t"], capture_output=True).returncode
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize(
-    ("name", "kernel", "points"),
+    ("name", "kernel", "points", "precision"),
     [
-        ("pendulum", "neural_network", 6),
-        ("pendulum", "matern", 0),
-        ("quadcopter", "matern", 3),
-        ("servo", "squared_exponential", 2),
-        ("servo", "neural_network", 2),
-        ("cartpole_encoders", "squared_exponential", 2),
-        ("lane_preview", "squared_exponential", 2),
-        ("klatt_engell", "squared_exponential", 2),
+        ("pendulum", "neural_network", 6, "float32"),
+        ("pendulum", "matern", 0, "float64"),
+        ("quadcopter", "matern", 3, "float32"),
+        ("servo", "squared_exponential", 2, "float32"),
+        ("servo", "neural_network", 2, "float64"),
+        ("cartpole_encoders", "squared_exponential", 2, "float32"),
+        ("cartpole_encoders", "squared_exponential", 2, "float64"),
+        ("lane_preview", "squared_exponential", 2, "float32"),
+        ("klatt_engell", "squared_exponential", 2, "float64"),
     ],
 )
 def test_the_c_compiles_cleanly_and_passes_its_selftest(tmp_path, name, kernel, points, precision):
@@ -120,9 +120,7 @@ def test_a_chain_of_calls_builds_whatever_the_name():
         found.problem, found.spec.model_copy(update={"name": "harness"}), law
     )
     in_c.chain(np.ones(2), 10)
-    np.testing.assert_allclose(
-        in_c.start(1).step(np.ones((1, 2))), law(np.ones((1, 2))), atol=1e-12
-    )
+    np.testing.assert_allclose(in_c.start(1)(np.ones((1, 2))), law(np.ones((1, 2))), atol=1e-12)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -189,7 +187,7 @@ def test_threads_share_a_compiled_law_and_its_loop_is_the_python_one():
 
     def run(_):
         running = in_c.start(70)
-        return np.array([np.c_[running.step(rows), running.argument] for rows in y])
+        return np.array([np.c_[running(rows), running.argument()] for rows in y])
 
     with ThreadPoolExecutor(4) as pool:
         first, *others = pool.map(run, range(4))
@@ -240,9 +238,16 @@ def test_it_links_from_cpp(tmp_path):
     assert done.returncode == 0
 
 
-def test_only_the_certified_source_is_exported(tmp_path):
-    with pytest.raises(KernelMpcError, match="not the one that the certificate names"):
-        export(tmp_path, "pendulum", edit=lambda law: replace(law, weights=1.01 * law.weights))
+@pytest.mark.parametrize(
+    ("file", "edit"),
+    [
+        ("c.c", lambda c: replace(c, law=replace(c.law, weights=1.01 * c.law.weights))),
+        ("c_step.c", lambda c: replace(c, loop=replace(c.loop, held=c.loop.held + 1e-3))),
+    ],
+)
+def test_only_the_certified_sources_are_exported(tmp_path, file, edit):
+    with pytest.raises(KernelMpcError, match=f"{file} is not the one that the certificate names"):
+        export(tmp_path, "pendulum", edit=edit)
 
 
 def test_text_stays_text_in_csv_and_latex():

@@ -1,6 +1,7 @@
 """The FMU under FMPy, against the controller in Python."""
 
 import subprocess
+from pathlib import Path
 
 import fmpy
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 from fmpy.validation import validate_fmu
 from helpers import TINY, checked, random_law
 
-from kernelmpc import Controller
+from kernelmpc import Controller, KernelMpcError
+from kernelmpc.export.bundling import period
 from kernelmpc.export.fmu import fmu
 from kernelmpc.export.source import CSource
 from kernelmpc.model.step import loop_of
@@ -19,6 +21,16 @@ PLANTS = {
         "plant": {"dt": 0.1, "time_unit": "min", "next": {ODD: f"0.9*`{ODD}` + status"}},
         "states": {ODD: {"initial": [1, 2], "unit": "</m>"}},
         "inputs": {"status": {"bounds": [-1, 1], "rate": 0.05, "unit": "V"}},
+    },
+    "held": {
+        "plant__dt": 6,
+        "outputs": {"x": {"target": 0}},
+        "inputs__u": {"bounds": [-2, 2], "rate": 0.2, "initial": [-1, 1]},
+    },
+    "relay": {
+        "plant": {"dt": 6, "next": {"x": "0.9*x + u"}},
+        "states__x": {"initial": [1, 2], "target": 1.5},
+        "inputs__u": {"levels": [0, 0.3], "min_on": 12},
     },
     "sensor": {"plant__dt": 6, "sensors": {"y": {"expr": "2*x", "noise": 0.01, "unit": "V"}}},
 }
@@ -36,7 +48,7 @@ def build(folder, plant):
         "1_odd_step.c": source.step(),
     }
     path = folder / f"{plant}.fmu"
-    path.write_bytes(fmu(problem, spec, spec.units, law, ODD, exported))
+    path.write_bytes(fmu(problem, spec, spec.units, source, ODD, exported))
     return str(path), Controller("", tuple(model.arguments), tuple(model.inputs), law, True, loop)
 
 
@@ -87,7 +99,30 @@ def test_names_and_units_stay_text_and_the_sources_build_alone(units, tmp_path):
     fmpy.extract(units["rate"][0], tmp_path)
     sources = description.buildConfigurations[0].sourceFileSets[0].sourceFiles
     flags = "-std=c99 -Wall -Wextra -Wconversion -pedantic -Werror -shared -fPIC -Wl,-z,defs"
-    subprocess.run(["cc", *flags.split(), *sources, "-lm"], cwd=tmp_path / "sources", check=True)
+
+    def names(*more):
+        build = ["cc", *flags.split(), *more, *sources, "-lm"]
+        subprocess.run(build, cwd=tmp_path / "sources", check=True)
+        return subprocess.check_output(["nm", "-D", tmp_path / "sources/a.out"], text=True).split()
+
+    assert "mpc_1_odd_fmi2DoStep" in names()
+    # FMPy builds with the standard's declarations, which all functions must then match.
+    assert "fmi2DoStep" in names(f"-I{Path(fmpy.__file__).parent / 'c-code'}")
+
+
+def test_a_unit_with_an_estimator_is_told_the_held_input(units):
+    path, controller = units["held"]
+    loop, given = controller.start(), {"x": 1.5, "u_prev": 0.9}
+    run = fmpy.simulate_fmu(path, stop_time=PERIOD, output_interval=PERIOD, start_values=given)
+    loop.applied([0.9])
+    assert run["u"][1] == pytest.approx(loop([1.5])[0], abs=1e-12)
+    assert abs(run["u"][1] - 0.9) <= 0.2 + 1e-12
+
+
+def test_an_unknown_unit_of_time_is_an_error(tmp_path):
+    found = checked(tmp_path, TINY, plant__time_unit="Min")
+    with pytest.raises(KernelMpcError, match=r"plant\.time_unit: 'Min'"):
+        period(found.problem, found.spec.units)
 
 
 def test_outputs_follow_at_once_and_only_a_step_moves_the_memory(running):

@@ -5,6 +5,7 @@ import pytest
 from helpers import ROOT, checked, data_for
 
 from kernelmpc import Controller, KernelMpcError, load
+from kernelmpc.certify.admits import Admits
 from kernelmpc.core import compiler
 from kernelmpc.core.controller_file import save
 from kernelmpc.design.prior import prior_law
@@ -34,9 +35,10 @@ class Built:
         data, model = data_for(result), result.problem.model
         source, self.law = CSource(result.problem, result.spec, prior_law(data)), prior_law(data)
         self.settling, self.real = data.survey.settling, source.real
+        admits = Admits(result.problem, self.law, self.real, self.settling.steps, self.settling)
         files = {
             "c.c": source.code(),
-            "a.c": source.admits(self.settling.steps, self.settling),
+            "a.c": admits.code(source),
             "s.c": source.step(),
         }
         files["c.h"] = source.header(np.tile([-9, 9], (model.nz, 1)), {}, "", [])

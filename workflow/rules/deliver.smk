@@ -5,6 +5,7 @@ from kernelmpc.core.escaping import file_stem
 EXPORT = f"{OUT}/export/{file_stem(SPEC.name)}"
 REFUSAL = f"{OUT}/not-certified"
 LOOP_SOURCES = [f"{EXPORT}.h", f"{EXPORT}.c", f"{EXPORT}_step.c"]
+TEST_SOURCES = [f"{EXPORT}_admits.c", f"{EXPORT}_selftest.c"]
 
 
 rule export:
@@ -52,6 +53,26 @@ rule fmu:
         "building the FMU"
     run:
         run_script("fmu", locals())
+
+
+rule arduino:
+    input:
+        settings=settings_file("labels"),
+        terminal=TERMINAL,
+        controller=CONTROLLER,
+        certificate=CERTIFICATE,
+        sources=if_certified([*LOOP_SOURCES, *TEST_SOURCES], REFUSAL),
+    output:
+        library=f"{EXPORT}_arduino.zip",
+    log:
+        f"{OUT}/logs/arduino.log",
+    resources:
+        mem_mb=MEMORY,
+    localrule: True
+    message:
+        "packing the Arduino library"
+    run:
+        run_script("arduino", locals())
 
 
 rule measure_calls:

@@ -11,7 +11,7 @@ from typing import Any
 
 from kernelmpc.certify.comparison_file import Contest, Stress, Tracking
 from kernelmpc.core.records import Record
-from kernelmpc.export.processor import Budget
+from kernelmpc.export.budget import Budget
 from kernelmpc.simulation.records import Allowance, Safety, ScenarioRun
 
 FORMAT_VERSION = 4

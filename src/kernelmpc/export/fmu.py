@@ -1,32 +1,20 @@
 """The exported C as a unit for co-simulation under FMI 2.0."""
 
-import io
 import sys
 import uuid
-import zipfile
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from kernelmpc import __version__
 from kernelmpc.core import compiler
-from kernelmpc.core.law import Law
+from kernelmpc.export.bundling import period, usual_readings, zipped
 from kernelmpc.export.source import CSource
 from kernelmpc.model.problem import Problem
-from kernelmpc.model.schema import DesignSpec
-from kernelmpc.model.sensors import readings_along
+from kernelmpc.model.schema import DesignSpec, previous_name
 
 # As in verification, but for any processor of this kind.
 _FLAGS = ["-std=c99", "-O2", "-ffp-contract=off", "-fvisibility=hidden"]
+_UNPREFIXED = "-DFMI2_OVERRIDE_FUNCTION_PREFIX"
 _FOLDER, _SUFFIX = ("darwin64", "dylib") if sys.platform == "darwin" else ("linux64", "so")
-# FMI counts time in seconds. Any other `time_unit` is taken for one.
-_SECONDS = {
-    **dict.fromkeys(("us", "µs", "μs"), 1e-6),
-    "ms": 1e-3,
-    **dict.fromkeys(("min", "minute", "minutes"), 60),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600),
-    **dict.fromkeys(("d", "day", "days"), 86400),
-}
 
 
 @dataclass(frozen=True)
@@ -36,22 +24,26 @@ class _Variable:
     start: float
 
 
-def _interface(problem: Problem, units: dict[str, str]) -> dict[str, object]:
+def _interface(problem: Problem, units: dict[str, str], held: list[float]) -> dict[str, object]:
     """The unit's variables, which start at the centre of the initial set."""
-    model = problem.model
-    z = problem.starts(np.full((1, model.nz), 0.5))[0]
-    y = readings_along(problem.model, z[None])[0]
+    model, y = problem.model, usual_readings(problem)
 
     def variables(names: list[str], starts: list[float]) -> list[_Variable]:
         pairs = zip(names, starts, strict=True)
         return [_Variable(name, units.get(name, ""), start) for name, start in pairs]
 
-    # An estimator's first ticks differ from the rest, so its memory cannot be set from outside.
-    past = [] if model.sensor_names else model.previous.tolist()
-    read = variables(model.readings, y.tolist())
-    given = read + variables([model.arguments[i] for i in past], z[past].tolist())
+    # The inputs whose value before the first tick matters to the loop.
+    past = [
+        i
+        for i, item in enumerate(model.spec.inputs.values())
+        if i in model.remembered or item.levels or model.has_estimator
+    ]
+    read = variables(list(y), list(y.values()))
+    given = read + variables(
+        [previous_name(model.inputs[i]) for i in past], [held[i] for i in past]
+    )
     inputs = variables(model.inputs, [0] * model.nu)
-    taken = {*model.readings, *model.arguments, *model.inputs}
+    taken = {*(item.name for item in given), *model.arguments, *model.inputs}
 
     def unused(name: str) -> str:
         while name in taken:
@@ -62,7 +54,8 @@ def _interface(problem: Problem, units: dict[str, str]) -> dict[str, object]:
     return {
         "readings": read,
         "given": given,
-        "past": model.remembered.tolist() if past else [],
+        "past": past,
+        "held": held,
         "inputs": inputs,
         "status": unused("status"),
         "override": unused("override"),
@@ -74,7 +67,7 @@ def fmu(
     problem: Problem,
     spec: DesignSpec,
     units: dict[str, str],
-    law: Law,
+    source: CSource,
     claim: str,
     exported: dict[str, str],
 ) -> bytes:
@@ -83,10 +76,9 @@ def fmu(
     Args:
         exported: the name and the text of the header, the law's C and the loop's.
     """
-    source, plant = CSource(problem, spec, law), problem.model.spec.plant
-    values = _interface(problem, units) | {
+    values = _interface(problem, units, source.loop.held.tolist()) | {
         "guid": f"{{{uuid.uuid5(uuid.NAMESPACE_OID, repr([exported, units]))}}}",
-        "dt": plant.dt * _SECONDS.get(units.get("", "s"), 1),
+        "dt": period(problem, units),
     }
     sources = exported | {f"{source.stem}_fmu.c": source.render("fmu.c", **values)}
     description = source.render(
@@ -101,17 +93,6 @@ def fmu(
     files = {"modelDescription.xml": description.encode()}
     files |= {f"sources/{name}": text.encode() for name, text in sources.items()}
     if compiler.available():
-        binary = compiler.portable_library(sources, _FLAGS)
+        binary = compiler.portable_library(sources, [*_FLAGS, _UNPREFIXED])
         files[f"binaries/{_FOLDER}/{source.prefix}.{_SUFFIX}"] = binary
-    return _zipped(files)
-
-
-def _zipped(files: dict[str, bytes]) -> bytes:
-    """Without dates, so that the same controller gives the same bytes."""
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        for name, content in files.items():
-            entry = zipfile.ZipInfo(name)
-            entry.external_attr = 0o100644 << 16
-            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
-    return buffer.getvalue()
+    return zipped(files)

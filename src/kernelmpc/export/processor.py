@@ -4,87 +4,39 @@ The operations of the C are counted, and priced from prices.csv. benchmarks/READ
 table is made, and holds the estimate against emulators.
 """
 
+import csv
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.core.law import Law
-from kernelmpc.core.records import Record
-from kernelmpc.core.rounding import percent_up, up
+from kernelmpc.export.budget import Budget
 from kernelmpc.export.operation_count import Operations, Program
 from kernelmpc.export.source import CSource
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
 
 PRICES = Path(__file__).with_name("prices.csv")
-# The rest of the period is for reading the sensors and driving the actuators.
-_SHARE = 0.8
-# Bytes of flash and of RAM. Those of a Cortex-M depend on the part.
-_MEMORIES = {"atmega328p": (32768, 2048)}
-
-
-class Budget(Record):
-    """The estimated worst NAME_step on `export.processor`.
-
-    Attributes:
-        clock, cycles, share: in hertz, of one step, and the share of `dt` that those take.
-        flash, ram: in bytes, with the library's routines, the state and the stack.
-    """
-
-    name: str
-    clock: float
-    cycles: int
-    share: float
-    flash: int
-    ram: int
-
-    @property
-    def loads(self) -> tuple[float, float, float]:
-        """Time, flash and RAM, each as a share of what the step may take."""
-        flash, ram = _MEMORIES.get(self.name, (math.inf, math.inf))
-        return self.share / _SHARE, self.flash / (_SHARE * flash), self.ram / (_SHARE * ram)
-
-    @property
-    def fits(self) -> bool:
-        return max(self.loads) <= 1
-
-    @property
-    def sentence(self) -> str:
-        """Whether it fits and, if not, what it would take."""
-        time, *memory = self.loads
-        verdict = "Fits" if self.fits else "Does NOT fit"
-        text = (
-            f"{verdict} the {self.name} at {self.clock / 1e6:g} MHz: a step takes up to "
-            f"{self.cycles:,} cycles, which is {percent_up(self.share, 2)} of dt, with "
-            f"{up(self.flash / 1024, 2)} kB of flash and {up(self.ram / 1024, 2)} kB of RAM "
-            "(estimated)."
-        )
-        if time > 1:
-            text += (
-                f" To stay within {percent_up(_SHARE)} of dt, it needs "
-                f"{up(time * self.clock / 1e6, 3)} MHz, or a dt {up(time, 3)} times as long."
-            )
-        return text + " It needs a chip with more memory." * (max(memory) > 1)
 
 
 @cache
-def _prices(processor: str, precision: str) -> pd.DataFrame:
-    """For each operation its `cycles`, its `bytes` of code, and those of its `library` routine."""
-    table, target = pd.read_csv(PRICES, index_col="operation"), f"{processor} {precision} "
-    own = table.filter(like=target).rename(columns=lambda name: name.removeprefix(target))
-    if own.columns.empty:
-        raise ProblemError(("export", "precision"), f"the {processor} has no {precision}")
-    return own
+def _prices(processor: str, precision: str, column: str) -> dict[str, float]:
+    """Each operation's `cycles`, or its bytes of `code`, `library` or `stack`."""
+    rows = list(csv.DictReader(PRICES.read_text("utf-8").splitlines()))
+    if (key := f"{processor} {precision} {column}") not in rows[0]:
+        raise ProblemError(
+            ("export", "precision"), f"the {processor} cannot compute in {precision}"
+        )
+    return {row["operation"]: float(row[key] or "inf") for row in rows}
 
 
 def counted(source: CSource, processor: str) -> tuple[Operations, Operations, tuple[int, int, int]]:
     """The operations of the longest step, those of the text, and `Program.numbers`."""
-    prices = _prices(processor, source.real.name)["cycles"].to_dict()
+    prices = _prices(processor, source.real.name, "cycles")
     program = Program(source.declarations() + source.code() + source.step(), prices)
     once = Operations(step=1)
     return (
@@ -97,17 +49,17 @@ def counted(source: CSource, processor: str) -> tuple[Operations, Operations, tu
 def estimate(source: CSource, processor: str) -> tuple[int, int, int]:
     """The worst cycles of NAME_step, and the bytes of flash and RAM that it needs."""
     longest, written, (tables, state, arrays) = counted(source, processor)
-    prices, size = _prices(processor, source.real.name), source.real.itemsize
-    if lacking := [name for name in written if np.isnan(prices["cycles"][name])]:
+    prices, size = partial(_prices, processor, source.real.name), source.real.itemsize
+    if lacking := [name for name in written if math.isinf(prices("cycles")[name])]:
         cause = f"the C library of the {processor} lacks {', '.join(lacking)}, which the model uses"
         raise ProblemError(("export", "processor"), cause)
 
     def total(column: str, operations: Operations) -> int:
-        return math.ceil(sum(prices[column][name] * count for name, count in operations.items()))
+        return math.ceil(sum(prices(column)[name] * count for name, count in operations.items()))
 
     # The sine and the cosine share nearly all their code.
     routines = Operations({"sin" if name == "cos" else name for name in written})
-    flash = total("bytes", written) + total("library", routines) + size * tables
+    flash = total("code", written) + total("library", routines) + size * tables
     # An AVR keeps constant tables in RAM too.
     numbers = state + arrays + tables * (processor == "atmega328p")
     return total("cycles", longest), flash, size * numbers + total("stack", written)

@@ -7,9 +7,8 @@ export. What is known only afterwards (the claim, and the box that was seen) is 
 import re
 import textwrap
 from functools import cache, cached_property
-from typing import Any, Protocol
+from typing import Any
 
-import casadi as ca
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -25,18 +24,6 @@ from kernelmpc.export.shipped import KernelSum, ShippedLaw
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
 from kernelmpc.model.step import loop_of
-
-
-class Settling(Protocol):
-    """When a run has settled, as `simulation.settling` defines it."""
-
-    @property
-    def hold(self) -> int: ...
-    @property
-    def radius(self) -> Array: ...
-    @property
-    def band(self) -> Array: ...
-    def errors(self, problem: Problem) -> ca.SX: ...
 
 
 def symbol_prefix(name: str) -> str:
@@ -132,26 +119,6 @@ class CSource:
     def step(self) -> str:
         """NAME_step.c."""
         return self.render("step.c", loop_=self.loop)
-
-    def admits(self, steps: int, settling: Settling | None) -> str:
-        """NAME_admits.c, which simulates so many steps."""
-        problem, model = self._problem, self._problem.model
-        g = ca.vertcat(ca.SX(0, 1), *(limit.g for limit in model.limits))
-        # Rounding must not admit a run that grazes a limit, nor refuse one that the clip holds.
-        grain, clips = np.finfo(self.real).eps * problem.size(g), np.isfinite(self._law.rates).any()
-        slack = np.minimum(1e3 * grain, [0.1 * limit.margin for limit in model.limits])
-        kinds = np.array([limit.kind for limit in model.limits], str)
-        slack = np.where(kinds == "rate", -4 * grain * clips, slack * (kinds != "input"))
-        errors = settling.errors(problem) if settling else ca.SX(0, 1)
-        outputs = model.nominal_next, errors, g + slack
-        return self.render(
-            "admits.c",
-            plant=record([model.z, model.u], ca.vertcat(*outputs)),
-            outputs=errors.numel(),
-            limits=len(model.limits),
-            steps=steps,
-            settling=settling,
-        )
 
     def declarations(self) -> str:
         """A header that says nothing of the law, for builds that do not ship."""
