@@ -70,14 +70,18 @@ class Estimate:
         count, bounds = len(centre), self.predictor.bounds.copy()
         bounds[:count] = bounds[:count] if box is None else box
 
+        start = np.clip(self.v, *bounds.T)
+        anchor, pull = np.r_[centre, start[count:]], np.ones(len(start))
+
         def residuals(v: Array) -> Array:
-            return np.r_[self.whitened(self.errors(v)[..., None]).ravel(), v[:count] - centre]
+            return np.r_[self.whitened(self.errors(v)[..., None]).ravel(), pull * (v - anchor)]
 
         def jacobian(v: Array) -> Array:
-            return np.r_[self.whitened(self.jacobian(v)), np.eye(count, len(v))]
+            return np.r_[self.whitened(self.jacobian(v)), np.diag(pull)]
 
-        start = np.clip(self.v, *bounds.T)
         with np.errstate(all="ignore"):
+            # The solver crawls if the Jacobian is singular, as for a state that no reading shows.
+            pull[count:] = 1e-5 * np.linalg.norm(jacobian(start)[:, count:], axis=0)
             if not np.isfinite(np.sum(residuals(start) ** 2)):
                 return replace(self, cost=np.inf)
             found = least_squares(
@@ -86,12 +90,10 @@ class Estimate:
                 jacobian,
                 bounds.T,
                 x_scale="jac",
-                ftol=1e-4,
+                ftol=1e-6,
                 max_nfev=_EVALUATIONS,
             )
-        return replace(
-            self, v=found.x, cost=float(np.sum(found.fun[: len(found.fun) - count] ** 2))
-        )
+        return replace(self, v=found.x, cost=float(np.sum(found.fun[: -len(start)] ** 2)))
 
     def simulated(self) -> dict[str, Array]:
         """The model's value of each logged reading, at the log's own times."""

@@ -6,6 +6,7 @@ range is θ ± √((3 σ)² + (2 τ)²), where σ is θ's standard error. All of
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -113,21 +114,41 @@ def _held(
         fixed[held] = [i for i in np.flatnonzero(linked).tolist() if i != held and i not in fixed]
 
 
-def _rival(
-    estimates: list[Estimate], centre: Array, half_width: Array, covariance: Array
-) -> Array | None:
+def _as_good(
+    estimates: list[Estimate], start: Array, pinned: Collection[int] = ()
+) -> list[Estimate]:
+    """The logs fitted again from there, unless that costs more than three standard errors do."""
+    box = np.array([[x - 1e-9, x + 1e-9] if i in pinned else [0, 1] for i, x in enumerate(start)])
+    moved = [replace(e, v=np.r_[start, e.v[len(start) :]]).improved(start, box) for e in estimates]
+    loss = sum(new.cost - old.cost for new, old in zip(moved, estimates, strict=True))
+    return moved if loss < _ERRORS**2 else []
+
+
+def _profiled(
+    estimates: list[Estimate], centre: Array, covariance: Array, fixed: Collection[int]
+) -> Array:
+    """(constants, 2): ± 3 σ, and further where the cost rises more slowly than a parabola."""
+    error = np.sqrt(covariance.diagonal())
+    reach = np.tile([-_ERRORS, _ERRORS], (len(centre), 1)).astype(float)
+    for i, side in product(np.flatnonzero(_ERRORS * error > _NARROWEST).tolist(), (0, 1)):
+        while 0 < (start := centre + 1.3 * reach[i, side] * covariance[i] / error[i])[i] < 1:
+            if not _as_good(estimates, np.clip(start, 0, 1), [i, *fixed]):
+                break
+            reach[i, side] *= 1.5
+    return reach * error[:, None]
+
+
+def _rival(estimates: list[Estimate], ends: Array) -> Array | None:
     """Other constants that explain the logs as well, as two lags do when they change places."""
-    limit, count = sum(estimate.cost for estimate in estimates) + _ERRORS**2, len(centre)
-    # Beside the search's other optima, look along the valley in which this one lies.
-    axes, variances, _ = np.linalg.svd(covariance)
-    along = centre + np.outer([-2, 2], _ERRORS * np.sqrt(variances[0]) * axes[:, 0])
-    for start in [*np.clip(along, 0, 1), *(v[:count] for e in estimates for v in e.optima)]:
-        if np.any(np.abs(start - centre) > half_width):
-            refitted = [replace(e, v=np.r_[start, e.v[count:]]).improved(start) for e in estimates]
-            if sum(estimate.cost for estimate in refitted) < limit:
-                other = _posterior(*_stacked([e.evidence() for e in refitted], start))[0]
-                if np.any(np.abs(other - centre) > half_width):
-                    return np.clip(other, 0, 1)
+
+    def outside(positions: Array) -> bool:
+        return bool(np.any((positions < ends[:, 0]) | (positions > ends[:, 1])))
+
+    for start in (v[: len(ends)] for estimate in estimates for v in estimate.optima):
+        if outside(start) and (moved := _as_good(estimates, start)):
+            other = _posterior(*_stacked([estimate.evidence() for estimate in moved], start))[0]
+            if outside(other):
+                return np.clip(other, 0, 1)
     return None
 
 
@@ -147,11 +168,12 @@ def ranges_from(estimates: list[Estimate]) -> Ranges:
     unbounded = _posterior(*_stacked(_loosened(evidence, days), centre, fixed))[0]
     covariance = _posterior(*_stacked(evidence, centre, fixed))[1]
     error = np.sqrt(covariance.diagonal())
-    half_width = np.maximum(np.hypot(_ERRORS * error, _DAYS * days), _NARROWEST)
-    covered, rival = [centre - half_width, centre + half_width], None
+    sides = np.hypot(_profiled(estimates, centre, covariance, fixed), _DAYS * days[:, None])
+    sides = np.maximum(sides, _NARROWEST) * [-1, 1]
+    covered, rival = [*(centre + sides.T)], None
     if not fixed:
-        if (rival := _rival(estimates, centre, half_width, covariance)) is not None:
-            covered += [rival - half_width, rival + half_width]
+        if (rival := _rival(estimates, centre[:, None] + sides)) is not None:
+            covered += [*(rival + sides.T)]
         # A certificate should cover each log's best plant, as far as that log determines it.
         for positions, one in zip(best, evidence, strict=True):
             variance = _posterior(*_stacked([one], centre))[1].diagonal()
