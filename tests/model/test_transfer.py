@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from helpers import changed, write
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
@@ -40,12 +40,14 @@ def real_outputs(model, inputs, unit=0.0):
     return np.array([np.array(path)[rows, i] for i, rows in enumerate(late)])
 
 
-def response(numerator, denominator, dead_time, path):
+def response(numerator, denominator, dead_time, path, *, told):
     """To a signal that is 0 before step 0 and constant between samples, by superposition."""
     times = DT * np.arange(STEPS) - dead_time
     fine = np.arange(round(10 * STEPS * DT) + 1) / 10
     unit = signal.step((numerator, denominator), T=fine)[1][np.round(10 * times).astype(int)]
-    return np.convolve(np.diff(path, prepend=0), np.where(times >= 0, unit, 0))[:STEPS]
+    # A reading comes after a parameter's jump, and before an input's.
+    arrived = times >= 0 if told else times > 0
+    return np.convolve(np.diff(path, prepend=0), np.where(arrived, unit, 0))[:STEPS]
 
 
 def text(coefficients):
@@ -61,7 +63,7 @@ _ENTRIES = st.tuples(
 )
 
 
-@settings(max_examples=25, derandomize=True, deadline=None)
+@settings(max_examples=25, derandomize=True, deadline=None, phases=[Phase.generate])
 @given(st.lists(_ENTRIES, min_size=6, max_size=6))
 def test_any_matrix_with_dead_times_is_exact_at_the_samples(tmp_path_factory, entries):
     rng, names = np.random.default_rng(0), ["u", "v", "feed"]
@@ -73,7 +75,9 @@ def test_any_matrix_with_dead_times_is_exact_at_the_samples(tmp_path_factory, en
             denominator *= np.poly1d(pole)
         below = "*".join(f"({text(pole)})" for pole in poles)
         texts[row].append(f"({text(numerator)})*exp(-{dead_time}*s)/({below})*{name}")
-        expected[row] += response(numerator, denominator.coeffs, dead_time, paths[name])
+        expected[row] += response(
+            numerator, denominator.coeffs, dead_time, paths[name], told=name == "feed"
+        )
     model = model_of(
         tmp_path_factory.mktemp("transfer"),
         plant__transfer={"a": " + ".join(texts[0]), "b": " + ".join(texts[1])},
@@ -120,7 +124,7 @@ def test_outputs_that_a_constraint_ties_together_stay_in_real_time(tmp_path):
     transfer = {"a": "exp(-s)/(s + 1)*u", "b": "exp(-2*s)/(s + 1)*u", "c": "exp(-3*s)*u"}
     constraints = [{"expr": "a + b <= 1"}, {"expr": "c^2 <= 1"}]
     model = model_of(tmp_path, plant__transfer=transfer, constraints=constraints)
-    assert [output.lead for output in model.outputs.values()] == [0, 0, 5]
+    assert [output.lead for output in model.outputs.values()] == [0, 0, 6]
 
 
 def test_a_disturbance_keeps_the_difference_of_its_dead_times(tmp_path):

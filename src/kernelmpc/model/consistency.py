@@ -16,8 +16,6 @@ from kernelmpc.model.schema import (
     SoftLimited,
     Spec,
     State,
-    delay_name,
-    gain_name,
     load_name,
 )
 
@@ -76,7 +74,7 @@ def _require_among(key: Key, name: str, known: Collection[str], kind: str) -> No
 
 def _check_scenarios(spec: ModelSpec) -> None:
     signals = [*spec.parameters, *spec.disturbances, *spec.uncertain, *map(load_name, spec.loads)]
-    signals += input_unknowns(spec)
+    signals += spec.input_unknowns
     for name, scenario in spec.scenarios.items():
         for part in scenario.values:
             key = ("scenarios", name, "values", part)
@@ -88,13 +86,6 @@ def _check_scenarios(spec: ModelSpec) -> None:
             low, high = (item := variables[part]).bounds
             if not (low <= value <= high or getattr(item, "soft", None)):
                 raise ProblemError(key, f"{value:g} lies outside the bounds {_show(item.bounds)}")
-
-
-def input_unknowns(spec: ModelSpec) -> dict[str, tuple[float, float]]:
-    """The range of each input's gain and delay, of those that are not known."""
-    ranges = {gain_name(name): item.gain for name, item in spec.inputs.items()}
-    ranges |= {delay_name(name): item.delay_range for name, item in spec.inputs.items()}
-    return {name: (low, high) for name, (low, high) in ranges.items() if low < high}
 
 
 def _check_export(spec: Spec) -> None:
@@ -124,7 +115,7 @@ def _check_sweep(spec: Spec) -> None:
 def check_names(spec: ModelSpec, derived: Mapping[str, str]) -> None:
     """No name may stand for two things. `derived` says what each made-up name stands for."""
     taken = {load_name(name): f"the load on {name}" for name in spec.loads} | dict(derived)
-    taken |= dict.fromkeys(input_unknowns(spec), "an input's gain or delay")
+    taken |= dict.fromkeys(spec.input_unknowns, "an input's gain or delay")
     if spec.plant.transfer:
         taken["s"] = "the Laplace variable of plant.transfer"
     groups: dict[Key, Mapping[str, Any]] = {

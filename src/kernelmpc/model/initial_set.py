@@ -14,7 +14,8 @@ from kernelmpc.core.instructions import dense_function
 from kernelmpc.model.equations import Equations, column
 from kernelmpc.model.functions import clip
 from kernelmpc.model.layout import Layout
-from kernelmpc.model.motion import preview_path, within
+from kernelmpc.model.motion import drifts, preview_path, within
+from kernelmpc.model.realisation import TIME
 from kernelmpc.model.schema import ModelSpec, load_name
 
 
@@ -54,7 +55,7 @@ class InitialSet:
         self.z = ca.SX.zeros(layout.nz)
 
         self._start_parameters()
-        before = self._start_inputs(texts)
+        self._before = self._start_inputs(texts)
         self.states = ca.SX(layout.x)
         for i, (name, state) in enumerate(spec.states.items()):
             if isinstance(state.initial, str):
@@ -62,13 +63,29 @@ class InitialSet:
             else:
                 self._draw(i, *state.initial)
         if texts.transfer:
-            rest = nominal(column(state.rest for state in texts.transfer.states))
-            self.states = ca.substitute(rest, layout.u, before)
+            rest = column(state.rest for state in texts.transfer.states)
+            rest = nominal(texts.actuated(rest, loaded=False))
+            self.states = ca.substitute(rest, layout.u, self._before)
             self.derived |= dict.fromkeys(texts.states, "at rest")
+        self._path = self.states
+        self.states = self.earlier(0)
         self.tied = len(ca.symvar(self.states)) > 0 and bool(texts.tied or texts.transfer)
         self.z[: layout.nx] = ca.substitute(self.states, layout.z, self.z)
         for present, at in layout.lags.items():
             self._derive(at, self.z[present], layout.arguments[present])
+
+    def earlier(self, steps: int) -> ca.SX:
+        """`states`, so many steps before step 0. They differ where an integrator has drifted."""
+        return ca.substitute(self._path, TIME, ca.SX(-steps))
+
+    def inputs_before(self, target: ca.SX | None = None) -> ca.SX:
+        """(nu,), what the inputs were before step 0, in z.
+
+        Args:
+            target: (nu,), the target input in z, for those that the file leaves open. Else 0.
+        """
+        target = ca.SX.zeros(self._layout.nu) if target is None else target
+        return ca.substitute(self._before, self.target_input, target)
 
     def _draw(self, index: int, low: float, high: float) -> None:
         self.z[index] = within(low, high, self.unit[index])
@@ -105,7 +122,7 @@ class InitialSet:
                 if initial and not (texts.transfer or item.levels):
                     cause = "it has an effect only beside rate, rate_weight, levels or a delay"
                     raise ProblemError(("inputs", name, "initial"), cause)
-                before[i] = initial[0] if initial else 0
+                before[i] = initial[0] if initial else clip(self.target_input[i], *item.tightened)
             elif initial:
                 first = int(history[i][0])
                 self._draw(first, *initial)
@@ -114,7 +131,21 @@ class InitialSet:
             else:
                 value = clip(self.target_input[i], *item.tightened)
                 self._derive(history[i], value, f"the target of {name}")
+                before[i] = layout.z[int(history[i][0])]
         return before
+
+    def ramped(self, z: Array, slopes: Array) -> Array:
+        """Starts (batch, nz) whose previews are ramps.
+
+        Args:
+            slopes: (batch, drifting), the change in a step of each parameter that drifts.
+        """
+        z, spec = z.copy(), self._spec
+        previews = zip(self._layout.previews, spec.all_parameters.items(), strict=True)
+        drifting = [(at, item) for at, (name, item) in previews if drifts(name, spec)]
+        for (at, item), slope in zip(drifting, slopes.T, strict=True):
+            z[:, at] = np.clip(z[:, at[:1]] + np.outer(slope, np.arange(len(at))), *item.range)
+        return z
 
     @cached_property
     def needs_target(self) -> bool:

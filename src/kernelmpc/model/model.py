@@ -1,5 +1,6 @@
 """The plant, its limits, its sensors and its free-form costs as CasADi expressions."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +12,25 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import Key, ProblemError
 from kernelmpc.model.consistency import check_names
 from kernelmpc.model.equations import Equations, column
+from kernelmpc.model.expressions import names_in
 from kernelmpc.model.initial_set import InitialSet
 from kernelmpc.model.layout import Layout
 from kernelmpc.model.limits import Limit, limits_of
 from kernelmpc.model.motion import Unknown, move
 from kernelmpc.model.norms import without_norm
-from kernelmpc.model.schema import UNBOUNDED, ModelSpec, Output, Parameter, State, load_name
-from kernelmpc.model.state_starts import enclosing_box, probe_points
+from kernelmpc.model.past import in_steps
+from kernelmpc.model.probes import probe_points
+from kernelmpc.model.schema import (
+    UNBOUNDED,
+    ModelSpec,
+    Output,
+    Parameter,
+    State,
+    delay_name,
+    gain_name,
+    load_name,
+)
+from kernelmpc.model.state_starts import enclosing_box
 
 __all__ = ["Limit", "Model", "ModelOutput"]
 
@@ -56,12 +69,13 @@ class Model(Layout):
         stage_cost, terminal_cost: the file's own expressions, if it gives them.
         initial_set: where runs start.
         symbols: what a `target` may name.
+        texts: the file's expressions, from which `plant.written_plant` is built too.
     """
 
     def __init__(self, spec: ModelSpec) -> None:
         check_names(spec, {})
-        self.spec, self._texts = spec, Equations(spec)
-        texts = self._texts
+        self.spec, self.texts = spec, Equations(spec)
+        texts = self.texts
         super().__init__(spec, texts)
         self.symbols, self.continuous = texts.symbols, texts.continuous
         self.equations = texts.dynamics
@@ -86,14 +100,14 @@ class Model(Layout):
 
     def step(self, integrator: str, substeps: int) -> ca.SX:
         """x⁺ (nx,) by an integrator of the caller's choice."""
-        return self._texts.step(integrator, substeps)
+        return self.texts.step(integrator, substeps)
 
     def _next(self) -> tuple[ca.SX, list[Unknown]]:
         """z⁺, and the unknowns that move the parameters."""
         z, plant, unknowns = ca.vertsplit(self.z), self.spec.plant, []
         rows = [self.step(plant.integrator, plant.substeps)]
-        for at, (name, item) in zip(self.previews, self.parameter_specs.items(), strict=True):
-            last, moves = move(name, item, z[at[-1]])
+        for at, name in zip(self.previews, self.parameter_specs, strict=True):
+            last, moves = move(name, self.spec, z[at[-1]])
             rows += [*(z[i] for i in at[1:]), last]
             unknowns += moves
         for at, index in zip(self.history, self.remembered.tolist(), strict=True):
@@ -105,7 +119,7 @@ class Model(Layout):
     @cached_property
     def leads(self) -> dict[str, int]:
         """The steps by which outputs, states and parameters run ahead of the real plant's."""
-        made = self._texts.transfer
+        made = self.texts.transfer
         return made.leads | {s.symbol.name(): s.lead for s in made.states} if made else {}
 
     @property
@@ -113,12 +127,40 @@ class Model(Layout):
         """The longest dead time, in steps, that the model predicts across."""
         return max(self.leads.values(), default=0)
 
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the plant has values between the samples."""
+        return self.continuous or self.texts.transfer is not None
+
+    @cached_property
+    def delay_spread(self) -> float:
+        """The most steps by which a dead time may differ from the one that `next` has."""
+        texts, delays = self.texts, self.texts.delays
+        written = column([texts.field, *texts.measured.values()])
+        lags = [tap.lag for _, tap in delays.taps_in(written)]
+        lags += (
+            [c.lag for row in texts.transfer.rows.values() for c in row.channels]
+            if texts.transfer
+            else []
+        )
+        errors = (
+            abs(end - delays.nominal(lag)) for lag in lags for end in delays.constants.span(lag)
+        )
+        return in_steps(max(errors, default=0))
+
+    def resampled(self, dt: float) -> "Model":
+        """The model of a continuous plant at another sampling time, with no longer substeps."""
+        plant = self.spec.plant
+        substeps = math.ceil(in_steps(plant.substeps * dt / plant.dt))
+        plant = plant.model_copy(update={"dt": dt, "substeps": substeps})
+        return Model(self.spec.model_copy(update={"plant": plant, "scenarios": {}}))
+
     # The unknowns: each entry of w is uniform in its range
 
     def _stated_unknowns(self) -> list[Unknown]:
         spec = self.spec
         ranges = {name: item.range for name, item in (spec.disturbances | spec.uncertain).items()}
-        ranges |= {load_name(name): ends for name, ends in spec.loads.items()}
+        ranges |= {load_name(name): ends for name, ends in spec.loads.items()} | spec.input_unknowns
         kinds = dict.fromkeys(spec.disturbances, "disturbance")
         nominal = {name: sum(ends) / 2 for name, ends in ranges.items()}
         nominal |= {name: item.nominal_value for name, item in spec.uncertain.items()}
@@ -154,7 +196,21 @@ class Model(Layout):
     @cached_property
     def shifting(self) -> Array:
         """Which entries of w move a parameter."""
-        return np.array([unknown.kind == "shifting" for unknown in self._unknowns], bool)
+        return np.array([unknown.kind in ("drift", "jump") for unknown in self._unknowns], bool)
+
+    @cached_property
+    def drifting(self) -> Array:
+        """Which entries of w add to a parameter, so that holding one makes a ramp."""
+        return np.array([unknown.kind == "drift" for unknown in self._unknowns], bool)
+
+    @cached_property
+    def constant_keys(self) -> dict[str, Key]:
+        """Where the file gives each constant that is drawn once for a run, estimated or not."""
+        keys: dict[str, Key] = {name: ("uncertain", name) for name in self.spec.uncertain}
+        drawn = [*map(load_name, self.spec.loads), *self.spec.input_unknowns]
+        for key, named in (("load", load_name), ("gain", gain_name), ("delay", delay_name)):
+            keys |= {named(u): ("inputs", u, key) for u in self.inputs if named(u) in drawn}
+        return keys
 
     def nominal(self, value: ca.SX) -> ca.SX:
         """An expression with each unknown at its nominal value."""
@@ -172,7 +228,7 @@ class Model(Layout):
     @cached_property
     def _measured(self) -> dict[str, tuple[ca.SX, float]]:
         """What each sensor measures, and its noise."""
-        spec, texts = self.spec, self._texts
+        spec, texts = self.spec, self.texts
         if texts.transfer:
             return {name: (texts.outputs[name], item.noise) for name, item in spec.outputs.items()}
         if self.reads_states:
@@ -206,6 +262,38 @@ class Model(Layout):
         parameters = [int(i) for at in self.previews for i in at if i not in self.estimated]
         return parameters if self.has_estimator else [*range(self.nx), *parameters]
 
+    @cached_property
+    def told_from(self) -> list[int]:
+        """For each entry of `told`, the one among them whose reading it takes.
+
+        An output that runs ahead is compared with the set-point that is previewed for its own time.
+        """
+        sources = list(range(len(self.told)))
+        for at, name in zip(self.previews, self.spec.parameters, strict=False):
+            first, ahead = self.told.index(at[0]), self._set_point_lead(name)
+            sources[first : first + len(at)] = [
+                first + min(k + ahead, len(at) - 1) for k in range(len(at))
+            ]
+        return sources
+
+    def _set_point_lead(self, name: str) -> int:
+        """The least lead of the outputs whose target or cost holds a parameter, if only they do."""
+        texts, symbol = self.texts, self.symbols[name]
+        if not texts.transfer or name in texts.transfer.sources:
+            return 0
+        if any(ca.depends_on(g, symbol) for g in texts.constraints):
+            return 0
+
+        def follows(output: ModelOutput) -> bool:
+            named = [self.symbols.get(word) for word in names_in(output.spec.target or "")]
+            if self.stage_cost is not None and ca.depends_on(
+                self.stage_cost, column(ca.symvar(output.value))
+            ):
+                named.append(self.stage_cost)
+            return any(isinstance(v, ca.SX) and ca.depends_on(v, symbol) for v in named)
+
+        return min((output.lead for output in self.outputs.values() if follows(output)), default=0)
+
     @property
     def readings(self) -> list[str]:
         """The names of the entries of y."""
@@ -230,8 +318,8 @@ class Model(Layout):
 
     def _box_of_starts(self) -> Array:
         """`initial_states`: a box round the states' starts."""
-        if not self._texts.transfer:
-            return _intervals(enclosing_box(self.spec, self._texts.tied).values())
+        if not self.texts.transfer:
+            return _intervals(enclosing_box(self.spec, self.texts.tied).values())
         x = self.initial_set.sample(probe_points(np.tile([0, 1], (self.nz, 1))))[:, : self.nx]
         return np.c_[x.min(0), x.max(0)]
 
@@ -240,7 +328,7 @@ class Model(Layout):
         """The file's entry for each state, or one without a weight for each made-up state."""
         return self.spec.states or {
             name: State(initial=tuple(ends), weight=0)
-            for name, ends in zip(self._texts.states, self.initial_states.tolist(), strict=True)
+            for name, ends in zip(self.texts.states, self.initial_states.tolist(), strict=True)
         }
 
     @cached_property
@@ -299,7 +387,7 @@ class Model(Layout):
 
     def equation_key(self, state: int | None = None) -> Key:
         """Where the file gives the dynamics, or those of the state with this index."""
-        return self._texts.key(None if state is None else self.arguments[state])
+        return self.texts.key(None if state is None else self.arguments[state])
 
     def stated(self) -> list[tuple[Key, ca.SX]]:
         """The file's expressions with their keys: dynamics, limits, costs, outputs and sensors."""
@@ -307,5 +395,5 @@ class Model(Layout):
         values += [(limit.key, limit.g) for limit in self.limits]
         values += [(("mpc", key), getattr(self, key)) for key in ("stage_cost", "terminal_cost")]
         values += [(("outputs", name), output.value) for name, output in self.outputs.items()]
-        values += [(("sensors", n, "expr"), value) for n, value in self._texts.sensors.items()]
+        values += [(("sensors", n, "expr"), value) for n, value in self.texts.sensors.items()]
         return [(key, value) for key, value in values if value is not None]

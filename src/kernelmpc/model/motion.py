@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import casadi as ca
 
+from kernelmpc.model.expressions import names_in
 from kernelmpc.model.functions import clip
-from kernelmpc.model.schema import Parameter
+from kernelmpc.model.schema import ModelSpec, Parameter
 
 
 @dataclass(frozen=True)
@@ -13,7 +14,8 @@ class Unknown:
     """An entry of w, uniform in `range`. The MPC predicts with `nominal`.
 
     Attributes:
-        kind: `disturbance`, `held` for a whole run, `shifting` a parameter, or a sensor's `noise`.
+        kind: `disturbance`, `held` for a whole run, a parameter's `drift` or `jump`, or a
+            sensor's `noise`.
     """
 
     symbol: ca.SX
@@ -22,17 +24,23 @@ class Unknown:
     kind: str
 
 
-def move(name: str, item: Parameter, value: ca.SX) -> tuple[ca.SX, list[Unknown]]:
+def drifts(name: str, spec: ModelSpec) -> bool:
+    """Whether w has an entry that adds to a parameter. Without `rate`, only scenarios use it."""
+    texts = (scenario.values.get(name, "") for scenario in spec.scenarios.values())
+    return bool(spec.all_parameters[name].rate) or any("time" in names_in(text) for text in texts)
+
+
+def move(name: str, spec: ModelSpec, value: ca.SX) -> tuple[ca.SX, list[Unknown]]:
     """The value that follows `value`, and the unknowns that decide it. Nominal ones keep it."""
-    unknowns = []
-    if item.rate:
+    item, unknowns = spec.all_parameters[name], []
+    if drifts(name, spec):
         drift = ca.SX.sym(f"drift of {name}")
-        unknowns.append(Unknown(drift, (-item.rate, item.rate), 0, "shifting"))
+        unknowns.append(Unknown(drift, (-item.rate, item.rate), 0, "drift"))
         value = clip(value + drift, *item.range)
     if item.change:
         lot, fresh = ca.SX.sym(f"lot of {name}"), ca.SX.sym(f"draw of {name}")
-        unknowns.append(Unknown(lot, (0, 1), 1, "shifting"))
-        unknowns.append(Unknown(fresh, item.range, sum(item.range) / 2, "shifting"))
+        unknowns.append(Unknown(lot, (0, 1), 1, "jump"))
+        unknowns.append(Unknown(fresh, item.range, sum(item.range) / 2, "jump"))
         value = ca.if_else(lot < item.change, fresh, value)
     return value, unknowns
 

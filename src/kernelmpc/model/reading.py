@@ -6,6 +6,7 @@ from typing import Any
 
 from kernelmpc.model.model import Model
 from kernelmpc.model.reader import ProblemFile
+from kernelmpc.model.scenarios import check_scenarios
 from kernelmpc.model.schema import Spec
 
 
@@ -14,4 +15,6 @@ def read(path: Path, overrides: Mapping[str, Any] | None = None) -> tuple[Proble
     file = ProblemFile(path)
     spec = file.read(overrides)
     with file.locating():
-        return file, spec, Model(spec)
+        model = Model(spec)
+        check_scenarios(model)
+    return file, spec, model

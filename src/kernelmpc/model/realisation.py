@@ -1,16 +1,22 @@
 """One output's transfer functions in state space, and their exact discretisation.
 
-Time is counted in steps. SciPy is imported on use, since reading a file must be quick.
+Time is counted in steps. Coefficients may hold uncertain constants, so all is done in CasADi.
 """
 
+import math
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.model.probes import Ranges
+from kernelmpc.model.rational import Term, degree, multiplied, padded
 
-Ratio = tuple[Polynomial, Polynomial]
+TIME = ca.SX.sym("time")
+_S = ca.SX([0, 1])
+# The series of the exponential is cut off after this power, for a matrix of at most this norm.
+_ORDER, _NORM = 8, 0.25
 
 
 @dataclass(frozen=True)
@@ -18,118 +24,179 @@ class StateSpace:
     """dx/dt = a x + b v and y = c x + d v, with one entry of v for each transfer function.
 
     Attributes:
-        a, b, c, d: (n, n), (n, m), (n,) and (m,).
+        a, b, c, d: (n, n), (n, m), (1, n) and (1, m).
+        steady: (n, m), in `TIME`. x = steady v if v has always been constant. The output of a
+            function with an integrator then drifts, and passes 0 at time 0.
     """
 
-    a: Array
-    b: Array
-    c: Array
-    d: Array
+    a: ca.SX
+    b: ca.SX
+    c: ca.SX
+    d: ca.SX
+    steady: ca.SX
 
-    def held(self, time: float) -> tuple[Array, Array]:
-        """Φ and Γ such that x(time) = Φ x(0) + Γ v for a constant v."""
-        from scipy.linalg import expm
+    def held(self, time: ca.SX, longest: float, ranges: Ranges) -> tuple[ca.SX, ca.SX]:
+        """Φ and Γ such that x(time) = Φ x(0) + Γ v for a constant v.
 
-        n, m = self.b.shape
-        with np.errstate(all="ignore"):
-            both = expm(time * np.r_[np.c_[self.a, self.b], np.zeros((m, n + m))])
-        return both[:n, :n], both[:n, n:]
+        Args:
+            longest: a bound on `time`.
+            ranges: of the symbols in `a`.
+        """
+        if not self.a.numel():
+            return self.a, self.b
+        norm = longest * ranges.values(ca.sum2(ca.fabs(self.a))).max()
+        doublings = math.ceil(math.log2(max(norm / _NORM, 1)))
+        h, one = time / 2**doublings, ca.SX.eye(self.a.size1())
+        series = one
+        for power in range(_ORDER, 1, -1):
+            series = one + (h / power) * (self.a @ series)
+        # Φ − I keeps the digits of a slow mode beside a fast one.
+        change, gamma = h * (self.a @ series), h * (series @ self.b)
+        for _ in range(doublings):
+            change, gamma = 2 * change + change @ change, 2 * gamma + change @ gamma
+        return one + change, gamma
 
-    def at_rest(self) -> Array:
-        """The matrix (n, m) from a constant v to its steady state, with integrators at 0."""
-        return -np.linalg.pinv(self.a, rcond=1e-12) @ self.b
+
+def nominal_roots(polynomial: ca.SX, ranges: Ranges) -> Array:
+    return np.roots(ca.evalf(ranges.at_nominal(polynomial)).full().ravel()[::-1])
 
 
-def _from_roots(roots: list[complex]) -> Polynomial:
-    return Polynomial(np.atleast_1d(np.poly(roots)).real[::-1])
+def _lasts(root: complex) -> bool:
+    """Whether the mode of a pole does not die out."""
+    return bool(root.real >= -1e-9 * abs(root))
 
 
-def _lasting_poles(denominator: Polynomial) -> list[complex]:
-    """The poles whose modes do not die out."""
-    return [root for root in np.roots(denominator.coef[::-1]) if root.real >= -1e-9 * abs(root)]
+def _monic_factors(factor: ca.SX, ranges: Ranges) -> list[ca.SX]:
+    """A polynomial over its first coefficient. Each known pole that lasts is split off."""
+    leading = ranges.values(factor[-1])
+    if not (leading.min() > 0 or leading.max() < 0):
+        names = " and ".join(map(str, ca.symvar(factor[-1])))
+        raise ValueError(
+            f"within the range of {names}, a denominator loses its highest power of s. "
+            "Keep time constants above 0"
+        )
+    integrators = next(power for power in range(factor.numel()) if not factor[power].is_zero())
+    rest, found = ca.vertcat(factor[integrators:-1, 0] / factor[-1], 1), [_S] * integrators
+    if rest.is_constant() and any(map(_lasts, roots := nominal_roots(rest, ranges))):
+        roots = np.where(abs(roots.imag) <= 1e-6 * abs(roots), roots.real, roots)
+        groups = [[r, r.conjugate()] if r.imag else [r] for r in roots if _lasts(r) and r.imag >= 0]
+        groups.append([root for root in roots if not _lasts(root)])
+        return found + [ca.SX(np.poly(group).real[::-1].tolist()) for group in groups if group]
+    return found + [rest] * (degree(rest) > 0)
 
 
-def _without(roots: list[complex], others: list[complex]) -> list[complex]:
-    """The difference of two multisets of roots."""
-    left = list(roots)
+def _lowest_terms(term: Term, ranges: Ranges) -> tuple[ca.SX, list[ca.SX]]:
+    """The numerator over monic factors. A pole that lasts must not hide behind a zero."""
+    if degree(term.numerator) > degree(*term.factors):
+        raise ValueError(
+            f"a term is improper: its numerator has the degree {degree(term.numerator)} in s, and "
+            f"its denominator {degree(*term.factors)}. Add a lag, such as 1/(0.1*s + 1)"
+        )
+    numerator, factors = term.numerator / math.prod(f[-1] for f in term.factors), []
+    for factor in (part for f in term.factors for part in _monic_factors(f, ranges)):
+        if factor is _S and numerator[0].is_zero():
+            numerator = numerator[1:]
+        elif (quotient := _cancelled(numerator, factor, ranges)) is not None:
+            numerator = quotient
+        else:
+            factors.append(factor)
+    return numerator, factors
+
+
+def _cancelled(numerator: ca.SX, factor: ca.SX, ranges: Ranges) -> ca.SX | None:
+    """The quotient, if the factor lasts and divides the numerator."""
+    if not ca.vertcat(numerator, factor).is_constant():
+        return None
+    pole, zeros = nominal_roots(factor, ranges)[0], nominal_roots(numerator, ranges)
+    if not (_lasts(pole) and np.isclose(zeros, pole, rtol=1e-9, atol=0).any()):
+        return None
+    both = (ca.evalf(part).full().ravel()[::-1] for part in (numerator, factor))
+    return ca.SX(np.polydiv(*both)[0][::-1].tolist())
+
+
+def _without(factors: list[ca.SX], others: list[ca.SX], ranges: Ranges) -> list[ca.SX]:
+    """The difference of two multisets of monic polynomials."""
+
+    def equal(a: ca.SX, b: ca.SX) -> bool:
+        if a.shape != b.shape:
+            return False
+        return np.allclose(*np.hsplit(ranges.values(ca.vertcat(a, b)), 2), rtol=1e-7, atol=0)
+
+    left = list(factors)
     for other in others:
-        close = [root for root in left if abs(root - other) <= 1e-6 * abs(other)]
-        if close:
-            left.remove(close[0])
+        if (index := next((i for i, f in enumerate(left) if equal(f, other)), None)) is not None:
+            del left[index]
     return left
 
 
-def _partial_fractions(numerator: Polynomial, a: Polynomial, b: Polynomial) -> list[Polynomial]:
-    """p and q with numerator / (a b) = p / a + q / b, all three strictly proper."""
-    n = a.degree() + b.degree()
-    products = [b * Polynomial.basis(k) for k in range(a.degree())]
-    products += [a * Polynomial.basis(k) for k in range(b.degree())]
-    *columns, right = (np.r_[p.coef, np.zeros(n)][:n] for p in (*products, numerator))
-    both = np.linalg.solve(np.reshape(columns, (n, n)).T, right)
-    p, q = (Polynomial(np.r_[part, 0]).trim() for part in np.split(both, [a.degree()]))
-    # Poles of b that zeros cancel must leave no state behind.
-    cancelled = np.allclose(np.r_[(p * b).coef, np.zeros(n)][:n], right, rtol=1e-10, atol=0)
-    return [p, 0 * q if cancelled else q]
-
-
-def _block(denominator: Polynomial, numerators: dict[int, Polynomial], m: int) -> StateSpace:
-    """The observer form of strictly proper functions with one monic denominator.
+def _block(
+    factors: list[ca.SX], numerators: dict[int, ca.SX], m: int, ranges: Ranges
+) -> StateSpace:
+    """The observer form of proper functions with one monic denominator.
 
     It is made in the block's own time scale, and all its states have about the output's size.
     """
-    from scipy.linalg import companion
+    denominator = multiplied(*factors)
+    n, sizes = degree(denominator), np.abs(nominal_roots(denominator, ranges))
+    speed = float(np.exp(np.log(sizes[sizes > 0]).mean())) if sizes.any() else 1.0
+    # At rest, state k is the output times the denominator's coefficient of s^(n − k).
+    nominal = ca.evalf(ranges.at_nominal(denominator)).full().ravel()[::-1]
+    units = np.maximum(np.abs(nominal), speed ** np.arange(n + 1)).tolist()
+    a, b, d, steady = ca.SX(n, n), ca.SX(n, m), ca.SX(1, m), ca.SX(n, m)
+    for k in range(n):
+        a[k, 0] = -denominator[n - 1 - k] / units[k]
+        if k + 1 < n:
+            a[k, k + 1] = units[k + 1] / units[k]
+    for j, numerator in numerators.items():
+        d[j] = padded(numerator, n + 1)[n]
+        strictly_proper = padded(numerator, n + 1) - d[j] * denominator
+        state = first = _steady_output(numerator, denominator) - d[j]
+        for k in range(n):
+            b[k, j], steady[k, j] = strictly_proper[n - 1 - k] / units[k], state
+            state = (ca.jacobian(state, TIME) - a[k, 0] * first - b[k, j]) * units[k] / units[k + 1]
+    return StateSpace(a, b, ca.SX(ca.DM(np.eye(1, n))), d, steady)
 
-    n, sizes = denominator.degree(), np.abs(np.roots(denominator.coef[::-1]))
-    speed = np.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0
-    powers = speed ** (np.arange(n + 1) - n)
-    coefficients, b = np.multiply(denominator.coef, powers)[::-1], np.zeros((n, m))
-    for column, numerator in numerators.items():
-        b[:, column] = (np.r_[numerator.coef, np.zeros(n)][:n] * powers[:n])[::-1]
-    # At rest, state k is coefficient k times the output.
-    units = np.maximum(np.abs(coefficients[:n]), 1)[:, None]
-    a = companion(coefficients).T * units.T / units
-    return StateSpace(speed * a, speed * b / units, np.eye(n)[0], np.zeros(m))
+
+def _steady_output(numerator: ca.SX, denominator: ca.SX) -> ca.SX:
+    """g tᵏ/k! for a function that is g / sᵏ near s = 0, whose input has always been 1."""
+    top, bottom = (
+        next(power for power in range(p.numel()) if not p[power].is_zero())
+        for p in (numerator, denominator)
+    )
+    if (k := bottom - top) < 0:
+        return ca.SX(0)
+    gain = ca.if_else(denominator[bottom] == 0, 0, numerator[top] / denominator[bottom])
+    return gain * TIME**k / math.factorial(k)
 
 
-def realise(ratios: list[Ratio]) -> StateSpace:
+def realise(terms: list[Term], ranges: Ranges) -> StateSpace:
     """A realisation of the row y = Σ numerator_j / denominator_j · v_j of proper functions.
 
-    Functions with one denominator share its states. Integrators and unstable poles are split off
-    and shared by the whole row, since no sensor could tell two copies of one apart.
+    Functions with one denominator share its states. So do all that have integrators or unstable
+    poles, since no sensor could tell two copies of one apart. Raises ValueError with the cause.
+
+    Args:
+        ranges: of the uncertain constants.
     """
-    from scipy.linalg import block_diag
-
-    lasting: list[complex] = []
-    for _, denominator in ratios:
-        lasting += _without(_lasting_poles(denominator), lasting)
-    m, common = len(ratios), _from_roots(lasting)
-    blocks: list[tuple[Polynomial, dict[int, Polynomial]]] = []
-
-    def add(column: int, numerator: Polynomial, denominator: Polynomial) -> None:
-        if not numerator.coef.any():
-            return
-        for known, numerators in blocks:
-            if len(known) == len(denominator) and np.allclose(
-                known.coef, denominator.coef, rtol=1e-10, atol=0
-            ):
-                numerators[column] = numerator
-                return
-        blocks.append((denominator, {column: numerator}))
-
-    direct = np.zeros(m)
-    for column, ratio in enumerate(ratios):
-        numerator, denominator = (part / ratio[1].coef[-1] for part in ratio)
-        quotient, numerator = divmod(numerator, denominator)
-        direct[column], own = quotient.coef[0], _lasting_poles(denominator)
-        stable = denominator // _from_roots(own)
-        dying, staying = _partial_fractions(numerator, stable, _from_roots(own))
-        add(column, dying, stable)
-        add(column, staying * _from_roots(_without(lasting, own)), common)
-
-    parts = [_block(*block, m) for block in blocks]
+    ratios = [_lowest_terms(term, ranges) for term in terms]
+    common: list[ca.SX] = []
+    for _, factors in ratios:
+        if any(_lasts(root) for factor in factors for root in nominal_roots(factor, ranges)):
+            common += _without(factors, common, ranges)
+    blocks: list[tuple[list[ca.SX], dict[int, ca.SX]]] = [(common, {})]
+    for j, (numerator, factors) in enumerate(ratios):
+        for index, (known, numerators) in enumerate(blocks):
+            shares = (index == 0 and bool(factors)) or degree(*known) == degree(*factors)
+            if shares and not _without(factors, known, ranges):
+                numerators[j] = multiplied(numerator, *_without(known, factors, ranges))
+                break
+        else:
+            blocks.append((factors, {j: numerator}))
+    parts = [_block(*block, len(terms), ranges) for block in blocks]
     return StateSpace(
-        block_diag(np.zeros((0, 0)), *(part.a for part in parts)),
-        np.vstack([np.zeros((0, m)), *(part.b for part in parts)]),
-        np.concatenate([np.zeros(0), *(part.c for part in parts)]),
-        direct,
+        ca.diagcat(*(part.a for part in parts)),
+        ca.vcat([ca.sparsify(part.b) for part in parts]),
+        ca.hcat([part.c for part in parts]),
+        ca.densify(sum(part.d for part in parts)),
+        ca.vcat([part.steady for part in parts]),
     )

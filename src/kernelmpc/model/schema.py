@@ -35,7 +35,7 @@ from kernelmpc.model.scores import SCORES
 UNBOUNDED = (-math.inf, math.inf)
 # The load that an offset-free certificate covers by default, as a share of the input's range.
 DEFAULT_LOAD = 0.05
-_SECONDS = {
+SECONDS = {
     name: seconds
     for names, seconds in (
         ("us µs μs", 1e-6),
@@ -131,10 +131,10 @@ class PlantSection(Section):
     @property
     def seconds(self) -> float:
         """`dt` in seconds. Raises `ProblemError` if `time_unit` is not known."""
-        if self.time_unit not in _SECONDS:
+        if self.time_unit not in SECONDS:
             cause = f"'{self.time_unit}' cannot be turned into seconds. Use us, ms, s, min, h or d"
             raise ProblemError(("plant", "time_unit"), cause)
-        return self.dt * _SECONDS[self.time_unit]
+        return self.dt * SECONDS[self.time_unit]
 
 
 class Variable(Section):
@@ -215,6 +215,11 @@ class Input(Limited):
     def nominal_delay(self) -> float:
         """The delay with which the MPC and the estimator predict."""
         return sum(self.delay_range) / 2
+
+    @property
+    def zero(self) -> float:
+        """What a gain leaves alone: 0, or the nearest bound, as for a temperature in kelvin."""
+        return min(max(0.0, self.bounds[0]), self.bounds[1])
 
     @property
     def off(self) -> float:
@@ -497,6 +502,13 @@ class ModelSpec(Section):
             elif item.load and any(item.load):
                 loads[name] = item.load
         return loads
+
+    @property
+    def input_unknowns(self) -> dict[str, tuple[float, float]]:
+        """The range of each input's gain and delay, of those that are not known."""
+        ranges = {gain_name(name): item.gain for name, item in self.inputs.items()}
+        ranges |= {delay_name(name): item.delay_range for name, item in self.inputs.items()}
+        return {name: (low, high) for name, (low, high) in ranges.items() if low < high}
 
     @property
     def all_parameters(self) -> dict[str, Parameter]:

@@ -1,18 +1,15 @@
 """States whose `initial` is an expression in other states and in the parameters."""
 
 from collections.abc import Mapping
-from itertools import product
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.model.expressions import define
+from kernelmpc.model.probes import Ranges
 from kernelmpc.model.schema import ModelSpec
-
-_PROBES, _GRID_DIMENSIONS = 512, 6
 
 
 def tied_states(spec: ModelSpec, symbols: Mapping[str, Any]) -> dict[str, ca.SX]:
@@ -23,14 +20,6 @@ def tied_states(spec: ModelSpec, symbols: Mapping[str, Any]) -> dict[str, ca.SX]
     return define(texts, known, ("states",), ("initial",))
 
 
-def probe_points(ranges: Array) -> Array:
-    """Points (count, n) of a box (n, 2): its corners, edges' middles, and random ones."""
-    rng, n = np.random.default_rng(0), len(ranges)
-    levels = (0, 0.5, 1)
-    grid = [*product(levels, repeat=n)] if n <= _GRID_DIMENSIONS else rng.choice(levels, (729, n))
-    return ranges[:, 0] + np.r_[grid, rng.random((_PROBES, n))] * np.ptp(ranges, axis=1)
-
-
 def enclosing_box(spec: ModelSpec, tied: Mapping[str, ca.SX]) -> dict[str, tuple[float, float]]:
     """An interval for each of the file's states. That of a tied one is found by probing.
 
@@ -38,12 +27,10 @@ def enclosing_box(spec: ModelSpec, tied: Mapping[str, ca.SX]) -> dict[str, tuple
         ProblemError: a tied state is no number, or leaves its bounds, at some start.
     """
     box = {name: s.initial for name, s in spec.states.items() if isinstance(s.initial, tuple)}
-    ranges = box | {name: item.range for name, item in spec.all_parameters.items()}
+    ranges = Ranges(box | {name: item.range for name, item in spec.all_parameters.items()})
     for name, value in tied.items():
         symbols, state = ca.symvar(value), spec.states[name]
-        points = probe_points(np.reshape([ranges[s.name()] for s in symbols], (-1, 2)))
-        function = ca.Function("start", [ca.vertcat(ca.SX(0, 1), *symbols)], [value])
-        values = function.map(len(points))(points.T).full().ravel()
+        points, values = ranges.points(symbols), ranges.values(value)[:, 0]
         low, high = (-np.inf, np.inf) if state.soft else state.bounds
         if (bad := ~(np.isfinite(values) & (low <= values) & (values <= high))).any():
             found, pairs = values[bad.argmax()], zip(symbols, points[bad.argmax()], strict=True)

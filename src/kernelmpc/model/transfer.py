@@ -1,4 +1,4 @@
-"""`plant.transfer` as a discrete model that predicts across its dead times.
+"""`plant.transfer` as it is written, and as a discrete model that predicts across dead times.
 
 If every input takes at least `lead` steps to reach an output, that dead time commutes to the
 output's sensor. The model's states for that output then run `lead` steps ahead of the real plant:
@@ -10,18 +10,20 @@ lacks, and the controller reads it that much later. So the model stays exact.
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.model import size_limits
-from kernelmpc.model.delays import Delays, Tap, in_steps
+from kernelmpc.model.delays import Delays
 from kernelmpc.model.expressions import expression, names_in
+from kernelmpc.model.past import Held, in_steps
+from kernelmpc.model.probes import Ranges
 from kernelmpc.model.rational import Term, terms_of
-from kernelmpc.model.realisation import Ratio, realise
+from kernelmpc.model.realisation import TIME, StateSpace, realise
 from kernelmpc.model.schema import ModelSpec, previous_name
 
 KEY = ("plant", "transfer")
@@ -30,28 +32,65 @@ LAPLACE = "s"
 
 @dataclass(frozen=True)
 class Channel:
-    """gain · ratio(s) · exp(−lag·s) · `source`, which is a variable's name, or None for 1.
+    """gain · term(s) · exp(−lag·s) · `source`, which is a variable's name, or None for 1.
 
-    `gain` may hold uncertain constants, and `lag` is in steps.
+    `gain` and `lag` may hold uncertain constants. `lag` is all of the dead time, in steps.
     """
 
     source: str | None
     gain: ca.SX
-    ratio: Ratio
-    lag: float
+    term: Term
+    lag: ca.SX
 
-    @property
-    def direct(self) -> bool:
-        """Whether a step of the source makes the output jump."""
-        return bool(self.ratio[0].degree() == self.ratio[1].degree())
+
+@dataclass(frozen=True)
+class Row:
+    """One output, as the file writes it. Its `system` has one input for each channel."""
+
+    channels: list[Channel]
+    system: StateSpace
+    x: ca.SX
+
+    def advanced(
+        self,
+        x: ca.SX,
+        signals: Sequence[Held],
+        ranges: Ranges,
+        phase: float = 1,
+        slower: ca.SX | float = 1,
+    ) -> ca.SX:
+        """The states after the share `phase` of a step, with time constants that much `slower`.
+
+        With the dead time m + f, a signal's older sample acts for the share f of a step:
+        x⁺ = Φ(1) x + Γ(1 − f) v(k − m) + (Γ(1) − Γ(1 − f)) v(k − m − 1).
+        """
+        longest = phase / ranges.span(ca.SX(slower))[0]
+        phi, gamma = self.system.held(ca.SX(phase / slower), longest, ranges)
+        after = phi @ x
+        for j, (channel, v) in enumerate(zip(self.channels, signals, strict=True)):
+            late = gamma
+            if not v.share.is_zero():
+                late = self.system.held(ca.fmax(phase - v.share, 0) / slower, longest, ranges)[1]
+            after += late[:, j] * (channel.gain * v.newer)
+            after += (gamma[:, j] - late[:, j]) * (channel.gain * v.older)
+        return ca.densify(after)
+
+    def steady(self, values: Sequence[ca.SX], time: ca.SX | float) -> ca.SX:
+        """The states at a time, if each channel's source has always had its value."""
+        v = ca.vcat([c.gain * value for c, value in zip(self.channels, values, strict=True)])
+        return ca.densify(ca.substitute(self.system.steady, TIME, ca.SX(time)) @ v)
+
+    def direct(self, j: int) -> ca.SX:
+        """The jump of the output when a channel's source jumps by 1."""
+        return self.system.d[j] * self.channels[j].gain
 
 
 @dataclass(frozen=True)
 class MadeState:
-    """A state of the realisation.
+    """A state of the model.
 
     Attributes:
-        rest: its steady value, in the present inputs, parameters and unknowns.
+        rest: its steady value, in the present inputs, parameters and unknowns, and in `TIME`.
         lead: the steps by which it runs ahead of the real plant.
     """
 
@@ -59,18 +98,6 @@ class MadeState:
     next: ca.SX
     rest: ca.SX
     lead: int
-
-
-def _proper_ratio(term: Term) -> Ratio:
-    """The term's polynomials, less the powers of s that cancel."""
-    both = term.numerator.trim().coef, term.denominator.trim().coef
-    if len(both[0]) > len(both[1]):
-        raise ValueError(
-            f"a term is improper: its numerator has the degree {len(both[0]) - 1} in s, and its "
-            f"denominator {len(both[1]) - 1}. Add a lag, such as 1/(0.1*s + 1)"
-        )
-    zeros = min(np.flatnonzero(part)[0] for part in both)
-    return Polynomial(both[0][zeros:]), Polynomial(both[1][zeros:])
 
 
 def _agree(left: ca.SX, right: ca.SX) -> bool:
@@ -82,9 +109,10 @@ def _agree(left: ca.SX, right: ca.SX) -> bool:
 
 
 class Transfer:
-    """The discrete model of a file's transfer functions.
+    """The discrete model of a file's transfer functions, with each dead time at its nominal value.
 
     Attributes:
+        rows: the transfer functions of each output.
         states: the made-up states.
         outputs: each output, in those states and the parameters.
         leads: the steps by which each output, and each parameter that does, runs ahead.
@@ -95,32 +123,40 @@ class Transfer:
         self._spec, self._symbols, self._delays = spec, symbols, delays
         self.states: list[MadeState] = []
         self.operating_point: dict[str, float] = {}
-        rows = {name: self._read(name) for name in spec.outputs}
-        self.leads = {name: self._lead(name, row) for name, row in rows.items()}
-        rows = self._shifted(rows)
-        self.outputs = {name: self._discretise(name, row) for name, row in rows.items()}
+        self.rows = {name: self._read(name) for name in spec.outputs}
+        self.leads = {name: self._lead(name, row) for name, row in self.rows.items()}
+        self._ahead = {name: self._lacking(name) for name in (*spec.parameters, *spec.disturbances)}
+        self.leads |= {name: self._ahead[name] for name in spec.parameters}
+        self.outputs = {name: self._discretise(name, row) for name, row in self.rows.items()}
         if len(self.states) > size_limits.STATES:
             cause = f"these need {len(self.states)} states, and the limit is {size_limits.STATES}"
             raise ProblemError(KEY, f"{cause}. Fit models of a lower order")
-        used = {channel.source for row in rows.values() for channel in row}
         for name in spec.inputs:
-            if name not in used:
+            if name not in self.sources:
                 raise ProblemError(("inputs", name), "no entry of plant.transfer holds this input")
 
-    def _read(self, name: str) -> list[Channel]:
-        plant, key = self._spec.plant, (*KEY, name)
+    @property
+    def sources(self) -> set[str | None]:
+        return {channel.source for row in self.rows.values() for channel in row.channels}
+
+    def _read(self, name: str) -> Row:
+        plant, key, constants = self._spec.plant, (*KEY, name), self._delays.constants
         value = expression((plant.transfer or {})[name], self._symbols, key)
         try:
-            terms = terms_of(value, self._symbols[LAPLACE], plant.dt)
-            return [channel for term in terms for channel in self._channels(term)]
+            terms = terms_of(value, self._symbols[LAPLACE], plant.dt, constants)
+            channels = [channel for term in terms for channel in self._channels(term)]
+            if not channels:
+                raise ValueError("it is 0")
+            system = realise([channel.term for channel in channels], constants)
         except ValueError as error:
             raise ProblemError(key, str(error)) from None
+        x = (ca.SX.sym(f"{name}_x{i + 1}") for i in range(system.a.size1()))
+        return Row(channels, system, ca.vertcat(ca.SX(0, 1), *x))
 
     def _channels(self, term: Term) -> list[Channel]:
         """A term's part in each variable, and its constant part."""
-        spec, ratio = self._spec, _proper_ratio(term)
-        signal = ca.SX(1) if term.signal is None else term.signal
-        if in_steps(term.lag) < 0:
+        spec, signal = self._spec, term.signal
+        if in_steps(self._delays.constants.span(term.lag)[0]) < 0:
             raise ValueError("a dead time is below 0. Write it as exp(-T*s)")
         symbols = [s for s in ca.symvar(signal) if s.name() not in spec.uncertain]
         v = ca.vertcat(ca.SX(0, 1), *symbols)
@@ -131,20 +167,17 @@ class Transfer:
                 "multiplies a sum of inputs, parameters and disturbances. Write other plants as "
                 "plant.ode"
             )
-        channels = [] if constant.is_zero() else [Channel(None, constant, ratio, 0)]
+        channels = [] if constant.is_zero() else [Channel(None, constant, term, ca.SX(0))]
         for i, symbol in enumerate(symbols):
-            tap = self._delays.tap_of(symbol) or Tap(symbol.name(), 0)
-            lag = term.lag + tap.lag
-            if tap.name in spec.inputs:
-                lag += spec.inputs[tap.name].nominal_delay / spec.plant.dt
-                if len(symbols) == 1 and (centre := -constant / gains[i]).is_constant():
-                    self.operating_point.setdefault(tap.name, float(centre) + 0)
-            if lag > size_limits.DEAD_TIME:
-                cause = f"the dead time of {tap.name} is {lag:.6g} steps"
-                raise ValueError(
-                    f"{cause}, and the limit is {size_limits.DEAD_TIME}. Raise plant.dt"
-                )
-            channels.append(Channel(tap.name, gains[i], ratio, in_steps(lag)))
+            tap = self._delays.tap_of(symbol)
+            source, lag = (tap.name, term.lag + tap.lag) if tap else (symbol.name(), term.lag)
+            if source in spec.inputs:
+                lag += self._delays.of_inputs[source]
+                centre = self._delays.constants.at_nominal(-constant / gains[i])
+                if len(symbols) == 1 and math.isfinite(centre):
+                    self.operating_point.setdefault(source, float(centre) + 0)
+            self._delays.check(lag)
+            channels.append(Channel(source, gains[i], term, lag))
         return channels
 
     def _in_real_time(self, name: str) -> bool:
@@ -157,53 +190,44 @@ class Transfer:
         previewed = name in spec.parameters and spec.parameters[name].preview > 1
         return hidden or previewed or any(name in names and len(names) > 1 for names in named)
 
-    def _lead(self, name: str, row: list[Channel]) -> int:
+    def _lead(self, name: str, row: Row) -> int:
         """The whole steps of dead time that can move to this output's sensor."""
-        spec, steps = self._spec, []
-        for channel in row:
-            if channel.source in spec.inputs:
-                # A sensor is read before the input is chosen.
-                whole = math.ceil(channel.lag) - 1 if channel.direct else math.floor(channel.lag)
-                steps.append(max(whole, 0))
-            elif channel.source in spec.parameters and self._in_real_time(channel.source):
-                steps.append(math.floor(channel.lag))
-        return 0 if self._in_real_time(name) else min(steps, default=0)
+        spec = self._spec
+        fixed = [*spec.inputs, *filter(self._in_real_time, spec.parameters)]
+        lags = [self._delays.nominal(c.lag) for c in row.channels if c.source in fixed]
+        return 0 if self._in_real_time(name) else math.floor(min(lags, default=0))
 
-    def _shifted(self, rows: dict[str, list[Channel]]) -> dict[str, list[Channel]]:
-        """The rows with the dead times that remain once outputs and sources run ahead."""
-        spec, ahead = self._spec, dict[str | None, int]()
-        for source in (*spec.parameters, *spec.disturbances):
-            lacking = [
-                self.leads[name] - math.floor(channel.lag)
-                for name, row in rows.items()
-                for channel in row
-                if channel.source == source
-            ]
-            # Nobody reads a disturbance, so it may as well run behind.
-            ahead[source] = max(lacking, default=0)
-            if source in spec.parameters:
-                ahead[source] = self.leads[source] = max(ahead[source], 0)
+    def _lacking(self, source: str) -> int:
+        """The steps by which a parameter or a disturbance must run ahead."""
+        lacking = [
+            self.leads[name] - math.floor(self._delays.nominal(channel.lag))
+            for name, row in self.rows.items()
+            for channel in row.channels
+            if channel.source == source
+        ]
+        # Nobody reads a disturbance, so it may as well run behind.
+        return max(lacking + [0] * (source in self._spec.parameters), default=0)
 
-        def shifted(name: str, channel: Channel) -> Channel:
-            lag = channel.lag + ahead.get(channel.source, 0) - self.leads[name]
-            if lag > size_limits.DELAY:
-                raise ProblemError(
-                    (*KEY, name),
-                    f"the dead time of {channel.source} is {lag:.6g} steps longer than the part "
-                    f"that can be predicted across, and the limit is {size_limits.DELAY}. "
-                    "Raise plant.dt",
-                )
-            return replace(channel, lag=in_steps(lag) if channel.source else 0)
+    def _remaining(self, name: str, channel: Channel) -> float:
+        """The dead time that remains once outputs and sources run ahead."""
+        if channel.source is None:
+            return 0
+        lag = self._delays.nominal(channel.lag) + self._ahead.get(channel.source, 0)
+        if (lag := in_steps(lag - self.leads[name])) > size_limits.DELAY:
+            raise ProblemError(
+                (*KEY, name),
+                f"the dead time of {channel.source} is {lag:.6g} steps longer than the part "
+                f"that can be predicted across, and the limit is {size_limits.DELAY}. "
+                "Raise plant.dt",
+            )
+        return lag
 
-        return {name: [shifted(name, channel) for channel in row] for name, row in rows.items()}
-
-    def _source(self, channel: Channel, steps: int) -> ca.SX:
-        """A channel's signal, a whole number of steps ago."""
-        name = channel.source
+    def _sample(self, name: str | None, steps: int) -> ca.SX:
+        """A channel's source, a whole number of steps ago."""
         if name is None:
-            return channel.gain
+            return ca.SX(1)
         if name not in self._spec.disturbances:
-            return channel.gain * self._delays.sample(name, steps)
+            return self._delays.history.sample(name, steps)
         # The controller does not know a disturbance's past, so that is made of states.
         value = self._symbols[name]
         for k in range(1, steps + 1):
@@ -212,38 +236,35 @@ class Transfer:
                 made = [MadeState(symbol, value, self._symbols[name], lead)]
                 self.states += made
             value = made[0].symbol
-        return channel.gain * value
+        return value
 
-    def _discretise(self, name: str, row: list[Channel]) -> ca.SX:
-        """Add an output's states, and return the output.
-
-        With the dead time m + f, a signal's older sample acts for the share f of a step:
-        x⁺ = Φ(1) x + Γ(1 − f) v(k − m) + (Γ(1) − Γ(1 − f)) v(k − m − 1).
-        """
-        spec, system = self._spec, realise([channel.ratio for channel in row])
-        n, (phi, gamma), resting = len(system.a), system.held(1), system.at_rest()
-        if not np.isfinite(np.c_[phi, gamma]).all():
-            raise ProblemError((*KEY, name), "a mode grows beyond all bounds within one step")
-        x = ca.vertcat(ca.SX(0, 1), *(ca.SX.sym(f"{name}_x{i + 1}") for i in range(n)))
-        after, rest, output = ca.DM(phi) @ x, ca.SX.zeros(n), ca.dot(ca.SX(system.c), x)
-        jump, jump_at_rest = ca.SX(0), ca.SX(0)
-        for j, channel in enumerate(row):
-            newer, older = math.floor(channel.lag), math.ceil(channel.lag)
-            if system.b[:, j].any():
-                late = system.held(1 - channel.lag % 1)[1][:, j]
-                after += ca.DM(late) * self._source(channel, newer)
-                after += ca.DM(gamma[:, j] - late) * self._source(channel, older)
-                rest += ca.DM(resting[:, j]) * self._source(channel, 0)
-            if not (direct := float(system.d[j])):
+    def _discretise(self, name: str, row: Row) -> ca.SX:
+        """Add an output's states, and return the output."""
+        constants, n, lead = self._delays.constants, row.x.numel(), self.leads[name]
+        output, jump, jump_at_rest, signals = ca.dot(row.system.c.T, row.x), ca.SX(0), ca.SX(0), []
+        for j, channel in enumerate(row.channels):
+            lag, source, direct = self._remaining(name, channel), channel.source, row.direct(j)
+            steps = (0, 0) if row.system.b[:, j].is_zero() else (math.floor(lag), math.ceil(lag))
+            signals.append(Held(*(self._sample(source, k) for k in steps), ca.SX(lag % 1)))
+            if direct.is_zero():
                 continue
-            if channel.gain.is_constant() and channel.source in (None, *spec.parameters):
-                output += direct * self._source(channel, older)
-            else:
-                # An output is a function of z, so a state holds what inputs and unknowns add.
-                jump += direct * self._source(channel, max(older - 1, 0))
-                jump_at_rest += direct * self._source(channel, 0)
-        lead = self.leads[name]
-        self.states += [MadeState(x[i], after[i], rest[i], lead) for i in range(n)]
+            # An output is a function of z, so a state holds what inputs and unknowns add. One with
+            # no other state also needs it to stand for a dead time that the model has otherwise.
+            exact = n or (channel.lag.is_constant() and lag == self._delays.nominal(channel.lag))
+            if direct.is_constant() and source in (None, *self._spec.parameters) and exact:
+                output += direct * self._sample(source, math.ceil(lag))
+                continue
+            # A sensor is read just before an input's jump, and just after a parameter's.
+            ago = max(math.ceil(lag) - 1, 0) if source in self._spec.parameters else math.floor(lag)
+            jump += direct * self._sample(source, ago)
+            jump_at_rest += direct * self._sample(source, 0)
+        after = row.advanced(row.x, signals, constants)
+        if not np.isfinite(constants.values(ca.vec(ca.jacobian(after, row.x)))).all():
+            raise ProblemError((*KEY, name), "a mode grows beyond all bounds within one step")
+        rest = row.steady(
+            [self._sample(channel.source, 0) for channel in row.channels], TIME + lead
+        )
+        self.states += [MadeState(row.x[i], after[i], rest[i], lead) for i in range(n)]
         if not jump.is_zero():
             self.states.append(MadeState(ca.SX.sym(f"{name}_x{n + 1}"), jump, jump_at_rest, lead))
             output += self.states[-1].symbol
