@@ -6,6 +6,7 @@ function has states of its own, so unstable ones are out of its reach on long ru
 
 import math
 import re
+from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -212,7 +213,7 @@ class Plant:
             eval(code, self._scope(0.5, times=lags))
         shares = np.unique([lag % 1 + np.zeros(self.runs) for lag in [0, *lags]], axis=0)
         cuts, x = np.r_[np.sort(shares, 0), np.ones((1, self.runs))].clip(0, until), self.x
-        for start, end in zip(cuts, cuts[1:], strict=False) if x.size else ():
+        for start, end in pairwise(cuts) if x.size else ():
 
             def slope(_, flat, start=start, end=end):
                 rate = self._slope(flat.reshape(self.x.shape), (start + end) / 2)

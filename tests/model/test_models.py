@@ -205,7 +205,7 @@ def ode(text):
         ({"inputs__u__load": -1}, "inputs.u.load: .*cannot be below 0"),
         ({"states": None}, "states: this key is required"),
         (ode("delay(u, x)"), "must be a constant"),
-        (ode("delay(u, 1e9)"), "at most 60 steps"),
+        (ode("delay(u, 1e9)"), "the limit is 1000"),
         (ode("delay(u, 0.2)") | {"plant__constants__u_prev2": 1}, "a previous value of u"),
         ({"plant__algebraic": {"a": "x = v"}}, "algebraic.a: .*singular.*index 1"),
         ({"plant__algebraic": {"a": "a + b = x", "b": "2*a + 2*b = v"}}, "singular"),

@@ -8,7 +8,7 @@ from helpers import write
 from random_plants import random_problem
 
 from kernelmpc.model.blocks import Block, wire
-from kernelmpc.model.plant import Faults, written_plant
+from kernelmpc.model.plant import written_plant
 from kernelmpc.model.reading import read
 from kernelmpc.model.sensors import sensors
 from kernelmpc.simulation.sampling import Stream, draw_unknowns
