@@ -1,13 +1,10 @@
 """`kernelmpc run`: Snakemake, with our Snakefile and the user's problem."""
 
 import gc
-import io
 import json
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
 from functools import partial
 from pathlib import Path
 
@@ -95,6 +92,15 @@ def split_arguments(arguments: list[str]) -> tuple[Path | None, list[str]]:
     return next(iter(problems), None), targets + options
 
 
+def _default_options() -> list[str]:
+    """Our profile as options. Snakemake would announce it, and parse everything a second time."""
+    import yaml
+
+    profile = yaml.safe_load((workflow_folder() / "profiles/default/config.yaml").read_bytes())
+    options = (f"--{name}" + f"={value}" * (value is not True) for name, value in profile.items())
+    return ["--workflow-profile=none", *options]
+
+
 def run_snakemake(problem: Path | None, arguments: list[str]) -> int:
     """Run the workflow in this process, and return the exit status.
 
@@ -117,8 +123,8 @@ def run_snakemake(problem: Path | None, arguments: list[str]) -> int:
     from snakemake.exceptions import print_exception
 
     try:
-        with _quiet_unless_refused():
-            parser, options = cli.parse_args(["--snakefile", SNAKEFILE, *arguments])
+        defaults = [] if "--workflow-profile" in " ".join(arguments) else _default_options()
+        parser, options = cli.parse_args([*defaults, "--snakefile", SNAKEFILE, *arguments])
         return 0 if cli.args_to_api(options, parser) else 1
     except Exception as error:
         print_exception(error)
@@ -130,14 +136,3 @@ def run_snakemake(problem: Path | None, arguments: list[str]) -> int:
             if isinstance(thread, threading.Timer):
                 thread.cancel()
         gc.freeze()
-
-
-@contextmanager
-def _quiet_unless_refused() -> Iterator[None]:
-    """Reading its arguments, Snakemake names our default profile, which tells the user nothing."""
-    try:
-        with redirect_stderr(said := io.StringIO()):
-            yield
-    except SystemExit:
-        sys.stderr.write(said.getvalue())
-        raise

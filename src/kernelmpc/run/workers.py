@@ -51,12 +51,13 @@ class Outcome:
     """How a job ended.
 
     Attributes:
+        usage: its CPU time, and the peak memory of its process.
         error: why it failed, if it did.
         key: the key of the problem file that is to blame.
         lasting: whether it would fail again, as it need not after a kill or on a full disk.
     """
 
-    megabytes: int = 0
+    usage: str = ""
     error: str | None = None
     key: Key | None = None
     lasting: bool = False
@@ -142,7 +143,7 @@ def run_script(
         outcome = Outcome(error=f"the process of {script.stem} was killed. {hint}")
     if outcome.key is not None:
         outcome = Outcome(error=locate(ProblemError(outcome.key, str(outcome.error))), lasting=True)
-    usage = f"{time.monotonic() - started:.2f} s, {job.threads} thread(s), {outcome.megabytes} MB"
+    usage = f"{time.monotonic() - started:.2f} s, {job.threads} thread(s){outcome.usage}"
     if outcome.error is None:
         worker.busy, ending = False, f"Done: {usage}"
     else:
@@ -192,7 +193,7 @@ def _prepare(prepare: Callable[[], None] | None) -> None:
 
 
 def _execute(folder: Path, script: Path, job: SimpleNamespace, log: Path) -> Outcome:
-    error, key, lasting = None, None, False
+    error, key, lasting, before = None, None, False, sum(os.times()[:4])
     try:
         os.chdir(folder)
         _print_into(log)
@@ -204,7 +205,8 @@ def _execute(folder: Path, script: Path, job: SimpleNamespace, log: Path) -> Out
     except Exception as fault:
         traceback.print_exc()
         error, lasting = f"{script.stem} failed with {fault!r}. This is a fault of kernelmpc.", True
-    return Outcome(_peak_megabytes(), error, key, lasting)
+    usage = f", {sum(os.times()[:4]) - before:.2f} CPU s, {_peak_megabytes()} MB"
+    return Outcome(usage, error, key, lasting)
 
 
 def _peak_megabytes() -> int:
