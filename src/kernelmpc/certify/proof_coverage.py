@@ -5,7 +5,6 @@ import casadi as ca
 from kernelmpc.core import compiler
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.model.blocks import Block
-from kernelmpc.model.consistency import input_unknowns
 from kernelmpc.model.model import Model
 from kernelmpc.model.plant import written_plant
 from kernelmpc.model.schema import DesignSpec
@@ -20,8 +19,8 @@ def obstacle(model: Model) -> str | None:
     inputs = model.spec.inputs.values()
     if any(item.levels for item in inputs):
         return "the proof does not cover an input that is switched between levels"
-    if input_unknowns(model.spec):
-        return "the proof does not cover an input whose gain or delay is uncertain"
+    if model.delay_spread:
+        return "the proof does not cover a delay that is uncertain"
     if model.has_estimator:
         return "the proof does not cover a loop with an estimator, for sensors or against offsets"
     if model.shifting.any() or len(model.moving) + len(model.parameters) < model.nz:

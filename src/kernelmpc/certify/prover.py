@@ -42,6 +42,10 @@ _OPENING_WORK, _PROBES, _FEASIBLE_DRAWS = 1.5e8, 64, 1000
 _PROMISING = 0.1
 # A loop that rests further from the target than this share of its scale has not arrived.
 _ASTRAY = 0.2
+_SOME_FAIL = (
+    "the initial set holds starts that no controller need save, so no proof covers all of it. "
+    "'kernelmpc prove' finds a part that it does cover"
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,11 @@ class Opening:
 
 # The last opening in this process, by its law, settings and budget.
 _OPENED: dict[tuple[str, str, float], tuple[Problem, Opening]] = {}
+
+
+def _is_quick(budget: float) -> bool:
+    """A quick proof is given up once it is sure not to cover every start."""
+    return _OPENING_WORK < budget <= QUICK
 
 
 def budget_of(spec: DesignSpec) -> float:
@@ -124,6 +133,10 @@ class Prover:
         if not (frame := find_frame(loop, runs, spans)):
             reason = "the loop was not seen to come to rest at a point that attracts exponentially"
             return self._only_probe(Opening(reason, spans=spans))
+        if self._region and _is_quick(budget):
+            probed = self._only_probe(Opening(_SOME_FAIL, None, spans, frame))
+            if self._failing(probed):
+                return probed
         boxes = Boxes(loop, frame, steps)
         if not (goal := find_goal(boxes, budget / 2)):
             reason = "no set around the target was shown to be kept within the constraints for ever"
@@ -137,15 +150,11 @@ class Prover:
     def _worth(self, opening: Opening, budget: float) -> float:
         """How much more work an opening deserves."""
         assert opening.cover is not None
-        if not _OPENING_WORK < budget <= QUICK:
+        if not _is_quick(budget):
             refuted = not self._region and self.counterexamples(opening)
             return min(budget, QUICK) if refuted else budget
-        if opening.cover.share < _PROMISING:
-            return 0
-        if not len(opening.cover.suspects):
-            return budget
-        # Not all can be proved. On a region that is expected, and the share is what counts.
-        return _OPENING_WORK if self._region else 0
+        promising = opening.cover.share >= _PROMISING and not len(opening.cover.suspects)
+        return budget if promising else 0
 
     def _only_probe(self, opening: Opening, spent: int = 0) -> Opening:
         """With nothing to prove towards, a few long runs may still refute."""

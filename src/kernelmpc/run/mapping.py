@@ -12,7 +12,7 @@ from kernelmpc.model.delays import Delays
 from kernelmpc.model.expressions import DELAY
 from kernelmpc.model.reader import ProblemFile
 from kernelmpc.model.schema import Spec, previous_name
-from kernelmpc.run.do_mpc_printing import as_text, number, spelled
+from kernelmpc.run.do_mpc_printing import as_text, spelled
 from kernelmpc.run.problem_source import problem_file, without_place
 
 
@@ -35,14 +35,18 @@ def _equations_of(function: Callable[..., Any], spec: Spec) -> dict[str, Any]:
     kind, vector, outputs = python_model.equations(function, list(spec.states), given)
 
     known = {spelled(name): symbol for name, symbol in symbols.items()}
+    taken, definitions = [*given, *outputs, *spec.sensors], dict[str, str]()
     for tap, symbol in delay.taps.items():
-        known[f"delay({spelled(tap.name)}, {number(tap.lag * plant.dt)})"] = symbol
+        (time,), terms = as_text([tap.lag * plant.dt], known, [*taken, *definitions])
+        definitions |= terms
+        known[f"delay({spelled(tap.name)}, {time})"] = symbol
     values = [*ca.vertsplit(vector), *outputs.values()]
-    texts, terms = as_text(values, known, [*given, *outputs, *spec.sensors])
+    texts, terms = as_text(values, known, [*taken, *definitions])
     return {
         kind: dict(zip(spec.states, texts, strict=False)),
         "definitions": plant.definitions
         | dict(zip(outputs, texts[len(spec.states) :], strict=True))
+        | definitions
         | terms,
     }
 
