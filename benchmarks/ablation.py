@@ -26,7 +26,7 @@ from kernelmpc.design.collect import collect
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.heuristics import Heuristics
 from kernelmpc.design.loop import design
-from kernelmpc.design.search import excess_of
+from kernelmpc.design.losses import excess_of
 from kernelmpc.mpc.checks import check
 from kernelmpc.run.examiner import examiner
 from kernelmpc.simulation.cases import Cases
@@ -71,7 +71,7 @@ def unsafe_runs(data: DesignData, law: Law) -> int:
     stream, rows = Stream(data.spec.seed).child("ablation"), range(UNSEEN)
     starts, unknowns = data.reference.uniform(stream, rows), data.reference.unknowns(stream, rows)
     cases = Cases.searched(data.problem, starts, unknowns)
-    lost = excess_of(data, law, cases, data.spec.verify.steps)[:, DIVERGENCE:].max(1) > 0
+    lost = excess_of(data, law, cases)[:, DIVERGENCE:].max(1) > 0
     return int(np.sum(data.reference.counts(starts[lost])))
 
 

@@ -11,6 +11,7 @@ from helpers import PROBLEMS, checked, data_for, designed
 from kernelmpc import KernelMpcError
 from kernelmpc.core import rounding
 from kernelmpc.design.prior import prior_law
+from kernelmpc.design.screening import screen
 from kernelmpc.mpc.checks import check
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.survey import survey
@@ -67,7 +68,7 @@ def test_an_mpc_that_breaks_a_constraint_or_stops_short_is_not_imitated(tmp_path
 )
 def test_the_prior_alone_fails_every_run(name, requirement, words):
     data = data_of(name)
-    screening = data.screen(prior_law(data), data.cases)
+    screening = screen(data, prior_law(data), data.cases)
     assert screening.failures == screening.cases
     assert screening.failure.requirement == requirement
     assert re.search(words, screening.failure.text)

@@ -14,6 +14,7 @@ from kernelmpc.design.losses import Batch, Losses
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.projection import projection
 from kernelmpc.design.refine import Refiner
+from kernelmpc.design.screening import screen
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.model.scores import Evidence, total_score
 from kernelmpc.run.examiner import examiner
@@ -125,7 +126,7 @@ def test_convex_limits_on_inputs_are_kept_by_construction(tmp_path, limits):
     )
     problem, rng = result.problem, np.random.default_rng(0)
     tape, kept = (
-        projection(problem),
+        projection(problem, None),
         [i for i, a in enumerate(problem.model.limits) if a.kind == "mixed"],
     )
     wild = random_law(problem, "matern", 5, rng)
@@ -143,7 +144,8 @@ def test_convex_limits_on_inputs_are_kept_by_construction(tmp_path, limits):
 
 
 def test_a_limit_that_is_not_convex_is_left_to_the_judge(tmp_path):
-    assert projection(checked(tmp_path, constraints=[{"expr": "sin(u) <= 0.99"}]).problem) is None
+    problem = checked(tmp_path, constraints=[{"expr": "sin(u) <= 0.99"}]).problem
+    assert projection(problem, None) is None
 
 
 def test_points_that_are_not_needed_are_pruned(tmp_path):
@@ -153,7 +155,7 @@ def test_points_that_are_not_needed_are_pruned(tmp_path):
     labels = Labels(data.candidates.start[:12], data.candidates.mpc_input[:12])
     fit = drop_points(data, data.cases, interpolate(data, prior_law(data), labels))
     assert fit.law.points < 6
-    assert not data.screen(fit.law, data.cases).failures
+    assert not screen(data, fit.law, data.cases).failures
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])

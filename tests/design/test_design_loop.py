@@ -8,6 +8,7 @@ from helpers import TINY, checked, data_for, designed
 
 from kernelmpc.design.loop import next_action
 from kernelmpc.design.prior import prior_law
+from kernelmpc.design.screening import screen
 from kernelmpc.design.search import search_unsafe
 from kernelmpc.design.state import History
 from kernelmpc.run.examiner import examiner
@@ -34,10 +35,10 @@ def round_of(action=Action.GROW, points=2, failures=0, unsafe=0, severity=1, los
 @pytest.mark.parametrize("scope", ["trajectories", "hull"])
 def test_screening_does_not_depend_on_how_the_cases_are_cut_up(tmp_path, monkeypatch, scope):
     data = data_for(checked(tmp_path, TINY, verify__scope=scope))
-    whole = data.screen(prior_law(data), data.cases)
-    monkeypatch.setattr("kernelmpc.design.data._RECORDED", 7)
+    whole = screen(data, prior_law(data), data.cases)
+    monkeypatch.setattr("kernelmpc.design.screening._RECORDED", 7)
     assert len(data.cases) > 14
-    assert data.screen(prior_law(data), data.cases) == whole
+    assert screen(data, prior_law(data), data.cases) == whole
 
 
 def test_no_attempt_is_made_after_a_failed_audit(data):

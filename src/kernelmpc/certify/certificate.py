@@ -175,10 +175,14 @@ def _refusal(
     if not (audit["passed"] and failure):
         requirement, text = ("design", reason) if audit["passed"] else ("audit", audit["failure"])
         remedy = advice.for_failure(problem, requirement, None, None)
-        return Refusal(requirement=requirement, text=text, reason=reason, advice=remedy)
+        return Refusal(
+            requirement=requirement, text=text, cause=last.cause, reason=reason, advice=remedy
+        )
     remedy = advice.for_failure(problem, failure.requirement, failure.limit, wider)
     remedy += advice.for_points(spec.design, last.points)
-    return Refusal(**failure.model_dump(exclude={"limit"}), reason=reason, advice=remedy)
+    return Refusal(
+        **failure.model_dump(exclude={"limit"}), cause=last.cause, reason=reason, advice=remedy
+    )
 
 
 def _unproved(problem: Problem, proof: ProofRecord, wider: Edit | None) -> Refusal:

@@ -22,6 +22,8 @@ class Recursion:
 
     `drive` changes with the row and the step, and `data` with the row. The last state and the data
     give the `results`. Gradients are taken in θ, which is `shared` and then each `term`.
+
+    A `stand_in` of the same sizes gives the derivatives, at the states that this one goes through.
     """
 
     state: ca.SX
@@ -35,6 +37,7 @@ class Recursion:
     term_of: ca.SX
     after: ca.SX
     results: ca.SX
+    stand_in: "Recursion | None" = None
 
 
 def _pulled(value: ca.SX, *symbols: ca.SX) -> tuple[ca.SX, list[ca.SX]]:
@@ -44,29 +47,44 @@ def _pulled(value: ca.SX, *symbols: ca.SX) -> tuple[ca.SX, list[ca.SX]]:
     return adjoint, ca.vertsplit(whole, np.cumsum([0, *(s.numel() for s in symbols)]).tolist())
 
 
+def steered(after: ca.SX, state: ca.SX, cause: ca.SX) -> list[int]:
+    """The entries of a state that `cause` can change, in one step to `after` or in many."""
+    found = np.array(ca.which_depends(after, cause, 1, True), bool)
+    links = ca.DM(ca.jacobian_sparsity(after, state), 1).full()
+    while ((wider := found | (links @ found > 0)) != found).any():
+        found = wider
+    return [int(i) for i in np.flatnonzero(found)]
+
+
 def _functions(r: Recursion) -> list[ca.Function]:
     def so_far(symbol: ca.SX) -> ca.SX:
         return ca.SX.sym("so_far", symbol.numel())
 
+    def stepping(r: Recursion) -> list[ca.SX]:
+        return [r.state, r.drive, r.data, r.shared, r.total]
+
     # What depends on a term's numbers alone is prepared once, and not in every step.
     term_of, prepared, values = hoisted(r.term_of, r.term)
-    state, shared, features, term = map(so_far, (r.state, r.shared, r.features, prepared))
+    s = r.stand_in or r
+    # What θ cannot change, such as a preview, needs no adjoint.
+    rows = steered(s.after, s.state, ca.vertcat(s.shared, s.total))
+    own = s.state[rows]
+    state, shared, features, term = map(so_far, (own, r.shared, r.features, prepared))
     of_prepared, through_prepared = _pulled(values, r.term)
-    stepping = [r.state, r.drive, r.data, r.shared, r.total]
-    seed, at_end = _pulled(r.results, r.state)
-    later, (by_state, by_shared, by_total) = _pulled(r.after, r.state, r.shared, r.total)
+    seed, at_end = _pulled(s.results, own)
+    later, (by_state, by_shared, by_total) = _pulled(s.after[rows], own, s.shared, s.total)
     of_term, (by_features, by_term) = _pulled(term_of, r.features, prepared)
-    of_features, (through_features,) = _pulled(r.features_of, r.state)
+    of_features, (through_features,) = _pulled(s.features_of, own)
     return [
         dense_function("prepare", [r.term], [values]),
         dense_function("prepare_back", [r.term, of_prepared], through_prepared),
         dense_function("features", [r.state, r.drive], [r.features_of]),
         dense_function("term", [r.features, prepared, r.total], [r.total + term_of]),
-        dense_function("step", stepping, [r.after]),
+        dense_function("step", stepping(r), [r.after]),
         dense_function("finish", [r.state, r.data], [r.results]),
-        dense_function("finish_back", [r.state, r.data, seed], at_end),
+        dense_function("finish_back", [s.state, s.data, seed], at_end),
         dense_function(
-            "step_back", [*stepping, later, shared], [by_state, shared + by_shared, by_total]
+            "step_back", [*stepping(s), later, shared], [by_state, shared + by_shared, by_total]
         ),
         dense_function(
             "term_back",
@@ -74,7 +92,7 @@ def _functions(r: Recursion) -> list[ca.Function]:
             [features + by_features, term + by_term],
         ),
         dense_function(
-            "features_back", [r.state, r.drive, of_features, state], [state + through_features]
+            "features_back", [s.state, s.drive, of_features, state], [state + through_features]
         ),
     ]
 

@@ -1,4 +1,4 @@
-"""The design data, and how a law fares on it. None of this carries a claim."""
+"""The design data. None of this carries a claim."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,24 +6,23 @@ from functools import cached_property
 import numpy as np
 
 from kernelmpc.core.arrays import Array
-from kernelmpc.core.parallel import blocks
 from kernelmpc.core.tape import Tape
 from kernelmpc.design.heuristics import Heuristics
 from kernelmpc.design.jumps import Jump
 from kernelmpc.design.safety_filter import safety_filter
+from kernelmpc.design.stability import Stability
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
-from kernelmpc.simulation.boxes import Boxes
-from kernelmpc.simulation.cases import BOX, START, Cases, Reference
+from kernelmpc.simulation.cases import START, Cases, Reference
 from kernelmpc.simulation.explore import Labels
 from kernelmpc.simulation.judge import Judge
-from kernelmpc.simulation.records import Screening
-from kernelmpc.simulation.requirements import COST, Judgement, Requirements
-from kernelmpc.simulation.simulate import Policy
+from kernelmpc.simulation.requirements import Requirements
 from kernelmpc.simulation.survey import Survey
 
-# The most runs whose steps are held in memory at once.
-_RECORDED = 1200
+
+def is_sample(cases: Cases) -> Array:
+    """Which cases were drawn as the claim's are. Those of a search have their own length."""
+    return np.asarray((cases.kind == START) & (cases.steps == 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +64,14 @@ class DesignData:
         return Judge(self.requirements)
 
     @cached_property
+    def stability(self) -> Stability:
+        return Stability.on_model(self.problem)
+
+    @cached_property
+    def robustness(self) -> Stability:
+        return Stability.on_drawn_plants(self.problem, self.requirements.length)
+
+    @cached_property
     def safety_filter(self) -> Tape | None:
         return safety_filter(self.problem)
 
@@ -91,42 +98,6 @@ class DesignData:
 
     def tolerated(self, samples: int) -> float:
         """How many of so many design runs a law may fail, and still be worth an attempt."""
+        if not self.spec.design.refine or self.spec.verify.scope == "hull":
+            return 0
         return self.heuristics.tolerance * self.spec.verify.risk * samples
-
-    def _run(self, policy: Policy, cases: Cases) -> tuple[Judgement, Boxes, Array]:
-        """The judgement, the boxes of the runs from starts, and each run's extreme inputs."""
-        judgement, runs = self.judge(policy, cases, record=self.spec.verify.steps)
-        ends = np.array([np.fmin.reduce(runs.inputs), np.fmax.reduce(runs.inputs)])
-        return judgement, Boxes.around(runs.states[:, cases.kind == START]), ends
-
-    def screen(self, policy: Policy, cases: Cases, samples: int = 0) -> Screening:
-        """Put a law to the certificate's test, on design cases that stand for so many samples."""
-        cases = cases[np.isin(cases.kind, (START, BOX)) & np.isfinite(cases.mpc_cost)]
-        parts = [self._run(policy, cases[rows]) for rows in blocks(len(cases), _RECORDED)]
-        judgements, boxes, inputs = zip(*parts, strict=True)
-        counted = cases.kind == START
-        if not counted.all():
-            # The claim speaks of the controller's own boxes, which are smaller than the MPC's.
-            counted |= Boxes.merged(boxes).holding(cases.start) > 0
-        cases, judgement = cases[counted], Judgement.join(judgements)[counted]
-        low, high = np.concatenate(inputs, axis=1)[:, counted]
-        severity, gap = judgement.severity, np.nan_to_num(judgement.gap, nan=np.inf)
-        widest, worst = int(judgement.excess[:, COST].argmax()), cases[[severity.argmax()]]
-        failure = None
-        if judgement.failed.any():
-            failure = self.judge.explain(*self.judge(policy, worst, record=None), worst, 0)
-        ends = np.c_[np.fmin.reduce(low), np.fmax.reduce(high)]
-        return Screening(
-            cases=len(cases),
-            samples=max(samples, len(cases)),
-            failures=judgement.failed.sum(),
-            unsafe=judgement.unsafe.sum(),
-            severity=severity.max(),
-            loss=np.mean(np.log1p(np.clip(severity, 0, 1e12) ** 4) ** 2),
-            gap=gap[widest],
-            allowance=self.requirements.allowance(cases.mpc_cost)[widest],
-            gap_max=gap.max(),
-            gap_mean=np.clip(gap, -1e300, 1e300).mean(),
-            input_range=ends.tolist(),
-            failure=failure,
-        )

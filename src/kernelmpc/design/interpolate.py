@@ -7,6 +7,7 @@ import numpy as np
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
 from kernelmpc.design.data import DesignData
+from kernelmpc.design.screening import screen
 from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.explore import Labels
 
@@ -52,7 +53,7 @@ def interpolate(data: DesignData, law: Law, points: Labels) -> Fit:
 def _best(data: DesignData, cases: Cases, fits: list[Fit]) -> Fit:
     if len(fits) == 1:
         return fits[0]
-    return min(fits, key=lambda fit: data.screen(fit.law, cases).loss)
+    return min(fits, key=lambda fit: screen(data, fit.law, cases).loss)
 
 
 def rescale(data: DesignData, cases: Cases, fit: Fit) -> Fit:
@@ -78,7 +79,7 @@ def drop_points(data: DesignData, cases: Cases, fit: Fit) -> Fit:
         rests = [fit.points[np.arange(fit.law.points) != i] for i in range(fit.law.points)]
         smaller = _best(data, cases, [interpolate(data, fit.law, rest) for rest in rests])
         smaller = rescale(data, cases, smaller)
-        if data.screen(smaller.law, cases).severity > _HEADROOM:
+        if screen(data, smaller.law, cases).severity > _HEADROOM:
             break
         fit = smaller
     return fit

@@ -7,27 +7,34 @@ rules call the same four steps as `design` does, and store the `State` between t
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from kernelmpc.design import interpolate
 from kernelmpc.design.data import DesignData
+from kernelmpc.design.diagnosis import likeliest_cause
 from kernelmpc.design.examiner import Examiner
+from kernelmpc.design.history import History
 from kernelmpc.design.interpolate import Fit
-from kernelmpc.design.losses import losses_of
+from kernelmpc.design.losses import excess_of, losses_of, policy_of
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.refine import Refiner
 from kernelmpc.design.resize import Trials
-from kernelmpc.design.search import excess_of, search_unsafe
+from kernelmpc.design.screening import screen
+from kernelmpc.design.search import search_unsafe
 from kernelmpc.design.select import (
     Selection,
     best_candidates,
     fresh_starts,
     label_selection,
     points_to_try,
-    worst_starts,
+    worst_cases,
 )
-from kernelmpc.design.state import History, State
+from kernelmpc.design.state import State
+from kernelmpc.export.processor import most_points
+from kernelmpc.model.schema import CostGap
 from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.explore import Labels
-from kernelmpc.simulation.records import Action, Round
+from kernelmpc.simulation.records import Action, Round, best_round
 
 
 def design(data: DesignData, examiner: Examiner, threads: int = 1) -> Iterator[State]:
@@ -58,14 +65,18 @@ def next_action(data: DesignData, rounds: tuple[Round, ...]) -> Action:
     if history.performs() and not last.attempt:
         if history.worth_hardening():
             return Action.FILTER if history.worth_filtering() else Action.HARDEN
-        if history.worth_pruning():
-            return Action.PRUNE
-        return Action.ATTEMPT
+        if history.smallest_as_safe():
+            return Action.RETURN
+        return Action.PRUNE if history.worth_pruning() else Action.ATTEMPT
+    if history.smallest_as_safe():
+        return Action.RETURN
+    if history.worth_relaxing():
+        return Action.RELAX
     if history.reason_to_give_up():
         return Action.GIVE_UP
-    if last.attempt and options.refine and last.safety:
+    if last.attempt and options.refine and (last.safety or last.attempt.long_safety):
         return Action.HARDEN
-    if last.attempt and options.refine and last.points >= options.max_points:
+    if options.refine and last.points >= history.most_points():
         return Action.POLISH
     return Action.FILTER if history.worth_filtering() else Action.GROW
 
@@ -79,12 +90,16 @@ def start(data: DesignData) -> State:
 def select(data: DesignData, state: State) -> Selection:
     """Line 4: the states at which the law is worst."""
     law, cases, none = state.fit.law, state.all_cases(data), data.cases.start[:0]
-    if state.action in (Action.PRIOR, Action.FILTER, Action.PRUNE):
-        return Selection(none, none, none)
-    stream, failed = state.stream(data, "select"), none
+    history, stream, failed = (
+        History(data, state.rounds),
+        state.stream(data, "select"),
+        np.zeros(0, int),
+    )
+    if state.action not in (Action.GROW, Action.HARDEN, Action.POLISH):
+        return Selection(none, failed, none)
     if data.spec.design.counterexamples:
-        failed = worst_starts(data, cases, excess_of(data, law, cases))
-    fresh = fresh_starts(data, cases, History(data, state.rounds).cases_wanted(), stream)
+        failed = worst_cases(data, cases, excess_of(data, law, cases, history.gap()))
+    fresh = fresh_starts(data, cases, history.cases_wanted(), stream)
     return Selection(best_candidates(data, law, stream), failed, fresh)
 
 
@@ -92,14 +107,20 @@ def label(
     data: DesignData, state: State, selection: Selection, threads: int = 1
 ) -> tuple[Labels, Cases]:
     """Line 5: the MPC's inputs at those states, and its runs from the fresh starts."""
-    return label_selection(data.reference, selection, state.stream(data, "label"), threads)
+    stream = state.stream(data, "label")
+    return label_selection(data.reference, selection, state.all_cases(data), stream, threads)
 
 
 def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> Fit:
     """Line 6: the next law."""
     fit, cases, action = state.fit, state.all_cases(data), state.action
-    history = History(data, state.rounds)
-    if action == Action.PRIOR:
+    history, source = History(data, state.rounds), None
+    if action == Action.RETURN and (safest := history.smallest_as_safe()):
+        return Fit.of(state.laws[safest.round])
+    if action == Action.RELAX:
+        source = history.smallest_as_good()
+        fit = Fit.of(state.laws[source.round])
+    if action == Action.PRIOR or (source and not (data.spec.design.refine and source.points)):
         return fit
     if action == Action.FILTER:
         return with_filter(data, fit, cases, keep_points=state.rounds[-1].search is not None)
@@ -108,8 +129,12 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
             return interpolate.drop_points(data, cases, fit)
         return interpolate.add_point(data, cases, fit, points_to_try(data, fit.law, labels))
     losses = losses_of(data, filtered=fit.law.safety_filter is not None)
+    if relaxed := bool(source) or history.relaxed or history.far_from_aim():
+        losses = losses.allowing(
+            CostGap(**(source or state.rounds[-1]).screening.earned.model_dump())
+        )
     tolerated = 1.25 * data.tolerated(state.all_samples(data))
-    refiner = Refiner(losses, cases, tolerated, overfitted=history.overfitted())
+    refiner = Refiner(losses, cases, tolerated, overfitted=history.overfitted(), relaxed=relaxed)
     trials = Trials(refiner, labels, state.stream(data, "refit"), threads)
     if action == Action.HARDEN:
         trial = trials.harden(fit.law, history.points_to_harden())
@@ -125,23 +150,33 @@ def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) 
     filtered = replace(
         fit.law if keep_points else prior_law(data), safety_filter=data.safety_filter
     )
-    before, after = (data.judge(law, cases)[0].failed.sum() for law in (fit.law, filtered))
+    before, after = ((excess_of(data, law, cases) > 0).any(1).sum() for law in (fit.law, filtered))
     return Fit.of(filtered) if 2 * after < before else fit
 
 
 def verify(data: DesignData, examiner: Examiner, state: State, threads: int = 1) -> State:
     """The stopping test: on the design data first and then, if worth it, on fresh samples."""
-    law, stream = state.fit.law, state.stream(data, "search")
-    state = state.with_round(data.screen(law, state.all_cases(data), state.all_samples(data)))
+    law, stream, cases = state.fit.law, state.stream(data, "search"), state.all_cases(data)
+    relaxed = state.action == Action.RELAX or History(data, state.rounds).relaxed
+    radii = data.stability.radii(law)
+    state = state.with_round(
+        screen(data, policy_of(data, law), cases, state.all_samples(data), relaxed=relaxed),
+        relaxed=relaxed,
+        spectral_radius=float(radii.max()) if len(radii) else None,
+        affordable=most_points(data.problem, data.spec, law),
+    )
     if data.spec.design.counterexamples and History(data, state.rounds).performs():
-        search, found = search_unsafe(data, examiner, law, state.all_cases(data), stream, threads)
+        search, found = search_unsafe(data, examiner, law, cases, stream, threads)
         state = state.noting(search=search).with_cases(found)
     if next_action(data, state.rounds) == Action.ATTEMPT:
         history = History(data, state.rounds)
-        number, unsafe_rate = history.attempts + 1, history.unsafe_rate()
-        outcome, found, samples = examiner.attempt(data.judge, law, number, unsafe_rate)
+        # The gap is fixed here, before the first fresh sample is drawn.
+        judge, number = data.judge.allowing(history.gap()), history.attempts + 1
+        outcome, found, samples = examiner.attempt(judge, law, number, history.unsafe_rate())
         state = state.noting(attempt=outcome).with_cases(found, samples)
     action = next_action(data, state.rounds)
     if action == Action.GIVE_UP:
-        state = state.noting(reason=History(data, state.rounds).reason_to_give_up())
+        best, reason = best_round(state.rounds), History(data, state.rounds).reason_to_give_up()
+        cause = likeliest_cause(data, best, state.laws[best.round], state.all_cases(data))
+        state = state.noting(reason=reason, cause=cause)
     return replace(state.noting(next=action), action=action)

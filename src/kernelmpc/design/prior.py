@@ -1,5 +1,7 @@
 """The law that a design starts from, before it has any point."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kernelmpc.core.arrays import Array
@@ -59,7 +61,7 @@ def prior_law(data: DesignData) -> Law:
     # Some of the schedule's terms serve P alone.
     parts = (part.reshape(len(part), -1) for part in (origin, offset, gain, terminal.offset))
     terms = np.hstack(list(parts)).any(1) | (np.arange(len(origin)) == 0)
-    return Law(
+    law = Law(
         kernel=design.kernel,
         schedule=Schedule(terminal.schedule.ranges, terminal.schedule.powers[terms]),
         origin=origin[terms],
@@ -76,5 +78,5 @@ def prior_law(data: DesignData) -> Law:
         previous=model.previous,
         periods=model.periods,
         target=target,
-        projection=projection(problem) if design.clip else None,
     )
+    return replace(law, projection=projection(problem, law.clip_expression)) if design.clip else law

@@ -1,9 +1,12 @@
-"""Convex limits that couple inputs, such as a voltage circle, kept by construction.
+"""Limits on the inputs that a fixed interval cannot keep, kept by construction.
 
-An input outside is drawn back along the line to a point well inside. That is exact for quadratic
-limits and for norms. For any other convex one, it ends inside too.
+An input outside a convex limit, such as a voltage circle, is drawn back along the line to a point
+well inside. That is exact for quadratic limits and for norms. For any other convex one, it ends
+inside too. A bound that moves with the parameters, such as torque ≤ pedal, is a clip. Of two
+inputs that exclude each other, such as heat · cool ≤ 0, the lesser is taken off both.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -13,6 +16,7 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.batch import BatchFunction
 from kernelmpc.core.instructions import dense_function, record
 from kernelmpc.core.tape import Tape
+from kernelmpc.model.equations import column
 from kernelmpc.model.problem import Problem
 
 _PROBES = 2048
@@ -73,23 +77,63 @@ def _drawn_back(g: Any, symbol: Any, u: Any, inside: Array, step: Any) -> Any:
     return u - ca.if_else(ca.logic_and(outside, first < 0), (1 - t) * step, 0)
 
 
-def projection(problem: Problem) -> Tape | None:
-    """The tape from (z, u) to an input within all the limits that can be kept so, if any."""
-    model = problem.model
-    kept = [
-        i
-        for i, limit in enumerate(model.limits)
-        if limit.kind == "mixed" and _convex_on_inputs(problem, limit.g)
-    ]
-    if not kept:
+def _moving_bound(problem: Problem, g: Any) -> tuple[int, Any, bool] | None:
+    """If g ≤ 0 bounds one input by the parameters: its index, the bound, and if that is upper."""
+    model, slopes = problem.model, ca.jacobian(g, problem.model.u)
+    held = [i for i in range(model.nu) if ca.depends_on(g, model.u[i])]
+    if (
+        len(held) > 1
+        or ca.depends_on(slopes, model.u)
+        or ca.depends_on(g, model.z[model.moving.tolist()])
+    ):
         return None
-    g = ca.vertcat(*(model.limits[i].g + model.limits[i].margin for i in kept))
-    g = g / problem.size(g) + _ROOM
-    if (inside := _inside(problem, g)) is None:
+    (i,) = held
+    signs = np.unique(np.sign(_values(problem, slopes[i], *_probes(problem, 1))))
+    bound = -ca.substitute(g, model.u[i], 0) / slopes[i]
+    return (i, bound, bool(signs[0] > 0)) if signs.tolist() in ([1], [-1]) else None
+
+
+def _exclusive_pair(problem: Problem, g: Any) -> list[int] | None:
+    """Two inputs that are off at 0, if g ≤ 0 says just that one of them is off."""
+    model, (z, u) = problem.model, _probes(problem, 1)
+    pair = [i for i in range(model.nu) if ca.depends_on(g, model.u[i])]
+    if (
+        len(pair) != 2
+        or model.tight_inputs[pair, 0].any()
+        or (_values(problem, g, z, u) <= 0).any()
+    ):
         return None
-    # Every step is along the same line, so a later one keeps the earlier limits.
-    coupled = np.array([ca.depends_on(g, each) for each in ca.vertsplit(model.u)], float)
-    u = model.u
-    for row in ca.vertsplit(g):
-        u = _drawn_back(row, model.u, u, inside, coupled * (u - inside))
-    return record([model.z, model.u], u)
+    off = (_values(problem, g, z, u * (np.arange(model.nu) != i)) for i in pair)
+    return pair if all((values <= 0).all() for values in off) else None
+
+
+def projection(problem: Problem, clip: Callable[[Any, Any], Any]) -> Tape | None:
+    """The tape from (z, u) to an input within all the limits that can be kept so, if any.
+
+    Args:
+        clip: from z and u to the input within its rate and bounds, which come first.
+    """
+    model, convex, bounds, pairs = problem.model, [], [], []
+    for limit in problem.limits("mixed"):
+        g = (limit.g + limit.margin) / problem.size(limit.g) + _ROOM
+        if bound := _moving_bound(problem, g):
+            bounds.append(bound)
+        elif pair := _exclusive_pair(problem, limit.g + limit.margin):
+            pairs.append(pair)
+        elif _convex_on_inputs(problem, limit.g):
+            convex.append(g)
+    u, g = ca.SX(model.u), column(convex)
+    if convex and (inside := _inside(problem, g)) is not None:
+        # Every step is along the same line, so a later one keeps the earlier limits.
+        coupled = np.array([ca.depends_on(g, each) for each in ca.vertsplit(model.u)], float)
+        for row in convex:
+            u = _drawn_back(row, model.u, u, inside, coupled * (u - inside))
+    elif not (bounds or pairs):
+        return None
+    for i, j in pairs:
+        first, second = problem.terminal.u_scale[[i, j]].tolist()
+        net = u[i] / first - u[j] / second
+        u[i], u[j] = first * ca.fmax(net, 0), second * ca.fmax(-net, 0)
+    for i, value, upper in bounds:
+        u[i] = (ca.fmin if upper else ca.fmax)(u[i], value)
+    return record([model.z, model.u], clip(model.z, u) if bounds or pairs else u)

@@ -16,7 +16,7 @@ def pursue(
     rng: np.random.Generator,
 ) -> Array:
     """A row of θ for each of `sides`, by orthogonal matching pursuit on the states' errors."""
-    nz, count = parameters.nz, max(_SHAPES, 4 * len(sides))
+    nz, count = len(parameters.axes), max(_SHAPES, 4 * len(sides))
     chance = np.linalg.norm(errors, axis=1) + 1e-9
     places = rng.choice(len(states), count, p=chance / chance.sum())
     # A shape is narrow along a few axes and wide along the rest, as the effect of a limit is.

@@ -1,13 +1,16 @@
 """Fitting all of a law's numbers θ together: first to the MPC's inputs, then in closed loop."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.core.law import Law
+from kernelmpc.design.data import is_sample
 from kernelmpc.design.losses import Batch, Losses
 from kernelmpc.design.marquardt import Evaluation, minimise
-from kernelmpc.simulation.cases import LOCAL, SEARCHED, Cases
+from kernelmpc.simulation.cases import LOCAL, SCENARIO, SEARCHED, Cases
 from kernelmpc.simulation.explore import Labels
 from kernelmpc.simulation.requirements import COST, DIVERGENCE, LIMITS
 
@@ -19,6 +22,10 @@ _WORST_IF_OVERFITTED = 400
 _PATIENCE = 3
 # In a trial's rank a failed run counts 1. These weigh the loss, and each failure too many.
 _LOSS_SHARE, _BEYOND_TOLERANCE = 0.3, 10
+# The share of the LQR's distance from instability that a law must keep to add no loss.
+_STABILITY_ROOM = 0.3
+# The weight of that residual for a plant at a corner of the ranges, which may be beyond help.
+_CORNER_WEIGHT = 0.2
 # An error in a label counts linearly beyond this share of the input's scale, since κ may jump.
 _OUTLIER = 0.1
 # Keeps θ small, so that weights do not cancel and float32 is enough.
@@ -57,18 +64,28 @@ class Refiner:
         tolerated: how many of the cases with an MPC run a law may fail and still get an attempt.
         overfitted: whether fresh samples have failed far more often than the cases did. The fit
             then asks all runs to cost no more than the MPC's, so that many more of them shape it.
+        relaxed: whether the cost gap is a mere aim. The fit asks the same, and no cost fails.
     """
 
     def __init__(
-        self, losses: Losses, cases: Cases, tolerated: float = 0, *, overfitted: bool = False
+        self,
+        losses: Losses,
+        cases: Cases,
+        tolerated: float = 0,
+        *,
+        overfitted: bool = False,
+        relaxed: bool = False,
     ) -> None:
         self.losses, self.parameters, self.data = losses, losses.parameters, losses.data
         self.cases, self.heuristics = cases[np.isfinite(cases.mpc_cost)], losses.data.heuristics
-        self._steps, self._tolerated = self.data.spec.verify.steps, tolerated
+        self._steps, self._tolerated = self.data.reference.steps, tolerated
+        self._hard = np.ones(len(losses.requirements.names), bool)
+        self._hard[COST] = not relaxed
         self._room = np.full(LIMITS + len(self.data.requirements.room), self.heuristics.safety_room)
         self._room[:DIVERGENCE] = 1 - self.heuristics.free_share
-        self._room[COST] = 1 if overfitted else self._room[COST]
+        self._room[COST] = 1 if overfitted or relaxed else self._room[COST]
         self._worst = _WORST_IF_OVERFITTED if overfitted else _WORST
+        self._loops = (self.data.stability, 1), (self.data.robustness, _CORNER_WEIGHT)
         self._lengths = self.data.requirements.lengths(self.cases)
         self._all = self._batches(np.arange(len(self.cases)), self._lengths)
         local = self.cases[self.cases.kind == LOCAL]
@@ -91,15 +108,30 @@ class Refiner:
         weight = np.where(safety, options.safety_weight, 1)
         return weight * beyond * fade, weight * fade**2
 
+    def _pole_residuals(self, theta: Array) -> list[Array]:
+        """Those of `stability`, and those of `robustness`."""
+        law = self.parameters.decode(theta)
+        return [loops.excess(law) + _STABILITY_ROOM for loops, _ in self._loops]
+
     def trial(self, theta: Array) -> Trial:
         excess = np.empty((len(self.cases), len(self._room)))
         for batch, rows in self._all:
             excess[rows] = batch.excess(theta)
         residuals = self._residuals(excess)[0]
         residuals[:, DIVERGENCE:] /= self.heuristics.safety_weight
-        failed = (excess > 0).any(1) & (self.cases.kind != LOCAL)
-        too_many = max(failed[self.cases.kind != SEARCHED].sum() - self._tolerated, 0)
-        rank = failed.sum() + _BEYOND_TOLERANCE * too_many + _LOSS_SHARE * (residuals**2).sum()
+        failed = (excess[:, self._hard] > 0).any(1) & (self.cases.kind != LOCAL)
+        poles, corners = self._pole_residuals(theta)
+        too_many = max(failed[is_sample(self.cases)].sum() - self._tolerated, 0)
+        too_many += failed[self.cases.kind == SCENARIO].sum()
+        # An unstable law is of no use, however few of its runs fail.
+        too_many += len(self.cases) * (poles.max(initial=0) >= _STABILITY_ROOM)
+        loss = (residuals**2).sum() + (np.maximum(np.r_[poles, corners], 0) ** 2).sum()
+        rank = (
+            failed.sum()
+            + (corners >= _STABILITY_ROOM).sum()
+            + _BEYOND_TOLERANCE * too_many
+            + _LOSS_SHARE * loss
+        )
         return Trial(float(rank), int(failed.sum()), theta, excess)
 
     def imitate(self, theta: Array, labels: Labels, iterations: int) -> Array:
@@ -136,8 +168,8 @@ class Refiner:
         if not self.heuristics.metric:
             return np.eye(int(free.sum()))
         z = np.r_[rng.choice(self.data.labels.states, _METRIC_STATES), self.cases.start[rows]]
-        law = self.parameters.decode(theta)
-        u = law(z)
+        law = self.parameters.prior
+        u = self.losses.inputs(theta, z)
         rows, inputs = np.nonzero((u > law.limits[:, 0]) & (u < law.limits[:, 1]))
         slopes = self.losses.input_gradients(theta, Labels(z[rows], u[rows] + 1e-9), inputs)
         floor = _METRIC_FLOOR * np.diag(self._relative_sizes(theta)[free])
@@ -145,7 +177,7 @@ class Refiner:
 
     def _relative_sizes(self, theta: Array) -> Array:
         """Weights and widths change relative to their size, and centres relative to the width."""
-        rows, nu, nz = self.parameters.rows(theta), self.parameters.nu, self.parameters.nz
+        rows, nu, nz = self.parameters.rows(theta), self.parameters.nu, len(self.parameters.axes)
         widths = np.abs(rows[:, nu + nz : -1])
         size = np.ones_like(rows)
         size[:, :nu] = 1 / (1 + rows[:, :nu] ** 2)
@@ -184,14 +216,35 @@ class Refiner:
         """Levenberg–Marquardt steps on these cases. Returns θ, and the damping that they end on."""
         theta, free, unit = now.theta, self.parameters.free(now.theta), len(rows) ** -0.5
         batches, cap = self._working_set(now, rows)
+        # Poles are dear, so only a law that is close to unstable has them watched at each step.
+        watched = [
+            each
+            for each, r in zip(self._loops, self._pole_residuals(theta), strict=True)
+            if (r > -self.heuristics.near).any()
+        ]
 
         def evaluate(x: Array) -> Evaluation:
             excesses = [batch.excess(_put(theta, free, x)) for batch, _ in batches]
             squares = sum(float((self._residuals(e)[0] ** 2).sum()) for e in excesses)
-            return unit**2 * squares, lambda: linearise(x, excesses)
+            law = self.parameters.decode(_put(theta, free, x)) if watched else self.parameters.prior
+            poles = [weight * (loops.excess(law) + _STABILITY_ROOM) for loops, weight in watched]
+            squares = unit**2 * squares + sum((np.maximum(r, 0) ** 2).sum() for r in poles)
+            return squares, lambda: linearise(x, excesses, law, poles)
 
-        def linearise(x: Array, excesses: list[Array]) -> tuple[Array, Array]:
-            found, slopes = [], []
+        def linearise(
+            x: Array, excesses: list[Array], law: Law, poles: list[Array]
+        ) -> tuple[Array, Array]:
+            found, slopes, by_input = (
+                [],
+                [],
+                partial(self.losses.input_gradients, _put(theta, free, x)),
+            )
+            for (loops, weight), r in zip(watched, poles, strict=True):
+                near = np.flatnonzero(r > -weight * self.heuristics.near)
+                found.append(r[near] / unit)
+                slopes += [
+                    weight / unit * row[None, free] for row in loops.gradients(law, by_input, near)
+                ]
             for (batch, _), excess in zip(batches, excesses, strict=True):
                 residuals, slope = self._residuals(excess, signed=True)
                 # An excess of −1 is that of a requirement which the run never came near.
@@ -230,7 +283,8 @@ class Refiner:
             count = max(size, np.count_nonzero(now.excess.max(1) > 0))
             worst = rng.permutation(np.argsort(-severity, kind="stable")[:count])[:size]
             hard = np.union1d(worst, rng.permutation(hard)[:size])
-            rows = np.union1d(hard, rng.choice(compared, max(_RANDOM, len(theta) // 2)))
+            others = rng.choice(compared, max(_RANDOM, len(theta) // 2))
+            rows = np.unique(np.r_[hard, others, np.flatnonzero(self.cases.kind == SCENARIO)])
             theta, damping = self._pass(now, rows, min(damping, 1e2), rng)
             now = self.trial(theta)
             best = min(best, now)

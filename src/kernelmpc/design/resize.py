@@ -102,8 +102,9 @@ class Trials:
             added = pursue(parameters, labels.states, errors, sides, rng)
         else:
             places = rng.choice(labels.states, len(sides))
-            width = np.exp(rng.uniform(*np.log(_WIDTHS))) / np.sqrt(parameters.nz)
-            added = parameters.new_rows(places, np.full(places.shape, width), sides)
+            shape = len(sides), len(parameters.axes)
+            width = np.exp(rng.uniform(*np.log(_WIDTHS))) / np.sqrt(shape[1])
+            added = parameters.new_rows(places, np.full(shape, width), sides)
         return parameters.with_rows(theta, np.r_[kept, added])
 
     def _grown(self, law: Law, count: int, strategy: Strategy, rng: np.random.Generator) -> Trial:
@@ -116,7 +117,6 @@ class Trials:
         return self.refiner.refine(theta, _SHORT_PASSES, rng)
 
     def _best_of_size(self, law: Law, count: int, trials: int) -> Trial:
-        count = min(count, self.data.spec.design.max_points)
         strategies = islice(cycle(Strategy), trials)
         found = self._run([partial(self._grown, law, count, each) for each in strategies])
         if found[0].flawless or found[0].failures > _HOPELESS * len(self.refiner.cases):
@@ -168,16 +168,11 @@ class Trials:
             trial = smaller
         return trial
 
-    def harden(self, law: Law, least: int) -> Trial:
-        """Remove the unsafe runs by refinement or, if many of them stay, with more points.
-
-        Args:
-            least: the fewest points that a larger law gets.
-        """
-        options = self.data.spec.design
+    def harden(self, law: Law, count: int) -> Trial:
+        """Remove the unsafe runs by refinement or, if many of them stay, with `count` points."""
         before, trial = self.refiner.trial(self.parameters.encode(law)), self.polish(law)
-        if trial.unsafe <= _LEFT * before.unsafe or law.points >= options.max_points:
+        if trial.unsafe <= _LEFT * before.unsafe or law.points >= count:
             return trial
-        count, trials = max(more(law.points), least), min(options.trials, _HARDENING_TRIALS)
+        trials = min(self.data.spec.design.trials, _HARDENING_TRIALS)
         larger = self._best_of_size(self.parameters.decode(trial.theta), count, trials)
         return larger if larger.unsafe < trial.unsafe and larger < trial else trial

@@ -5,37 +5,37 @@ A run of the law needs no MPC. Only the few that are kept are tested for whether
 
 import numpy as np
 
-from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
 from kernelmpc.core.parallel import blocks, in_order
-from kernelmpc.design.data import DesignData
+from kernelmpc.design.data import DesignData, is_sample
 from kernelmpc.design.examiner import Examiner
-from kernelmpc.design.losses import Batch, losses_of
+from kernelmpc.design.losses import excess_of
 from kernelmpc.simulation.cases import SEARCHED, START, Cases
 from kernelmpc.simulation.judge import violations
 from kernelmpc.simulation.records import Search
-from kernelmpc.simulation.requirements import DIVERGENCE, LIMITS
-from kernelmpc.simulation.sampling import Stream
+from kernelmpc.simulation.requirements import DIVERGENCE, LIMITS, SETTLING
+from kernelmpc.simulation.sampling import Stream, at_ends
 
 # The search ends once it has this many unsafe runs.
 _ENOUGH = 100
-_BATCH, _BATCH_NUMBERS = 4096, 2**21
+_BATCH, _BATCH_NUMBERS, _CORNER_RUNS = 4096, 2**21, 1024
 
 
-def excess_of(data: DesignData, law: Law, cases: Cases, length: int | None = None) -> Array:
-    """(cases, requirements), as in `Judgement`, by the quickest way that is compiled anyway."""
-    if not data.spec.design.refine:
-        return data.judge(law, cases)[0].excess
-    losses = losses_of(data, filtered=law.safety_filter is not None)
-    return Batch(losses, cases, length or data.requirements.length).excess(
-        losses.parameters.encode(law)
-    )
-
-
-def _unsafe(data: DesignData, law: Law, cases: Cases) -> Cases:
-    """Those of the cases that count, and from which the law is unsafe."""
-    lost = cases[excess_of(data, law, cases, data.spec.verify.steps)[:, DIVERGENCE:].max(1) > 0]
+def _lost(data: DesignData, law: Law, cases: Cases) -> Cases:
+    """Those of the cases that count, and from which the law is unsafe or does not settle."""
+    lost = cases[excess_of(data, law, cases)[:, SETTLING:].max(1) > 0]
     return lost[data.reference.counts(lost.start)]
+
+
+def _at_corners(data: DesignData, law: Law, stream: Stream) -> Cases:
+    """Whole runs that are lost with the constants at their ranges' ends, where draws are rare."""
+    reference, model = data.reference, data.problem.model
+    rows = range(_CORNER_RUNS if model.held.any() else 0)
+    starts, unknowns = reference.uniform(stream, rows), reference.unknowns(stream, rows)
+    cases = Cases.searched(
+        data.problem, starts, at_ends(model, unknowns), data.requirements.length, START
+    )
+    return _lost(data, law, cases)[:_ENOUGH]
 
 
 def search_unsafe(
@@ -49,21 +49,23 @@ def search_unsafe(
     Returns:
         The counts, and the runs that were unsafe as new cases.
     """
-    verify, model, reference = data.spec.verify, data.problem.model, data.reference
-    size = int(np.clip(_BATCH_NUMBERS // (verify.steps * (1 + len(model.unknowns))), 64, _BATCH))
+    model, reference = data.problem.model, data.reference
+    size = int(np.clip(_BATCH_NUMBERS // (reference.steps * (1 + len(model.unknowns))), 64, _BATCH))
 
     def draw(rows: range) -> Cases:
         starts, unknowns = reference.uniform(stream, rows), reference.unknowns(stream, rows)
-        return _unsafe(data, law, Cases.searched(data.problem, starts, unknowns))
+        return _lost(data, law, Cases.searched(data.problem, starts, unknowns))
 
     new, runs, batches = reference.no_cases(), 0, blocks(examiner.search_runs(law), size)
     for rows, cases in zip(batches, in_order(draw, batches, threads), strict=False):
         new, runs = Cases.join([new, cases]), rows.stop
         if len(new) >= _ENOUGH:
             break
-    tried, unsafe = Cases.join([known[np.isin(known.kind, (START, SEARCHED))], new]), len(new)
+    new, unsafe = Cases.join([new, _at_corners(data, law, stream.child("corners"))]), len(new)
+    tried = Cases.join([known[np.isin(known.kind, (START, SEARCHED))], new])
     excess = excess_of(data, law, tried)
-    found = int((excess[:, DIVERGENCE:].max(1) > 0).sum())
+    unsettled = (excess[:, SETTLING] > 0) & ~is_sample(tried)
+    found = int((unsettled | (excess[:, DIVERGENCE:].max(1) > 0)).sum())
     if not found:
         refuted = examiner.counterexamples(law)
         new, found = Cases.join([new, refuted]), len(refuted)

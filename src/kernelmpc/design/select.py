@@ -7,11 +7,12 @@ import numpy as np
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
 from kernelmpc.core.parallel import in_order
-from kernelmpc.design.data import DesignData
+from kernelmpc.design.data import DesignData, is_sample
+from kernelmpc.design.losses import policy_of
 from kernelmpc.model.scores import Evidence, total_score
-from kernelmpc.simulation.cases import SEARCHED, START, Cases, Reference
+from kernelmpc.simulation.cases import SCENARIO, SEARCHED, START, Cases, Reference
 from kernelmpc.simulation.explore import Labels
-from kernelmpc.simulation.sampling import Stream, nominal_unknowns
+from kernelmpc.simulation.sampling import Stream
 
 # The failed runs to learn from, and the most labels along them.
 _FAILED_RUNS, _LABELS = 48, 900
@@ -21,16 +22,17 @@ _APART = 0.15
 
 @dataclass(frozen=True)
 class Selection:
-    """What the MPC is asked for in a round. Each array is (n, nz).
+    """What the MPC is asked for in a round. States and starts are (n, nz).
 
     Attributes:
         states: for its input there. They are in the order in which they are worth trying as points.
-        failed_starts: for its inputs along its whole run, where the law's run fails.
+        failed: the rows of the design cases that the law fails worst, for its inputs along its own
+            run on the same plant.
         fresh_starts: for its cost, so that they become design cases.
     """
 
     states: Array
-    failed_starts: Array
+    failed: Array
     fresh_starts: Array
 
 
@@ -60,7 +62,7 @@ def distance_to_points(data: DesignData, law: Law, z: Array) -> Array:
 def best_candidates(data: DesignData, law: Law, stream: Stream) -> Array:
     """The candidates (trials, nz) with the highest score S."""
     candidates, z = data.candidates, data.candidates.start
-    cost = data.reference.simulator.run(law, z, candidates.unknowns, record=0).cost
+    cost = data.reference.simulator.run(policy_of(data, law), z, candidates.unknowns, record=0).cost
     evidence = Evidence(
         # Where the MPC is infeasible there is a label, but no cost to compare with.
         cost=np.where(np.isnan(candidates.mpc_cost), 0, cost),
@@ -74,17 +76,17 @@ def best_candidates(data: DesignData, law: Law, stream: Stream) -> Array:
     return z[spread(z, scores, data.spec.design.trials, data.reach)]
 
 
-def worst_starts(data: DesignData, cases: Cases, excess: Array) -> Array:
-    """The starts of the runs that fail worst, given each case's excess (cases, requirements)."""
+def worst_cases(data: DesignData, cases: Cases, excess: Array) -> Array:
+    """The rows of the runs that fail worst, given each case's excess (cases, requirements)."""
     worst = excess.max(1)
-    merit = np.where((worst > 0) & np.isin(cases.kind, (START, SEARCHED)), worst, -np.inf)
+    merit = np.where((worst > 0) & np.isin(cases.kind, (START, SEARCHED, SCENARIO)), worst, -np.inf)
     count = _FAILED_RUNS if data.spec.design.refine else data.spec.design.trials
-    return cases.start[spread(cases.start, merit, count, data.reach)]
+    return np.array(spread(cases.start, merit, count, data.reach), int)
 
 
 def fresh_starts(data: DesignData, cases: Cases, wanted: int, stream: Stream) -> Array:
     """Further uniform starts, so that the next law has as many design runs as are `wanted`."""
-    missing = wanted - (cases.kind == START).sum() if data.spec.design.refine else 0
+    missing = wanted - is_sample(cases).sum() if data.spec.design.refine else 0
     return data.reference.uniform(stream, range(max(int(missing / data.survey.share), 0)))
 
 
@@ -99,13 +101,16 @@ def points_to_try(data: DesignData, law: Law, labels: Labels) -> Labels:
 
 
 def label_selection(
-    reference: Reference, selection: Selection, stream: Stream, threads: int = 1
+    reference: Reference, selection: Selection, known: Cases, stream: Stream, threads: int = 1
 ) -> tuple[Labels, Cases]:
     """The MPC's inputs at the states and then along its runs, and the fresh starts' cases."""
-    starts, fresh = selection.failed_starts, selection.fresh_starts
+    failed, fresh = known[selection.failed], selection.fresh_starts
     labels = Labels(selection.states, reference.mpc.start(persist=False)(selection.states))
-    nominal = nominal_unknowns(reference.problem.model, reference.steps, len(starts))
-    runs = reference.simulator.run(reference.mpc.start(persist=False), starts, nominal, exact=True)
+    runs = reference.simulator.run(
+        reference.mpc.start(persist=False), failed.start, failed.unknowns
+    )
+    # An MPC that fails on that plant has nothing to teach.
+    runs = runs[~reference.breaks_limit(runs).max((0, 2), initial=False)]
 
     def solve(rows: range) -> Cases:
         unknowns = reference.unknowns(stream, rows)
@@ -113,4 +118,4 @@ def label_selection(
         return cases[np.isfinite(cases.mpc_cost)]
 
     cases = Cases.join(in_order(solve, reference.blocks(len(fresh)), threads))
-    return Labels.join(labels, Labels.along(runs.states, runs.inputs, _LABELS)), cases
+    return Labels.join(labels, Labels.along(runs.seen, runs.inputs, _LABELS)), cases

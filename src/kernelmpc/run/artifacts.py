@@ -1,7 +1,7 @@
 """The files that pass between rules, as the library's own types."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, astuple, fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -47,16 +47,20 @@ def read_labels(path: Path) -> Labels:
 
 
 def write_selection(path: Path, model: Model, selection: Selection) -> None:
-    """The column `purpose` numbers the fields of `Selection`."""
-    parts = astuple(selection)
-    purpose = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    write_states(path, model, np.concatenate(parts), purpose=purpose)
+    """The column `purpose` is 1 for a fresh start. The failed cases' rows are a note."""
+    parts = selection.states, selection.fresh_starts
+    purpose = np.repeat([0, 1], [len(part) for part in parts])
+    groups: dict[str, Group] = {
+        "states": (model.arguments, np.concatenate(parts)),
+        "purpose": purpose,
+    }
+    _write(path, model, groups, failed=selection.failed.tolist())
 
 
 def read_selection(path: Path) -> Selection:
-    groups = read_table(path)[0]
-    states = groups["states"].astype(float)
-    return Selection(*(states[groups["purpose"] == i] for i in range(len(fields(Selection)))))
+    groups, notes = read_table(path)
+    states, fresh = groups["states"].astype(float), groups["purpose"] == 1
+    return Selection(states[~fresh], np.array(notes["failed"], int), states[fresh])
 
 
 def write_cases(path: Path, model: Model, cases: Cases, **notes: Any) -> None:

@@ -13,6 +13,7 @@ from kernelmpc.design import loop
 from kernelmpc.design.collect import collect
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.prior import prior_law
+from kernelmpc.design.screening import screen
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import Design, DesignSpec
 from kernelmpc.run import study_network
@@ -35,7 +36,7 @@ def _laws(data: DesignData) -> Iterator[Law]:
     yield state.fit.law
     while state.fit.law.points < most and len(state.rounds) < most:
         state = loop.fit_round(data, state)
-        state = state.with_round(data.screen(state.fit.law, state.all_cases(data)))
+        state = state.with_round(screen(data, state.fit.law, state.all_cases(data)))
         yield state.fit.law
 
 
@@ -65,7 +66,7 @@ def trace(problem: Problem, spec: DesignSpec, method: str, most: int) -> dict[st
     rows, seconds, began = [], 0.0, time.process_time()
     for policy in _networks(data) if method == "network" else _laws(data):
         seconds += time.process_time() - began
-        seen = test.screen(policy, unseen)
+        seen = screen(test, policy, unseen)
         rows.append(
             {
                 "points": policy.points if isinstance(policy, Law) else np.nan,

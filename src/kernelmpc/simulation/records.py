@@ -178,6 +178,10 @@ class Screening(Record):
     Attributes:
         cases, failures, unsafe: runs beside the MPC, those that fail, and the unsafe ones.
         samples: how many uniform starts the cases stand for. An attempt leaves only its worst.
+        lost: the runs that fail on anything but their cost.
+        failed: how many runs fail each requirement that any does, the most first.
+        failed_scenarios: how many of the file's own runs fail.
+        earned, mean_earned: the cost gap with which the law would pass, and its mean over the runs.
         severity: the largest share of any allowance that a run uses. Above 1, it fails.
         loss: a smooth summary by which laws are ranked.
         gap, allowance: of the case that uses most of its cost allowance.
@@ -189,6 +193,11 @@ class Screening(Record):
     samples: int
     failures: int
     unsafe: int
+    lost: int = 0
+    failed: dict[str, int] = {}
+    failed_scenarios: int = 0
+    earned: Allowance = Allowance(absolute=0, relative=0)
+    mean_earned: float = 0
     severity: float
     loss: float
     gap: float
@@ -204,7 +213,8 @@ class Search(Record):
 
     Attributes:
         runs, unsafe: uniform starts that were tried, and the unsafe ones among those that count.
-        known: all the unsafe starts that the design knows of, from corners and the proof too.
+        known: all the unsafe starts that the design knows of, from corners and the proof too, and
+            the runs that do not settle with the constants at the ends of their ranges.
         worst: of these, for each limit that broke.
     """
 
@@ -223,7 +233,8 @@ class Action(StrEnum):
     POLISH = "polish"
     HARDEN = "harden"
     PRUNE = "prune"
-    REVERT = "revert"
+    RELAX = "relax"
+    RETURN = "return"
     ATTEMPT = "attempt"
     FINISH = "finish"
     GIVE_UP = "give_up"
@@ -236,7 +247,10 @@ class Round(Record):
         action, next: what the round did, and what follows it.
         guarded: whether the law has a safety filter.
         law: its hash.
-        reason: why the design gives up, if it does.
+        relaxed: whether the law is held to the cost gap that it earned, and no longer to the aim.
+        spectral_radius: the loop's largest, at those targets at which the MPC is stable.
+        affordable: the most points of such a law that `export.processor` has room for.
+        reason, cause: why the design gives up, if it does, and the likeliest cause of that.
         key: of the settings that the workflow ran under.
     """
 
@@ -246,15 +260,23 @@ class Round(Record):
     guarded: bool
     law: str
     screening: Screening
+    relaxed: bool = False
+    spectral_radius: float | None = None
+    affordable: int | None = None
     search: Search | None = None
     attempt: Outcome | None = None
     next: Action = Action.GIVE_UP
     reason: str | None = None
+    cause: str | None = None
     key: str | None = None
 
     @property
     def claims(self) -> list[Claim]:
         return self.attempt.claims if self.attempt else []
+
+    @property
+    def stable(self) -> bool:
+        return self.spectral_radius is None or self.spectral_radius < 1
 
     @property
     def safety(self) -> Safety | None:
@@ -277,9 +299,9 @@ def best_round(rounds: Sequence[Round]) -> Round:
     if rounds[-1].claims:
         return rounds[-1]
 
-    def rank(each: Round) -> tuple[bool, bool, float]:
+    def rank(each: Round) -> tuple[bool, bool, bool, float]:
         screening = each.screening
         safe = not screening.unsafe and screening.severity <= _NEAR_MISS
-        return not safe, screening.failures > 0, screening.loss
+        return not each.stable, not safe, screening.failures > 0, screening.loss
 
     return min(rounds, key=rank)

@@ -1,0 +1,67 @@
+"""The likeliest cause of a design's failure, as the design cases show it."""
+
+import numpy as np
+
+from kernelmpc.core.arrays import Array
+from kernelmpc.core.law import Law
+from kernelmpc.core.rounding import down, up
+from kernelmpc.design.data import DesignData
+from kernelmpc.design.losses import policy_of
+from kernelmpc.design.screening import judged
+from kernelmpc.simulation.cases import Cases
+from kernelmpc.simulation.records import Round
+from kernelmpc.simulation.requirements import COST
+
+# Ranges are cut at so many places. A part is named if it holds this share of the runs.
+_CUTS, _LEAST_PART = 20, 0.25
+
+
+def passing_part(values: Array, failed: Array, rate: float) -> tuple[float, float] | None:
+    """The widest interval of a constant's `values` in which at most `rate` of the runs `failed`."""
+    cuts = np.linspace(values.min(), values.max(), _CUTS + 1)
+    runs, failures = (np.r_[0, np.histogram(v, cuts)[0].cumsum()] for v in (values, values[failed]))
+    inside = runs - runs[:, None]
+    inside[failures - failures[:, None] > rate * inside] = 0
+    low, high = np.unravel_index(inside.argmax(), inside.shape)
+    return (cuts[low], cuts[high]) if inside.max() >= _LEAST_PART * len(values) else None
+
+
+def _constant_at_fault(data: DesignData, cases: Cases, failed: Array) -> str | None:
+    model, rate, found = data.problem.model, data.tolerated(1), []
+    for i in np.flatnonzero(model.held & (np.ptp(model.unknown_ranges, axis=1) > 0)):
+        values = cases.unknowns[:, 0, i]
+        if part := passing_part(values, failed, rate):
+            inside = (part[0] <= values) & (values <= part[1])
+            found.append((int(inside.sum()), int(failed[inside].sum()), model.unknowns[i], part))
+    if not found or failed.mean() <= rate:
+        return None
+    runs, failures, name, (low, high) = max(found)
+    return (
+        f"the range of {name} is too wide. The law passes the design runs with {name} in "
+        f"[{up(low, 3)}, {down(high, 3)}], where {failures} of {runs} fail, and "
+        f"{failed.sum() - failures} of the other {len(cases) - runs} fail"
+    )
+
+
+def likeliest_cause(data: DesignData, best: Round, law: Law, cases: Cases) -> str | None:
+    """Why the best round's law is not good enough, if the design cases show that."""
+    if data.audit_failure:
+        return None
+    if not best.stable:
+        radius = up(best.spectral_radius or 1, 3)
+        return f"the loop is not stable at its target (spectral radius {radius})"
+    cases, judgement, _ = judged(data, policy_of(data, law), cases)
+    failed = (np.delete(judgement.excess, [COST] if best.relaxed else [], axis=1) > 0).any(1)
+    if not failed.any():
+        return None
+    causes = [_constant_at_fault(data, cases, failed)]
+    if 2 * (shared := int((failed & ~cases.compared).sum())) > failed.sum():
+        causes.append(
+            f"the MPC fails too, in {shared} of the {failed.sum()} runs that the law fails"
+        )
+    if any(causes):
+        return "; ".join(filter(None, causes))
+    counts = best.screening.failed.items()
+    return next(
+        (f"{n} of {best.screening.cases} design runs fail on {name}" for name, n in counts), None
+    )
