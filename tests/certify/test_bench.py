@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import checked, data_for
+from helpers import PROBLEMS, checked, data_for
 
 from kernelmpc.certify.attempt import attempt
 from kernelmpc.certify.bench import Bench
@@ -14,6 +14,7 @@ from kernelmpc.core.files import sha256
 from kernelmpc.design.prior import prior_law
 from kernelmpc.export.source import CSource
 from kernelmpc.model.schema import CostGap
+from kernelmpc.mpc.checks import check
 from kernelmpc.simulation.cases import START, Cases
 from kernelmpc.simulation.sampling import Stream, draw_unknowns
 
@@ -155,7 +156,7 @@ def test_a_limit_that_breaks_only_between_the_samples_is_found(tmp_path):
     outcome, _ = outcome_of(data)
     assert outcome.claims and not outcome.safety.failures
     assert list(outcome.between.worst) == ["x <= 0.5"]
-    assert outcome.between.worst["x <= 0.5"].excess == pytest.approx(0.5, abs=0.06)
+    assert outcome.between.worst["x <= 0.5"].excess == pytest.approx(0.5, abs=0.07)
 
 
 def test_a_drifting_parameter_also_ramps_at_its_full_rate(tmp_path):
@@ -172,7 +173,7 @@ def test_a_drifting_parameter_also_ramps_at_its_full_rate(tmp_path):
 @pytest.mark.parametrize(("gain", "passes"), [(-0.5, True), (0, False)])
 def test_a_scenario_must_pass(tmp_path, gain, passes):
     # Under a steady push d, x rests at d / (0.5 − gain). Random pushes rarely take it to 0.97.
-    push = {"steps": 45, "start": {"x": 0}, "values": {"d": "0.5*(time > 30)"}}
+    push = {"steps": 45, "start": {"x": 0}, "values": {"d": "where(time > 30, 0.5, 0)"}}
     changes = {"plant__next__x": "0.5*x + u + d", "disturbances": {"d": {"range": [-0.5, 0.5]}}}
     changes |= {"states__x": {"initial": [-0.1, 0.1], "bounds": [-2, 0.97]}}
     changes |= {"scenarios": {"push": push}, "verify__cost_gap": {"absolute": 1e3}}
@@ -193,3 +194,10 @@ def test_on_a_region_a_start_counts_only_if_the_weakest_plant_can_hold_it(tmp_pa
     data = data_for(checked(tmp_path, LAG, verify__starts="feasible", **changes))
     assert data.survey.hard_plants == [[0.8]]
     assert data.reference.counts(np.array([[0.78], [0.82]])).tolist() == [True, False]
+
+
+def test_a_plant_that_rests_beyond_a_limit_under_its_drawn_gain_is_refused():
+    # The output starts at 5 K, which passes 11 above K = 2.2.
+    result = check(PROBLEMS / "false_claims/gain.yaml")
+    with pytest.raises(ProblemError, match=r"break y <= 11 before .* K.range: \[1.6, 2.1\d*\]"):
+        data_for(result)

@@ -40,10 +40,10 @@ class Bench:
         self.requirements = requirements.on(self.loop())
         self.judge = Judge(self.requirements)
 
-    def loop(self) -> ClosedLoop:
-        """A new loop that `policy` closes."""
+    def loop(self, plant: Block | None = None) -> ClosedLoop:
+        """A new loop that `policy` closes, round the bench's plant or this one."""
         around = ClosedLoop.round_firmware if self.compiled else ClosedLoop.round_law
-        return around(self.problem, self._plant)
+        return around(self.problem, plant or self._plant)
 
     def policy(self, starts: Array) -> Policy:
         """The controller, just reset, for a batch of runs from these starts (batch, nz)."""

@@ -7,9 +7,13 @@ from kernelmpc.certify.bench import Bench
 from kernelmpc.core.arrays import Array
 from kernelmpc.model.equations import column
 from kernelmpc.simulation.cases import Cases, Reference
+from kernelmpc.simulation.closed_loop import as_written
 from kernelmpc.simulation.judge import violations
 from kernelmpc.simulation.records import Between
 from kernelmpc.simulation.simulate import Simulator
+
+# In fifths of a step, no mode of up to four periods in a step can hide.
+_INSTANTS = 4
 
 
 def look_between(
@@ -20,9 +24,11 @@ def look_between(
     Returns:
         None if there is nothing to look at: the plant is discrete, or its states have no limits.
     """
-    loop, limits = bench.loop(), bench.problem.limits("state", "mixed")
-    if "between" not in loop.signals or not limits:
+    if not (
+        bench.problem.model.is_continuous and (limits := bench.problem.limits("state", "mixed"))
+    ):
         return None
+    loop = bench.loop(as_written(bench.problem, instants=_INSTANTS))
     instants, g = ca.horzsplit(loop.signals["between"]), column(limit.g for limit in limits)
 
     def largest(before: ca.SX) -> ca.SX:

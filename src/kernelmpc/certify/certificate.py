@@ -150,7 +150,7 @@ def _plants(model: Model, survey: Survey) -> dict[str, Any]:
     spec, held = model.spec, np.flatnonzero(model.held)
     noises = zip(model.sensor_names, model.sensor_noise.tolist(), strict=True)
     return {
-        "continuous": model.continuous or bool(spec.plant.transfer),
+        "continuous": model.is_continuous,
         "uncertain": {model.unknowns[i]: tuple(model.unknown_ranges[i]) for i in held},
         "disturbances": {name: item.range for name, item in spec.disturbances.items()},
         "noise": {name: noise for name, noise in noises if noise},
@@ -268,7 +268,8 @@ def certificate(
         remedy = advice.for_limit(problem, limit, wider, start)
         return remedy + advice.for_points(spec.design, best.points)
 
-    asked = Allowance(**allowed_gap(problem, spec.verify, spec.export.precision).model_dump())
+    gap = allowed_gap(problem, spec.verify, spec.export.precision, survey.ripple_cost)
+    asked = Allowance(**gap.model_dump())
     names = ["", *comparison.tracking, *model.arguments, *model.inputs, *model.unknowns]
     record = Certificate(
         name=spec.name,

@@ -89,9 +89,27 @@ def narrower_ranges(model: Model, p: Array, failed: Array) -> list[Edit]:
         model: gives the parameters' names and ranges.
         p, failed: (rows, parameters), and the rows that failed.
     """
+    items = model.spec.parameters.items()
+    return _narrower({n: (("parameters", n, "range"), item.range) for n, item in items}, p, failed)
+
+
+def narrower_constants(model: Model, w: Array, failed: Array) -> list[Edit]:
+    """The same for the constants that are drawn once for a run, from w (rows, nw)."""
+    ranges = {}
+    for i in np.flatnonzero(model.held):
+        key = model.constant_keys[name := model.unknowns[i]]
+        ranges[name] = (*key, "range") if len(key) == 2 else key, tuple(model.unknown_ranges[i])
+    return _narrower(ranges, w[:, model.held], failed)
+
+
+def _narrower(
+    ranges: Mapping[str, tuple[Key, tuple[float, float]]], draws: Array, failed: Array
+) -> list[Edit]:
     cuts = []
-    for (name, item), values in zip(model.spec.parameters.items(), p.T, strict=False):
-        (low, high), ends = item.range, (values[failed].max(), values[failed].min())
+    for (name, (_, (low, high))), values in zip(ranges.items(), draws.T, strict=False):
+        if low == high:
+            continue
+        ends = values[failed].max(), values[failed].min()
         cuts += [
             ((ends[0] - low) / (high - low), name, 0),
             ((high - ends[1]) / (high - low), name, 1),
@@ -99,13 +117,13 @@ def narrower_ranges(model: Model, p: Array, failed: Array) -> list[Edit]:
     if not cuts:
         return []
     (lost, name, side), edits = min(cuts), []
-    low, high = model.spec.parameters[name].range
+    key, (low, high) = ranges[name]
     digits = 1 - int(np.floor(np.log10(high - low)))
     for share in (lost + room for room in _ROOM if lost + room <= 1 - _LEFT):
         end = round(high - share * (high - low) if side else low + share * (high - low), digits)
         finding = f"Only {name} {'above' if side else 'below'} {end:.9g} is at fault. "
         kept = (low, end) if side else (end, high)
-        edits.append(Edit({("parameters", name, "range"): kept}, finding))
+        edits.append(Edit({key: kept}, finding))
     return edits
 
 

@@ -10,7 +10,7 @@ from kernelmpc.model.problem import Problem
 from kernelmpc.run import figure_style
 from kernelmpc.run.figure_runs import furthest_first, with_gaps
 from kernelmpc.simulation.cases import Reference
-from kernelmpc.simulation.paths import Paths, output_values, real_outputs
+from kernelmpc.simulation.paths import Paths, output_values
 from kernelmpc.simulation.sampling import Stream
 
 _MPC_RUNS, _MPC_LINES, _ESTIMATE = 32, 4, "#009E73"
@@ -25,7 +25,7 @@ def _shown_parameters(problem: Problem) -> list[int]:
 
 def _outputs(problem: Problem, z: Array) -> tuple[Array, Array]:
     """The outputs and their targets along runs (..., steps, runs, nz)."""
-    values, targets = real_outputs(problem, z), output_values(problem, z)[1]
+    values, targets = output_values(problem, z)
     centre, periods = np.nan_to_num(targets), np.array([o.period for o in problem.outputs])
     return np.clip(centre + wrapped(values - centre, periods), -1e30, 1e30), targets
 

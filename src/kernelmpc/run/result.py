@@ -20,7 +20,7 @@ from kernelmpc.core.files import read_json
 from kernelmpc.mpc.checks import Checked
 from kernelmpc.run.report import summary_html
 from kernelmpc.run.summary import summarise
-from kernelmpc.simulation.paths import real_outputs
+from kernelmpc.simulation.paths import output_values
 from kernelmpc.simulation.sampling import nominal_unknowns
 from kernelmpc.simulation.simulate import Simulator, along
 
@@ -76,7 +76,7 @@ class Result:
         inputs = np.r_[runs.inputs[:, 0], np.full((1, model.nu), np.nan)]
         time = pd.Index(model.spec.plant.dt * np.arange(len(inputs)), name="time")
         table = pd.DataFrame(np.c_[runs.states[:, 0], inputs], time, model.arguments + model.inputs)
-        outputs = real_outputs(problem, runs.states)[:, 0].T
+        outputs = output_values(problem, runs.states)[0][:, 0].T
         for output, values in reversed(list(zip(problem.outputs, outputs, strict=True))):
             if output.name not in table:
                 table.insert(0, output.name, values)

@@ -11,6 +11,7 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.parallel import blocks
 from kernelmpc.model.equations import column
 from kernelmpc.model.problem import Problem
+from kernelmpc.model.scenarios import scripted
 from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.simulation.boxes import Boxes
 from kernelmpc.simulation.sampling import Stream, draw_unknowns, extended
@@ -244,7 +245,8 @@ class Reference:
     def scenario(self, index: int) -> tuple[Cases, Runs]:
         """One of the file's `scenarios` as a case, and the MPC's run in it."""
         model = self.problem.model
-        start, script = (part[None] for part in model.scenario(list(model.spec.scenarios)[index]))
+        name = list(model.spec.scenarios)[index]
+        start, script = (part[None] for part in scripted(self.problem, name))
         runs = self.simulator.run(self.mpc.start(), start, script)
         case = self._cases(runs, start, extended(model, script, self.steps), SCENARIO)
         return replace(case, steps=np.array([script.shape[1]]), scenario=np.array([index])), runs

@@ -13,9 +13,15 @@ from kernelmpc.model.actuator import actuator
 from kernelmpc.model.blocks import Block, wire
 from kernelmpc.model.equations import column
 from kernelmpc.model.estimator import estimator
-from kernelmpc.model.plant import model_plant, written_plant
+from kernelmpc.model.plant import Faults, model_plant, written_plant
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.sensors import sensors
+
+
+def as_written(problem: Problem, faults: Faults | None = None, instants: int = 0) -> Block:
+    """`written_plant`, where an input that the file leaves open has been at its target."""
+    before = problem.model.initial_set.inputs_before(problem.offset)
+    return written_plant(problem.model, faults, before=before, instants=instants)
 
 
 class ClosedLoop:
@@ -54,7 +60,7 @@ class ClosedLoop:
         """
         model = problem.model
         law = Block({}, {"commanded": model.u})
-        plant = plant or written_plant(model)
+        plant = plant or as_written(problem)
         blocks = [plant, sensors(model), estimator(problem), law, actuator(problem)]
         return cls(problem, [(smooth and block.stand_in) or block for block in blocks])
 
@@ -62,7 +68,7 @@ class ClosedLoop:
     def round_firmware(cls, problem: Problem, plant: Block | None = None) -> "ClosedLoop":
         """The test bench: a policy gets the readings alone, and gives the applied input."""
         model = problem.model
-        blocks = [plant or written_plant(model), sensors(model), Block({}, {"applied": model.u})]
+        blocks = [plant or as_written(problem), sensors(model), Block({}, {"applied": model.u})]
         return cls(problem, blocks, given="readings")
 
     @classmethod

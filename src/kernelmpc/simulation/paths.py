@@ -58,15 +58,3 @@ def output_values(problem: Problem, z: Array) -> tuple[Array, Array]:
     targets = [ca.SX(np.nan) if output.target is None else output.target for output in outputs]
     both = along(problem, column([output.value for output in outputs] + targets), z)
     return both[..., : len(outputs)], both[..., len(outputs) :]
-
-
-def real_outputs(problem: Problem, z: Array) -> Array:
-    """The outputs along runs (..., steps, runs, nz), each held back by its dead time.
-
-    The model of a transfer function runs that far ahead of the real plant.
-    """
-    values = output_values(problem, z)[0]
-    for i, output in enumerate(problem.outputs):
-        steps = np.arange(z.shape[-3]) - problem.model.leads.get(output.name, 0)
-        values[..., i] = values[..., i].take(np.maximum(steps, 0), axis=-2)
-    return values

@@ -25,6 +25,7 @@ from kernelmpc.core.rounding import up
 from kernelmpc.model.equations import column
 from kernelmpc.model.model import Limit
 from kernelmpc.model.problem import Problem
+from kernelmpc.model.scenarios import scripted
 from kernelmpc.model.schema import CostGap, DesignSpec, Verify
 from kernelmpc.simulation.cases import BOX, LOCAL, SCENARIO, SEARCHED, START, Cases
 from kernelmpc.simulation.closed_loop import ClosedLoop
@@ -46,10 +47,15 @@ _LOCAL_ALLOWANCE = 0.3
 _NEVER = -1e30
 
 
-def allowed_gap(problem: Problem, verify: Verify, precision: str) -> CostGap:
-    """The file's cost gap, with an absolute part that is never below round-off."""
+def allowed_gap(problem: Problem, verify: Verify, precision: str, ripple: float = 0) -> CostGap:
+    """The file's cost gap, with an absolute part that is never below round-off.
+
+    Args:
+        ripple: `Survey.ripple_cost`. The phase of a ripple is chance, so the default allows for it.
+    """
     stated, size = verify.cost_gap, float(problem.size(problem.smooth_cost)[0])
     least = _ROUND_OFF[precision] * verify.steps if stated else _DEFAULT_ABSOLUTE
+    least += 0 if stated else 2 * ripple / size
     stated = stated or CostGap(relative=0.02)
     return stated.model_copy(update={"absolute": max(stated.absolute, float(up(least * size, 1)))})
 
@@ -124,7 +130,7 @@ class Requirements:
         self.settling = survey.settling and survey.settling.for_design(spec.design)
         self.steps = spec.verify.steps + model.lead
         self.length = self.settling.steps if self.settling else self.steps
-        self.gap = allowed_gap(problem, spec.verify, spec.export.precision)
+        self.gap = allowed_gap(problem, spec.verify, spec.export.precision, survey.ripple_cost)
         self.room = rooms(problem, model.limits)
         self.names = ["cost", "tracking", "input activity", "settling", "divergence"]
         self.names += [limit.label for limit in model.limits]
@@ -247,8 +253,7 @@ class Requirements:
 
     @cached_property
     def _scripts(self) -> list[Array]:
-        model = self.problem.model
-        return [model.scenario(name)[1][None] for name in model.spec.scenarios]
+        return [scripted(self.problem, name)[1][None] for name in self.problem.model.spec.scenarios]
 
     def unknowns(self, cases: Cases, length: int) -> Array:
         """w (cases, length, nw) for design data, which has no fresh draws."""

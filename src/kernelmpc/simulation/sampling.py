@@ -97,7 +97,7 @@ def draw_unknowns(model: Model, steps: int, stream: Stream, samples: range) -> A
         numbers = stream.child("unknowns").uniform(samples, held + steps * changing)
         unit[..., ~model.held] = numbers[:, held:].reshape(len(samples), steps, changing)
         unit[..., model.held] = numbers[:, None, :held]
-    if drifts := [i for i, name in enumerate(model.unknowns) if name.startswith("drift of ")]:
+    if drifts := np.flatnonzero(model.drifting).tolist():
         lots = stream.child("ramps").uniform(samples, 3 * len(drifts))
         unit[..., drifts] = _ramps(unit[..., drifts], lots.reshape(-1, len(drifts), 3))
     return model.unknown_ranges[:, 0] + unit * np.ptp(model.unknown_ranges, axis=1)

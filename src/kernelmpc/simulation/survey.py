@@ -6,11 +6,13 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.records import Numbers
-from kernelmpc.model.edits import LEAST_SHARE
+from kernelmpc.model.edits import LEAST_SHARE, Mendable, narrower_constants
+from kernelmpc.model.equations import column
 from kernelmpc.model.problem import corners
 from kernelmpc.simulation.cases import Reference
-from kernelmpc.simulation.sampling import Stream
+from kernelmpc.simulation.sampling import Stream, draw_unknowns
 from kernelmpc.simulation.settling import Settling
+from kernelmpc.simulation.simulate import along
 from kernelmpc.simulation.trial_runs import TrialRuns
 
 _CORNERS, _SHARE_SAMPLES, _RUNS = 256, 512, 48
@@ -27,6 +29,7 @@ class Survey:
         settling: None where there is nothing to settle at.
         envelope: (nx, 2). A run that ends outside has diverged.
         travel: for each input, the largest sum of its moves in a good run of `Reference.steps`.
+        ripple_cost: what the steady ripple of switched inputs costs over those steps.
         kept_steps, hard_plants: which starts count. See `Reference`.
     """
 
@@ -36,6 +39,7 @@ class Survey:
     notices: list[str]
     kept_steps: int = 0
     travel: list[float] = field(default_factory=list)
+    ripple_cost: float = 0
     hard_plants: list[list[float]] = field(default_factory=list)
 
     def instruct(self, reference: Reference) -> None:
@@ -52,6 +56,24 @@ def design_starts(reference: Reference, seed: int, count: int) -> Array:
     extremes = np.unique(problem.starts(corners(problem.model.nz, _CORNERS)), axis=0)
     starts = reference.uniform(Stream(seed).child("design"), range(count))
     return starts if reference.feasible_only else np.r_[starts, extremes]
+
+
+def _check_true_starts(reference: Reference, stream: Stream) -> None:
+    """Refuse a plant that, under some of its constants, rests beyond a limit before step 0."""
+    problem, model, samples = reference.problem, reference.problem.model, range(_SHARE_SAMPLES)
+    if not (model.held.any() and (limits := problem.limits("state"))):
+        return
+    starts, w = reference.uniform(stream, samples), draw_unknowns(model, 1, stream, samples)
+    truth, g = reference.simulator.loop.initial(starts, w, 0)[1], column(a.g for a in limits)
+    broken = (along(problem, g, truth) > 0) & (along(problem, g, starts) <= 0).all(1)[:, None]
+    if (failed := broken.any(1)).any():
+        limit = limits[broken.sum(0).argmax()]
+        cause = (
+            f"{failed.sum()} of {len(failed)} drawn plants break {limit.label} before any "
+            "controller can act, since they rest elsewhere under the inputs that were held"
+        )
+        hint = "You can also widen that limit, or change the inputs' initial."
+        raise Mendable(limit.key, cause, hint, narrower_constants(model, w[:, 0], failed))
 
 
 def _hard_plants(reference: Reference, starts: Array) -> list[list[float]]:
@@ -91,6 +113,7 @@ def survey(reference: Reference, seed: int, count: int) -> Survey:
     if share < (LEAST_SHARE if reference.feasible_only else 1):
         raise reference.mpc.refusal(starts, first)
     starts, half = starts[~first.infeasible], max(_RUNS // few, 4) // 2
+    _check_true_starts(reference, Stream(seed).child("true starts"))
     reference.hard_plants = _hard_plants(reference, starts[: _PLANT_STARTS // few])
     starts = np.r_[starts[:half], starts[-half:]]
     if (counts := reference.counts(starts)).any():
@@ -110,5 +133,6 @@ def survey(reference: Reference, seed: int, count: int) -> Survey:
         notices=loops.notices,
         kept_steps=kept_steps,
         travel=loops.travel().tolist(),
+        ripple_cost=loops.ripple_cost(),
         hard_plants=reference.hard_plants,
     )

@@ -274,6 +274,17 @@ class TrialRuns:
         inputs = self.runs.inputs[: self.reference.steps, self.good]
         return np.asarray(np.abs(np.diff(inputs, axis=0)).sum(0).max(0, initial=0))
 
+    def ripple_cost(self) -> float:
+        """What the steady ripple of switched inputs costs over the first steps, at most."""
+        if not (self.switched and self.settles.any()):
+            return 0
+        problem, runs = self.problem, self.runs[self.nominal]
+        quarter = max(len(runs.inputs) // 4, 1)
+        z, u = runs.states[-quarter - 1 : -1], runs.inputs[-quarter:]
+        ideal = along(problem, problem.stage_cost, *problem.target(z[0]))
+        extra = along(problem, problem.stage_cost, z, u).mean(0) - ideal
+        return float(self.reference.steps * np.nanmax(extra, initial=0))
+
     def settling(self) -> Settling | None:
         """The controller may take half as long again as the MPC, and end twice as far away."""
         if not (settled := self.settles).any():
