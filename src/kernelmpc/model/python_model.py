@@ -13,7 +13,7 @@ import casadi as ca
 from kernelmpc.core.errors import ProblemError, suggest
 from kernelmpc.core.instructions import unsupported
 from kernelmpc.model.expressions import DELAY
-from kernelmpc.model.interpolants import plain_interpolants
+from kernelmpc.model.interpolants import without_interpolants
 
 KEY = ("plant", "python")
 
@@ -28,14 +28,14 @@ def locate(reference: str) -> tuple[Path, str]:
     return Path(file), function
 
 
-class _Symbols(dict[str, Any]):
+class _Symbols(dict[str, object]):
     """What the user's function is given: the file's names, and on request `delay`."""
 
     def __init__(self, symbols: Mapping[str, Any]) -> None:
         super().__init__(symbols)
         self._delay = self.pop(DELAY)
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> object:
         if name == "delay":
             return self._delay
         raise LookupError(f"the problem file has no '{name}'. {suggest(str(name), self)}")
@@ -47,11 +47,7 @@ def _call(file: Path, function: str, symbols: Mapping[str, Any]) -> Any:
     # Cached bytecode is dated by the second, and would hide a quick edit to such a module.
     caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        with (
-            contextlib.chdir(file.parent),
-            contextlib.redirect_stdout(sys.stderr),
-            plain_interpolants(),
-        ):
+        with contextlib.chdir(file.parent), contextlib.redirect_stdout(sys.stderr):
             names = runpy.run_path(str(file))
             if not callable(names.get(function)):
                 others = [n for n, v in names.items() if callable(v) and not n.startswith("_")]
@@ -72,8 +68,7 @@ def _call(file: Path, function: str, symbols: Mapping[str, Any]) -> Any:
 def _call_directly(function: Callable[..., Any], symbols: Mapping[str, Any]) -> Any:
     """A function that the caller of `kernelmpc.run` holds. Its traceback stays attached."""
     try:
-        with plain_interpolants():
-            return function(_Symbols(symbols))
+        return function(_Symbols(symbols))
     except Exception as error:
         raise ProblemError(KEY, f"the function raised {type(error).__name__}: {error}") from error
 
@@ -89,13 +84,14 @@ def _vector(rows: Any, known: list[ca.SX]) -> ca.SX:
     for symbol in ca.symvar(vector):
         if not any(ca.is_equal(symbol, other) for other in known):
             raise ProblemError(KEY, f"the equations hold a symbol of their own, '{symbol}'")
+    try:
+        vector = without_interpolants(vector)
+    except ValueError as error:
+        raise ProblemError(KEY, str(error)) from None
     if foreign := unsupported(ca.Function("model", ca.symvar(vector), [vector])):
         cause = f"these CasADi operations are not supported: {', '.join(foreign)}"
         if "call" in foreign:
-            cause += (
-                ". For a table, call ca.interpolant while the model's file runs. Put equations "
-                "that need solving under plant.algebraic"
-            )
+            cause += ". Put equations that need solving under plant.algebraic"
         raise ProblemError(KEY, cause)
     return vector
 
