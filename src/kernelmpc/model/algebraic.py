@@ -11,9 +11,10 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import ProblemError
+from kernelmpc.model.probes import Ranges
 
 KEY = ("plant", "algebraic")
-_PROBES, _MOST_STEPS, _SPARE_STEPS = 128, 40, 3
+_MOST_STEPS, _SPARE_STEPS = 40, 3
 # In order. So of two roots ±a, the positive one is taken.
 _GUESSES = (1.0, 0.0, -1.0, 1e2, 1e-2, 1e4, -1e2)
 # Shares of an unknown's size: the error before the last two steps, and the last step.
@@ -30,14 +31,12 @@ class _System:
         others = [s for s in ca.symvar(residual) if not ca.depends_on(s, a)]
         self.a, self.v = a, ca.vertcat(ca.SX(0, 1), *others)
         self.residual, self.jacobian = residual, ca.jacobian(residual, a)
-        ends = np.array([ranges[s.name()] for s in others]).reshape(-1, 2)
-        unit = np.random.default_rng(0).random((_PROBES, len(others)))
-        unit[0], unit[_PROBES // 2 :] = 0.5, unit[_PROBES // 2 :].round()
-        self.points = (ends[:, 0] + unit * np.ptp(ends, axis=1)).T
+        self.points = Ranges(ranges).points(others).T
+        self.count = self.points.shape[1]
 
     def at(self, value: ca.SX, a: Array) -> Array:
         """A value at each point, side by side."""
-        function = ca.Function("at", [self.a, self.v], [value]).map(_PROBES)
+        function = ca.Function("at", [self.a, self.v], [value]).map(self.count)
         return np.asarray(function(a, self.points).full())
 
     def refuse(self, cause: str, point: int, unknown: int = 0) -> ProblemError:
@@ -47,7 +46,7 @@ class _System:
 
     def check_regular(self, a: Array) -> None:
         """Refuse a Jacobian that is singular at a point, or between two of them."""
-        matrices = np.array(np.hsplit(self.at(self.jacobian, a), _PROBES))
+        matrices = np.array(np.hsplit(self.at(self.jacobian, a), self.count))
         matrices = np.where(np.isfinite(matrices), matrices, matrices[0])
         for axis in (2, 1):
             matrices = np.nan_to_num(
@@ -95,7 +94,7 @@ def _root_in_the_middle(system: _System, step: ca.Function) -> Array:
 def _iterated(system: _System) -> ca.SX:
     step, n = _damped_step(system), len(system.names)
     first = _first_state(_root_in_the_middle(system, step))
-    states, everywhere = [first], step.map(_PROBES)
+    states, everywhere = [first], step.map(system.count)
     for _ in range(_MOST_STEPS):
         states.append(everywhere(states[-1], system.points))
     path = np.array([state.full() for state in states[1:]])
@@ -143,6 +142,6 @@ def _is_linear(system: _System) -> bool:
     if ca.depends_on(system.jacobian, system.a):
         return False
     rest = system.residual - system.jacobian @ system.a
-    a = np.random.default_rng(0).standard_cauchy((len(system.names), _PROBES))
+    a = np.random.default_rng(0).standard_cauchy((len(system.names), system.count))
     size = system.at(ca.fabs(system.jacobian) @ ca.fabs(system.a) + ca.fabs(rest), a)
     return not np.any(np.abs(system.at(rest, a) - system.at(rest, 0 * a)) > 1e-9 * size)

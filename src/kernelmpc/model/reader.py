@@ -15,6 +15,7 @@ from kernelmpc.model.consistency import check_consistency, check_levels
 from kernelmpc.model.expressions import define, number
 from kernelmpc.model.schema import Limited, Output, Section, Spec
 
+_Constants = dict[str, float | list[float]]
 _Weighted = TypeVar("_Weighted", bound=Limited)
 
 
@@ -127,7 +128,7 @@ def _unweighted(item: _Weighted) -> _Weighted:
     return item if "weight" in item.model_fields_set else item.model_copy(update={"weight": 0})
 
 
-def _column(texts: list[Any], constants: Mapping[str, Any], key: Key) -> list[float]:
+def _column(texts: list[Any], constants: _Constants, key: Key) -> list[float]:
     if len(texts) > size_limits.TABLE_ROWS:
         raise ProblemError(key, f"a table may have at most {size_limits.TABLE_ROWS} rows")
     column = []
@@ -141,7 +142,7 @@ def _column(texts: list[Any], constants: Mapping[str, Any], key: Key) -> list[fl
     return column
 
 
-def _resolve_plant(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _resolve_plant(data: dict[str, object], folder: Path) -> _Constants:
     """Evaluate the constants, which any other number may use, and locate the Python model."""
     plant = data.get("plant")
     if not isinstance(plant, dict):
@@ -159,13 +160,13 @@ def _resolve_plant(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     scalars = {name: value for name, value in texts.items() if name not in lists}
     # A column may use the constants, so its values are not known yet.
     found = define(scalars, {name: [] for name in lists}, key)
-    values: dict[str, Any] = {name: float(value) for name, value in found.items()}
+    values: _Constants = {name: float(value) for name, value in found.items()}
     values |= {name: _column(value, values, (*key, name)) for name, value in lists.items()}
     for name, value in values.items():
         if not np.isfinite(value).all():
             raise ProblemError((*key, name), f"its value is {value}, not a finite number")
     plant["constants"] = {name: values[name] for name in texts}
-    return plant["constants"]
+    return values
 
 
 def _keys_beside(key: Key) -> list[str]:

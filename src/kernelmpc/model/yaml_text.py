@@ -100,8 +100,8 @@ class _Builder:
         while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
             yield event
 
-    def mapping(self, key: Key) -> dict[str, Any]:
-        found: dict[str, Any] = {}
+    def mapping(self, key: Key) -> dict[str, object]:
+        found: dict[str, object] = {}
         for event in self.items():
             line = event.start_mark.line + 1
             if not isinstance(event, yaml.ScalarEvent):
