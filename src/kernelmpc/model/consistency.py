@@ -306,7 +306,3 @@ def _check_weights(spec: ModelSpec) -> None:
     if mpc.delta_q is not None and len(mpc.delta_q) != len(spec.states):
         cause = f"expected {len(spec.states)} numbers, one for each state"
         raise ProblemError(("mpc", "delta_q"), cause)
-
-
-def input_unknowns(spec: ModelSpec) -> dict[str, tuple[float, float]]:
-    return spec.input_unknowns

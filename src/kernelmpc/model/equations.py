@@ -80,25 +80,22 @@ class Equations:
             if name != DELAY and not (self.transfer and self._holds_laplace(value)):
                 self.symbols[name] = delays.at_sample(value) if isinstance(value, ca.SX) else value
 
-    def step(self, integrator: str, substeps: int) -> ca.SX:
+    def step(self) -> ca.SX:
         """The model's states after dt."""
         self._check_size(ca.n_nodes(self.dynamics))
         if not self.continuous:
             return self.dynamics
         history, taps = self.delays.history, self.delays.nominal_taps(self.field)
-        x, pieces = column(self.states.values()), history.pieces(taps, 0, 1, substeps)
-        x = self.integrated(x, self.field, history, taps, pieces[:1], integrator)
+        x, pieces = (
+            column(self.states.values()),
+            history.pieces(taps, 0, 1, self._spec.plant.substeps),
+        )
+        x = self.integrated(x, self.field, history, taps, pieces[:1])
         self._check_size(ca.n_nodes(x) * len(pieces))
-        return self.integrated(x, self.field, history, taps, pieces[1:], integrator)
+        return self.integrated(x, self.field, history, taps, pieces[1:])
 
     def integrated(
-        self,
-        x: ca.SX,
-        field: ca.SX,
-        past: Past,
-        taps: Taps,
-        pieces: list[tuple[ca.SX, ca.SX]],
-        integrator: str,
+        self, x: ca.SX, field: ca.SX, past: Past, taps: Taps, pieces: list[tuple[ca.SX, ca.SX]]
     ) -> ca.SX:
         """The states after some of `past.pieces`, under ẋ = field."""
 
@@ -106,8 +103,9 @@ class Equations:
             states = dict(zip(self.states, ca.vertsplit(x), strict=True))
             return past.during(field, taps, phase, states)
 
+        plant = self._spec.plant
         for middle, length in pieces:
-            x = INTEGRATORS[integrator](partial(slope, middle), x, self._spec.plant.dt * length)
+            x = INTEGRATORS[plant.integrator](partial(slope, middle), x, plant.dt * length)
         return x
 
     def key(self, state: str | None = None) -> Key:

@@ -5,6 +5,7 @@ Python's own parser is not used: it reserves names such as `lambda`, and folds o
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -38,6 +39,16 @@ def _tokens(text: str) -> list[tuple[str, str]]:
     return [("name" if kind == "quoted" else kind, word) for kind, word in found]
 
 
+def _usual_slip(word: str, after: str) -> str:
+    """A hint for what is written as on paper. `after` is the token that follows `word`."""
+    if power := re.search("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", word):
+        digits = unicodedata.normalize("NFKC", power[0]).replace("−", "-")
+        return f"Write a power with ^, as in {word[: power.start()] or '(…)'}^{digits}."
+    if word == "e" and after in ("^", "**"):
+        return "Write exp(…) for a power of e, as in exp(-3*s)."
+    return "Only round brackets may be used." if word in ("[", "]", "{", "}") else ""
+
+
 def _no_delay(*_: Any) -> Any:
     raise ValueError("delay has no meaning here")
 
@@ -62,6 +73,8 @@ class _Parser:
         hint = " Write a product with *." if kind != "sign" or word == "(" else ""
         if word in _COMPARISONS:
             hint = " A comparison belongs in where(condition, a, b)."
+        if slip := _usual_slip(word, ""):
+            hint = f" {slip}"
         return ValueError(f"unexpected '{word}'.{self.hint or hint}")
 
     def finish(self) -> None:
@@ -122,7 +135,8 @@ class _Parser:
                 raise ValueError(f"'{word}' is a table's column; use it in interp(x, xs, ys)")
             return ca.SX(value)
         known = [name for name in self.symbols if name != DELAY]
-        raise ValueError(f"unknown symbol '{word}'. {suggest(word, [*known, 'pi'])}")
+        hint = _usual_slip(word, self.tokens[-1][1]) or suggest(word, [*known, "pi"])
+        raise ValueError(f"unknown symbol '{word}'. {hint}")
 
     def condition(self) -> ca.SX:
         """A comparison, or a chain of them such as 0 < x <= 1. A plain value is true unless 0."""
@@ -150,6 +164,8 @@ class _Parser:
 
     def call(self, name: str) -> ca.SX:
         functions = FUNCTIONS | {"delay": (self.symbols.get(DELAY, _no_delay), 2)}
+        if name not in functions and name in self.symbols:
+            raise ValueError(f"{name} is no function. Write a product with *, as in {name}*(…).")
         if name not in functions:
             raise ValueError(f"unknown function '{name}'. {suggest(name, functions)}")
         arguments = [self.argument(name, 0)]

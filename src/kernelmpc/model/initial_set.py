@@ -14,7 +14,7 @@ from kernelmpc.core.instructions import dense_function
 from kernelmpc.model.equations import Equations, column
 from kernelmpc.model.functions import clip
 from kernelmpc.model.layout import Layout
-from kernelmpc.model.motion import drifts, preview_path, within
+from kernelmpc.model.motion import preview_path, within
 from kernelmpc.model.realisation import TIME
 from kernelmpc.model.schema import ModelSpec, load_name
 
@@ -133,19 +133,6 @@ class InitialSet:
                 self._derive(history[i], value, f"the target of {name}")
                 before[i] = layout.z[int(history[i][0])]
         return before
-
-    def ramped(self, z: Array, slopes: Array) -> Array:
-        """Starts (batch, nz) whose previews are ramps.
-
-        Args:
-            slopes: (batch, drifting), the change in a step of each parameter that drifts.
-        """
-        z, spec = z.copy(), self._spec
-        previews = zip(self._layout.previews, spec.all_parameters.items(), strict=True)
-        drifting = [(at, item) for at, (name, item) in previews if drifts(name, spec)]
-        for (at, item), slope in zip(drifting, slopes.T, strict=True):
-            z[:, at] = np.clip(z[:, at[:1]] + np.outer(slope, np.arange(len(at))), *item.range)
-        return z
 
     @cached_property
     def needs_target(self) -> bool:

@@ -98,14 +98,10 @@ class Model(Layout):
 
     # The dynamics
 
-    def step(self, integrator: str, substeps: int) -> ca.SX:
-        """x⁺ (nx,) by an integrator of the caller's choice."""
-        return self.texts.step(integrator, substeps)
-
     def _next(self) -> tuple[ca.SX, list[Unknown]]:
         """z⁺, and the unknowns that move the parameters."""
-        z, plant, unknowns = ca.vertsplit(self.z), self.spec.plant, []
-        rows = [self.step(plant.integrator, plant.substeps)]
+        z, unknowns = ca.vertsplit(self.z), []
+        rows = [self.texts.step()]
         for at, name in zip(self.previews, self.parameter_specs, strict=True):
             last, moves = move(name, self.spec, z[at[-1]])
             rows += [*(z[i] for i in at[1:]), last]

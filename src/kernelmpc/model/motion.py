@@ -24,7 +24,7 @@ class Unknown:
     kind: str
 
 
-def drifts(name: str, spec: ModelSpec) -> bool:
+def _drifts(name: str, spec: ModelSpec) -> bool:
     """Whether w has an entry that adds to a parameter. Without `rate`, only scenarios use it."""
     texts = (scenario.values.get(name, "") for scenario in spec.scenarios.values())
     return bool(spec.all_parameters[name].rate) or any("time" in names_in(text) for text in texts)
@@ -33,7 +33,7 @@ def drifts(name: str, spec: ModelSpec) -> bool:
 def move(name: str, spec: ModelSpec, value: ca.SX) -> tuple[ca.SX, list[Unknown]]:
     """The value that follows `value`, and the unknowns that decide it. Nominal ones keep it."""
     item, unknowns = spec.all_parameters[name], []
-    if drifts(name, spec):
+    if _drifts(name, spec):
         drift = ca.SX.sym(f"drift of {name}")
         unknowns.append(Unknown(drift, (-item.rate, item.rate), 0, "drift"))
         value = clip(value + drift, *item.range)

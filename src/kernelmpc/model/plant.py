@@ -122,7 +122,7 @@ class _EquationPlant(_Plant):
         def advanced(x: ca.SX, start: float, end: float) -> ca.SX:
             pieces = past.pieces(taps, start, end, plant.substeps)
             slope = field / self.faults.time_constants
-            return texts.integrated(x, slope, past, taps, pieces, plant.integrator)
+            return texts.integrated(x, slope, past, taps, pieces)
 
         if as_modelled and not model.delay_spread:
             after = model.next[: model.nx]

@@ -8,6 +8,7 @@ from kernelmpc.model.model import Model
 from kernelmpc.model.reader import ProblemFile
 from kernelmpc.model.scenarios import check_scenarios
 from kernelmpc.model.schema import Spec
+from kernelmpc.model.slips import slips
 
 
 def read(path: Path, overrides: Mapping[str, Any] | None = None) -> tuple[ProblemFile, Spec, Model]:
@@ -17,4 +18,5 @@ def read(path: Path, overrides: Mapping[str, Any] | None = None) -> tuple[Proble
     with file.locating():
         model = Model(spec)
         check_scenarios(model)
+    file.notices += slips(model, file.document.data)
     return file, spec, model

@@ -75,7 +75,7 @@ def _monic_factors(factor: ca.SX, ranges: Ranges) -> list[ca.SX]:
             f"within the range of {names}, a denominator loses its highest power of s. "
             "Keep time constants above 0"
         )
-    integrators = next(power for power in range(factor.numel()) if not factor[power].is_zero())
+    integrators = _lowest_power(factor)
     rest, found = ca.vertcat(factor[integrators:-1, 0] / factor[-1], 1), [_S] * integrators
     if rest.is_constant() and any(map(_lasts, roots := nominal_roots(rest, ranges))):
         roots = np.where(abs(roots.imag) <= 1e-6 * abs(roots), roots.real, roots)
@@ -157,16 +157,21 @@ def _block(
     return StateSpace(a, b, ca.SX(ca.DM(np.eye(1, n))), d, steady)
 
 
-def _steady_output(numerator: ca.SX, denominator: ca.SX) -> ca.SX:
-    """g tᵏ/k! for a function that is g / sᵏ near s = 0, whose input has always been 1."""
-    top, bottom = (
-        next(power for power in range(p.numel()) if not p[power].is_zero())
-        for p in (numerator, denominator)
-    )
-    if (k := bottom - top) < 0:
-        return ca.SX(0)
+def near_zero(numerator: ca.SX, denominator: ca.SX) -> tuple[int, ca.SX]:
+    """k and g such that a function is g / sᵏ near s = 0."""
+    top, bottom = _lowest_power(numerator), _lowest_power(denominator)
     gain = ca.if_else(denominator[bottom] == 0, 0, numerator[top] / denominator[bottom])
-    return gain * TIME**k / math.factorial(k)
+    return bottom - top, gain
+
+
+def _lowest_power(polynomial: ca.SX) -> int:
+    return next(power for power in range(polynomial.numel()) if not polynomial[power].is_zero())
+
+
+def _steady_output(numerator: ca.SX, denominator: ca.SX) -> ca.SX:
+    """That of a function whose input has always been 1."""
+    k, gain = near_zero(numerator, denominator)
+    return gain * TIME**k / math.factorial(k) if k >= 0 else ca.SX(0)
 
 
 def realise(terms: list[Term], ranges: Ranges) -> StateSpace:

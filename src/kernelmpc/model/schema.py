@@ -293,7 +293,7 @@ class MpcSection(Section):
     )
 
 
-RECIPES: dict[str, dict[str, Any]] = {
+RECIPES: dict[str, dict[str, str | int]] = {
     "paper": {
         "kernel": "neural_network",
         "prior": "none",

@@ -1,7 +1,6 @@
 """The problem as it was understood, for `kernelmpc check` and the report."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
@@ -11,6 +10,7 @@ from kernelmpc.certify.claim import allowance_in_words, counted
 from kernelmpc.certify.notices import prior_notice
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.rounding import down, inward, outward
+from kernelmpc.model.channels import ChannelSummary, channels_of
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec, ModelSpec
 from kernelmpc.mpc.checks import Checked
@@ -24,18 +24,26 @@ _FIRST_KEYS = ("unit", "expr", "initial", "range", "bounds")
 _ROUND_OFF = 1e-10
 # Wider matrices, as long dead times give, are left to terminal.json.
 _MOST_COLUMNS = 16
+# Rounding spreads a repeated real pole by up to this share of its size.
+_NEARLY_REAL = 1e-2
 
 
 def _pairs(pairs: Mapping[str, Cell]) -> Table:
     return Table([], [[name, value] for name, value in pairs.items()])
 
 
-def _text(key: str, value: Any) -> str:
+def _text(key: str, value: object) -> str:
     """A set that the claim covers is rounded inwards, and a limit that it keeps outwards."""
     if isinstance(value, tuple):
         if value[0] == value[1]:
             return repr(value[0])
-        return inward(value) if key in ("initial", "range", "load") else outward(value)
+        return (
+            inward(value)
+            if key in ("initial", "range", "load", "gain", "delay")
+            else outward(value)
+        )
+    if isinstance(value, list):
+        return ", ".join(f"{entry:g}" for entry in value)
     if isinstance(value, bool):
         return "yes"
     if isinstance(value, float):
@@ -43,7 +51,7 @@ def _text(key: str, value: Any) -> str:
     return str(value)
 
 
-def _variables(items: Mapping[str, BaseModel], in_force: Mapping[str, dict[str, Any]]) -> Table:
+def _variables(items: Mapping[str, BaseModel], in_force: Mapping[str, dict[str, object]]) -> Table:
     """One row for each name, and a column for each key that any of them has."""
     rows = {
         name: item.model_dump(exclude_defaults=True, exclude={"weight"}) | in_force.get(name, {})
@@ -74,7 +82,7 @@ def _variable_tables(problem: Problem, units: dict[str, str]) -> dict[str, Table
     spec, targets, tables = problem.model.spec, _targets(problem), {}
     matrices = {"outputs": None, "states": spec.mpc.Q, "inputs": spec.mpc.R}
     for group in _GROUPS:
-        items, in_force = getattr(spec, group), dict[str, dict[str, Any]]()
+        items, in_force = getattr(spec, group), dict[str, dict[str, object]]()
         for name, item in items.items():
             row = in_force[name] = {"unit": units[name]} if units.get(name) else {}
             if group in matrices and not (spec.mpc.stage_cost or matrices[group]):
@@ -102,6 +110,32 @@ def _plant(spec: ModelSpec) -> dict[str, Cell]:
     return rows
 
 
+def _about(ends: tuple[float, float]) -> str:
+    return " to ".join(dict.fromkeys(f"{end + 0:.4g}" for end in ends))
+
+
+def _lag(pole: complex) -> str:
+    """A real pole by its time constant, and a complex pair by its period and damping."""
+    if abs(pole.imag) > _NEARLY_REAL * abs(pole):
+        return f"period {2 * np.pi / pole.imag:.4g} with damping {-pole.real / abs(pole) + 0:.3g}"
+    return f"{1 / abs(pole):.4g}" + " (unstable)" * bool(pole.real > 0)
+
+
+def _channels(channels: list[ChannelSummary], unit: str) -> Table:
+    rows: list[list[Cell]] = []
+    for channel in channels:
+        order, poles = channel.integrators, sorted(channel.poles, key=abs)
+        per = f" per {unit}" * bool(order) + f"^{order}" * (order > 1)
+        lags = [_lag(pole) for pole in poles if pole.imag >= -_NEARLY_REAL * abs(pole)]
+        cells = [_about(channel.gain) + per, ", ".join(["integrator"] * order + lags) or "none"]
+        rows.append(
+            [channel.output, channel.source or "nothing", *cells, _about(channel.dead_time)]
+        )
+    return Table(
+        ["output", "from", "gain", f"time constants ({unit})", f"dead time ({unit})"], rows
+    )
+
+
 def _names(spec: ModelSpec) -> dict[str, str]:
     return spec.plant.definitions | {
         name: ", ".join(f"{entry:.9g}" for entry in np.atleast_1d(value))
@@ -123,6 +157,9 @@ def _settings(problem: Problem, spec: DesignSpec) -> dict[str, Cell]:
             rows[key.replace("_", " ")] = str(value)
     for number, constraint in enumerate(model.spec.constraints, 1):
         rows[f"constraint {number}"] = f"{constraint.expr}, margin {constraint.margin:g}"
+    for name, scenario in model.spec.scenarios.items():
+        given = (f"{part} = {value}" for part, value in (scenario.start | scenario.values).items())
+        rows[f"scenario {name}"] = ", ".join([counted(scenario.steps, "step"), *given])
     gap = Allowance(**allowed_gap(problem, verify, spec.export.precision).model_dump())
     asked = verify.model_dump(exclude={"cost_gap"}, exclude_none=True)
     design = spec.design.model_dump(include={"recipe", "kernel"})
@@ -161,6 +198,8 @@ def problem_tables(problem: Problem, spec: DesignSpec, units: dict[str, str]) ->
     """Tables by their titles."""
     model = problem.model
     tables = {"Plant": _pairs(_plant(model.spec))}
+    if channels := channels_of(model):
+        tables["Channels"] = _channels(channels, model.spec.plant.time_unit)
     if names := _names(model.spec):
         tables["Definitions and constants"] = _pairs(names)
     tables |= _variable_tables(problem, units)

@@ -7,14 +7,13 @@ from importlib import import_module
 from pathlib import Path
 
 from kernelmpc.core.errors import KernelMpcError
-from kernelmpc.core.progress import duration, say, working
+from kernelmpc.core.progress import say, working
 from kernelmpc.core.rounding import percent_down
 from kernelmpc.mpc.checks import Checked, build_problem
 from kernelmpc.run.command import workflow_folder
 from kernelmpc.run.description import notices, problem_in_words
 from kernelmpc.run.results_folder import left_from_before, warn_if_outdated
 from kernelmpc.run.settings import Settings
-from kernelmpc.run.size import available_cores, run_seconds
 from kernelmpc.run.surveyed import reference_for, surveyed
 from kernelmpc.simulation.cases import Reference
 
@@ -39,7 +38,7 @@ def _built(path: Path) -> Iterator[tuple[Settings, Reference]]:
 
 
 def check(path: Path) -> None:
-    """Print how a problem file is read, try its MPC, and estimate the time of a run."""
+    """Print how a problem file is read, and try its MPC."""
     with _built(path) as (settings, reference):
         spec = settings.spec
         print(problem_in_words(reference.problem, spec, spec.units))
@@ -51,12 +50,7 @@ def check(path: Path) -> None:
         print(notice)
     if reference.feasible_only:
         print(f"The MPC is feasible on about {percent_down(survey.share, 2)} of the initial set.")
-    cores = available_cores()
-    seconds = run_seconds(settings.model, spec, settings.runs, cores)
-    print(
-        f"The file is valid. A run will take roughly {duration(seconds)} on {cores} "
-        f"{'core' if cores == 1 else 'cores'}, and longer if the law needs many points."
-    )
+    print("The file is valid.")
 
 
 def simulate(path: Path, output: Path | None) -> None:
