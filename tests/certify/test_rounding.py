@@ -146,7 +146,11 @@ def test_a_kernel_in_c_errs_by_far_less_than_is_allowed(kernel, precision):
     name = routine.function
     exact = {"asin": arb.asin, "exp": arb.exp, "matern": _matern}[name]
     t = np.random.default_rng(0).uniform(-1, 1, 3000)
-    t = np.r_[t, -1, 0, 1, 1 - t[:99] ** 8] if name == "asin" else np.r_[0, 200 * t**6]
+    t = (
+        np.r_[t, -1, 0, 1, 1 - t[:99] ** 8]
+        if name == "asin"
+        else np.r_[0, 140 / abs(routine.slope) * t**6]
+    )
     for value in t.astype(precision).tolist():
         true, unit = exact(arb(value) * routine.slope), float(np.finfo(precision).eps) / 2
         error = abs(function(function.restype(value)) - true)
@@ -171,14 +175,17 @@ def test_the_power_of_a_half_is_within_its_bound_everywhere(precision):
     routine, unit = KERNELS["squared_exponential"].routine, float(np.finfo(precision).eps) / 2
     lines = routine.body("f" * (precision == "float32"))
     numbers = re.findall(r"-?\d+\.\d+e-\d+", " ".join(lines))[::-1]
-    shifted = 2 ** (30 * lines[-1].count("INT32_C"))
+    table = [int(n) for line in lines if line.endswith(",") for n in re.findall(r"\d+", line)]
+    shifted = table[0]
+    assert len(table) == 32
+    assert all(n**32 <= shifted**32 >> i < (n + 1) ** 32 for i, n in enumerate(table))
     polynomial = [Fraction(float(np.dtype(precision).type(n))) * shifted for n in numbers]
     log_2 = sum(Fraction(1, k * 2**k) for k in range(1, 100))
-    rest = [(-log_2) ** k / math.factorial(k) for k in range(30)]
+    rest = [(-log_2 / 32) ** k / math.factorial(k) for k in range(30)]
     for k, coefficient in enumerate(polynomial):
         rest[k] -= coefficient
     # Horner's partial sums alternate in sign and fall, so none exceeds its own coefficient.
     assert all(-1 < b / a < 0 for a, b in pairwise(polynomial))
     rounding = 1.01 * unit * (abs(polynomial[0]) + 2 * sum(map(abs, polynomial[1:])))
-    # 2^-r is at least a half.
-    assert 2 * (_largest(rest) + 2.0**-90 + rounding) < routine.relative * unit
+    # The polynomial is at least a half. The entry and the product are rounded too.
+    assert 2 * (_largest(rest) + 2.0**-90 + rounding) + 2.1 * unit < routine.relative * unit

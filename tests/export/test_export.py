@@ -200,7 +200,7 @@ def test_threads_share_a_compiled_law_and_its_loop_is_the_python_one():
 def test_the_selftest_can_fail(tmp_path):
     export(tmp_path, "pendulum")
     code = tmp_path / "c.c"
-    code.write_text(code.read_text().replace("[i] * k;", "[i] * k * 1.001f;"))
+    code.write_text(code.read_text().replace("[i] * k[0];", "[i] * k[0] * 1.001f;"))
     assert selftest(tmp_path) == 1
 
 

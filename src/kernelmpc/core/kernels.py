@@ -119,22 +119,31 @@ def _arcsine_in_c(f: str) -> list[str]:
 
 
 def _power_of_half_in_c(f: str) -> list[str]:
-    """2^−t = 2^−n P(t − n), with n = ⌊t⌋. It needs no libm, and takes the same time for every t."""
+    """2^(−t/32) = 2^(−n/32) P(t − n), with n = ⌊t⌋.
+
+    The first factor is a table's entry, shifted. That leaves a short P, and few operations on
+    real numbers, each of which takes a chip without an FPU over a hundred cycles.
+    """
     log_2 = sum(Fraction(1, k * 2**k) for k in range(1, 80))
-    series = [(-log_2) ** k / math.factorial(k) for k in range(20)]
-    last, *others = reversed(_economised(series, 6 if f else 12))
-    # A shift of 2^30 gives 31 powers of 2, and then 0. A double needs two such factors.
-    shifts, most = (["n"], 31) if f else (["(n >> 1)", "((n + 1) >> 1)"], 61)
-    powers = " * ".join(f"(real)(INT32_C(1073741824) >> {shift})" for shift in shifts)
-    unit = 2.0 ** (-30 * len(shifts))
+    series = [(-log_2 / 32) ** k / math.factorial(k) for k in range(12)]
+    last, *others = reversed(_economised(series, 3 if f else 6))
+    bits = 30 if f else 62
+    # 2^(bits − i/32) is a 32nd root, which whole numbers give exactly.
+    table = [2 ** (32 * bits - i) for i in range(32)]
+    for _ in range(5):
+        table = list(map(math.isqrt, table))
+    whole, most, unit = f"int{bits + 2}_t", 32 * (bits + 1), 2.0**-bits
     return [
-        f"/* 2^-t, as a power of 2 times a polynomial. It is 0 from t = {most} on. */",
+        f"/* 2^(-t/32), as a table's entry times a polynomial. It is 0 from t = {most} on. */",
+        f"static const {whole} table[32] = {{",
+        *(f"    {', '.join(map(str, table[i : i + 4]))}," for i in range(0, 32, 4)),
+        "};",
         f"const real held = t < {most} ? t : {most};",
-        "const int32_t n = (int32_t)held;",
+        "const int n = (int)held;",
         "const real r = held - (real)n;",
         f"real p = {last * unit!r}{f};",
         *(f"p = p * r + {a * unit!r}{f};" for a in others),
-        f"return p * ({powers});",
+        "return p * (real)(table[n & 31] >> (n >> 5));",
     ]
 
 
@@ -166,10 +175,10 @@ KERNELS: dict[str, Kernel] = {
         Routine(
             _power_of_half_in_c,
             "exp",
-            slope=-_LOG_2,
+            slope=-_LOG_2 / 32,
             relative=12,
             absolute=1,
-            stretch=math.sqrt(0.5 / _LOG_2),
+            stretch=math.sqrt(16 / _LOG_2),
         ),
     ),
 }

@@ -67,7 +67,7 @@ class Listing(Tape):
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "at_least": -math.inf, "at_most": math.inf}
 
 
-def _simplified(operation: Hashable, a: Any, b: Any = None, *_: Any) -> Any:
+def _simplified(operation: Hashable, a: Any, b: Any = None, *others: Any) -> Any:
     """The result, if a finite operand makes the operation needless. Else None."""
     if operation in ("add", "mul") and not isinstance(a, Symbol):
         a, b = b, a
@@ -75,6 +75,14 @@ def _simplified(operation: Hashable, a: Any, b: Any = None, *_: Any) -> Any:
         return a
     if (operation == "mul" and b == 0) or (operation == "add" and b in (math.inf, -math.inf)):
         return b
+    if operation == "where" and b is others[0]:
+        return b
+    if operation == "mul" and not isinstance(b, Symbol) and a.operation == "mul":
+        factors = sorted(a.operands, key=lambda value: isinstance(value, Symbol))
+        if not isinstance(factors[0], Symbol):
+            # A scale and its inverse cancel, but for a rounding.
+            product = factors[0] * b
+            return record("mul", factors[1], 1 if abs(product - 1) < 3e-16 else product)
     if operation == "add" and isinstance(b, Symbol):
         return _choice(a, b) or _choice(b, a)
     return record("sq", a) if operation == "mul" and a is b else None
@@ -162,8 +170,14 @@ def trace(function: Callable[..., Array], *sizes: int) -> Listing:
 
 
 def simplified(tape: Tape) -> Listing:
-    """The same function in fewer operations."""
-    return trace(partial(replay, tape), tape.inputs)
+    """The same function, up to rounding, in fewer operations and divisions."""
+
+    def step(name: str, *values: Any) -> Any:
+        if name == "div" and not isinstance(values[1], Symbol) and values[1]:
+            return record("mul", values[0], 1 / values[1])
+        return record(name, *values)
+
+    return trace(lambda x: np.array(tape.run(list(x[0]), float, step), object), tape.inputs)
 
 
 def symbolic(function: Callable[..., Array], *vectors: "ca.SX") -> "ca.SX":

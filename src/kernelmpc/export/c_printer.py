@@ -30,6 +30,9 @@ class CPrinter(Printer):
 
     def call(self, operation: Hashable, operands: list[str]) -> str:
         if isinstance(operation, KernelSum):
+            if operation.at_target:
+                name = next(name for (at, _), name in self._sums.items() if at == operation.points)
+                return f"{name}[NU + {operation.input}]"
             return f"{self._sum(operation.points, ', '.join(operands))}[{operation.input}]"
         call = super().call(operation, operands)
         return call if operation == "kernel" else call.replace("(", f"{self.suffix}(", 1)
@@ -39,7 +42,7 @@ class CPrinter(Printer):
         if (points, x) not in self._sums:
             self._sums[points, x] = name = f"sum{len(self._sums)}"
             point = self.define(f"{{{x}}}", f"at_{name}[]").removesuffix("[]")
-            self.lines.append(f"real {name}[NU];")
+            self.lines.append(f"real {name}[SUMS];")
             self.lines.append(f"kernel_sum({point}, {points.start}, {points.stop}, {name});")
         return self._sums[points, x]
 
@@ -51,7 +54,7 @@ class CPrinter(Printer):
         """
         inputs = [f"{part}[{i}]" for part, size in parts.items() for i in range(size)]
         results = self.outputs(tape, inputs)
-        results = [text if text.isidentifier() else self.define(text) for text in results]
+        results = [self.define(text) if any(c in text for c in "[ ") else text for text in results]
         lines = self.lines + [f"out[{i}] = {text};" for i, text in enumerate(results)]
         # For AVX-512, GCC 12.2 stores the constants {a, a, 0, 0} as {a, a, a, a}, unless volatile.
         fixed = sum(

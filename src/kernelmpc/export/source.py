@@ -109,7 +109,11 @@ class CSource:
         shipped = ShippedLaw(self._law)
         summed = any(isinstance(step[0], KernelSum) for step in shipped.control.steps)
         return self.render(
-            "controller.c", shipped=shipped, summed=summed, target_input=self._target_input()
+            "controller.c",
+            shipped=shipped,
+            summed=summed,
+            at_rest=shipped.at_rest(self.real) if shipped.paired else None,
+            target_input=self._target_input(),
         )
 
     @cached_property

@@ -1,4 +1,6 @@
-"""Readings that come late, because the model runs ahead of the plant. See `plant.transfer`."""
+"""Readings that come late, because the model runs ahead of the plant. See `transfer.py`."""
+
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
@@ -25,9 +27,10 @@ class DelayLines:
     def __len__(self) -> int:
         return len(self.entries)
 
-    def filled(self, signal: ca.SX) -> ca.SX:
-        """The lines of a signal that has been steady."""
-        return column(signal[i] for i in self.entries)
+    def filled(self, earlier: Callable[[int], ca.SX]) -> ca.SX:
+        """The lines, from a function that gives the signal of so many steps ago."""
+        signals = {age: earlier(age) for age in set(self.ages)}
+        return column(signals[age][i] for i, age in zip(self.entries, self.ages, strict=True))
 
     def oldest(self, lines: ca.SX, signal: ca.SX) -> ca.SX:
         """The signal, with each entry as late as its line is long."""

@@ -13,6 +13,7 @@ from kernelmpc.model.blocks import Block
 from kernelmpc.model.estimator_gains import FIRST_READINGS
 from kernelmpc.model.estimator_observer import Observer
 from kernelmpc.model.estimator_outliers import Gate, all_possible, screened_parameters
+from kernelmpc.model.estimator_prediction import assumed_start
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.tuning import once
@@ -36,8 +37,8 @@ class Memory:
 
 
 def _with_past_inputs(problem: Problem, z: ca.SX) -> ca.SX:
-    """The centre of the initial set, but for the past inputs, which are those of z."""
-    centre = ca.SX(ca.DM(problem.starts(np.full((1, problem.model.nz), 0.5))[0]))
+    """The assumed start, but for the past inputs, which are those of z."""
+    centre = ca.SX(ca.DM(assumed_start(problem)))
     for at in problem.model.history:
         centre[at.tolist()] = z[at.tolist()]
     return centre
@@ -80,7 +81,7 @@ def _observing(problem: Problem) -> Memory:
     nz, size, sensors = model.nz, observer.size, len(model.sensor_names)
     memory, y, estimate = symbols = _symbols(model, size + 4)
     expected, (count, width, doubts, told_doubts) = memory[:size], ca.vertsplit(memory[size:])
-    measured, told, held = y[:sensors], y[sensors:, 0], expected[model.told, 0]
+    measured, told, held = y[:sensors], y[sensors:, 0][model.told_from, 0], expected[model.told, 0]
 
     def priors(parameters: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The estimate before the correction: as predicted, and as at a fresh start."""

@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
-from kernelmpc.model.equations import input_span
 from kernelmpc.model.estimator_linear import Linearised
+from kernelmpc.model.estimator_prediction import probes
 from kernelmpc.model.problem import Problem
 
 _PROBES = 128
@@ -46,11 +46,8 @@ class ExactReadings:
 
     def gain_suffices(self, rate: float) -> bool:
         """Whether δ shrinks fast enough under that gain at random starts and inputs too."""
-        model, rng = self._problem.model, np.random.default_rng(0)
-        z = self._problem.starts(rng.random((_PROBES, model.nz)))
-        spans = np.array([input_span(item) for item in model.spec.inputs.values()])
-        u = rng.uniform(spans[:, 0], spans[:, 1], (_PROBES, model.nu))
-        m = np.array(np.hsplit(self._sensitivity.map(_PROBES)(z.T, u.T).full(), _PROBES))
+        m = self._sensitivity.map(_PROBES)(*probes(self._problem, _PROBES))
+        m = np.array(np.hsplit(m.full(), _PROBES))
         poles = 1 - rate * np.linalg.eigvals(
             np.linalg.pinv(self._at_target, 1e-9) @ np.nan_to_num(m)
         )

@@ -20,6 +20,7 @@ from kernelmpc.model.estimator_linear import (
     slope_at_target,
     tracked_values,
 )
+from kernelmpc.model.estimator_prediction import assumed_start, predicted_argument
 from kernelmpc.model.functions import clip
 from kernelmpc.model.problem import Problem
 
@@ -66,9 +67,7 @@ class Observer:
             measured: the readings, which are taken if they are the states themselves.
         """
         model, z = self._model, ca.SX(known)
-        z[self._system.hidden] = self._problem.starts(np.full((1, model.nz), 0.5))[
-            0, self._system.hidden
-        ]
+        z[self._system.hidden] = assumed_start(self._problem)[self._system.hidden]
         z[: model.nx] = ca.substitute(model.initial_set.states, model.z, z)
         if model.reads_states:
             z[: model.nx] = measured
@@ -76,7 +75,15 @@ class Observer:
             z[at.tolist()] = z[present]
         _, biases, _, last = self._parts(ca.SX.zeros(self.size))
         last = ca.vertcat(z, self._problem.terminal.offset[0])[: last.numel(), 0]
-        return ca.vertcat(z, biases, self._lines.filled(self._sensed(z)), last)
+        # An integrator that is not at rest has been moving along the dead time.
+        lines = self._lines.filled(
+            lambda age: self._sensed(
+                ca.vertcat(
+                    ca.substitute(model.initial_set.earlier(age), model.z, z), z[model.nx :, 0]
+                )
+            )
+        )
+        return ca.vertcat(z, biases, lines, last)
 
     def caught_up(self, estimate: ca.SX, expected: ca.SX) -> ca.SX:
         """Add what a parameter that is read late has done since it changed."""
@@ -104,7 +111,7 @@ class Observer:
         limits = dict(zip(model.parameters.tolist(), model.parameter_limits.tolist(), strict=True))
         for index in model.estimated.tolist():
             row, (low, high) = system.hidden.index(index), limits[index]
-            change[row] = clip(change[row], low - z[index], high - z[index])
+            change[row] = clip(z[index] + change[row], low, high) - z[index]
 
         ahead = _times(
             system.scale[:, None] * prediction(self._problem, system) / system.scale, change
@@ -153,6 +160,6 @@ class Observer:
     def predicted(self, estimate: ca.SX) -> ca.SX:
         """The next estimate before its reading, in the model's u."""
         model, (z, biases, lines, last) = self._model, self._parts(estimate)
-        after = ca.substitute(model.nominal_next, model.z, z)
+        after = ca.substitute(predicted_argument(self._problem), model.z, z)
         last = ca.vertcat(z, model.u)[: last.numel(), 0]
         return ca.vertcat(after, biases, self._lines.shifted(lines, self._sensed(z)), last)

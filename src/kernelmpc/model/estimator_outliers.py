@@ -12,6 +12,7 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.model.equations import column
+from kernelmpc.model.functions import clip
 from kernelmpc.model.problem import Problem, corners
 
 # After so many implausible readings in a row, the next is believed.
@@ -19,8 +20,9 @@ PATIENCE = 3
 # The narrowest gate is the sum of these shares of a reading's scale, of the most that it moves in
 # a step, and of its noise and one step's disturbances.
 _OF_SCALE, _OF_MOVE, _OF_NOISE = 0.1, 0.5, 4
-# The gate is this many times the last innovation or, with no reading, the last gate.
-_WIDENING, _NARROWING, _WIDEST = 4, 2, 1e9
+# The gate is this many times the last innovation or, with no reading, the last gate. It narrows
+# by at most the second factor in a tick.
+_WIDENING, _NARROWING = 4, 2
 # A prediction is given up if a fresh start is nearer to the readings by so many narrowest gates.
 _LOST = 10
 # No reading beyond so many scales is true. Its square must fit single precision.
@@ -81,7 +83,9 @@ def screened_parameters(problem: Problem, told: ca.SX, expected: ca.SX, doubts: 
 
 
 class Gate:
-    """The test of the sensors' innovations e: is their surprise Σ (e / narrowest)² within a width?
+    """The test of the sensors' innovations e: is their surprise Σ |e| / narrowest within a width?
+
+    Surprises and widths are kept in the first sensor's unit, which saves a chip some products.
 
     Attributes:
         first_width: one that admits the first readings of every start.
@@ -105,10 +109,11 @@ class Gate:
         starts = problem.starts(corners(model.nz, 64))
         readings = ca.Function("read", [model.z], [model.sensors])(starts.T).full()
         spread = np.nanmax(readings, axis=1) - np.nanmin(readings, axis=1)
-        self.first_width = 1 + float(np.sum((spread / self._narrowest) ** 2))
+        self._unit = float(self._narrowest[0])
+        self.first_width = self._unit * (1 + float(np.sum(spread / self._narrowest)))
 
     def surprise(self, innovation: ca.SX) -> ca.SX:
-        return ca.sumsqr(innovation * (1 / self._narrowest))
+        return ca.sum1(ca.fabs(innovation) * (self._unit / self._narrowest))
 
     def screened(self, readings: ca.SX, surprise: ca.SX, width: ca.SX, doubts: ca.SX) -> Screened:
         """The gain is made for all sensors together, so all are used or none."""
@@ -119,14 +124,10 @@ class Gate:
         # A prediction that is not finite cannot speak against a reading.
         return _screened(possible, ca.logic_not(width < surprise), doubts)
 
-    @staticmethod
-    def lost(surprise: ca.SX, afresh: ca.SX) -> ca.SX:
+    def lost(self, surprise: ca.SX, afresh: ca.SX) -> ca.SX:
         """Whether a prediction is not finite, or much further off than a fresh start would be."""
-        return ca.logic_not(surprise <= 2 * afresh + _LOST**2)
+        return ca.logic_not(surprise <= afresh + _LOST * self._unit)
 
-    @staticmethod
-    def next_width(width: ca.SX, surprise: ca.SX, used: ca.SX) -> ca.SX:
-        following = ca.fmax(
-            _WIDENING**2 * ca.if_else(used, surprise, width), width * _NARROWING**-2
-        )
-        return ca.fmin(ca.fmax(following, 1), _WIDEST**2)
+    def next_width(self, width: ca.SX, surprise: ca.SX, used: ca.SX) -> ca.SX:
+        following = ca.fmax(_WIDENING * ca.if_else(used, surprise, width), width / _NARROWING)
+        return clip(following, self._unit, _ABSURD * self._unit)
