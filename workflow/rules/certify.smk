@@ -3,7 +3,7 @@
 PROOF = f"{OUT}/proof"
 CONTROLLER = f"{OUT}/controller.json"
 CERTIFICATE = f"{OUT}/certificate.json"
-PROOF_DATA = DESIGN_SETTINGS | {"fit": best_fit}
+PROOF_DATA = DESIGN_SETTINGS | implied(fit=best_fit) | {"after": last_verdict}
 # One job proves on all of its cores. Shards spread the proof over the nodes of a cluster.
 PROOF_SHARDS = [f"{PROOF}/{i}-of-{SPEC.shards}/pieces.json" for i in range(SPEC.shards)]
 LONG_PROOF = SPEC.verify.proof == "required" and SPEC.shards == 1
@@ -86,11 +86,13 @@ rule stress:
 rule certify:
     input:
         comparison=rules.stress.output.comparison,
-        **DESIGN_DATA | {"settings": settings_file("labels")},
-        references=result("reach", "references.parquet"),
-        notices=result("model", "notices.json"),
-        verdicts=every_round("verdict.json"),
-        fit=best_fit,
+        **DESIGN_DATA | context("labels"),
+        **implied(
+            references=result("reach", "references.parquet"),
+            notices=result("model", "notices.json"),
+            verdicts=every_round("verdict.json"),
+            fit=best_fit,
+        ),
         proof=proof_outcome,
     output:
         # Snakemake removes old outputs in this order.

@@ -10,12 +10,10 @@ TEST_SOURCES = [f"{EXPORT}_admits.c", f"{EXPORT}_selftest.c"]
 
 rule export:
     input:
-        settings=settings_file("labels"),
-        terminal=TERMINAL,
+        **context("labels"),
         controller=CONTROLLER,
         certificate=CERTIFICATE,
-        survey=rules.sample.output.survey,
-        candidate_table=rules.collect.output.candidate_table,
+        **implied(survey=SURVEY, candidate_table=CANDIDATES),
         refusal=if_certified([], REFUSAL),
     output:
         code=f"{EXPORT}.c",
@@ -37,8 +35,7 @@ rule export:
 
 rule fmu:
     input:
-        settings=settings_file("labels"),
-        terminal=TERMINAL,
+        **context("labels"),
         controller=CONTROLLER,
         certificate=CERTIFICATE,
         sources=if_certified(LOOP_SOURCES, REFUSAL),
@@ -57,8 +54,7 @@ rule fmu:
 
 rule arduino:
     input:
-        settings=settings_file("labels"),
-        terminal=TERMINAL,
+        **context("labels"),
         controller=CONTROLLER,
         certificate=CERTIFICATE,
         sources=if_certified([*LOOP_SOURCES, *TEST_SOURCES], REFUSAL),
@@ -78,8 +74,7 @@ rule arduino:
 rule measure_calls:
     """It takes every core, so that other jobs do not disturb the clock."""
     input:
-        settings=settings_file("labels"),
-        terminal=TERMINAL,
+        **context("labels"),
         controller=CONTROLLER,
     output:
         timing=f"{OUT}/timing.parquet",

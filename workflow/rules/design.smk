@@ -26,6 +26,11 @@ def settings_file(stage):
     return path
 
 
+def context(stage):
+    """What nearly every job reads: its settings, and the terminal ingredients."""
+    return implied(settings=settings_file(stage), terminal=TERMINAL)
+
+
 def start_mark(wildcards):
     """An input that is newer than every result, and counts only while the settings file is missing.
 

@@ -5,15 +5,14 @@ from itertools import count
 from kernelmpc.simulation.records import Action, Round, best_round
 
 ROUND = f"{OUT}/rounds/{{round}}"
-DESIGN_SETTINGS = {"settings": settings_file("design"), "terminal": TERMINAL, "survey": SURVEY}
-DESIGN_DATA = {
-    **DESIGN_SETTINGS,
-    "candidate_table": CANDIDATES,
-    "cases": result("candidates", "cases.parquet"),
-    "jump": result("candidates", "jump.json"),
-    "mpc_labels": result("reach", "labels.parquet"),
-    "audit": AUDIT,
-}
+DESIGN_SETTINGS = context("design") | implied(survey=SURVEY)
+DESIGN_DATA = DESIGN_SETTINGS | implied(
+    candidate_table=CANDIDATES,
+    cases=result("candidates", "cases.parquet"),
+    jump=result("candidates", "jump.json"),
+    mpc_labels=result("reach", "labels.parquet"),
+    audit=AUDIT,
+)
 ENDINGS = Action.FINISH, Action.GIVE_UP
 
 
@@ -30,12 +29,16 @@ def earlier_rounds(wildcards):
     number = int(wildcards.round)
     if not number:
         return {}
-    return {
-        "verdicts": earlier_verdicts(wildcards),
-        "fits": [in_round(wildcards, round, "fit.json") for round in range(number)],
-        "last_points": in_round(wildcards, number - 1, "points.parquet"),
-        "last_counterexamples": in_round(wildcards, number - 1, "counterexamples.parquet"),
-    }
+    return implied(
+        verdicts=earlier_verdicts(wildcards),
+        fits=[in_round(wildcards, round, "fit.json") for round in range(number)],
+        last_points=in_round(wildcards, number - 1, "points.parquet"),
+        last_counterexamples=in_round(wildcards, number - 1, "counterexamples.parquet"),
+    )
+
+
+def before_round(wildcards):
+    return earlier_verdicts(wildcards)[-1:] or AUDIT(wildcards)
 
 
 def record(path, wildcards):
@@ -60,7 +63,10 @@ def all_verdicts(wildcards):
     verdicts = []
     for round in count():
         verdict = record(on_disk(in_round(wildcards, round, "verdict.json")), wildcards)
-        if not verdict or verdict["next"] in ENDINGS:
+        if DRAWING:
+            # Before any run, two rounds show the loop and all that follows it.
+            verdict = verdict or {"next": Action.FINISH if round else None}
+        elif not verdict or verdict["next"] in ENDINGS:
             verdict = fresh_record(checkpoints.verify, wildcards, round=round)
         if not verdict:
             return []
@@ -73,6 +79,10 @@ def every_round(name):
     return lambda wildcards: [
         in_round(wildcards, round, name) for round in range(len(all_verdicts(wildcards)))
     ]
+
+
+def last_verdict(wildcards):
+    return every_round("verdict.json")(wildcards)[-1:]
 
 
 def best_among(verdicts, wildcards):
@@ -97,7 +107,7 @@ def leave_best_law(wildcards, verdict):
 def is_certified(wildcards):
     if all_verdicts(wildcards)[-1]["next"] != Action.FINISH:
         return False
-    if SPEC.verify.proof != "required":
+    if SPEC.verify.proof != "required" or DRAWING:
         return True
     return fresh_record(checkpoints.prove, wildcards)["proof"]["status"] == "proved"
 

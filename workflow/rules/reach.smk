@@ -25,7 +25,7 @@ rule compute_terminal:
 
 rule sample:
     input:
-        settings=settings_file("reach"),
+        **implied(settings=settings_file("reach")),
         terminal=TERMINAL,
     output:
         starts=f"{OUT}/starts.parquet",
@@ -43,8 +43,7 @@ rule sample:
 
 rule simulate:
     input:
-        settings=settings_file("reach"),
-        terminal=TERMINAL,
+        **context("reach"),
         starts=rules.sample.output.starts,
         survey=rules.sample.output.survey,
     output:
@@ -66,7 +65,7 @@ rule simulate:
 
 rule build_hulls:
     input:
-        settings=settings_file("reach"),
+        **implied(settings=settings_file("reach")),
         runs=rules.simulate.output.runs,
     output:
         hulls=f"{OUT}/hulls.parquet",
@@ -83,8 +82,7 @@ rule build_hulls:
 
 rule collect:
     input:
-        settings=settings_file("candidates"),
-        terminal=TERMINAL,
+        **context("candidates"),
         references=result("reach", "references.parquet"),
         runs=result("reach", "trajectories.parquet"),
         quiet=result("reach", "quiet_hulls.parquet"),
@@ -106,8 +104,7 @@ rule collect:
 
 rule audit:
     input:
-        settings=settings_file("candidates"),
-        terminal=TERMINAL,
+        **context("candidates"),
         cases=rules.collect.output.cases,
     output:
         audit=f"{OUT}/audit.json",

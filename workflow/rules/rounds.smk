@@ -5,6 +5,7 @@ rule select:
     input:
         unpack(earlier_rounds),
         **DESIGN_DATA,
+        after=before_round,
     output:
         selection=f"{ROUND}/selection.parquet",
     log:
@@ -63,7 +64,7 @@ checkpoint verify:
     input:
         unpack(earlier_rounds),
         **DESIGN_DATA,
-        new_cases=rules.label.output.new_cases,
+        **implied(new_cases=rules.label.output.new_cases),
         fit=rules.refit.output.fit,
         points=rules.refit.output.points,
     output:

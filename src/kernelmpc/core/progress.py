@@ -44,11 +44,13 @@ def _display() -> "Progress":
 
 
 def _break_silences(display: "Progress") -> None:
+    began = time.monotonic()
     with suppress(OSError, ValueError):
         while True:
             time.sleep(SILENCE / 16)
             tasks = [f"{t.description}, {duration(t.elapsed or 0)}" for t in display.tasks]
-            if tasks and not display.live.is_started and time.monotonic() - _last_said >= SILENCE:
+            silent = time.monotonic() - max(_last_said, began) >= SILENCE
+            if tasks and silent and not display.live.is_started:
                 say(f"Working: {'; '.join(tasks)}")
 
 
