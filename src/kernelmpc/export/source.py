@@ -21,6 +21,7 @@ from kernelmpc.core.tape import Tape
 from kernelmpc.core.tracing import apply, replay, trace
 from kernelmpc.export.c_printer import CPrinter
 from kernelmpc.export.shipped import KernelSum, ShippedLaw
+from kernelmpc.model.estimator_outliers import PATIENCE
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
 from kernelmpc.model.step import loop_of
@@ -122,7 +123,19 @@ class CSource:
 
     def step(self) -> str:
         """NAME_step.c."""
-        return self.render("step.c", loop_=self.loop)
+        return self.render("step.c", loop_=self.loop, act=self._act())
+
+    def _act(self) -> Tape:
+        """The actuator's tape. An outer level that would be rounded beyond itself is moved in."""
+        model, act = self._problem.model, self.loop.act
+        switched = np.array([bool(item.levels) for item in model.spec.inputs.values()])
+        ends = np.where(switched[:, None], model.input_bounds, 0)
+        rounded = ends.astype(self.real)
+        beyond = (rounded - ends) * [-1, 1] > 0
+        low, high = np.where(beyond, np.nextafter(rounded, rounded[:, ::-1]), [-np.inf, np.inf]).T
+        return trace(
+            lambda x: apply("at_most", apply("at_least", replay(act, x), low), high), act.inputs
+        )
 
     def declarations(self) -> str:
         """A header that says nothing of the law, for builds that do not ship."""
@@ -153,6 +166,8 @@ class CSource:
             notices=notices,
             settles=settles,
             loop_=self.loop,
+            switched=any(item.levels for item in model.spec.inputs.values()),
+            patience=PATIENCE,
             sensors=model.sensor_names,
             dt=model.spec.plant.dt,
             arguments=model.arguments,

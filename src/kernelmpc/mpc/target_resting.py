@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.model.actuator_relays import switching_weights
 from kernelmpc.model.problem import smooth_cost
 from kernelmpc.mpc.target_equations import SteadyStates
 from kernelmpc.mpc.target_step import Optimum
@@ -88,9 +89,12 @@ class Resting:
         A heater and a cooler that only pay for their moves would else stay on against each other.
         """
         steady, model = self.steady, self.steady.model
-        if not (self.cheapest and self.optimum and self.touched):
+        if not (self.optimum and self.kept.any()):
             return np.zeros(model.nu)
         (z,), (u,) = steady.split(self.v[self.kept][:1], self.p[self.kept][:1])
+        calm = switching_weights(model, z, u)
+        if not (self.cheapest and self.touched):
+            return calm
         cost = smooth_cost(model, ca.SX(z), ca.SX(u))
         weighted = ca.which_depends(steady.at_rest(cost), model.u, 1, False)
         z_scale, u_scale = steady.scales(self.reach)
@@ -99,7 +103,7 @@ class Resting:
         moves = np.array([item.rate_weight or 0 for item in model.spec.inputs.values()])
         # Against the weight on its moves, an input returns with this time constant in steps.
         steps = max(model.spec.mpc.horizon / 4, 1)
-        return np.where(weighted, 0, np.maximum(slight, moves / steps**2))
+        return calm + np.where(weighted, 0, np.maximum(slight, moves / steps**2))
 
     @cached_property
     def sloped(self) -> Array:
