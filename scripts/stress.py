@@ -1,13 +1,17 @@
-"""The final law beside its MPC: how closely it tracks, and how it stands faults the model lacks."""
+"""The final law beside its MPC: on drawn plants, in scenarios, and under faults."""
 
-from kernelmpc.certify.stress import side_by_side
+from kernelmpc.certify.comparison import SideBySide
 from kernelmpc.core.files import write_json
 from kernelmpc.run.job import Job
 from kernelmpc.run.round_files import read_law
+from kernelmpc.simulation.requirements import Requirements
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
-law = read_law(job.input.fit)
-comparison, paths = side_by_side(job.reference, job.spec, law, job.survey)
-write_json(job.output.comparison, comparison.model_dump())
-paths.write(job.output.paths, job.model)
+requirements = Requirements(job.problem, job.spec, job.survey)
+both = SideBySide(job.reference, requirements, read_law(job.input.fit))
+write_json(job.output.comparison, both.record().model_dump())
+both.paths().write(job.output.paths, job.model)
+both.plants().write(job.output.plants)
+for index, path in enumerate(job.output["scenarios"]):
+    both.scenario(index).write(path, job.model)

@@ -1,59 +1,104 @@
-"""The advice that comes with a fault or a broken limit can be followed to the letter."""
+"""Each fault is what it says, and the advice that comes with it can be followed to the letter."""
 
 import re
 
 import numpy as np
 import pytest
 import yaml
-from helpers import PROBLEMS, changed, checked
+from helpers import changed, checked, data_for, designed
 
-from kernelmpc.certify import advice
-from kernelmpc.certify.faults import FAULTS, settings_for
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.certify.comparison import SideBySide
+from kernelmpc.certify.faults import FAULTS, fault_unknowns, faults_of, faulty_plant
+from kernelmpc.certify.pair import Pair
+from kernelmpc.certify.stress import integrators
+from kernelmpc.simulation.closed_loop import ClosedLoop
+from kernelmpc.simulation.paths import output_values
+from kernelmpc.simulation.sampling import Stream, nominal_unknowns
+from kernelmpc.simulation.simulate import Simulator
 
-HEATER = {
-    "plant": {"dt": 0.5, "A": [[-0.1]], "B": [[0.1]]},
-    "states": {"T": {"initial": [300, 320], "target": 330}},
-    "inputs": {"Tc": {"bounds": [280, 380], "delay": 0.25}},
-    "mpc": {"horizon": 8, "terminal": "none"},
-    "verify": {"steps": 10},
+QUICK = {"steps": 15, "risk": 0.1, "confidence": 0.9, "safety_risk": 0.01, "proof": "off"}
+# The input has been 0, and its target is 4.
+LAG = {
+    "plant": {"dt": 1, "transfer": {"y": "2*exp(-2.5*s)/(10*s + 1)*u"}},
+    "outputs": {"y": {"target": 8}},
+    "inputs": {"u": {"bounds": [0, 10], "initial": 0}},
+    "mpc": {"horizon": 15},
+    "verify": QUICK,
 }
-MEASURED = changed(HEATER, sensors={"probe": {"expr": "T", "noise": 0.1}}, mpc__offset_free=True)
+# Its MPC reaches the target in one step, so nearly any fault takes it over the limit.
+HASTY = {
+    "plant": {"dt": 1, "ode": {"x": "u - 0.1*x"}},
+    "states": {"x": {"initial": [-1, -0.5], "bounds": [-2, 0.1], "margin": 0.02}},
+    "inputs": {"u": {"bounds": [-2, 2], "weight": 0.01, "initial": 0, "delay": 1}},
+    "mpc": {"horizon": 6},
+    "verify": QUICK,
+}
+SERVO = {
+    "plant": {"dt": 1, "next": {"x": "0.8*x + u", "total": "total + wanted - x"}},
+    "states": {"x": {"initial": [0, 1], "target": "wanted"}, "total": {"initial": [-1, 1]}},
+    "parameters": {"wanted": {"range": [0.5, 1]}},
+    "inputs": {"u": {"bounds": [-1, 1]}},
+    "mpc": {"horizon": 10},
+    "verify": QUICK | {"steps": 30},
+}
 
 
-def followed(data, settings):
-    """The problem with each `key: value` of the advice."""
-    pairs = (re.sub(r" \(with .*", "", setting).split(": ", 1) for setting in settings)
-    return changed(data, **{key.replace(".", "__"): yaml.safe_load(text) for key, text in pairs})
+def stressed(folder, problem):
+    data = data_for(checked(folder, problem))
+    state = designed(data)
+    return data, state, SideBySide(data.reference, data.requirements, state.law).record().stress
 
 
-@pytest.mark.parametrize("data", [HEATER, MEASURED], ids=["states", "sensors"])
-def test_the_advice_puts_each_fault_into_the_model(tmp_path, data):
-    before = checked(tmp_path, data).problem
-    advised = [settings_for(before, fault, bad_runs=True) for fault in FAULTS.values()]
-    assert advised[1] == [
-        "uncertain.input_gain: {range: [0.8, 1.2]} (with B multiplied by input_gain)"
-    ]
-    data = followed(data, [setting for settings in advised for setting in settings])
-    spec = checked(tmp_path, data, plant__B=[["0.1*input_gain"]]).spec
-    assert spec.inputs["Tc"].delay == 0.75
-    assert spec.loads["Tc"][1] == before.model.spec.loads.get("Tc", (0, 0))[1] + 3
-    (sensor,), (scale,) = spec.sensors.values(), before.terminal.z_scale[:1]
-    assert sensor.noise == pytest.approx(before.model.sensor_noise.sum() + 0.01 * scale, rel=0.1)
+def test_each_fault_changes_the_step_response_as_it_says(tmp_path):
+    problem = checked(tmp_path, LAG).problem
+    model, time = problem.model, np.arange(21)
+    simulator = Simulator(problem, ClosedLoop.round_firmware(problem, faulty_plant(problem)))
+    start = problem.starts(np.full((1, model.nz), 0.5))
+    assert faults_of(model) == FAULTS
+    for fault in (fault for fault in FAULTS.values() if not fault.load):
+        w = fault_unknowns(problem, fault, nominal_unknowns(model, 20, 1), np.random.default_rng(0))
+        runs = simulator.run(lambda _: np.full((1, 1), 4.0), start, w)
+        since = np.maximum(time - 2.5 * fault.dead_times - fault.late, 0)
+        expected = 8 * fault.gain * (1 - np.exp(-since / (10 * fault.time_constants)))
+        assert output_values(problem, runs.states)[0].ravel() == pytest.approx(expected, abs=1e-3)
 
 
-def test_a_gain_acts_on_the_distance_from_the_nearer_bound(tmp_path):
-    problem = checked(tmp_path, HEATER, plant={"dt": 1, "ode": {"T": "(Tc - T)/10"}}).problem
-    assert settings_for(problem, FAULTS["gain_low"], bad_runs=False) == ["mpc.offset_free: true"]
-    (setting,) = settings_for(problem, FAULTS["gain_low"], bad_runs=True)
-    assert setting.endswith("(with 280 + input_gain*(Tc - 280) for Tc in the plant)")
+def test_an_integrator_may_rest_anywhere_but_a_position_may_not(tmp_path):
+    load = stressed(tmp_path, SERVO)[2]["load"]
+    assert (load.advice, load.law.unsettled_share, list(load.law.offset)) == (None, 0, ["x"])
+    cart = changed(SERVO, plant__next__total="total + x", states__x__target=None, parameters=None)
+    assert integrators(checked(tmp_path, cart).problem) == []
 
 
-def test_the_margin_that_is_advised_leaves_out_the_starts_that_break_the_limit(tmp_path):
-    data = yaml.safe_load((PROBLEMS / "sentences/rare.yaml").read_text("utf-8"))
-    problem = checked(tmp_path, data).problem
-    said = advice.for_limit(problem, problem.model.limits[1], 0.0042, [-0.95])
-    problem = checked(tmp_path, followed(data, [said.partition(" set ")[2][:-1]])).problem
-    x = np.linspace(-1, -0.9, 200)[:, None]
-    x = x[Reference(problem, 30, feasible_only=True).feasible(x)]
-    assert 0.75 < (-0.9 * x + problem.terminal.K[0] * x).max() <= 0.763
+def followed(problem, advice):
+    """The problem with each `key: value` of the advice, and what it says in brackets."""
+    settings = re.findall(r"([\w.]+): (\{.*?\}+|\[.*?\]|[\w.]*\w)", advice.partition(" set ")[2])
+    edits = {key.replace(".", "__"): yaml.safe_load(text) for key, text in settings}
+    if found := re.search(r"divide each slope by (\w+)", advice):
+        edits["plant__ode"] = {n: f"({f})/{found[1]}" for n, f in problem["plant"]["ode"].items()}
+    return changed(problem, **edits)
+
+
+@pytest.fixture(scope="module")
+def hasty(tmp_path_factory):
+    return stressed(tmp_path_factory.mktemp("hasty"), HASTY)[2]
+
+
+@pytest.mark.parametrize("key", ["delay", "dead_time_long", "fast", "gain_high", "load"])
+def test_the_advice_gives_a_certified_law_that_stands_the_fault(tmp_path, hasty, key):
+    assert hasty[key].law.bad_share > 0.2
+    data = data_for(checked(tmp_path, followed(HASTY, hasty[key].advice)))
+    state = designed(data)
+    assert state.rounds[-1].claims
+
+    # The faulty plant is now one of those that are drawn.
+    model, stream, rows = data.problem.model, Stream(1), range(32)
+    starts = data.reference.starts(stream, rows)
+    w = nominal_unknowns(model, data.requirements.length, len(rows))
+    faulty = {"u_delay": 2 if key == "delay" else 1.2, "slowness": 0.8, "u_gain": 1.2}
+    for name, value in (faulty | {"u_load": 0.12}).items():
+        if name in model.unknowns:
+            w[..., model.unknowns.index(name)] = value
+        elif name in model.arguments:
+            starts[:, model.arguments.index(name)] = value
+    assert not Pair(data.reference, data.requirements, state.law)(starts, w)[1].unsafe.any()

@@ -72,6 +72,8 @@ rule stress:
     output:
         comparison=f"{OUT}/stress.json",
         paths=f"{OUT}/paths.parquet",
+        plants=f"{OUT}/plants.parquet",
+        scenarios=[f"{OUT}/scenarios/{i}.parquet" for i in range(len(SPEC.scenarios))],
     log:
         f"{OUT}/logs/stress.log",
     resources:

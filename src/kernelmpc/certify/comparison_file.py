@@ -32,11 +32,13 @@ class Tracking(Record):
             the file implies, the value at which the MPC rests, or its run from the same start.
         accuracy: how far a steady state that was solved for may be from the true one.
         scale: a typical size of the output's changes.
+        tolerance: within which it must settle, if it must.
     """
 
     reference: Baseline
     accuracy: float = 0
     scale: float
+    tolerance: float | None = None
     runs: int
     law: Following
     mpc: Following

@@ -1,46 +1,69 @@
-"""Faults that real plants have and models lack, and a controller that meets them unawares."""
+"""Faults that real plants have and models lack, and the edits that put one into the design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
+import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.rounding import up
-from kernelmpc.core.running import Running
-from kernelmpc.core.step import StepFunction
+from kernelmpc.model.blocks import Block
+from kernelmpc.model.model import Model
+from kernelmpc.model.plant import Faults
 from kernelmpc.model.problem import Problem
-from kernelmpc.simulation.sampling import Stream
-from kernelmpc.simulation.simulate import Policy, Sensing
+from kernelmpc.simulation.closed_loop import as_written
 
 
 @dataclass(frozen=True)
 class Fault:
-    """The plant gets `zero + gain × (u − zero) + load × range` for each commanded input u.
+    """How a plant differs from the one that was drawn.
 
     Attributes:
-        delayed: it gets that one step late.
+        late: the steps by which every input arrives later.
+        dead_times, time_constants, gain: factors on all of these.
+        load: adds to each input, as a share of its range.
         noise: each reading errs by up to this share of its scale, uniformly and anew at each step.
     """
 
     text: str
-    delayed: bool = False
+    late: float = 0
+    dead_times: float = 1
+    time_constants: float = 1
     gain: float = 1
     load: float = 0
     noise: float = 0
 
 
 FAULTS = {
-    "delay": Fault("one more step of delay", delayed=True),
-    "gain_low": Fault("an input gain of 0.8", gain=0.8),
-    "gain_high": Fault("an input gain of 1.2", gain=1.2),
+    "delay": Fault("one more step of delay", late=1),
+    "delay_part": Fault("half a step more of delay", late=0.5),
+    "dead_time_short": Fault("dead times 20 % shorter", dead_times=0.8),
+    "dead_time_long": Fault("dead times 20 % longer", dead_times=1.2),
+    "fast": Fault("time constants 20 % shorter", time_constants=0.8),
+    "slow": Fault("time constants 20 % longer", time_constants=1.2),
+    "gain_low": Fault("inputs 20 % weaker", gain=0.8),
+    "gain_high": Fault("inputs 20 % stronger", gain=1.2),
     "load": Fault("a load of 3 % of each input's range", load=0.03),
     "noise": Fault("noise of 1 % of each reading's scale", noise=0.01),
 }
+_SIZES = [field.name for field in fields(Fault)[1:-1]]
 
 
-def input_zeros(problem: Problem) -> Array:
-    """What a gain leaves alone: 0, or the nearest bound, as for a temperature in kelvin."""
-    return np.clip(0, *problem.model.input_bounds.T)
+def _own_dead_times(model: Model) -> bool:
+    """Whether the plant's equations have dead times, besides those under `inputs`."""
+    plant = model.spec.plant
+    return "delay(" in str(plant) or "exp(" in str(plant.transfer)
+
+
+def faults_of(model: Model) -> dict[str, Fault]:
+    """Those that this plant can have."""
+    delayed = _own_dead_times(model) or any(u.delay_range[1] for u in model.spec.inputs.values())
+    return {
+        key: fault
+        for key, fault in FAULTS.items()
+        if (delayed or fault.dead_times == 1)
+        and (model.is_continuous or (fault.time_constants == 1 and fault.late % 1 == 0))
+    }
 
 
 def input_ranges(problem: Problem) -> Array:
@@ -52,54 +75,60 @@ def input_ranges(problem: Problem) -> Array:
 def reading_scales(problem: Problem) -> dict[str, float]:
     """The scale of each measured quantity: the sensors, or else the states."""
     model = problem.model
-    if model.sensor_names:
+    if model.has_estimator:
         return dict(zip(model.sensor_names, problem.size(model.sensors).tolist(), strict=True))
     return dict(zip(model.spec.states, problem.terminal.z_scale.tolist(), strict=False))
 
 
-class Faulty:
-    """From readings (runs, ny) to the inputs that the plant gets, with one fault for each run.
+def faulty_plant(problem: Problem) -> Block:
+    """The plant as written, with the size of each fault as an unknown. See `fault_unknowns`."""
+    model, sizes = problem.model, {name: ca.SX.sym(name) for name in _SIZES}
+    possible, noise = faults_of(model).values(), ca.SX.sym("noise", len(model.readings))
+    ranges = {name: [getattr(fault, name) for fault in possible] for name in _SIZES}
+    used = {name: sizes[name] for name in _SIZES if np.ptp(ranges[name])}
+    faults = Faults(
+        **used | {"load": sizes["load"] * ca.DM(input_ranges(problem))},
+        ranges={name: (min(values), max(values)) for name, values in ranges.items()},
+    )
+    plant = as_written(problem, faults)
+    outputs = {**plant.outputs, "measured": plant.outputs["measured"] + noise}
+    return replace(plant, outputs=outputs, unknowns=ca.vertcat(*sizes.values(), noise))
 
-    The controller and its estimator remember the inputs that they commanded.
-    """
 
-    def __init__(
-        self,
-        problem: Problem,
-        loop: StepFunction,
-        policy: Policy,
-        faults: list[Fault],
-        starts: Array,
-        stream: Stream,
-    ) -> None:
-        self._model = model = problem.model
-        self._loop = loop
-        self._delayed, self._gain, load, noise = (
-            np.array([[getattr(fault, key)] for fault in faults])
-            for key in ("delayed", "gain", "load", "noise")
-        )
-        scales = reading_scales(problem)
-        self._noise = noise * [scales.get(name, 0) for name in loop.readings]
-        self._shift = (1 - self._gain) * input_zeros(problem) + load * input_ranges(problem)
-        self._random, box = stream.generator(), np.tile([-np.inf, np.inf], (model.nz, 1))
-        self._running = Running(policy, loop, tuple(model.inputs), box)
-        # Before step 0 each input has been steady.
-        self._last = np.clip(problem.target(starts)[1], *model.input_bounds.T)
-        self._last[:, model.remembered] = starts[:, model.previous]
-        self._running.applied(self._last)
+def fault_unknowns(
+    problem: Problem, fault: Fault, unknowns: Array, random: np.random.Generator
+) -> Array:
+    """The model's unknowns (runs, steps, nw), followed by those of `faulty_plant`."""
+    scales, (runs, steps, _) = reading_scales(problem), unknowns.shape
+    widths = [fault.noise * scales.get(name, 0) for name in problem.model.readings]
+    sizes = np.tile([getattr(fault, name) for name in _SIZES], (runs, steps, 1))
+    noise = random.uniform(-1, 1, (runs, steps, len(widths))) * widths
+    return np.concatenate([unknowns, sizes, noise], axis=2)
 
-    def as_policy(self) -> Policy | Sensing:
-        """Without sensors, the readings are entries of the true z."""
-        if self._model.sensor_names:
-            return Sensing(self)
-        read = [self._model.arguments.index(name) for name in self._loop.readings]
-        return lambda z: self(z[:, read])
 
-    def __call__(self, readings: Array) -> Array:
-        noisy = readings + self._noise * self._random.uniform(-1, 1, readings.shape)
-        commanded = self._running(noisy)
-        applied, self._last = np.where(self._delayed, self._last, commanded), commanded
-        return self._gain * applied + self._shift
+def _interval(low: float, high: float) -> str:
+    return f"[{low:.6g}, {high:.6g}]"
+
+
+def _factor(model: Model, name: str, use: str) -> str:
+    """A new uncertain constant, which the user must put into the equations."""
+    while name in model.symbols or name in model.spec.plant.constants:
+        name += "_"
+    return f"uncertain.{name}: {{range: [0.8, 1.2]}} (and {use.format(name)})"
+
+
+def _timing_settings(model: Model, fault: Fault) -> list[str]:
+    plant, delays = model.spec.plant, {n: u.delay_range for n, u in model.spec.inputs.items()}
+    if fault.late:
+        return [f"inputs.{u}.delay: {_interval(a, b + plant.dt)}" for u, (a, b) in delays.items()]
+    if fault.time_constants != 1:
+        use = "multiply each time constant by {}" if plant.transfer else "divide each slope by {}"
+        return [_factor(model, "slowness", use)]
+    ends = {name: _interval(0.8 * a, 1.2 * b) for name, (a, b) in delays.items() if b}
+    settings = [f"inputs.{name}.delay: {interval}" for name, interval in ends.items()]
+    if _own_dead_times(model):
+        settings.append(_factor(model, "lateness", "multiply each dead time in plant by {}"))
+    return settings
 
 
 def _noise_settings(problem: Problem, share: float) -> list[str]:
@@ -114,35 +143,28 @@ def _noise_settings(problem: Problem, share: float) -> list[str]:
     ]
 
 
-def _gain_setting(problem: Problem) -> str:
-    model, ends = problem.model, [FAULTS[key].gain for key in ("gain_low", "gain_high")]
-    name = "input_gain"
-    while name in model.symbols or name in model.spec.plant.constants:
-        name += "_"
-    inputs = [
-        f"{zero:g} + {name}*({u} - {zero:g}) for {u}" if zero else f"{name}*{u} for {u}"
-        for u, zero in zip(model.inputs, input_zeros(problem), strict=True)
-    ]
-    use = f"B multiplied by {name}" if model.spec.plant.B else f"{', '.join(inputs)} in the plant"
-    return f"uncertain.{name}: {{range: {ends}}} (with {use})"
+def settings_for(problem: Problem, fault: Fault, *, offset: bool, unsafe: bool) -> list[str]:
+    """The lines for the problem file whose ranges then hold the faulty plant.
 
-
-def settings_for(problem: Problem, fault: Fault, *, bad_runs: bool) -> list[str]:
-    """The lines for the problem file that make the design allow for a fault.
+    A fault and its opposite get the same lines, so that no key is given two values.
 
     Args:
-        bad_runs: whether it breaks limits or diverges, or only keeps outputs from settling.
+        offset: whether the fault moves the input that holds the target.
+        unsafe: whether it breaks limits, and does not only keep outputs from settling.
     """
     spec = problem.model.spec
-    if fault.delayed:
-        return [f"inputs.{u}.delay: {i.delay + spec.plant.dt:.9g}" for u, i in spec.inputs.items()]
     if fault.noise:
         return _noise_settings(problem, fault.noise)
-    offset_free = [] if spec.offset_free else ["mpc.offset_free: true"]
-    if offset_free and not bad_runs:
+    if not fault.load and fault.gain == 1:
+        return _timing_settings(problem.model, fault)
+    offset_free = ["mpc.offset_free: true"] if offset and not spec.offset_free else []
+    if offset_free and not unsafe:
         return offset_free
     if not fault.load:
-        return [_gain_setting(problem)]
+        gains = {
+            name: _interval(0.8 * u.gain[0], 1.2 * u.gain[1]) for name, u in spec.inputs.items()
+        }
+        return offset_free + [f"inputs.{name}.gain: {ends}" for name, ends in gains.items()]
     covered = [np.abs(spec.loads.get(name, 0)).max() for name in spec.inputs]
     loads = zip(spec.inputs, covered + fault.load * input_ranges(problem), strict=True)
     return offset_free + [f"inputs.{name}.load: {up(round(load, 12), 2)}" for name, load in loads]

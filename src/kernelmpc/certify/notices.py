@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from kernelmpc.certify.margins import margin_setting
 from kernelmpc.certify.rest import NEUTRAL, Rest
 from kernelmpc.core.law import Law
 from kernelmpc.core.rounding import down, percent_up, up
@@ -62,16 +61,12 @@ def rest_notices(problem: Problem, law: Law, rest: Rest | None) -> list[str]:
 
 def mpc_notices(problem: Problem, claim: Claim) -> list[str]:
     """The limits that the MPC's own runs broke, from the samples of a claim."""
-    notices = []
-    for limit in problem.model.limits:
-        if worst := claim.mpc_violations.get(limit.label):
-            setting = margin_setting(problem, limit, worst.excess)
-            notices.append(
-                f"Warning: the MPC itself breaks {limit.label} in {worst.runs:,} of its "
-                f"{claim.samples:,} runs, by up to {up(worst.excess, 3)}. "
-                + (f"Set {setting}." if setting else "Lengthen mpc.horizon.")
-            )
-    return notices
+    return [
+        f"The MPC itself breaks {limit.label} in {worst.runs:,} of its {claim.samples:,} runs, "
+        f"by up to {up(worst.excess, 3)}. The cost of those runs is not compared."
+        for limit in problem.model.limits
+        if (worst := claim.mpc_violations.get(limit.label))
+    ]
 
 
 def run_notices(

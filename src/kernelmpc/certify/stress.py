@@ -1,194 +1,130 @@
-"""The law beside its MPC: on the model, and under faults that the model lacks. It is no claim."""
+"""The law beside its MPC, under faults that the model lacks. It is no claim."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
-from kernelmpc.certify import margins
-from kernelmpc.certify.comparison_file import Outcome, Stress, Tracking
-from kernelmpc.certify.faults import FAULTS, Fault, Faulty, settings_for
+from kernelmpc.certify.comparison_file import Outcome, Stress
+from kernelmpc.certify.faults import Fault, fault_unknowns, faults_of, faulty_plant, settings_for
+from kernelmpc.certify.pair import Judged, Pair
 from kernelmpc.certify.tracking import OutputErrors
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
-from kernelmpc.core.records import Record
-from kernelmpc.core.rounding import up
+from kernelmpc.core.parallel import blocks
 from kernelmpc.model.problem import Problem
-from kernelmpc.model.schema import DesignSpec
-from kernelmpc.model.step import loop_of
-from kernelmpc.mpc.ocp import SLACK_TOLERANCE
 from kernelmpc.simulation.cases import Reference
-from kernelmpc.simulation.paths import Paths
-from kernelmpc.simulation.sampling import Stream, draw_unknowns, later_unknowns
-from kernelmpc.simulation.simulate import Policy, Runs
-from kernelmpc.simulation.survey import Survey
+from kernelmpc.simulation.requirements import Requirements
+from kernelmpc.simulation.sampling import Stream
 
-# Runs for each fault. A large MPC gets fewer, to keep steps × horizon × size² within `_WORK`.
-_LEAST_RUNS, _MOST_RUNS, _WORK = 16, 64, 1e7
-# A fault spoils the loop if it adds this much to the share of bad runs.
-_SPOILED = 0.05
-# A run rests on a limit if it ends within this share of the limit's size.
-_ON_LIMIT = 0.01
+# A fault spoils the loop if it makes a run unsafe, or keeps this share more of them from settling.
+_UNSETTLED = 0.25
+_BATCH_NUMBERS = 2**22
 
 
-class Comparison(Record):
-    """The certificate's `tracking`, `stress` and mean `mpc_cost`, and what else the runs showed."""
-
-    tracking: dict[str, Tracking]
-    stress: dict[str, Stress]
-    mpc_cost: float | None
-    notices: list[str]
-
-
-@dataclass(frozen=True)
-class _Judged:
-    """One controller's runs under one fault.
-
-    Attributes:
-        excess: by how much each hard limit on the states broke in the runs that did not diverge.
-    """
-
-    bad_share: float
-    offset: Array
-    excess: Array
-
-
-def _run_count(reference: Reference, steps: int) -> int:
-    model = reference.problem.model
-    work = steps * model.spec.mpc.horizon * (len(model.moving) + model.nu) ** 2
-    count = int(np.clip(_WORK // work // 8 * 8, _LEAST_RUNS, _MOST_RUNS))
-    # Without a compiler a solve takes a thousand times as long.
-    return count if reference.mpc.lanes else 2
-
-
-class _Trial:
-    """Starts and draws that both controllers meet, under every fault."""
-
-    def __init__(self, reference: Reference, spec: DesignSpec, law: Law, survey: Survey) -> None:
-        self.reference, self.problem, self.law = reference, reference.problem, law
-        model = self.problem.model
-        settling = survey.settling and survey.settling.for_design(spec.design)
-        steps = settling.steps if settling else reference.steps
-        self.end = list(range(-settling.hold if settling else -1, 0))
-        self.stream = Stream(spec.seed).child("stress")
-        samples = range(_run_count(reference, steps))
-        self.starts = reference.starts(self.stream, samples)
-        first, more = reference.unknowns(self.stream, samples), steps - reference.steps
-        fresh = draw_unknowns(model, more, self.stream.child("later"), samples)
-        self.unknowns = np.concatenate([first, later_unknowns(model, first, more, fresh)], axis=1)
-
-        self.mpc_runs, self.law_runs = (
-            reference.simulator.run(policy, self.starts, self.unknowns, steps=reference.steps)
-            for policy in self._policies()
+def integrators(problem: Problem) -> list[str]:
+    """The states that only sum an error from a set-point. They rest wherever a fault needs them."""
+    model, found = problem.model, []
+    aimed = [output.value for output in problem.outputs if output.name in _aimed(problem)]
+    set_points = ca.vertcat(model.p, *aimed)
+    for i, (name, state) in enumerate(model.spec.states.items()):
+        slope = model.equations[i] - (0 if model.continuous else model.x[i])
+        others = ca.vertcat(*(model.equations[j] for j in range(model.nx) if j != i))
+        at_zero = ca.Function("slope", [model.z, model.u], [model.nominal(slope)])(0, 0)
+        sums = not ca.depends_on(others, model.x[i]) and ca.jacobian(slope, model.x[i]).is_zero()
+        of_error = float(at_zero) != 0 or any(
+            ca.depends_on(slope, s) for s in ca.symvar(set_points)
         )
-        self.errors = OutputErrors(self.problem, settling, self.mpc_runs.states)
-        self._envelope = survey.envelope
-        # The MPC rides a limit only as exactly as it is solved.
-        self._tolerance = 10 * SLACK_TOLERANCE * margins.sizes(self.problem)
-        self._on_states = margins.on_states(model)
-
-    def _policies(self) -> tuple[Policy, Policy]:
-        return self.reference.mpc.start(persist=False), self.law
-
-    def _diverged(self, z: Array) -> Array:
-        (low, high), x = self._envelope.T, z[..., : self.problem.model.nx]
-        return np.asarray(~((low <= x) & (x <= high)).all(-1))
-
-    def judged(self, runs: Runs, rows: slice) -> _Judged:
-        states, worst = runs.states[:, rows], np.fmax.reduce(runs.limits[:, rows])
-        diverged = self._diverged(states).any(0)
-        excess = np.where(self._on_states & (worst > self._tolerance), worst, 0)
-        offset = np.median(self.errors(states, self.end).mean(0), axis=0)
-        bad = diverged | excess.any(1)
-        return _Judged(float(bad.mean()), offset, excess[~diverged].max(0, initial=0))
-
-    def under_faults(self) -> list[list[_Judged]]:
-        """For the MPC and for the law, the outcome of each of `FAULTS`."""
-        count, loop, outcomes = len(self.starts), loop_of(self.problem), []
-        faults = [fault for fault in FAULTS.values() for _ in range(count)]
-        starts, unknowns = (np.concatenate([a] * len(FAULTS)) for a in (self.starts, self.unknowns))
-        for policy in self._policies():
-            stopping = self._until_lost(policy)
-            faulty = Faulty(
-                self.problem, loop, stopping, faults, starts, self.stream.child("noise")
-            )
-            runs = self.reference.simulator.run(faulty.as_policy(), starts, unknowns)
-            firsts = range(0, len(starts), count)
-            outcomes.append([self.judged(runs, slice(i, i + count)) for i in firsts])
-        return outcomes
-
-    def _until_lost(self, policy: Policy) -> Policy:
-        """The MPC's dearest solves are those of runs that have diverged, so such runs end."""
-        lost = np.zeros((len(FAULTS) * len(self.starts), 1), bool)
-
-        def act(z: Array) -> Array:
-            lost[self._diverged(z)] = True
-            return policy(np.where(lost, np.nan, z))
-
-        return act
+        free = name not in _aimed(problem) and not np.isfinite(state.bounds).any()
+        if sums and of_error and free:
+            found.append(name)
+    return found
 
 
-def _advice(problem: Problem, fault: Fault, excess: Array, *, bad: bool) -> str:
-    """The keys that put the fault into the design, and margins for what it cannot foresee."""
-    settings = settings_for(problem, fault, bad_runs=bad)
-    if bad and not fault.delayed:
-        broken = zip(problem.model.limits, excess.tolist(), strict=True)
-        worst = {limit.key: (limit, e) for limit, e in sorted(broken, key=lambda b: b[1]) if e}
-        settings += filter(None, (margins.margin_setting(problem, *b) for b in worst.values()))
-    return f"To design for it, set {' and '.join(settings)}."
+def _aimed(problem: Problem) -> list[str]:
+    variables = problem.model.spec.states | problem.model.spec.outputs
+    return [name for name, item in variables.items() if item.target is not None or item.tolerance]
 
 
-def _stress(trial: _Trial) -> dict[str, Stress]:
-    nominal, names = trial.judged(trial.law_runs, slice(None)), trial.errors.names
-    scales, records = np.array([output.scale for output in trial.problem.outputs]), {}
-    for (key, fault), mpc, law in zip(FAULTS.items(), *trial.under_faults(), strict=True):
-        bad = law.bad_share >= nominal.bad_share + _SPOILED
+def _wherever_integrators_rest(requirements: Requirements) -> Requirements:
+    problem, survey = requirements.problem, requirements.survey
+    if not (settling := survey.settling):
+        return requirements
+    radius = np.where(np.isin(settling.names, integrators(problem)), np.inf, settling.radius)
+    survey = replace(survey, settling=replace(settling, radius=radius))
+    return Requirements(problem, requirements.spec, survey)
+
+
+class _Table:
+    """The rows for one law. `clean` are its runs without a fault."""
+
+    def __init__(self, requirements: Requirements, errors: OutputErrors, clean: Judged) -> None:
+        self._problem, self._errors, self._clean = requirements.problem, errors, clean
+        settling, left_out = requirements.settling, integrators(self._problem)
+        self._end = list(range(-settling.hold if settling else -1, 0))
+        self._shown = [i for i, name in enumerate(errors.names) if name not in left_out]
+
+    def _outcome(self, judged: Judged) -> Outcome:
+        offsets = np.median(self._errors(judged.runs.states, self._end).mean(0), axis=0)
+        return Outcome(
+            bad_share=judged.unsafe.mean(),
+            unsettled_share=judged.unsettled.mean(),
+            offset={self._errors.names[i]: offsets[i] for i in self._shown},
+        )
+
+    def _unsettled(self, fault: Fault, law: Judged) -> list[str]:
+        if law.unsettled.mean() < self._clean.unsettled.mean() + _UNSETTLED:
+            return []
+        errors = np.median(self._errors(law.runs.states, self._end).max(0)[law.unsettled], axis=0)
         # Jitter that is no wider than the noise itself spoils nothing.
-        allowed = trial.errors.radii + 2 * fault.noise * scales
-        unsettled = (law.offset > allowed) & (nominal.offset <= trial.errors.radii)
-        of_law, of_mpc = (
-            Outcome(bad_share=run.bad_share, offset=dict(zip(names, run.offset, strict=True)))
-            for run in (law, mpc)
-        )
-        # A file that has the fault is refused unless its MPC keeps the limits too.
-        advice = _advice(trial.problem, fault, np.maximum(law.excess, mpc.excess), bad=bad)
-        records[key] = Stress(
+        scales = np.array([output.scale for output in self._problem.outputs])
+        shares = errors / (self._errors.radii + 2 * fault.noise * scales)
+        worst_first = sorted(self._shown, key=lambda i: -shares[i])
+        beyond = [i for i in worst_first if shares[i] > 1] or worst_first[: not fault.noise]
+        return [self._errors.names[i] for i in beyond]
+
+    def row(self, fault: Fault, mpc: Judged, law: Judged) -> Stress:
+        problem, unsettled = self._problem, self._unsettled(fault, law)
+        unsafe, advice = bool(law.unsafe.sum() > self._clean.unsafe.sum()), None
+        if unsafe or unsettled:
+            held = problem.target(law.runs.states[0])[1] - np.clip(0, *problem.model.input_bounds.T)
+            offset = bool(fault.load or (np.abs(held) > 1e-3 * problem.terminal.u_scale).any())
+            settings = settings_for(problem, fault, offset=offset, unsafe=unsafe)
+            advice = f"To design for it, set {' and '.join(settings)}."
+        return Stress(
             fault=fault.text,
-            runs=len(trial.starts),
-            law=of_law,
-            mpc=of_mpc,
-            unsettled=[names[i] for i in np.flatnonzero(unsettled)],
-            advice=advice if bad or unsettled.any() else None,
+            runs=len(law.unsafe),
+            law=self._outcome(law),
+            mpc=self._outcome(mpc),
+            unsettled=unsettled,
+            advice=advice,
         )
-    return records
 
 
-def _rests_on_limits(problem: Problem, runs: Runs) -> list[str]:
-    model, room = problem.model, -np.fmax.reduce(runs.limits[-2], initial=-np.inf)
-    near = margins.on_states(model) & (room < _ON_LIMIT * margins.sizes(problem))
-    return [
-        f"Warning: some runs end within {up(max(room[i], 0), 2)} of the limit {limit.label}, which "
-        f"has no margin, so a small error in the model breaks it. Set {margins.margin_key(limit)}."
-        for i, limit in enumerate(model.limits)
-        if near[i] and not limit.margin
-    ]
+def under_faults(
+    reference: Reference,
+    requirements: Requirements,
+    law: Law,
+    draws: tuple[Array, Array],
+    clean: tuple[Judged, Judged],
+) -> dict[str, Stress]:
+    """Repeat some runs under each fault that the plant can have.
 
-
-def side_by_side(
-    reference: Reference, spec: DesignSpec, law: Law, survey: Survey
-) -> tuple[Comparison, Paths]:
-    """Run both controllers from the same few starts, for as long as a certified run lasts.
-
-    Returns:
-        What the certificate records, and the first `verify.steps` of the runs without a fault.
+    Args:
+        draws: the starts and the unknowns of these runs.
+        clean: what the MPC and the law did in them without a fault.
     """
-    trial, steps = _Trial(reference, spec, law, survey), reference.steps
-    both = trial.mpc_runs, trial.law_runs
-    costs = trial.mpc_runs.cost[np.isfinite(trial.mpc_runs.cost)]
-    comparison = Comparison(
-        tracking=trial.errors.tracking(steps, trial.law_runs.states, trial.mpc_runs.states),
-        stress=_stress(trial),
-        mpc_cost=costs.mean() if len(costs) else None,
-        notices=_rests_on_limits(reference.problem, trial.law_runs),
-    )
-    kept = ((runs.states[: steps + 1], runs.inputs[:steps], runs.seen[:steps]) for runs in both)
-    return comparison, Paths.of(*kept)
+    problem, (starts, unknowns), rows = reference.problem, draws, {}
+    requirements = _wherever_integrators_rest(requirements)
+    pair = Pair(reference, requirements, law, faulty_plant(problem))
+    errors = OutputErrors(problem, requirements.settling, clean[0].runs.states)
+    table, faults = _Table(requirements, errors, clean[1]), list(faults_of(problem.model).items())
+    random = Stream(requirements.spec.seed).child("faults").generator()
+    for batch in blocks(len(faults), max(_BATCH_NUMBERS // clean[0].runs.states.size, 1)):
+        met = [fault_unknowns(problem, faults[i][1], unknowns, random) for i in batch]
+        both = pair(np.tile(starts, (len(batch), 1)), np.concatenate(met))
+        for i, own in zip(
+            batch, np.arange(len(batch) * len(starts)).reshape(len(batch), -1), strict=True
+        ):
+            rows[faults[i][0]] = table.row(faults[i][1], both[0][own], both[1][own])
+    return rows

@@ -61,6 +61,7 @@ class OutputErrors:
                 reference=own if np.isnan(self._centres[i]) else "mpc_rest",
                 accuracy=output.accuracy,
                 scale=output.scale,
+                tolerance=self.radii[i] if np.isfinite(self.radii[i]) else None,
                 runs=law.shape[1],
                 law=_following(law[..., i]),
                 mpc=_following(mpc[..., i]),
