@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from kernelmpc.certify.comparison_file import Comparison
+from kernelmpc.certify.drawn_plants import DrawnPlants
 from kernelmpc.core.files import read_json
 from kernelmpc.run import figure_style
 from kernelmpc.run.artifacts import read_boxes, read_cases
 from kernelmpc.run.figure_law import law_figure
+from kernelmpc.run.figure_plants import plants_figure
 from kernelmpc.run.figure_progress import rounds_figure
-from kernelmpc.run.figure_time import runs_figure
+from kernelmpc.run.figure_time import runs_figure, scenarios_figure
 from kernelmpc.run.job import Job
 from kernelmpc.run.round_files import read_law, read_rounds
 from kernelmpc.simulation.paths import Paths
@@ -26,7 +29,14 @@ match job.wildcards["figure"]:
             job.reference, law, boxes, candidates, units, width, look["axes"], failed, paths
         )
     case "trajectories":
-        figure = runs_figure(job.problem, paths, units, width)
+        tracking = Comparison.model_validate(read_json(job.input.comparison)).tracking
+        tolerances = {name: output.tolerance for name, output in tracking.items()}
+        figure = runs_figure(job.problem, paths, units, width, tolerances)
+    case "scenarios":
+        drawn = zip(job.model.spec.scenarios, map(Paths.read, job.input["scenarios"]), strict=True)
+        figure = scenarios_figure(job.problem, dict(drawn), units, width)
+    case "plants":
+        figure = plants_figure(DrawnPlants.read(job.input.plants), units, width)
     case _:
         figure = rounds_figure(job.model, read_rounds(job), units, width)
 figure_style.save(figure, job.output["files"], look["dpi"])

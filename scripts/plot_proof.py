@@ -9,8 +9,9 @@ job = Job(snakemake)  # type: ignore[name-defined]
 
 look, units = job.params["figures"]["spec"], job.params["labels"]["units"]
 pieces, proof = read_pieces(job.input.pieces)
-if found := proof["counterexample"]:
-    names, values = job.model.arguments + job.model.unknowns, found["start"] + found["unknowns"]
+found = None
+if run := proof.counterexample:
+    names, values = job.model.arguments + job.model.unknowns, run.start + run.unknowns
     found = dict(zip(names, values, strict=True))
 figure = proof_figure(proof, pieces, found, units, look["width"], look["axes"])
 figure_style.save(figure, job.output["files"], look["dpi"])

@@ -116,13 +116,13 @@ def test_the_figure_shades_the_proved_volume():
         "undecided", "why", 0.4, axes=dict.fromkeys(["$a", "b", "c"], (0, 1)), pieces=pieces
     )
     figure = proof_figure(
-        proof.record().model_dump(), pieces, dict.fromkeys(proof.axes, 1), {}, 3.5, ["c", "$a"]
+        proof.record(), pieces, dict.fromkeys(proof.axes, 1), {}, 3.5, ["c", "$a"]
     )
     assert figure.axes[0].get_xlabel() == "c" and "40 %" in figure.axes[0].get_title()
 
 
 @pytest.mark.parametrize("axes", [{}, {"a": (0, 1), "b": (0, 1)}])
 def test_a_figure_with_nothing_to_shade_gives_the_reason(axes):
-    proof = Proof("undecided", "$a never rests", axes=axes).record().model_dump()
+    proof = Proof("undecided", "$a never rests", axes=axes).record()
     (ax,) = proof_figure(proof, np.zeros((0, len(axes), 2)), None, {}, 3.5, None).axes
     assert [text.get_text() for text in ax.texts] == [r"\$a never rests"] and not ax.axison

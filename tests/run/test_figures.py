@@ -50,7 +50,7 @@ def figures(result, points):
     boxes, failed = Boxes.around(runs.states), cases.start[:2]
     return (
         law_figure(reference, law, boxes, cases, units, 3.5, None, failed, paths),
-        runs_figure(problem, paths, units, 3.5),
+        runs_figure(problem, paths, units, 3.5, {}),
     )
 
 
@@ -72,7 +72,12 @@ def test_the_law_figure_has_its_lines_in_view(tmp_path, data, points):
 def test_figures_show_the_outputs_of_a_transfer_function_after_their_dead_time(tmp_path):
     law, runs = figures(checked(tmp_path, COLUMN), 0)
     assert (law.axes[0].get_xlabel(), law.axes[0].get_ylabel()) == ("y [K]", "P")
-    assert [ax.get_ylabel() for ax in runs.axes] == ["y [K]", "P", "P_load"]
+    assert [ax.get_ylabel() for ax in runs.axes] == [
+        "y [K]",
+        "largest error\nof y [K]",
+        "P",
+        "P_load",
+    ]
     time, y = line_in(runs.axes[0], "MPC").T
     assert time[np.flatnonzero(np.abs(y - y[0]) > 1e-9)[0]] == 5
 

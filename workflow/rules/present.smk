@@ -1,9 +1,16 @@
 """Figures, tables and the report, and the target that asks for everything."""
 
-PROVING = SPEC.verify.proof != "off"
-FIGURES = ["law", "trajectories", "rounds"]
-SHOWN = [*FIGURES, "proof"] if PROVING else FIGURES
+FIGURES = ["trajectories", "law"] + ["scenarios"] * bool(SPEC.scenarios) + ["plants"] * bool(MODEL.held.any())
 TABLES = ["timing", "rounds", "points"]
+
+
+def shown(wildcards):
+    """The figures that have something to show."""
+    names = FIGURES + ["rounds"] * (len(every_round("verdict.json")(wildcards)) > 1)
+    if SPEC.verify.proof != "off":
+        proof = fresh_record(checkpoints.prove, wildcards)["proof"]
+        names += ["proof"] * bool(proof["pieces"] or proof["counterexample"])
+    return [f"{OUT}/figures/{name}.{kind}" for name in names for kind in ("pdf", "png")]
 
 
 rule tabulate:
@@ -33,14 +40,14 @@ rule plot:
         # The other figures can be drawn while the proof runs.
         controller=lambda wildcards: CONTROLLER if wildcards.figure == "law" else [],
         certificate=lambda wildcards: CERTIFICATE if wildcards.figure == "law" else [],
-        paths=rules.stress.output.paths,
+        **dict(rules.stress.output.items()),
         hulls=rules.build_hulls.output.hulls,
         candidate_table=rules.collect.output.candidate_table,
         verdicts=every_round("verdict.json"),
     output:
         files=figure_files("{figure}"),
     wildcard_constraints:
-        figure="|".join(FIGURES),
+        figure="|".join([*FIGURES, "rounds"]),
     log:
         f"{OUT}/logs/plot/{{figure}}.log",
     resources:
@@ -78,7 +85,7 @@ rule report:
         timing=rules.measure_calls.output.timing,
         verdicts=every_round("verdict.json"),
         exported=if_certified(LOOP_SOURCES, []),
-        pictures=[f"{OUT}/figures/{name}.png" for name in SHOWN],
+        pictures=shown,
     output:
         page=report(f"{OUT}/report.html", category="Verdict"),
     log:
@@ -92,11 +99,7 @@ rule report:
         run_script("report", locals())
 
 
-PRESENTATION = [
-    *rules.report.output,
-    *rules.tabulate.output,
-    *(f"{OUT}/figures/{name}.{kind}" for name in SHOWN for kind in ("pdf", "png")),
-]
+PRESENTATION = [*rules.report.output, *rules.tabulate.output]
 
 
 rule refuse:

@@ -1,7 +1,5 @@
 """The paper's Fig. 1: where the MPC goes, and how far the kernel law is from it."""
 
-from typing import Any
-
 import casadi as ca
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,14 +13,16 @@ from kernelmpc.model.equations import column
 from kernelmpc.model.problem import Problem, corners
 from kernelmpc.run import figure_style
 from kernelmpc.run.figure_region import draw_region
-from kernelmpc.run.figure_runs import furthest_first, near_target, with_gaps
+from kernelmpc.run.figure_runs import near_target, shown_outputs, values_and_targets, with_gaps
 from kernelmpc.simulation.boxes import Boxes
 from kernelmpc.simulation.cases import Cases, Reference
-from kernelmpc.simulation.paths import Paths, output_values
+from kernelmpc.simulation.paths import Paths
 from kernelmpc.simulation.simulate import along
 
-_COLOURS, _FORBIDDEN, _FAILED, _SHADING = "YlGnBu", "#CCCCCC", "#CC0000", 150
-_ERROR = "|law - MPC|"
+_FORBIDDEN, _FAILED, _SHADING = "#CCCCCC", "#CC0000", 100
+# Single dots need a scale whose low end shows on white.
+_AREAS, _DOTS = "YlGnBu", "viridis_r"
+_ERROR, _LEAST_ERROR = "|law - MPC|", 0.01
 
 
 def _error(problem: Problem, units: dict[str, str], difference: Array) -> tuple[Array, str]:
@@ -31,6 +31,11 @@ def _error(problem: Problem, units: dict[str, str], difference: Array) -> tuple[
         unit = {_ERROR: units[problem.model.inputs[0]]}
         return np.abs(difference[:, 0]), figure_style.axis_label(_ERROR, unit)
     return np.linalg.norm(difference / problem.terminal.u_scale, axis=1), f"{_ERROR} / input scale"
+
+
+def _least_top(problem: Problem) -> float:
+    """For the colour scale, which would otherwise make round-off look like an error."""
+    return _LEAST_ERROR * (float(problem.terminal.u_scale[0]) if problem.model.nu == 1 else 1)
 
 
 def _default_axes(problem: Problem, boxes: Boxes) -> list[int]:
@@ -79,7 +84,7 @@ def _contours(
     boxes: Boxes,
     units: dict[str, str],
 ) -> None:
-    size = 70 if reference.mpc.lanes else 40
+    size = 40
     grid = np.meshgrid(*(np.linspace(low, high, size) for low, high in view))
     z = np.column_stack([values.ravel() for values in grid])[:, np.argsort(axes)]
     run = reference.mpc.start("give_up", persist=False)
@@ -87,9 +92,9 @@ def _contours(
     error[run.infeasible] = np.nan
     # The scale is set by the boxes, since no run goes beyond them.
     top = 2 * np.nanmax(error[boxes.holding(z) > 0], initial=0) or np.nanmax(error, initial=0)
-    levels = np.array(MaxNLocator(9).tick_values(0, top or 1))
+    levels = np.array(MaxNLocator(9).tick_values(0, max(top, _least_top(reference.problem))))
     shown = np.ma.masked_invalid(error.reshape(size, size))
-    image = ax.contourf(*grid, shown, levels[levels >= 0], cmap=_COLOURS, extend="max", alpha=0.75)
+    image = ax.contourf(*grid, shown, levels[levels >= 0], cmap=_AREAS, extend="max", alpha=0.75)
     ax.figure.colorbar(image, ax=ax, label=label, pad=0.02, aspect=28)
 
 
@@ -110,8 +115,9 @@ def _scatter(
     """The law's error at the candidates, which lie at `places` (n, 2)."""
     error, label = _error(problem, units, candidates.mpc_input - law(candidates.start))
     order = np.argsort(error)
-    look: dict[str, Any] = {"cmap": _COLOURS, "vmin": 0, "linewidths": 0, "rasterized": True}
-    image = ax.scatter(places[order, 0], places[order, 1], s=4, c=error[order], **look)
+    x, y = places[order].T
+    top = np.nanmax(error, initial=_least_top(problem))
+    image = ax.scatter(x, y, 4, error[order], cmap=_DOTS, vmin=0, vmax=top, lw=0, rasterized=True)
     ax.figure.colorbar(image, ax=ax, label=label, pad=0.02, aspect=28)
 
 
@@ -120,8 +126,7 @@ def _draw_runs(ax: Axes, lines: Array, failed: Array) -> None:
     for line, (colour, dashes, name) in zip(lines, figure_style.CONTROLLERS, strict=True):
         ax.plot(*line.T, dashes, color=colour, linewidth=1.4, label=name)
     if len(failed):
-        look: dict[str, Any] = {"color": _FAILED, "mec": "white", "mew": 0.3, "ms": 5, "zorder": 5}
-        ax.plot(*failed.T, "X", label="failed starts", **look)
+        ax.plot(*failed.T, "X", c=_FAILED, mec="w", mew=0.3, ms=5, zorder=5, label="failed starts")
 
 
 def _draw_boxes(ax: Axes, boxes: Boxes, axes: list[int], view: Array) -> None:
@@ -130,9 +135,8 @@ def _draw_boxes(ax: Axes, boxes: Boxes, axes: list[int], view: Array) -> None:
     # Boxes that have settled would only blacken one another.
     cells = np.round(outlines / (0.03 * np.ptp(view, axis=1))).reshape(len(outlines), -1)
     outlines = outlines[np.unique(cells, axis=0, return_index=True)[1]]
-    dashed: dict[str, Any] = {"linewidth": 0.35, "linestyle": "--", "alpha": 0.7}
     ax.add_collection(
-        PolyCollection([*outlines], facecolor="none", edgecolor=figure_style.LIMIT, **dashed)
+        PolyCollection([*outlines], fc="none", ec=figure_style.LIMIT, lw=0.35, ls="--", alpha=0.7)
     )
     ax.plot([], [], color=figure_style.LIMIT, label="MPC's boxes", linewidth=0.6, linestyle="--")
 
@@ -140,11 +144,10 @@ def _draw_boxes(ax: Axes, boxes: Boxes, axes: list[int], view: Array) -> None:
 def _draw_points(ax: Axes, points: Array, view: Array) -> None:
     inside = np.clip(points, *view.T)
     near = (inside == points).all(1)
-    dots: dict[str, Any] = {"marker": "o", "linestyle": "", "color": "black", "markersize": 5.5}
     if near.any():
-        ax.plot(*points[near].T, mec="white", mew=0.6, label="points", **dots)
+        ax.plot(*points[near].T, "ko", ms=5.5, mec="white", mew=0.6, label="points")
     if not near.all():
-        ax.plot(*inside[~near].T, mfc="white", clip_on=False, label="points beyond", **dots)
+        ax.plot(*inside[~near].T, "ko", ms=5.5, mfc="white", clip_on=False, label="points beyond")
 
 
 def _view(
@@ -165,7 +168,8 @@ def _view(
 
 def _on_outputs(problem: Problem, z: Array, u: Array) -> Array:
     """The first two outputs, or the only one and the first input."""
-    return np.concatenate([output_values(problem, z)[0], u], axis=-1)[..., :2]
+    values = values_and_targets(problem, shown_outputs(problem), z)[0]
+    return np.concatenate([values, u], axis=-1)[..., :2]
 
 
 def law_figure(
@@ -184,17 +188,20 @@ def law_figure(
     Args:
         names: the two arguments to show, if the user chose them.
         failed: the starts (n, nz) from which a run failed.
+        paths: the first run of each controller is drawn.
     """
     problem, model = reference.problem, reference.problem.model
     figure = figure_style.new_figure(width, 1.02 * width)
-    ax, run = figure.subplots(), furthest_first(problem, paths.states[0, 0])[0]
-    states, start = paths.states[:, :, run], paths.states[0, :1, run]
-    if model.outputs and not names:
-        names = [*(output.name for output in problem.outputs), *model.inputs][:2]
+    ax, states, start = figure.subplots(), paths.states[:, :, 0], paths.states[0, :1, 0]
+    outputs = [output.name for output in shown_outputs(problem)]
+    if (model.outputs or not set(outputs) <= set(model.states)) and not names:
+        names = [*outputs, *model.inputs][:2]
         places = _on_outputs(problem, candidates.start, candidates.mpc_input)
         _scatter(ax, problem, law, candidates, places, units)
+        lines = _on_outputs(problem, states, paths.inputs[:, :, 0])
+        ax.update_datalim(np.nan_to_num(lines[0, :1]))
+        ax.autoscale_view()
         ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
-        lines = _on_outputs(problem, states, paths.inputs[:, :, run])
         _draw_runs(ax, np.clip(lines, -1e30, 1e30), _on_outputs(problem, failed, law(failed)))
     elif model.nz == 1:
         names = [model.arguments[0], model.inputs[0]]
@@ -209,8 +216,8 @@ def law_figure(
         else:
             places = near_target(problem, candidates.start)[:, axes]
             _scatter(ax, problem, law, candidates, places, units)
-        # Boxes mean little on an axis that wraps, and would only hide a region.
-        if not (model.periods[axes].any() or reference.feasible_only):
+        # Boxes mean little on an axis that wraps or in a projection, and would hide a region.
+        if model.nz == model.nx == 2 and not (model.periods.any() or reference.feasible_only):
             _draw_boxes(ax, boxes, axes, view)
         if (ellipse := _ellipse(problem, axes, start)) is not None:
             ax.plot(*ellipse.T, color="black", linewidth=0.8, label="terminal set")

@@ -38,14 +38,12 @@ def _gap_line(ax: Axes, points: Array, gaps: Array, allowance: float, **line: An
     for edge, marker, label in ((_BOTTOM, "kv", "lower or negative"), (_TOP, "k^", "higher")):
         if (beyond := shares == edge).any():
             ax.plot(points[beyond], shown[beyond], marker, mfc="none", markersize=9, label=label)
-    ax.set_yscale("log")
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.minorticks_off()
-    ax.update_datalim([(points[0], allowance / 10), (points[0], allowance * 10)])
+    low, high = ax.dataLim.intervaly
+    figure_style.logarithmic(ax, min(low / 2, allowance / 10), max(high * 2, allowance * 10))
     return shown
 
 
-def _series(rounds: Sequence[Round]) -> list[tuple[Array, dict[str, Any]]]:
+def _series(rounds: Sequence[Round]) -> list[tuple[Array, dict[str, str]]]:
     """The rounds of each line, and its look. With a safety filter, the points start again."""
     guarded = np.array([this.guarded for this in rounds])
     series = [
@@ -58,14 +56,15 @@ def _series(rounds: Sequence[Round]) -> list[tuple[Array, dict[str, Any]]]:
 def rounds_figure(
     model: Model, rounds: Sequence[Round], units: dict[str, str], width: float
 ) -> Figure:
-    """The cost gap and each input's range on the design data, round by round."""
-    figure = figure_style.new_figure(width, 0.7 + 0.33 * width * (1 + model.nu))
-    axes = figure.subplots(1 + model.nu, sharex=True)
+    """The cost gap on the design data, round by round, and the range of inputs that overshoot."""
     points = np.array([this.points for this in rounds])
     gaps, allowances, ranges = (
         np.array([getattr(this.screening, key) for this in rounds], float)
         for key in ("gap", "allowance", "input_range")
     )
+    low, high = model.input_bounds.T
+    beyond = np.flatnonzero(((ranges[..., 0] < low) | (ranges[..., 1] > high)).any(0)).tolist()
+    figure, axes = figure_style.panels(1 + len(beyond), 1, width, tall=1.3)
     # A relative allowance differs from start to start, so the gap is then shown in its units.
     fixed = np.ptp(allowances) == 0 and len(allowances) > 1
     unit = allowances[0] if fixed else 1.0
@@ -75,17 +74,17 @@ def rounds_figure(
     # A law can be cheap because it breaks a constraint.
     if (unsafe := np.array([this.screening.unsafe > 0 for this in rounds])).any():
         axes[0].plot(points[unsafe], heights[unsafe], "kx", markersize=6, label="unsafe runs")
-    limit: dict[str, Any] = {"color": figure_style.LIMIT, "linestyle": ":", "label": "limit"}
-    axes[0].axhline(unit, **limit)
-    axes[0].set_ylabel("worst cost gap" if fixed else "gap / allowance")
-    for i, (ax, name) in enumerate(zip(axes[1:], model.inputs, strict=True)):
-        ends = model.input_bounds[i]
+    axes[0].axhline(unit, color=figure_style.LIMIT, linestyle=":", label="limit")
+    axes[0].set_ylabel("worst cost gap" if fixed else "worst cost gap\n/ allowed gap")
+    for ax, i in zip(axes[1:], beyond, strict=True):
+        name, ends = model.inputs[i], model.input_bounds[i]
+        ax.sharex(axes[0])
         shown = np.clip(ranges[:, i], *(ends + np.diff(ends) * [-1, 1]))
         for rows, line in series:
             ax.fill_between(points[rows], *shown[rows].T, color=line["color"], alpha=0.2, lw=0)
             ax.plot(points[rows], shown[rows], marker="o", color=line["color"])
         for end in ends[np.isfinite(ends)]:
-            ax.axhline(end, **limit)
+            ax.axhline(end, color=figure_style.LIMIT, linestyle=":")
         ax.set_ylabel(figure_style.axis_label(name, units))
     _whole_numbers(axes[-1], points.max())
     figure_style.legend(figure, axes, 3 if len(axes[0].lines) < 4 else 2)

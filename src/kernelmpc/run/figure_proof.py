@@ -1,7 +1,6 @@
 """The initial set, and how much of it is proved."""
 
 import textwrap
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
+from kernelmpc.certify.certificate_file import ProofRecord
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.escaping import figure_text
 from kernelmpc.core.rounding import percent_down
@@ -45,16 +45,18 @@ def _outline(ax: Axes, pieces: Array) -> None:
         ax.add_collection(PolyCollection(list(corners), **look))  # type: ignore[arg-type]
 
 
-def _title(proof: dict[str, Any]) -> str:
-    count = f"{proof['pieces']} piece{'s' * (proof['pieces'] != 1)}"
-    if proof["status"] == "proved":
+def _title(proof: ProofRecord) -> str:
+    if not proof.pieces:
+        return "A start breaks a limit" if proof.counterexample else "There is no proof"
+    count = f"{proof.pieces} piece{'s' * (proof.pieces != 1)}"
+    if proof.status == "proved":
         return f"All starts proved, in {count}"
-    status = proof["status"].replace("_", " ").capitalize()
-    return f"{status}: {percent_down(proof['share'])} proved, in {count}"
+    status = proof.status.replace("_", " ").capitalize()
+    return f"{status}: {percent_down(proof.share)} proved, in {count}"
 
 
 def proof_figure(
-    proof: dict[str, Any],
+    proof: ProofRecord,
     pieces: Array,
     counterexample: dict[str, float] | None,
     units: dict[str, str],
@@ -62,18 +64,18 @@ def proof_figure(
     wanted: list[str] | None,
 ) -> Figure:
     """`pieces` is (count, axes, 2), and `counterexample` names the entries of a failing start."""
-    names, count = list(proof["axes"]), len(proof["axes"])
+    names, count = list(proof.axes), len(proof.axes)
     empty = not (count and (len(pieces) or counterexample))
     figure = figure_style.new_figure(width, width * (0.8 if count > 1 and not empty else 0.35))
     ax = figure.subplots()
-    ax.set_title(_title(proof), fontsize=8, wrap=True)
+    ax.set_title(_title(proof), wrap=True)
     if empty:
-        reason = textwrap.fill(proof["reason"] or "", round(_LETTERS_PER_INCH * width))
+        reason = textwrap.fill(proof.reason or "", round(_LETTERS_PER_INCH * width))
         ax.text(0.5, 0.9, figure_text(reason), ha="center", va="top")
         ax.set_axis_off()
         return figure
 
-    ranges = np.array(list(proof["axes"].values()))
+    ranges = np.array(list(proof.axes.values()))
     if count == 1:
         ranges = np.r_[ranges, [[0, 1]]]
         pieces = np.concatenate([pieces, np.tile([0, 1], (len(pieces), 1, 1))], axis=1)
@@ -82,7 +84,7 @@ def proof_figure(
     image = proved_share(unit[:, shown + [i for i in range(count) if i not in shown]])
     look = {"cmap": _SHADES, "vmin": 0, "vmax": 100, "origin": "lower", "aspect": "auto"}
     drawn = ax.imshow(100 * image, extent=tuple(ranges[shown].ravel()), **look)  # type: ignore[arg-type]
-    if count <= 2 or proof["status"] == "proved":
+    if count <= 2 or proof.status == "proved":
         _outline(ax, pieces[:, shown])
     else:
         figure.colorbar(drawn, label="proved, along the other axes [%]")

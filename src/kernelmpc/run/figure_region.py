@@ -1,7 +1,5 @@
 """The initial set in the law's figure: the box around it, and its infeasible part."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -10,7 +8,7 @@ from kernelmpc.model.problem import corners
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.sampling import Stream
 
-_INFEASIBLE, _GRID, _SAMPLES = "#7A7A7A", 60, 256
+_INITIAL, _INFEASIBLE, _GRID, _SAMPLES = "#009E73", "#7A7A7A", 40, 256
 
 
 def _infeasible_part(ax: Axes, reference: Reference, axes: list[int], box: Array) -> None:
@@ -18,14 +16,12 @@ def _infeasible_part(ax: Axes, reference: Reference, axes: list[int], box: Array
     if reference.problem.model.nz > 2:
         z = reference.uniform(Stream(0).child("shown"), range(_SAMPLES))
         if len(z := z[~reference.feasible(z)]):
-            dots: dict[str, Any] = {"markersize": 2.8, "mew": 0.5, "color": "#555555"}
-            ax.plot(*z[:, axes].T, "x", label="infeasible starts", **dots)
+            ax.plot(*z[:, axes].T, "x", ms=2.8, mew=0.5, color="#555555", label="infeasible starts")
         return
     grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in box))
     run = reference.mpc.start("give_up", persist=False)
     run(np.column_stack([values.ravel() for values in grid])[:, np.argsort(axes)])
     if run.infeasible.any():
-        look: dict[str, Any] = {"edgecolor": _INFEASIBLE, "facecolor": "white", "linewidth": 0}
         area = ax.contourf(
             *grid,
             run.infeasible.reshape(_GRID, _GRID) * 1.0,
@@ -34,7 +30,7 @@ def _infeasible_part(ax: Axes, reference: Reference, axes: list[int], box: Array
             hatches=["/////"],
         )
         area.set(edgecolor=_INFEASIBLE, linewidth=0)
-        ax.fill([], [], hatch="/////", label="infeasible starts", **look)
+        ax.fill([], [], hatch="/////", ec=_INFEASIBLE, fc="white", lw=0, label="infeasible starts")
 
 
 def draw_region(ax: Axes, reference: Reference, axes: list[int]) -> None:
@@ -43,5 +39,12 @@ def draw_region(ax: Axes, reference: Reference, axes: list[int]) -> None:
     box = np.c_[starts.min(0), starts.max(0)]
     if reference.feasible_only and (nz > 2 or np.ptp(box, axis=1).all()):
         _infeasible_part(ax, reference, axes, box)
+    model = reference.problem.model
+    shown = [model.arguments[axis] for axis in axes]
+    if any(isinstance(model.states[n].initial, str) for n in shown if n in model.states):
+        # States that are tied to others start on a curve, which no box shows.
+        z = reference.uniform(Stream(0).child("shown"), range(_SAMPLES))
+        ax.plot(*z[:, axes].T, ".", color=_INITIAL, markersize=2, label="initial set")
+        return
     across, up = box[0, [0, 1, 1, 0, 0]], box[1, [0, 0, 1, 1, 0]]
-    ax.plot(across, up, color="#009E73", linewidth=1, label="initial set")
+    ax.plot(across, up, color=_INITIAL, linewidth=1, label="initial set")

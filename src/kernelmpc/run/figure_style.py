@@ -9,7 +9,7 @@ import matplotlib as mpl
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from kernelmpc.core.escaping import figure_text
 from kernelmpc.core.files import replacing
@@ -17,9 +17,12 @@ from kernelmpc.run.report_tables import labelled
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 MPC, KERNEL, FILTERED, LIMIT = "#0072B2", "#D55E00", "#CC79A7", "#444444"
-COLOURS = ["#777777", FILTERED, "#009E73", MPC, KERNEL]
+ESTIMATE, TRUE, TOLERANCE = "#009E73", "#999999", FILTERED
+COLOURS = ["#777777", FILTERED, ESTIMATE, MPC, KERNEL]
 # The colour, line and label of each controller in `Paths`.
 CONTROLLERS = (MPC, "-", "MPC"), (KERNEL, "--", "kernel controller")
+# In inches. In a wider figure the panels grow no taller.
+_WIDEST_PANEL = 5
 
 mpl.rcdefaults()
 mpl.rcParams.update(
@@ -31,6 +34,9 @@ mpl.rcParams.update(
         "legend.frameon": False,
         "legend.columnspacing": 1.2,
         "axes.linewidth": 0.6,
+        "axes.titlesize": 8,
+        # With a fixed place for the title, no drawing has to measure the axes' labels for it.
+        "axes.titley": 1,
         "axes.formatter.useoffset": False,
         "lines.linewidth": 1.1,
         "lines.markersize": 3.5,
@@ -43,6 +49,28 @@ mpl.rcParams.update(
 
 def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def panels(count: int, columns: int, width: float, tall: float = 1) -> tuple[Figure, list[Axes]]:
+    """A figure with so many panels, which fill its columns row by row."""
+    rows = -(-count // columns)
+    height = tall * min(width, _WIDEST_PANEL * columns) * (0.27 if columns == 1 else 0.24)
+    figure = new_figure(width, 0.75 + rows * height)
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.yaxis.label.set_fontsize(8 if columns == 1 else 7)
+    return figure, axes
+
+
+def logarithmic(ax: Axes, low: float, high: float) -> None:
+    """A logarithmic y axis with plain numbers, since typesetting powers of ten is slow."""
+    ax.set(yscale="log", ylim=(low, high))
+    if high > 50 * low:
+        ax.yaxis.set_major_locator(LogLocator(numticks=5))
+    else:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(4))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(NullLocator())
 
 
 def axis_label(name: str, units: dict[str, str]) -> str:
@@ -65,7 +93,9 @@ def _crowded(ax: Axes) -> bool:
 
 def _lay_out(figure: Figure) -> None:
     """Once for all formats. Matplotlib spaces its ticks for labels of about four characters."""
-    figure.draw_without_rendering()
+    engine = figure.get_layout_engine()
+    assert engine is not None
+    engine.execute(figure)
     crowded = list(filter(_crowded, figure.axes))
     for ax in crowded:
         locator = ax.xaxis.get_major_locator()
@@ -75,7 +105,7 @@ def _lay_out(figure: Figure) -> None:
         if _crowded(ax):
             ax.tick_params(axis="x", labelrotation=90)
     if crowded:
-        figure.draw_without_rendering()
+        engine.execute(figure)
     figure.set_layout_engine(None)
 
 

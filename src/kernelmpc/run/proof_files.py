@@ -1,10 +1,11 @@
 """The files that the jobs of a proof hand on, and proof.parquet."""
 
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
+from kernelmpc.certify.certificate_file import ProofRecord
 from kernelmpc.certify.proof_outcome import Proof
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import KernelMpcError
@@ -36,7 +37,7 @@ def write_pieces(path: Path, proof: Proof) -> None:
     write_table(path, {"pieces": (list(proof.axes), pieces)}, proof.axes, proof=record)
 
 
-def read_pieces(path: Path) -> tuple[Array, dict[str, Any]]:
+def read_pieces(path: Path) -> tuple[Array, ProofRecord]:
     """The pieces (count, axes, 2), and the proof's record."""
     groups, notes = read_table(path)
-    return groups["pieces"].swapaxes(1, 2).astype(float), notes["proof"]
+    return groups["pieces"].swapaxes(1, 2).astype(float), ProofRecord.model_validate(notes["proof"])
