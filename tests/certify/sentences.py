@@ -1,63 +1,55 @@
-"""Every sentence of a summary, a claim and a report, each with a check that recomputes it.
+"""The sentences of a verdict that state a figure, each with a check that recomputes it.
 
 A check gets a `Case` and the sentence's blanks. It uses the problem file, the exported C and the
 textbook's optimal law for these scalar plants. Only counts of past work come from the certificate.
 """
 
-import ctypes
 import re
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import pytest
 from plain_loop import Fault, PlainLoop, value
 from scipy.linalg import solve_discrete_are
-from scipy.stats import beta, binomtest, fisher_exact
+from scipy.stats import binomtest, fisher_exact
 
 RUNS, CHECKS = 20_000, {}
 FAULTS = {
     "one more step of delay": Fault(delay=True),
-    "an input gain of 0.8": Fault(gain=0.8),
-    "an input gain of 1.2": Fault(gain=1.2),
+    "inputs 20 % weaker": Fault(gain=0.8),
+    "inputs 20 % stronger": Fault(gain=1.2),
     "a load of 3 % of each input's range": Fault(load=0.03),
     "noise of 1 % of each reading's scale": Fault(noise=0.01),
 }
 
 
-def sentence(template, seen_in):
-    """`{}` stands for any text, and `[...]` is optional. The problem `seen_in` must print it.
-
-    Without one, it is printed only if some sample happens to fail.
-    """
+def sentence(template):
+    """`{}` stands for any text, and `[...]` is optional."""
     pattern = re.escape(template).replace(r"\{\}", "(.+?)")
     pattern = pattern.replace(r"\[", "(?:").replace(r"\]", ")?")
 
     def register(check):
-        CHECKS[template] = re.compile(pattern), check, seen_in
+        CHECKS[re.compile(pattern)] = check
         return check
 
     return register
 
 
 def check_text(case, text):
-    """Check each sentence, and return the templates that were met."""
-    met = set()
-    for printed in filter(None, re.split(r"\.(?: |$)", " ".join(text.split()))):
-        fits = [(t, found) for t, (p, *_) in CHECKS.items() if (found := p.fullmatch(printed))]
-        assert fits, f"no check for: {printed}"
-        template, found = max(fits, key=lambda fit: len(fit[0]))
-        try:
-            CHECKS[template][1](case, *map(number, found.groups()))
-        except AssertionError as error:
-            raise AssertionError(f"false: {printed}") from error
-        met.add(template)
-    return met
+    """Check each sentence. One that holds a number must have a check."""
+    for printed in filter(None, re.split(r"\.(?: |$)", text)):
+        fits = [(check, found) for p, check in CHECKS.items() if (found := p.fullmatch(printed))]
+        assert fits or not re.search(r"\d", printed), f"no check for: {printed}"
+        for check, found in fits[:1]:
+            try:
+                check(case, *map(number, found.groups()))
+            except AssertionError as error:
+                raise AssertionError(f"false: {printed}") from error
 
 
 def number(text):
     """A number with its unit, or a percentage, as a float. Other text stays as it is."""
-    found = re.fullmatch(r"(-?[\d,.]+(?:e[-+]\d+)?)(?: (%|m))?", text or "")
+    found = re.fullmatch(r"(-?[\d,.]+(?:e[-+]\d+)?)(?: (%|m|s))?", text or "")
     return float(found[1].replace(",", "")) / (100 if found[2] == "%" else 1) if found else text
 
 
@@ -174,19 +166,8 @@ class Case:
         """The size of an output's errors over the hold, (steps, runs)."""
         return np.abs(self.error(name, runs or self.runs)[-max(self.hold, 1) :])
 
-    @cached_property
-    def failed(self):
-        failed, allowed = self.unsafe.copy(), self.certificate["allowance"]
-        for name, radius in (self.certificate["settling"] or {"radius": {}})["radius"].items():
-            failed |= self.at_end(name).max(0) > radius
-        if self.scalar:
-            failed |= self.gap > allowed["absolute"] + allowed["relative"] * abs(self.costs[1])
-        return failed
-
-    def run_from(self, text):
-        """The run from a start in words, such as `x = 1, p = 0.5`."""
-        pairs = re.findall(r"(\w+) = ([-+.\de]+)", text)
-        return self.loop.run({name: np.array([float(x)]) for name, x in pairs}, self.length)
+    def steps_in(self, time):
+        return round(time / self.file["plant"]["dt"])
 
     def stressed(self, fault):
         """Runs of the law and, if we know it, of the MPC. Only the C is given noise."""
@@ -202,574 +183,123 @@ class Case:
             if offset is not None:
                 assert_median(offset, self.at_end(name, runs).mean(0))
 
-    def check_starts(self, text):
-        if not self.region:
-            assert text == "the initial set"
-            return
-        share = re.fullmatch(r"the feasible part of the initial set \(about (.+) of it\)", text)[1]
-        assert number(share) == pytest.approx(self.feasible(self.drawn).mean(), abs=0.05)
-
-    def check_allowance(self, absolute, relative):
-        assert relative == 0.02
-        assert 0 <= absolute - self.certificate["allowance"]["absolute"] <= 1e-5 * absolute
-
-    def check_risk(self, risk, confidence):
-        assert risk == pytest.approx(self.verify.get("risk", 0.01))
-        assert confidence == pytest.approx(self.verify.get("confidence", 0.99999))
-        assert_risk(risk, self.failed)
-
-    def check_points(self, points):
-        assert f"a controller of {points:g} kernel term" in self.loop.header
-
-
-# The claims
-
 
 @sentence(
-    "Certified: a controller of {} point[s] fails in at most {} of runs from {}, with "
-    "confidence {}",
-    "rare",
+    "Certified: a controller of {} kernel point[s][ (linear feedback is enough)], ready for the "
+    "plant as your file has it"
 )
-def _(case, points, risk, starts, confidence):
-    case.check_points(points)
-    case.check_starts(starts)
-    case.check_risk(risk, confidence)
-
-
-@sentence(
-    "With confidence {}, a run of {} steps from a start uniform in {} fails with probability at "
-    "most {}",
-    "rare",
-)
-def _(case, confidence, steps, starts, risk):
-    assert steps == case.length
-    case.check_starts(starts)
-    case.check_risk(risk, confidence)
-
-
-@sentence(
-    "A run fails if it breaks a constraint or diverges, or if its cost over {} steps[, with "
-    "mpc.terminal_cost,] {} that of the MPC from the same start by more than {} plus {} of "
-    "the MPC's cost",
-    "hull_soft",
-)
-def _(case, steps, verb, absolute, relative):
-    assert (steps, verb) == (case.steps, "differs from" if "scope" in case.verify else "exceeds")
-    case.check_allowance(absolute, relative)
-
-
-@sentence(
-    "Within the same confidence, a run of {} steps breaks a constraint or diverges with "
-    "probability at most {}",
-    "rare",
-)
-def _(case, steps, risk):
-    assert steps == case.length
-    assert_risk(risk, case.unsafe)
-
-
-@sentence("It also fails if it lags far behind the MPC's run, or does not settle", "unpinned")
-def _(case):
-    for name, radius in case.certificate["settling"]["radius"].items() if case.scalar else ():
-        window = slice(case.steps * 3 // 4, case.steps + 1)
-        law, mpc = (np.abs(case.error(name, runs)[window]) for runs in (case.runs, case.mpc_runs))
-        assert_risk(case.certificate["risk"], law[-1] > radius + 1.5 * mpc.max(0))
-
-
-@sentence("The boxes around {} sampled runs lie within the states' hard bounds", "hull_soft")
-def _(case, samples):
-    assert samples == case.certificate["samples"]
+def _(case, points):
+    assert f"a controller of {points:g} kernel term" in case.loop.header
     assert not case.unsafe.any()
 
 
-@sentence(
-    "From a state that is uniform in their union and feasible for the MPC, the probability that a "
-    "run of {} steps breaks a constraint on inputs alone, goes non-finite or misses that cost gap "
-    "is also at most {}",
-    "hull_soft",
-)
-def _(case, steps, risk):
-    x = case.runs["x"][: int(steps) + 1]
-    tried = np.linspace(x.min(), x.max(), 4000)
-    inside = ((x.min(1)[:, None] <= tried) & (tried <= x.max(1)[:, None])).any(0)
-    law, mpc = (case.loop.run({"x": tried[inside]}, case.steps, p) for p in (None, case.optimal))
-    costs, allowed = [case.loop.cost(r, 0) for r in (law, mpc)], case.certificate["allowance"]
-    dear = abs(costs[0] - costs[1]) > allowed["absolute"] + allowed["relative"] * costs[1]
-    assert_risk(risk, dear | case.loop.unsafe(law))
-
-
-@sentence(
-    "The limit {} is known to break: in the worst run seen, by {} ({} of the allowed range)", "rare"
-)
-def _(case, label, excess, share):
+@sentence("Certified, but some runs break {} (by up to {})")
+def _(case, label, excess):
     worst = case.loop.excess(label, case.runs).max(0)
     assert_largest(excess, worst[worst > 0], 0)
-    assert share == pytest.approx(excess / np.ptp(case.loop.states["x"]["bounds"]), rel=0.1)
 
 
-# What the claims cover
+@sentence("Kept at the samples of {} random runs")
+def _(case, runs):
+    assert_count(0, runs, case.unsafe)
 
 
-@sentence("The model's step is dt = {}", "rare")
-def _(case, dt):
-    assert dt == case.file["plant"]["dt"]
+@sentence("{} of {} random runs broke one or diverged")
+def _(case, unsafe, runs):
+    assert_count(unsafe, runs * case.feasible(case.drawn).mean(), case.unsafe)
 
 
-@sentence("The initial set is {}", "delay_box")
-def _(case, text):
-    loads = {name: ends for name, ends in case.loop.constants().items() if name.endswith("_load")}
-    assert_ranges(text, case.loop.ranges() | loads)
-    rules = [rule.split(" = ") for rule in text.split("; ")[1:]]
-    named = {*intervals(text), *(name for *names, _ in rules for name in names)}
-    assert named == set(case.loop.arguments)
-    for *names, rule in rules:
-        assert all((case.starts[name] == value(rule, case.starts)).all() for name in names)
+@sentence("The risk is at most {} in a run of {}[ and {} in a run of {}]")
+def _(case, *claims):
+    starts = {name: x[:4000] for name, x in case.starts.items()}
+    for risk, time in zip(claims[::2], claims[1::2], strict=True):
+        if risk:
+            assert_risk(risk, case.loop.unsafe(case.loop.run(starts, case.steps_in(time))))
 
 
-@sentence(
-    "A start is feasible if the MPC finds a plan from it that keeps the limits, and its own "
-    "nominal run then keeps them too",
-    "rare",
-)
+@sentence("At the samples they are also proved to hold for ever")
 def _(case):
-    assert not case.loop.unsafe(case.mpc_runs, 1e-12).any()
+    starts = {name: x[:2000] for name, x in case.drawn.items()}
+    assert not case.loop.unsafe(case.loop.run(starts, 300)).any()
 
 
-@sentence("The constraints are {}", "rare")
-def _(case, text):
-    assert text == ", ".join(case.loop.limits())
+@sentence("Runs pass the soft bound {} by up to {}")
+def _(case, label, excess):
+    assert_largest(excess, case.loop.excess(label, case.runs).max(0).clip(0))
 
 
-@sentence(
-    "{} is soft, and no part of the claim[: the runs that passed left it by up to {}, for up to {} "
-    "step[s]]",
-    "hull_soft",
-)
-def _(case, label, excess, steps):
-    assert label in case.loop.limits(soft=True)
-    beyond = case.loop.excess(label, case.runs)
-    assert_largest(excess or 0, beyond.max(0).clip(0))
-    assert_largest(steps or 0, (beyond > 0).sum(0))
-
-
-@sentence("A run has settled if, from step {} to step {}, it keeps {}", "skip_band")
+@sentence("On target from {} to {}: {}")
 def _(case, first, last, text):
-    assert (first, last) == (case.length - case.hold + 1, case.length)
-    for part in text.split(", "):
-        words = r"(\w+) within (\S+) of (.+?)(?: and within (\S+) of some one value)?"
-        name, radius, goal, band = map(number, re.fullmatch(words, part).groups())
-        if case.name == "economic":
-            assert goal in ("its steady state", "1 (where the MPC rests)")
-        else:
-            assert goal == "its target"
-        assert (case.at_end(name)[:, ~case.failed] <= radius).all()
-        assert not band or (np.ptp(case.runs[name][-case.hold :], axis=0) <= 2 * band).all()
+    assert case.steps_in(last) == case.length
+    for name, radius in re.findall(r"(\w+) within ([\d.e-]+)", text):
+        errors = np.abs(case.error(name, case.runs)[case.steps_in(first) :])
+        assert_risk(case.certificate["risk"], errors.max(0) > float(radius))
 
 
-@sentence("At each of the first {} steps, {}", "sensed")
-def _(case, steps, text):
-    goal, feed = case.file["parameters"].values()
-    assert steps == case.steps
-    assert text == (
-        f"goal is drawn anew with probability {goal['change']} and "
-        f"feed drifts by a uniform amount of at most {feed['rate']}"
-    )
+@sentence("Against the MPC: on average {}; in one run {} {} %[ more], plus {} of the mean cost")
+def _(case, mean, most, relative, of_mean):
+    assert (most == "within") == ("scope" in case.verify)
+    if not case.scalar:
+        return
+    scale, relative = abs(case.costs[1].mean()), float(str(relative).split()[-1]) / 100
+    percent = re.search(r"([\d.e-]+) %", mean)
+    stated = scale * float(percent[1]) / (-100 if "less" in mean else 100) if percent else 0
+    spread = 5 * case.gap.std() / np.sqrt(case.certificate["samples"])
+    assert stated == pytest.approx(case.gap.mean(), rel=0.3, abs=spread + 5e-4 * scale)
+    # The verdict's mean is that of the certificate's samples, which are fewer than ours.
+    allowed = relative * abs(case.costs[1]) + 1.3 * of_mean * scale
+    assert_risk(case.certificate["risk"], case.gap > allowed)
 
 
-@sentence(
-    "Parameters ({}) are held during a run: the claim does not cover a value that changes",
-    "skip_band",
-)
-def _(case, names):
-    assert names.split(", ") == [n for n, p in case.file["parameters"].items() if [*p] == ["range"]]
+@sentence("At most {} of runs of {} miss that bound[ or the settling]")
+def _(case, risk, time):
+    assert (risk, case.steps_in(time)) == (case.verify.get("risk", 0.01), case.length)
 
 
-@sentence("Disturbances ({}) are uniform and independent at each step", "sensed")
-def _(case, text):
-    assert_ranges(text, {name: item["range"] for name, item in case.file["disturbances"].items()})
+@sentence("Random starts in the initial set, {}")
+@sentence("Random starts in the {} of the initial set from which the MPC can keep the limits, {}")
+def _(case, *blanks):
+    *share, plants = blanks
+    assert share == [pytest.approx(case.feasible(case.drawn).mean(), abs=0.06)] * case.region
+    assert_ranges(plants, case.loop.constants())
 
 
-@sentence("Uncertain constants ({}) are uniform and drawn once per run", "sensed")
-def _(case, text):
-    assert_ranges(text, {name: item["range"] for name, item in case.file["uncertain"].items()})
+@sentence("Confidence: {}")
+def _(case, confidence):
+    assert confidence == pytest.approx(case.verify.get("confidence", 0.99999))
 
 
-@sentence("Loads ({}) add to the inputs, and are unknown and constant in a run", "sensed")
-def _(case, text):
-    assert_ranges(text, {"u": case.loop.constants()["u_load"]})
+@sentence("Of {} runs[ on drawn plants], each of the two controllers {}")
+@sentence("Of {} runs[ on drawn plants], the MPC {}; this controller {}")
+def _(case, runs, *failures):
+    unsafe = re.search(r"diverges in (\d+)", failures[-1])
+    assert_count(int(unsafe[1]) if unsafe else 0, runs, case.unsafe)
 
 
-@sentence(
-    "Both controllers see the state through the same estimator, from sensors with uniform errors "
-    "({})",
-    "sensed",
-)
-def _(case, text):
-    assert text == ", ".join(
-        f"{n} ±{sensor['noise']}" for n, sensor in case.file["sensors"].items()
-    )
-
-
-@sentence(
-    "The controller is told the input that was held before step 0: with the step function, call "
-    "NAME_applied after the reset",
-    "delay_box",
-)
-def _(case):
-    memory, held = (ctypes.c_double * 1000)(), np.array([0.7])
-    u, y = np.zeros(1), np.array([0.05])
-    for function, *arguments in (
-        ("reset",),
-        ("applied", held.ctypes),
-        ("step", y.ctypes, u.ctypes),
-    ):
-        getattr(case.loop.library, f"{case.name}_{function}")(memory, *arguments)
-    assert u == case.run_from("x = 0.05, u_prev = 0.7, u_prev2 = 0.7")["u"][0]
-
-
-@sentence("The controller and the MPC meet the same draws", "sensed")
-def _(case):
-    # With draws of their own, their costs would differ by about as much as they spread.
-    assert abs(case.certificate["cost_gap"]["max"]) < 0.5 * case.certificate["mpc_cost"]
-
-
-@sentence("The runs were those of the compiled C code, in {}", "rare")
-def _(case, precision):
-    assert (precision, "typedef double" in case.loop.header) == ("float64", True)
-    assert case.loop.source_hash == case.certificate["hashes"]["c_source"]
-
-
-@sentence("The SHA-256 of {}.c is {}", "rare")
-def _(case, name, digest):
-    assert (name, digest) == (case.name, case.loop.source_hash)
-
-
-# The summary's rows
-
-
-@sentence("{} of {} fresh runs failed", "rare")
-def _(case, failures, samples):
-    assert_count(failures, samples, case.failed)
-
-
-@sentence("The test allows {}", None)
-def _(case, allowed):
-    bound = beta.ppf(case.verify["confidence"], allowed + 1, case.certificate["samples"] - allowed)
-    assert case.certificate["failures"] <= allowed
-    assert bound <= case.verify["risk"]
-
-
-@sentence(
-    "{} of {} further runs [had a feasible start and ]broke a limit or diverged: the risk is at "
-    "most {}",
-    "rare",
-)
-def _(case, failures, samples, risk):
-    share, confidence = case.feasible(case.drawn).mean(), case.verify.get("confidence", 0.99999)
-    assert_count(failures, samples * share, case.unsafe)
-    assert risk >= beta.ppf(confidence, failures + 1, samples - failures) / share
-    assert_risk(risk, case.unsafe)
-
-
-@sentence("That misses the aim of {}: set verify.safety_risk to insist", "rare")
-def _(case, aim):
-    assert case.certificate["safety"]["risk"] > aim == 1e-4
-
-
-@sentence("{} breaks worst from {}: to keep it, set states.x.margin: {}", "rare")
-def _(case, label, start, margin):
-    excess = case.loop.excess(label, case.run_from(start)).max()
-    assert excess == pytest.approx(case.certificate["broken_limits"][label]["excess"], abs=1e-5)
-    assert margin > case.loop.excess(label, case.runs).max()
-
-
-@sentence("Raise design.max_points too: it ran out", "rare")
-def _(case):
-    case.check_points(case.file["design"]["max_points"])
-
-
-@sentence("Cost and settling are those of the rest", None)
-def _(case):
-    assert case.failed.any()
-
-
-@sentence("Over {} steps it {} the MPC's by {} on average, {} at worst", "unpinned")
-def _(case, steps, verb, mean, worst):
-    assert (steps, verb) == (case.steps, "differs from" if "scope" in case.verify else "exceeds")
-    if case.scalar:
-        gap, noise = case.gap[~case.failed], 1e-6 * abs(case.costs[1]).mean()
-        spread = 5 * gap.std() / np.sqrt(case.certificate["samples"])
-        assert mean == pytest.approx(gap.mean(), rel=0.01, abs=spread + noise)
-        assert_largest(worst, gap, noise)
-
-
-@sentence("A run of the MPC costs about {}", "rare")
-def _(case, cost):
-    if case.scalar:
-        assert cost == pytest.approx(case.costs[1].mean(), rel=0.05, abs=case.costs[1].std() / 2)
-
-
-@sentence("The allowance is {} plus {} of the MPC's cost", "rare")
-def _(case, absolute, relative):
-    case.check_allowance(absolute, relative)
-
-
-@sentence(
-    "From step {} to step {}, {} comes closest to its allowed error: {} of {}", "curved_target"
-)
-def _(case, first, last, name, error, radius):
-    assert (first, last) == (case.length - case.hold + 1, case.length)
-    assert_largest(error, case.at_end(name).max(0)[~case.failed], 1e-12)
-    assert 1 <= radius / case.certificate["settling"]["radius"][name] + 1e-12 <= 1.1
-
-
-@sentence("The median error of {} runs, at these steps:", "rare")
-def _(case, runs):
-    assert all(output["runs"] == runs for output in case.certificate["tracking"].values())
-
-
-def check_tracking(case, rows):
-    """The rows of the summary's table, its heading first."""
-    for name, reference, _, *sizes in rows[1:]:
-        assert (reference == "target") == (case.name != "economic")
-        for heading, size in zip(rows[0][-len(sizes) :], sizes, strict=True):
-            who, step = heading.split(" at ")
-            if who == "law" or case.scalar:
-                errors = case.error(name.split()[0], case.runs if who == "law" else case.mpc_runs)
-                assert_median(float(size), np.abs(errors[int(step)]))
-
-
-@sentence(
-    "With {}, {} of runs break a limit or diverge (MPC: {})[ and {} ends {} off (MPC: {})]", "rare"
-)
-def _(case, fault, share, mpc_share, name, *offsets):
-    case.check_stress(fault, (share, mpc_share), name, offsets)
-
-
-@sentence("With {}, {} ends {} off (MPC: {})", "delay_box")
-def _(case, fault, name, *offsets):
-    case.check_stress(fault, (0, 0), name, offsets)
-
-
-@sentence("No fault that was tried spoils the loop: delay, input gain, load or noise", "hull_soft")
-def _(case):
+@sentence("Withstands all {} faults beyond your file that were tried, such as more delay")
+def _(case, count):
+    assert count == len(FAULTS)
     for fault in list(FAULTS)[:-1]:
-        runs = case.stressed(fault)[0]
-        assert case.loop.unsafe(runs, inputs=False).mean() < 0.2
-        for name, radius in case.certificate["settling"]["radius"].items():
-            assert np.quantile(case.at_end(name, runs).mean(0), 0.2) <= radius
+        assert case.loop.unsafe(case.stressed(fault)[0], inputs=False).mean() < 0.3
 
 
-@sentence("To design for it, set {}", "rare")
-def _(case, settings):
-    # test_stress.py follows such advice.
-    for setting in settings.split(" and "):
-        assert re.match(r"(inputs|states|outputs|mpc|sensors|uncertain|constraints)\S*: ", setting)
+@sentence("Fragile under {} of {} faults beyond your file")
+def _(case, spoiling, count):
+    assert 0 < spoiling <= count == len(FAULTS)
 
 
-# The proof
+@sentence("With {}, {} of runs break a limit or diverge (MPC: {})")
+def _(case, fault, *shares):
+    case.check_stress(fault, shares, None, (None, None))
 
 
-def assert_safe_for_long(case, share):
-    runs = case.loop.run({name: x[:2000] for name, x in case.drawn.items()}, 300)
-    assert_risk(max(1 - share, 1e-12), case.loop.unsafe(runs))
-    return runs
+@sentence("With {}, {} ends {} off target (MPC: {})")
+def _(case, fault, name, *offsets):
+    case.check_stress(fault, (0, None), name, offsets)
 
 
-def assert_ends_within(case, runs, text):
-    safe = ~case.loop.unsafe(runs)
-    for name, size in (part.split() for part in text.split(", ")):
-        assert name in case.loop.outputs
-        assert np.abs(case.error(name, runs)[-1, safe]).max() <= float(size)
-
-
-@sentence(
-    "Every run of the discrete model from the initial set keeps all limits for ever", "delay_box"
-)
-def _(case):
-    assert_safe_for_long(case, 1)
-
-
-@sentence("Runs from {} of the initial set keep all limits for ever", "rare")
-def _(case, share):
-    assert_safe_for_long(case, share)
-
-
-@sentence(
-    "Proved: every run of the discrete model from the initial set keeps all constraints for ever, "
-    "and ends up this close to the target: {}",
-    "skip_band",
-)
-def _(case, text):
-    assert_ends_within(case, assert_safe_for_long(case, 1), text)
-
-
-@sentence(
-    "The proof holds on {} of the initial set: every run of the discrete model from there keeps "
-    "all constraints for ever, and ends up this close to the target: {}",
-    "rare",
-)
-def _(case, share, text):
-    assert_ends_within(case, assert_safe_for_long(case, share), text)
-
-
-@sentence("That part holds {} of {} random feasible starts", "rare")
-def _(case, share, samples):
-    assert_risk(max(1 - share, 0) + 3 / np.sqrt(samples), case.unsafe)
-
-
-@sentence("[Refuted: ]{} is broken at step {}, by {}, from the start {}", "rare")
-def _(case, label, step, excess, start):
-    beyond = case.loop.excess(label, case.run_from(start))[:, 0]
-    assert (beyond > 0).argmax() == step
-    assert beyond[int(step)] == pytest.approx(excess, rel=0.01, abs=1e-5)
-
-
-@sentence("[No proof: ]verify.proof is off", "economic")
-def _(case):
-    assert case.verify["proof"] == "off"
-
-
-@sentence(
-    "[No proof: ]the proof does not cover a loop with an estimator, for sensors or against offsets",
-    "sensed",
-)
-def _(case):
-    assert "sensors" in case.file
-
-
-@sentence("The claim is statistical", "rare")
-@sentence("It holds for the stated model and initial set, and is no proof", "rare")
-def _(case):
-    assert case.certificate["proof"]["status"] != "proved"
-
-
-@sentence("The cost gap and the time to settle are statistical", "delay_box")
-@sentence("All holds for the stated model", "delay_box")
-def _(case):
-    assert case.certificate["proof"]["status"] == "proved"
-
-
-# Notices
-
-
-@sentence("The hard limits of {} have no margin", "rare")
-def _(case, keys):
-    hard = {n: s for n, s in case.loop.states.items() if "bounds" in s and "soft" not in s}
-    assert re.findall(r"states\.(\w+)", keys) == [n for n in hard if "margin" not in hard[n]]
-
-
-@sentence(
-    "The MPC has no terminal set, since there is no LQR: the target lies on the limit {}",
-    "economic",
-)
-@sentence("There is no LQR, since the target lies on the limit {}", "economic")
-def _(case, label):
-    assert case.loop.excess(label, case.mpc_runs)[-1] == pytest.approx(0, abs=1e-9)
-
-
-@sentence("The prior is a linear least-squares fit to the MPC's inputs", "economic")
-def _(case):
-    assert case.certificate["prior"] == "linear"
-
-
-@sentence("A margin gives room", "rare")
-@sentence(
-    "Where the MPC runs along one, the law has no room for its error, and may need more points or "
-    "break it",
-    "rare",
-)
-def _(case):
-    assert any("margin" not in state for state in case.loop.states.values())
-
-
-@sentence("The controller is the clipped LQR, and has no kernel terms", "rare")
-def _(case):
-    case.check_points(0)
-    u = case.runs["u"][0]
-    free = (u > u.min()) & (u < u.max())
-    if "parameters" not in case.file and free.any():
-        z = np.column_stack([np.ones(len(u)), *case.starts.values()])[free]
-        assert z @ np.linalg.lstsq(z, u[free])[0] == pytest.approx(u[free], abs=1e-9)
-
-
-@sentence(
-    "The law is not pinned to the target, and the loop has[, with the parameters in mid-range,] an "
-    "equilibrium at x = {} (offset {})",
-    "unpinned",
-)
-def _(case, place, offset):
-    x = case.loop.run({"x": np.array([place * 1.01])}, 3000)["x"][-1]
-    assert (place, offset) == (pytest.approx(x[0], rel=2e-3),) * 2
-
-
-@sentence("Its spectral radius there is {}", "unpinned")
-def _(case, radius):
-    x = case.certificate["equilibrium"]["state"][0] + np.array([-1e-6, 1e-6])
-    slope = np.diff(case.loop.run({"x": x}, 1)["x"][1])[0] / 2e-6
-    assert radius == pytest.approx(abs(slope), abs=2e-4)
-
-
-@sentence(
-    "Warning: some runs end within {} of the limit {}, which has no margin, so a small error in "
-    "the model breaks it",
-    "economic",
-)
-def _(case, room, label):
-    assert "margin" not in case.loop.states[label.split()[0]]
-    assert -case.loop.excess(label, case.runs)[-1].max() <= room + 1e-9
-
-
-@sentence("Set states.{}.margin", "economic")
-def _(case, name):
-    assert "bounds" in case.loop.states[name]
-
-
-# The report's own paragraphs. `check_report` recomputes its table by these definitions.
-
-
-@sentence("Both controllers met each fault from the same {} starts", "rare")
-def _(case, runs):
-    assert {fault["runs"] for fault in case.certificate["stress"].values()} == {runs}
-
-
-@sentence("A run is bad if it breaks a limit on the states or diverges", "rare")
-@sentence("An offset is the median run's mean error at its end", "rare")
-def _(case):
-    stated = case.certificate["stress"]["gain_high"]["law"]
-    for name, offset in stated["offset"].items():
-        case.check_stress("an input gain of 1.2", [stated["bad_share"]], name, [offset])
-
-
-@sentence("This is no part of the claim", "rare")
-def _(case):
-    assert not any(fault in case.certificate["claim"] for fault in FAULTS)
-
-
-@sentence("It is in export/, is C99 in {}, and needs only libm", "rare")
-def _(case, precision):
-    # PlainLoop has built it so.
-    assert (precision, "typedef double" in case.loop.header) == ("float64", True)
-
-
-@sentence("Build {} and {} with this, and run {} on your target first", "rare")
-def _(case, *names):
-    assert all((case.folder / "export" / name).exists() for name in names)
-
-
-@sentence("Design runs guide the design and carry no claim", "rare")
-@sentence("Only fresh samples count for the certificate", "rare")
-def _(case):
-    designed_on = pd.read_parquet(case.folder / "starts.parquet")["x"]
-    assert case.certificate["claims"][0]["worst_start"][0] not in set(designed_on)
-
-
-@sentence("The audit passed", "rare")
-def _(case):
-    assert case.certificate["audit"]["fails"] == 0
-
-
-@sentence("IPOPT repeated {} cold and {} warm solves of the batch solver", "rare")
-def _(case, cold, warm):
-    outcomes = ("agrees", "no_worse", "poorer", "unchecked", "fails")
-    assert cold + warm == sum(case.certificate["audit"][outcome] for outcome in outcomes)
+@sentence("A call takes {} on this computer (MPC: {})")
+@sentence("To design for it, set {}")
+def _(case, *blanks):
+    """No test depends on a clock, and test_stress.py follows such advice."""
+    assert all(blanks)

@@ -1,5 +1,6 @@
-"""Sentences that only unusual runs print. test_sentences.py has the usual ones."""
+"""The verdict on unusual certificates. test_sentences.py checks whole runs by a simulation."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,192 +8,128 @@ import numpy as np
 import pytest
 from helpers import ROOT, TINY, checked, random_law, record
 
-from kernelmpc.certify import advice, notices
+from kernelmpc import KernelMpcError
+from kernelmpc.certify import notices
 from kernelmpc.certify.certificate_file import Certificate
-from kernelmpc.certify.claim import claim_in_words
 from kernelmpc.certify.rest import find_rest
 from kernelmpc.core.controller import Controller
 from kernelmpc.run.description import problem_in_words
 from kernelmpc.run.report import summary_html
 from kernelmpc.run.result import Result
 from kernelmpc.run.summary import print_summary, summary_lines
-from kernelmpc.simulation.records import Claim, Violation
 
 FIXTURES = ROOT / "tests/fixtures"
-OLD = record(FIXTURES / "format_2/certificate.json")
+CLEAN = record(FIXTURES / "format_3/certificate.json") | {"broken_limits": {}, "mpc_cost": 50}
 BROKEN = {"excess": 0.0123456, "unit": "<m>", "span": None, "start": [0], "advice": "Do this."}
-GREEN = "\x1b[32m"
+CHIP = {"name": "atmega328p", "clock": 16e6, "cycles": 50_000, "share": 1.6, "flash": 1, "ram": 1}
+FLAWS = {
+    "x <= 1 (by up to 0.0124 <m>)": {"broken_limits": {"x <= 1": BROKEN}},
+    "between the samples": {"between": {"runs": 9, "instants": 3, "broken": {"y <= 2": BROKEN}}},
+    # 30 %, and 5 of the mean cost of 50.
+    "40 % more": {
+        "allowance": {"absolute": 5, "relative": 0.3},
+        "cost_aim": {"absolute": 5, "relative": 0.02},
+    },
+    "unstable": {"spectral_radius": 1.2, "equilibrium": {"state": [0], "offset": [0]}},
+    "not fit": {"processor": CHIP},
+    "never run": {"compiled_code_ran": False},
+}
+GREEN = "32m"
 
 
 @pytest.fixture(scope="module")
 def tiny(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tiny")
-    return checked(folder, TINY, states__x__bounds=[-3, 3], states__x__margin=0.1)
+    return checked(tmp_path_factory.mktemp("tiny"), TINY)
 
 
-def text_of(certificate):
-    return " ".join(" ".join(summary_lines(certificate)).split())
+def rows_of(certificate):
+    return {line[:11].strip(): line[11:] for line in summary_lines(certificate)[1:]}
+
+
+def percentages(text):
+    return [float(number) / 100 for number in re.findall(r"([\d.e-]+) %", text)]
+
+
+def tally(unsafe, cost):
+    return {"unsafe": unsafe, "unsettled": 0, "cost": cost}
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/certificate.json")), ids=str)
-def test_an_old_certificate_keeps_its_keys_and_has_a_summary(path):
+def test_an_old_certificate_keeps_its_keys_and_has_a_verdict(path):
     stored = record(path)
     kept = Certificate.model_validate(stored).model_dump(mode="json", exclude_unset=True)
     assert kept == stored
-    old = stored["format_version"] < 3
-    assert ("0 of those runs broke a limit or diverged" in text_of(stored)) == old
-    assert ("The claim ends after 10 steps" in text_of(stored)) == (stored["format_version"] == 1)
+    risk = (stored.get("safety") or stored)["risk"]
+    assert risk <= percentages(rows_of(stored)["Limits"])[0] <= 1.1 * risk
 
 
-@pytest.mark.parametrize(
-    ("change", "first"),
-    [
-        ({}, "Certified"),
-        ({"unsafe_failures": 1}, "Some runs are known to break a limit or to diverge"),
-        ({"broken_limits": {"x <= 1": BROKEN}}, "The limit x <= 1 is known to break"),
-    ],
-)
-def test_what_breaks_comes_first_and_is_not_green(capsys, monkeypatch, change, first):
+@pytest.mark.parametrize("flaw", [None, *FLAWS])
+def test_a_flaw_is_in_the_first_line_which_is_then_not_green(capsys, monkeypatch, flaw):
     for name, value in {"FORCE_COLOR": "1", "TERM": "xterm", "NO_COLOR": ""}.items():
         monkeypatch.setenv(name, value)
-    print_summary(OLD | change)
-    headline, page = capsys.readouterr().err.splitlines()[0], summary_html(OLD | change, {}, Path())
-    assert first in headline
-    assert (GREEN in headline) == ("solid #17794a" in page) == (not change)
+    certificate = CLEAN | FLAWS.get(flaw, {})
+    print_summary(certificate)
+    headline, page = capsys.readouterr().err.splitlines()[0], summary_html(certificate, {}, Path())
+    assert [words for words in FLAWS if words in summary_lines(certificate)[0]] == [flaw] * bool(
+        flaw
+    )
+    assert (GREEN in headline) == ("solid #17794a" in page) == (not flaw)
     assert "<m>" not in page
 
 
-@pytest.mark.parametrize(
-    ("excess", "size"), [(0.0123456, "by 0.0124 <m>"), (None, "without bound")]
-)
-def test_an_excess_is_rounded_up(excess, size):
-    broken = {"broken_limits": {"x <= 1": BROKEN | {"excess": excess}}}
-    assert summary_lines(OLD | broken)[0].endswith(f"in the worst run seen, {size}.")
+def test_a_wide_gap_that_the_file_asks_for_is_no_flaw():
+    assert "but" not in summary_lines(CLEAN | FLAWS["40 % more"] | {"cost_aim": None})[0]
 
 
-def test_failed_samples_are_counted_with_the_worst_cost():
-    runs = [
-        {"requirement": "cost_gap", "excess": 0.4},
-        {"requirement": "cost_gap", "excess": 12.01},
-        {"requirement": "constraint", "excess": 99},
-    ]
-    text = text_of(OLD | {"failures": 3, "claims": [OLD["claims"][0] | {"failed_runs": runs}]})
-    assert (
-        "3 of 33 fresh runs failed. That is few enough for the claim. 2 of them cost too much, by "
-        "up to 13 over the allowance. Cost and settling are those of the rest."
-    ) in text
+def test_a_limit_that_only_a_search_broke_is_not_called_kept():
+    limits = rows_of(CLEAN | {"broken_limits": {"x <= 1": BROKEN}})["Limits"]
+    assert "Kept" not in limits and "another run did" in limits
+
+
+def test_the_fullest_verdict_has_ten_lines_and_no_sentence_twice():
+    contest = {"runs": 256, "law": tally(0, 30), "mpc": tally(12, 100)}
+    full = CLEAN | {key: value for flaw in FLAWS.values() for key, value in flaw.items()}
+    full |= {"beside_mpc": {"drawn": contest, "nominal": contest}, "switches": {"u": 0.02}}
+    lines = summary_lines(full, Path("results/a"))
+    sentences = [part for line in lines for part in line[11:].split(". ")]
+    assert len(lines) == 10
+    assert len(set(sentences)) == len(sentences)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_no_number_is_rounded_in_favour_of_the_controller(seed):
+    risk, later, gap, share = np.random.default_rng(seed).uniform(0.001, 0.09, 4)
+    safety, gap = CLEAN["safety"] | {"risk": risk, "steps": 30}, gap * (-1) ** seed
+    rows = rows_of(
+        CLEAN
+        | {"safety": safety, "long_safety": safety | {"risk": later, "steps": 700}, "dt": 0.1}
+        | {"cost_gap": {"mean": 50 * gap, "max": 1}, "starts": "feasible", "feasible_share": share}
+    )
+    assert re.findall(r"in a run of (\d+) s", rows["Limits"]) == ["3", "70"]
+    for printed, true in zip(percentages(rows["Limits"]), (risk, later), strict=True):
+        assert true <= printed <= 1.1 * true
+    mean = percentages(rows["Cost"])[0] * (-1 if " less" in rows["Cost"] else 1)
+    assert gap <= mean <= gap + 0.1 * abs(gap)
+    assert 0.9 * share <= percentages(rows["Covers"])[0] <= share
 
 
 def test_a_confidence_is_not_rounded_to_one():
-    assert "confidence 0.9999999999999." in text_of(OLD | {"confidence": 0.9999999999999})
+    assert "99.99999999999 %" in rows_of(CLEAN | {"confidence": 0.9999999999999})["Covers"]
 
 
-def test_a_refusal_names_its_cause_and_claims_nothing():
+@pytest.mark.parametrize(("unit", "words"), [("s", "72 times an hour"), ("min", "1.2 times an")])
+def test_switches_are_counted_by_the_hour(unit, words):
+    assert words in rows_of(CLEAN | {"switches": {"u": 0.02}, "units": {"": unit}})["Relays"]
+
+
+@pytest.mark.parametrize("cause", [None, "The MPC fails in the same runs."])
+def test_a_refusal_leads_with_its_cause_and_claims_nothing(cause):
     failure = {"requirement": "cost_gap", "text": "it is dear", "reason": "R", "advice": "Do this."}
-    assert text_of(
-        OLD | {"certified": False, "failure": failure, "jump": {"text": "It jumps."}}
-    ) == (
-        "Not certified: R. cost gap FAILED With the best controller (1 point), it is dear. "
-        "It jumps. Do this."
-    )
-
-
-def test_a_claim_states_what_is_unusual(tiny):
-    old = record(FIXTURES / "format_1/certificate.json") | {"compiled_code_ran": False}
-    assert "Warning: there was no C compiler, so the compiled code was not what ran" in text_of(old)
-    errors = {time: {"median": 0, "max": 0} for time in ("at_steps", "at_end")}
-    output = {"reference": "steady_state", "scale": 1, "runs": 1, "law": errors, "mpc": errors}
-    radius = {"x": 0.1, "v": 0.2}
-    settling = {"steps": 9, "hold": 3, "radius": radius, "band": radius | {"v": 0.05}}
-    unusual = old | {
-        "starts": "feasible",
-        "dead_times": {"x": 3},
-        "initial_rules": {"a": "at rest", "b": "at rest"},
-        "tracking": dict.fromkeys("xvy", output),
-    }
-    problem = replace(tiny.problem, terminal=replace(tiny.problem.terminal, nearest=True))
-    claims = [
-        claim_in_words(problem, Certificate.model_validate(unusual | change), "")
-        for change in ({"settling": settling | {"centre": {"v": 2}}}, {})
-    ]
-    for words in (
-        "the feasible part of the initial set (all that was sampled)",
-        "An output's steps are counted from the end of its dead time: x 3 steps.",
-        "The initial set is the plant at rest.",
-        "There are no constraints.",
-        "from step 7 to step 9, it keeps x within 0.1 of its steady state, v within 0.2 of 2 "
-        "(where the MPC rests) and within 0.05 of some one value.",
-        "The MPC does not settle y, so no run is asked to.",
-        "Where a set-point cannot be reached, the target is the nearest steady state that can.",
-        "The runs were those of the Python controller, in float64, and not of the C code.",
-    ):
-        assert words in claims[0]
-    assert "No run is asked to settle, so the claim ends after 10 steps." in claims[1]
-
-
-@pytest.mark.parametrize(
-    ("requirement", "blamed", "excess", "words"),
-    [
-        (
-            "constraint",
-            "x <= 3",
-            0.02,
-            "Set states.x.margin: 0.14, so that the MPC stays further from that limit.",
-        ),
-        (
-            "constraint",
-            "x <= 3",
-            50,
-            "Shrink the initial set near that start, or give the states bounds where the model "
-            "ends.",
-        ),
-        (
-            "settling",
-            "x",
-            None,
-            "Raise states.x.weight or verify.steps, so that the cost sees that error.",
-        ),
-        ("cost_gap", None, 1, "Widen verify.cost_gap, or shrink the initial set near that start."),
-        ("design", None, None, "Raise design.patience or design.max_points, or relax verify."),
-        (
-            "reference",
-            None,
-            None,
-            "Check that the model is smooth there and that the MPC stabilises it; a longer "
-            "mpc.horizon or more plant.substeps may help.",
-        ),
-        (
-            "audit",
-            None,
-            None,
-            "The problem may have several minima there. Shrink the initial set, or make the "
-            "model and the cost smooth.",
-        ),
-    ],
-)
-def test_advice_names_the_key(tiny, requirement, blamed, excess, words):
-    assert advice.for_failure(tiny.problem, requirement, blamed, excess) == words
-
-
-def test_advice_fits_the_file_and_the_size_of_the_miss(tmp_path, tiny):
-    problem = checked(tmp_path, TINY, mpc__stage_cost="x^2 + u^2").problem
-    assert "the weight of x in mpc.stage_cost" in advice.for_failure(problem, "tracking", "x", None)
-    lost = advice.for_limit(tiny.problem, tiny.problem.model.limits[1], 50, [2])
-    assert lost.endswith("x = 2, too far for a margin: shrink the initial set there.")
-    assert advice.for_proof(problem, "undecided", None, None) == (
-        "Set verify.proof: try for the statistical claim alone, or shrink the initial set."
-    )
-
-
-def test_the_mpcs_own_violations_are_a_warning(tiny):
-    worst = {"x <= 3": Violation(excess=0.01, start=[2], runs=4)}
-    claim = Claim.model_construct(samples=1500, mpc_violations=worst)
-    assert notices.mpc_notices(tiny.problem, claim) == [
-        "Warning: the MPC itself breaks x <= 3 in 4 of its 1,500 runs, by up to 0.01. "
-        "Set states.x.margin: 0.12."
-    ]
-    worst["x <= 3"] = Violation(excess=50, start=[2], runs=4)
-    assert notices.mpc_notices(tiny.problem, claim)[0].endswith("Lengthen mpc.horizon.")
+    lines = summary_lines(CLEAN | {"certified": False, "failure": failure | {"cause": cause}})
+    assert ("MPC fails" if cause else "it is dear") in lines[0]
+    text = " ".join(lines)
+    assert text.count("it is dear") == text.count("Do this") == 1
+    assert "%" not in text
 
 
 def linear_notices(problem, gain, offset=0):
@@ -213,21 +150,6 @@ def test_an_equilibrium_is_stated_only_if_it_is_alone(tiny):
         "Warning: linearised at its equilibrium, the closed loop is not stable (spectral radius "
         "1.5). It may cycle there, or leave after a long time."
     )
-
-
-def test_a_run_says_what_it_did_otherwise_than_asked(tiny):
-    terminal = replace(tiny.problem.terminal, K=None, no_lqr="of a reason")
-    problem = replace(tiny.problem, terminal=terminal)
-    law = random_law(problem, "matern", 1, np.random.default_rng(0), safety_filter=terminal.target)
-    solver = {"solves": 1000, "fallback": 5}
-    assert notices.run_notices(problem, tiny.spec.design, law, solver, is_prior=False) == [
-        "There is no LQR, since of a reason. "
-        "The prior is a linear least-squares fit to the MPC's inputs.",
-        "The controller has a safety filter, which predicts one step to keep the limits on "
-        f"states. That takes {len(terminal.target.steps)} operations in each call. "
-        "With design.guard: false, the design does without.",
-        "Warning: 0.5 % of the MPC's solves were left to IPOPT.",
-    ]
 
 
 def test_the_description_labels_k_and_p(tmp_path):
@@ -260,6 +182,19 @@ def test_a_result_simulates_a_transfer_function_in_terms_of_its_output(tmp_path)
     step = 1 - np.exp(-np.maximum(table.index - 3, 0) / 5)
     assert table["y"].to_numpy() == pytest.approx(0.25 + step)
     assert not set(table) & set(model.states)
+
+
+def test_a_result_simulates_the_plant_that_is_named(tmp_path):
+    rough = {"plant__next": {"x": "a*x + u"}, "uncertain": {"a": {"range": [0.5, 0.9]}}}
+    built = checked(tmp_path, TINY, inputs__u__gain=[0.5, 1.5], **rough)
+    law = random_law(built.problem, "matern", 1, np.random.default_rng(0))
+    result = Result({}, Controller("c", ("x",), ("u",), law), tmp_path, built, {})
+    for values, (a, gain) in (({}, (0.7, 1)), ({"a": 0.6, "u_gain": 1.4}, (0.6, 1.4))):
+        x, u = result.simulate([1.5], steps=5, uncertain=values).to_numpy().T
+        assert x[1:] == pytest.approx(a * x[:-1] + gain * u[:-1])
+    for values, cause in (({"b": 1}, "'b' is not drawn"), ({"a": 2}, r"in \[0.5, 0.9\]")):
+        with pytest.raises(KernelMpcError, match=cause):
+            result.simulate([1.5], uncertain=values)
 
 
 @pytest.mark.parametrize("is_prior", [True, False])

@@ -71,9 +71,8 @@ def summarise():
     from kernelmpc.run.summary import print_summary
 
     say("")
-    print_summary(read_json(on_disk(CERTIFICATE)))
-    folder = on_disk(OUT).absolute() if workflow.overwrite_workdir else OUT
-    say(f"The results are in {folder}/. Start with report.html.")
+    folder = on_disk(OUT).absolute() if workflow.overwrite_workdir else on_disk(OUT)
+    print_summary(read_json(on_disk(CERTIFICATE)), folder)
 
 
 def conclude():

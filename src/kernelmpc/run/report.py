@@ -1,9 +1,8 @@
 """report.html, which is one file that opens offline, and its summary for a notebook."""
 
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -14,11 +13,12 @@ from kernelmpc.export.source import CSource
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
 from kernelmpc.run.description import problem_tables
-from kernelmpc.run.report_tables import Table, cell
-from kernelmpc.run.summary import stress_table, summarise
+from kernelmpc.run.report_comparison import overview_table, stress_table, tracking_table
+from kernelmpc.run.report_tables import Table, cell, speed_in
+from kernelmpc.run.summary import summarise
 
 
-def _render(template: str, c: Certificate, **values: Any) -> str:
+def _render(template: str, **values: object) -> str:
     templates = Environment(
         loader=PackageLoader("kernelmpc.run"),
         autoescape=True,
@@ -26,13 +26,13 @@ def _render(template: str, c: Certificate, **values: Any) -> str:
         trim_blocks=True,
     )
     templates.filters |= {"cell": cell, "base64": lambda png: b64encode(png).decode()}
-    return templates.get_template(template).render(c=c, summary=summarise(c), **values)
+    return templates.get_template(template).render(**values)
 
 
-def summary_html(certificate: dict[str, Any], figures: dict[str, bytes], folder: Path) -> str:
+def summary_html(certificate: Mapping[str, object], figures: dict[str, bytes], folder: Path) -> str:
     """The summary and some PNG files, as a notebook shows them."""
-    record = Certificate.model_validate(certificate)
-    return _render("notebook.html.j2", record, figures=figures, folder=folder)
+    summary = summarise(Certificate.model_validate(certificate), report=folder / "report.html")
+    return _render("notebook.html.j2", summary=summary, figures=figures)
 
 
 def report_page(
@@ -40,20 +40,25 @@ def report_page(
     spec: DesignSpec,
     units: dict[str, str],
     controller: Controller,
-    certificate: dict[str, Any],
+    c: Certificate,
     figures: dict[str, bytes],
     tables: dict[str, Table],
     exported: Sequence[Path],
 ) -> str:
     """`figures` holds PNG files, and `exported` the C files, if the controller is certified."""
-    record = Certificate.model_validate(certificate)
+    compared = {
+        "overview": overview_table(c, problem.model, speed_in(tables["timing"].texts())),
+        "tracking": tracking_table(c),
+        "stress": stress_table(c),
+    }
     return _render(
         "report.html.j2",
-        record,
+        c=c,
+        summary=summarise(c),
         units=units,
-        coverage=coverage_in_words(record),
+        coverage=coverage_in_words(c),
         figures=figures,
-        tables=tables | {"stress": stress_table(record)},
+        tables=tables | compared,
         problem=problem_tables(problem, spec, units),
         source=CSource(problem, spec, controller.law),
         readings=controller.start().readings,

@@ -1,7 +1,7 @@
 """Tables, as text, CSV and LaTeX."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -72,6 +72,23 @@ def _timing(seconds: dict[str, Array]) -> Table:
         for name in ("mean", "median", "std", "min", "max")
     ]
     return Table(["per call", *columns], rows)
+
+
+@dataclass(frozen=True)
+class Speed:
+    """The median seconds of one call: of the law in C, and of the MPC by IPOPT."""
+
+    law: float
+    mpc: float
+
+
+def speed_in(timing: Iterable[Sequence[str]]) -> Speed | None:
+    """From the rows of the table `timing`. None unless both were measured."""
+    try:
+        _, mpc, _, law = next(row for row in timing if row[0] == "median")
+        return Speed(1e-9 * float(law), 1e-3 * float(mpc))
+    except (ValueError, StopIteration):
+        return None
 
 
 def _rounds(rounds: Sequence[Round]) -> Table:
