@@ -62,8 +62,9 @@ def predicted_argument(problem: Problem) -> ca.SX:
     if not model.continuous:
         return after
     own, v = after[: model.nx], ca.vertcat(model.z, model.u)
+    euler = model.x + model.spec.plant.dt * model.nominal(model.equations)
     if not ca.symvar(ca.jacobian(own, v)) and ca.is_linear(own, v):
         after[: model.nx] = min(own, _collapsed(problem), key=ca.n_nodes)
-    elif _euler_will_do(problem, euler := model.nominal(model.step("euler", 1))):
+    elif _euler_will_do(problem, euler):
         after[: model.nx] = euler
     return after
