@@ -52,7 +52,11 @@ class ShippedLaw:
         parameters = [i for i in law.parameters.tolist() if seen[i]]
         moving = [i for i in np.flatnonzero(seen).tolist() if i not in parameters]
         self._columns, self._moving = moving + parameters, len(moving)
-        self.paired = law.pinned and self._kernel.family == "radial" and bool(moving and parameters)
+        self.paired = (
+            law.pinned
+            and self._kernel.family == "radial"
+            and bool(law.points and moving and parameters)
+        )
         # Where there are widths, they take in the features' scales and the routine's stretch.
         self._factor = stretch if law.widths is None else law.scale
         widths = (stretch / law.scale * law.stretches)[:, self._columns]
