@@ -71,8 +71,10 @@ def _from_clock(sheet: Sheet, cells: pd.Series, unit: float | None) -> Array:
 def _from_dates(sheet: Sheet, cells: pd.Series) -> Array:
     """Of day first and month first, the order is taken in which no month passes overnight."""
     text = cells.str.replace(r"(:\d\d),", r"\1.", regex=True)
+    # pandas guesses a clock of twelve hours only from a time in the morning.
+    morning = re.sub(r"\d+(:[\d:.]+ ?)[AP]M", r"10\1AM", text.iloc[0])
     with warnings.catch_warnings(action="ignore"):
-        forms = [guess_datetime_format(text.iloc[0], dayfirst=first) for first in (False, True)]
+        forms = [guess_datetime_format(morning, dayfirst=first) for first in (False, True)]
     found = [
         pd.to_datetime(text, format=form, utc=True, errors="coerce")
         for form in ["ISO8601", *filter(None, forms)]

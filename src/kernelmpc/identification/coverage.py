@@ -9,7 +9,7 @@ from kernelmpc.identification.log import Log
 from kernelmpc.identification.samples import driving_names, measured_names
 from kernelmpc.model.expressions import expression
 from kernelmpc.model.model import Model
-from kernelmpc.model.state_starts import probe_points
+from kernelmpc.model.probes import probe_points
 
 
 def working_spans(model: Model) -> dict[str, Array]:

@@ -86,7 +86,9 @@ def fit_logs(model: Model, logs: dict[str, Samples]) -> tuple[Fit, list[Estimate
     ranges, names = ranges_from(list(estimates.values())), [c.name for c in constants]
     fitted = dict(zip(names, map(_fitted, constants, ranges.centre, ranges.ends), strict=True))
     fixed = {names[i]: [names[j] for j in others] for i, others in ranges.fixed.items()}
-    undetermined = [name for name, ends in zip(names, ranges.ends, strict=True) if np.ptp(ends) > 1]
+    undetermined = [
+        name for name, ends in zip(names, ranges.ends, strict=True) if np.ptp(ends.clip(0, 1)) > 0.8
+    ]
 
     missed = [
         f"The model does not explain {log}: at best it misses {reading} by {rms:.3g} rms. So do "

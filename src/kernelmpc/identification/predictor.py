@@ -29,13 +29,15 @@ _NOISE = 0.3
 
 
 class _Recursion:
-    """Runs a step from (state, memory, v, row) to (state, memory, output) along a log."""
+    """A step from (carry, row) to (after, outputs), run in blocks to keep memory small."""
 
-    def __init__(self, carry: list[ca.SX], row: ca.SX, after: list[ca.SX], output: ca.SX) -> None:
+    def __init__(
+        self, carry: list[ca.SX], row: ca.SX, after: list[ca.SX], outputs: list[ca.SX]
+    ) -> None:
         step = dense_function(
-            "step", [column(map(ca.vec, carry)), row], [column(map(ca.vec, after)), output]
+            "step", [ca.veccat(*carry), row], [ca.veccat(*after), ca.veccat(*outputs)]
         )
-        self._blocks, self._size = step.mapaccum(_BLOCK), output.numel()
+        self._blocks, self._size = step.mapaccum(_BLOCK), step.nnz_out(1)
 
     def __call__(self, carry: Array, rows: Array, kept: int = 0) -> tuple[Array, Array]:
         """Each step's output, and the first `kept` entries of the carry at each block's start."""
@@ -56,118 +58,117 @@ class _Recursion:
 
 @dataclass(frozen=True)
 class Filtered:
-    """Attributes:
-    errors, gains: e and K at each step.
-    growth: the logarithm of how far the plant's unstable modes grow in the course of the log.
-    """
+    """e and K at each step, and the logarithm of how far unstable modes grow during the log."""
 
     errors: Array
     gains: Array
     growth: float
 
 
+def _plant(model: Model, loads: Collection[str]) -> list[ca.Function]:
+    """The first state from (v, drive), and h and f from (state, v, drive)."""
+    constants, told = constants_of(model.spec), model.parameters[: len(model.spec.parameters)]
+    sizes = len(constants), model.nx, model.nu, len(loads), model.nu, len(told)
+    positions, x, held, load, u, p = (ca.SX.sym("v", size) for size in sizes)
+    v, drive = ca.vertcat(positions, x, held, load), ca.vertcat(u, p)
+
+    values = {name: sum(item.range) / 2 for name, item in model.parameter_specs.items()}
+    values |= dict(zip(model.unknowns, model.nominal_w, strict=True))
+    values |= {name: p[i] for i, name in enumerate(model.spec.parameters)}
+    values |= {constant.name: constant.value(positions[i]) for i, constant in enumerate(constants)}
+    values |= {load_name(name): load[i] for i, name in enumerate(loads)}
+    w, parameters = (
+        column(map(values.get, names)) for names in (model.unknowns, model.parameter_specs)
+    )
+
+    plant = written_plant(model, before=held)
+    z = ca.substitute(
+        model.at_rest(model.z),
+        ca.vertcat(model.x, model.p, model.u),
+        ca.vertcat(x, parameters, held),
+    )
+    if model.spec.plant.transfer:
+        # Its states mean nothing to the user, so they count from the rest under the held inputs.
+        z[: model.nx] += ca.substitute(model.initial_set.states, model.z, z)
+    first = ca.substitute(plant.start, ca.vertcat(model.z, model.w), ca.vertcat(z, w))
+
+    now, state = ca.SX(plant.state), plant.state
+    now[told.tolist(), 0] = p
+    h, f = (
+        ca.substitute(
+            value, ca.vertcat(state, plant.inputs["applied"], model.w), ca.vertcat(now, u, w)
+        )
+        for value in (plant.outputs["measured"][: len(measured_names(model))], plant.after)
+    )
+    return [ca.Function("first", [v, drive], [first])] + [
+        ca.Function(name, [state, v, drive], [value]) for name, value in (("h", h), ("f", f))
+    ]
+
+
 class Predictor:
-    """Args:
-    loads: the inputs whose load is unknown.
+    """Runs along any log of a model. `loads` names the inputs whose load is unknown.
+
+    Attributes:
+        bounds: (unknowns, 2), those of v.
     """
 
     def __init__(self, model: Model, loads: Collection[str]) -> None:
         self.model, self.constants = model, constants_of(model.spec)
         self.readings = measured_names(model)
-        spec, plant, ny = model.spec, written_plant(model), len(self.readings)
-        own, told = list(range(model.nx)), model.parameters[: len(spec.parameters)].tolist()
-        self._own = own
-
-        positions, x = ca.SX.sym("position", len(self.constants)), ca.SX.sym("x", len(own))
-        held, load = ca.SX.sym("held", model.nu), ca.SX.sym("load", len(loads))
-        v = ca.vertcat(positions, x, held, load)
         self.bounds = np.r_[
             np.tile([0, 1], (len(self.constants), 1)),
-            np.tile([-np.inf, np.inf], (len(own), 1)),
+            np.tile([-np.inf, np.inf], (model.nx, 1)),
             model.input_bounds,
-            np.reshape([spec.loads[name] for name in loads], (-1, 2)),
+            np.reshape([model.spec.loads[name] for name in loads], (-1, 2)),
         ]
-        values = {c.name: c.value(positions[i]) for i, c in enumerate(self.constants)}
-        values |= {load_name(name): load[i] for i, name in enumerate(loads)}
-        w = column(
-            values.get(n, nominal)
-            for n, nominal in zip(model.unknowns, model.nominal_w, strict=True)
-        )
-        u, p = ca.SX.sym("u", model.nu), ca.SX.sym("p", len(told))
-        estimated = [
-            values.get(name, sum(item.range) / 2)
-            for name, item in list(model.parameter_specs.items())[len(told) :]
-        ]
-
-        z = ca.Function("z", [model.x, model.p, model.u], [model.at_rest(model.z)])
-        if spec.plant.transfer:
-            x = x
-        start = ca.Function("start", [model.z, model.w], [plant.start])(
-            z(x, column([p, *estimated]), held), w
-        )
-
-        arguments = [plant.state, plant.inputs["applied"], model.w]
-        sense = ca.Function("h", arguments[::2], [plant.outputs["measured"][:ny]])
-        move = ca.Function("f", arguments, [plant.after])
-        state = ca.SX.sym("state", plant.state.numel())
-        now = ca.SX(state)
-        now[told, 0] = p
-        self._h = ca.Function("h", [state, v, u, p], [sense(now, w)])
-        self._f = ca.Function("f", [state, v, u, p], [move(now, u, w)])
-        first = ca.vertcat(start, self._h(start, v, u, p))
-        drive = ca.vertcat(u, p)
-        self._first = ca.Function("first", [v, drive], [first, ca.jacobian(first, v)])
-        self._build(state, v, u, p)
-
-    def _build(self, state: ca.SX, v: ca.SX, u: ca.SX, p: ca.SX) -> None:
-        own, ny = self._own, len(self.readings)
+        first, h, f = _plant(model, loads)
+        (state, v, drive), nx, ny = f.sx_in(), model.nx, len(self.readings)
         last, y, seen, age, noise = (ca.SX.sym(n, ny) for n in ("h", "y", "seen", "age", "noise"))
-        gain, row = ca.SX.sym("gain", len(own), ny), ca.vertcat(u, p, y, seen, age)
-        memory, h = ca.vertcat(state, last), self._h(state, v, u, p)
-        error = seen * (y - h + age * (h - last))
+        # The memory holds the last step's h too, since a reading may lie between two steps.
+        memory, row = ca.vertcat(state, last), ca.vertcat(drive, y, seen, age)
+        start = ca.vertcat(first(v, drive), h(first(v, drive), v, drive))
+        self._first = ca.Function("first", [v, drive], [start, ca.jacobian(start, v)])
+        now = h(state, v, drive)
+        error = seen * (y - now + age * (now - last))
 
         def corrected(gain: ca.SX) -> tuple[ca.SX, ca.SX]:
-            better = ca.SX(state)
-            better[own, 0] += gain @ error
-            return better, ca.vertcat(self._f(better, v, u, p), self._h(better, v, u, p))
+            better = ca.vertcat(state[:nx] + gain @ error, state[nx:, 0])
+            return better, ca.vertcat(f(better, v, drive), h(better, v, drive))
 
+        gain, slopes = ca.SX.sym("gain", nx, ny), ca.SX.sym("slopes", memory.numel(), v.numel())
         after, given = corrected(gain)[1], ca.vertcat(row, ca.vec(gain))
-        self._plain = _Recursion([memory, v], given, [after, v], ca.vertcat(error, h))
-        slopes = ca.SX.sym("slopes", memory.numel(), v.numel())
+        self._plain = _Recursion([memory, v], given, [after, v], [error, now])
         seeds = ca.vertcat(slopes, ca.SX.eye(v.numel()))
         moved = ca.jtimes(ca.vertcat(error, after), ca.vertcat(memory, v), seeds)
         self._sloped = _Recursion(
-            [memory, v, slopes], given, [after, v, moved[ny:, :]], ca.vec(moved[:ny, :].T)
+            [memory, v, slopes], given, [after, v, moved[ny:, :]], [moved[:ny, :].T]
         )
 
-        covariance = ca.SX.sym("covariance", len(own), len(own))
-        a = ca.jacobian(self._f(state, v, u, p)[own], state[own])
-        c = ca.diag(seen) @ ca.jacobian(h, state[own])
+        covariance = ca.SX.sym("covariance", nx, nx)
+        a = ca.jacobian(f(state, v, drive)[:nx], state[:nx])
+        c = ca.diag(seen) @ ca.jacobian(now, state[:nx])
         kalman = ca.solve(c @ covariance @ c.T + ca.diag(noise**2), c @ covariance).T
         better, after = corrected(kalman)
         ahead = a @ (covariance - kalman @ c @ covariance) @ a.T
-        ahead = (ahead + ahead.T) / 2 + ca.diag((after[own] - better[own]) ** 2)
+        ahead = (ahead + ahead.T) / 2 + ca.diag((after[:nx] - better[:nx]) ** 2)
         self._filter = _Recursion(
-            [memory, v, noise, covariance],
-            row,
-            [after, v, noise, ahead],
-            ca.vertcat(error, ca.vec(kalman)),
+            [memory, v, noise, covariance], row, [after, v, noise, ahead], [error, kalman]
         )
-        self._a = ca.Function("a", [state, v, ca.vertcat(u, p)], [a])
+        self._a = ca.Function("a", [state, v, drive], [a])
 
     def _start(self, v: Array, samples: Samples) -> tuple[Array, Array]:
         memory, slopes = self._first(v, samples.drive[0])
         return memory.full().ravel(), slopes.full()
 
     def _rows(self, samples: Samples, gains: Array | None) -> Array:
-        shape = len(samples.drive), len(self._own) * len(self.readings)
+        shape = len(samples.drive), self.model.nx * len(self.readings)
         return np.c_[samples.rows, np.zeros(shape) if gains is None else gains]
 
     def guess(self, positions: Array, samples: Samples) -> Array:
         """v for these constants: the middle of the initial set, moved to the first readings."""
         model, count, ny = self.model, len(positions), len(self.readings)
-        own = slice(count, count + len(self._own))
-        x = np.zeros(len(self._own)) if model.spec.plant.transfer else model.initial_states.mean(1)
+        own = slice(count, count + self.model.nx)
+        x = np.zeros(self.model.nx) if model.spec.plant.transfer else model.initial_states.mean(1)
         loads = self.bounds[own.stop + model.nu :].mean(1)
         v = np.clip(np.r_[positions, x, samples.drive[0, : model.nu], loads], *self.bounds.T)
         logged, first = samples.seen.any(0), samples.readings[samples.seen.argmax(0), range(ny)]
@@ -190,9 +191,9 @@ class Predictor:
 
     def filtered(self, v: Array, samples: Samples) -> Filtered:
         carry = np.r_[self._start(v, samples)[0], v, _NOISE * samples.spread]
-        carry = np.r_[carry, np.zeros(len(self._own) ** 2)]
+        carry = np.r_[carry, np.zeros(self.model.nx**2)]
         found, states = self._filter(carry, samples.rows, self._a.size1_in(0))
         a = self._a(states.T, v, samples.drive[::_BLOCK].T).full().T
-        radii = np.abs(np.linalg.eigvals(np.nan_to_num(a).reshape(len(states), len(self._own), -1)))
+        radii = np.abs(np.linalg.eigvals(np.nan_to_num(a).reshape(len(states), self.model.nx, -1)))
         errors, gains = np.split(found, [len(self.readings)], axis=1)
         return Filtered(errors, gains, _BLOCK * np.log(radii.max(1, initial=1)).sum())

@@ -22,7 +22,7 @@ _NARROWEST = 0.005
 _TANGLED = 3
 # A range is too wide to use beyond this share of its constant.
 _WIDE = 0.5
-_FIXED = 1e7
+_FIXED, _STRIDE = 1e7, 1.25
 Evidence = tuple[Array, Array]
 
 
@@ -127,15 +127,21 @@ def _as_good(
 def _profiled(
     estimates: list[Estimate], centre: Array, covariance: Array, fixed: Collection[int]
 ) -> Array:
-    """(constants, 2): ± 3 σ, and further where the cost rises more slowly than a parabola."""
+    """(constants, 2): 3 σ to each side, corrected where the cost's profile is no parabola."""
     error = np.sqrt(covariance.diagonal())
-    reach = np.tile([-_ERRORS, _ERRORS], (len(centre), 1)).astype(float)
-    for i, side in product(np.flatnonzero(_ERRORS * error > _NARROWEST).tolist(), (0, 1)):
-        while 0 < (start := centre + 1.3 * reach[i, side] * covariance[i] / error[i])[i] < 1:
-            if not _as_good(estimates, np.clip(start, 0, 1), [i, *fixed]):
-                break
-            reach[i, side] *= 1.5
-    return reach * error[:, None]
+    sides = np.outer(error, [-_ERRORS, _ERRORS])
+
+    def allowed(i: int, step: float) -> bool:
+        start = np.clip(centre + step * covariance[i] / covariance[i, i], 0, 1)
+        return bool(_as_good(estimates, start, [i, *fixed]))
+
+    for i, side in product(np.flatnonzero(sides[:, 1] > _NARROWEST).tolist(), (0, 1)):
+        while 0 < centre[i] + _STRIDE * sides[i, side] < 1 and allowed(i, _STRIDE * sides[i, side]):
+            sides[i, side] *= _STRIDE**2
+        # A logarithm overstates the far end of a wide range.
+        while abs(sides[i, side]) > 0.1 and not allowed(i, sides[i, side] / _STRIDE):
+            sides[i, side] /= _STRIDE
+    return sides
 
 
 def _rival(estimates: list[Estimate], ends: Array) -> Array | None:
