@@ -1,4 +1,4 @@
-"""Logs as people save them: each gives the same numbers, or a message with the row and the cause."""
+"""Logs as people save them: each gives the same numbers, or a message with row and cause."""
 
 import numpy as np
 import pandas as pd
