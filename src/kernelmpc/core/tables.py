@@ -35,7 +35,7 @@ def write_table(path: Path, groups: dict[str, Group], names: Collection[str], **
     Args:
         names: the user's names. Any other column gains underscores until it differs from them.
     """
-    columns: dict[str, Any] = {}
+    columns: dict[str, pa.Array] = {}
     layout = {}
     for key, group in groups.items():
         labels, values = group if isinstance(group, tuple) else ([key], group[:, None])

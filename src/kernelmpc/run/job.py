@@ -12,7 +12,7 @@ from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec, ModelSpec
 from kernelmpc.mpc.terminal_stored import read_terminal
 from kernelmpc.run.artifacts import read_survey
-from kernelmpc.run.settings import fingerprint
+from kernelmpc.run.settings import Slice, fingerprint
 from kernelmpc.run.surveyed import reference_for
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.sampling import shard_range
@@ -48,7 +48,7 @@ class Job:
     def __init__(self, snakemake: Any) -> None:
         self.input = Files(dict(snakemake.input.items()))
         self.output = Files(dict(snakemake.output.items()))
-        self.params: dict[str, Any] = dict(snakemake.params.items())
+        self.params: Slice = dict(snakemake.params.items())
         for path in self.input["settings"]:
             self.params |= read_json(path)
         self.wildcards: dict[str, str] = dict(snakemake.wildcards.items())

@@ -24,7 +24,7 @@ def read_mapping(problem: Mapping[str, Any]) -> Spec:
             return ProblemFile(path).read()
 
 
-def _equations_of(function: Callable[..., Any], spec: Spec) -> dict[str, Any]:
+def _equations_of(function: Callable[..., Any], spec: Spec) -> dict[str, dict[str, str]]:
     """The keys of `plant` that say in text what the function builds."""
     plant = spec.plant
     names = [*spec.states, *spec.inputs, *spec.parameters, *spec.disturbances, *spec.uncertain]

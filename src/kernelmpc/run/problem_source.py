@@ -22,7 +22,7 @@ def command_source(given: Sequence[Path | str], default: Path) -> Path:
     return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 
-def module_source(config: Mapping[str, Any]) -> tuple[Path, dict[str, Any]]:
+def module_source(config: Mapping[str, Any]) -> tuple[Path, dict[str, object]]:
     """A problem file and the values that replace its own. The config names it, or is it."""
     if "problem" in config:
         overrides = {key: value for key, value in config.items() if key != "problem"}

@@ -6,13 +6,14 @@ import shutil
 import threading
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+
+from pydantic import JsonValue
 
 from kernelmpc.core.errors import KernelMpcError
 from kernelmpc.core.files import read_json, replacing, write_text
 from kernelmpc.core.progress import say
 from kernelmpc.model.reader import ProblemFile
-from kernelmpc.run.settings import lineage
+from kernelmpc.run.settings import Slice, lineage
 
 # What users take from the folder, by the stage whose settings it shows. Order matters: what
 # vouches for a file goes before that file.
@@ -65,9 +66,7 @@ def settings_file(stage: str, key: str) -> str:
     return f"settings/{stage}-{key}.json"
 
 
-def write_settings(
-    folder: Path, stage: str, content: Mapping[str, dict[str, Any]], problem: Path
-) -> None:
+def write_settings(folder: Path, stage: str, content: Mapping[str, Slice], problem: Path) -> None:
     """Write the settings up to a stage, after removing what any stage delivered under others.
 
     Every job of a changed stage waits for such a file. So whichever job comes first, and however
@@ -121,7 +120,7 @@ def left_from_before(results: Path, problem: Path) -> str:
     return ""
 
 
-def current(path: Path, key: str) -> dict[str, Any] | None:
+def current(path: Path, key: str) -> dict[str, JsonValue] | None:
     """The record at `path`, unless it is missing, damaged, or left from other settings."""
     try:
         record = read_json(path)

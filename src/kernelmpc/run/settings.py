@@ -10,6 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from pydantic import JsonValue
+
 from kernelmpc.certify.proof_coverage import refuse_unprovable
 from kernelmpc.core import compiler
 from kernelmpc.core.errors import KernelMpcError, ProblemError
@@ -21,22 +23,28 @@ from kernelmpc.model.reading import read
 from kernelmpc.model.schema import DesignSpec, ModelSpec, Spec
 from kernelmpc.simulation.sampling import design_samples, noisy_samples
 
+# A stage's settings, as they stand in its file. `Settings._slices` lists the entries.
+Slice = dict[str, Any]
 _LIBRARY = Path(__file__).parent.parent
 # For each stage: the stage before it, and the parts of the library and the scripts that it adds.
 # What is not named here counts for the first stage, so that an edit to it reruns everything.
 STAGES: dict[str, tuple[str | None, str, str]] = {
     "model": (None, "", ""),
-    "reach": ("model", "simulation", "sample simulate build_hulls"),
+    "reach": (
+        "model",
+        "simulation certify/trying.py certify/advice.py certify/margins.py run/surveyed.py",
+        "sample simulate build_hulls",
+    ),
     "candidates": ("reach", "certify/audit.py design/jumps.py design/collect.py", "collect audit"),
     "design": (
         "candidates",
-        "certify design export",
+        "certify design export run/examiner.py run/round_*.py run/proof_files.py",
         "select label refit verify open_proof deepen_proof prove stress",
     ),
     "labels": (
         "design",
         "run/figure_* run/report*.py run/summary*.py",
-        "certify export fmu measure_calls tabulate",
+        "certify export fmu arduino measure_calls tabulate",
     ),
     "figures": ("labels", "run/templates", "plot plot_proof report compare"),
     "compare": ("design", "run/study_*", "trace_method benchmark"),
@@ -64,7 +72,7 @@ def _sources(scripts: Path) -> dict[str, list[Path]]:
         named |= {scripts / f"{name}.py": stage for name in names.split()}
     found: dict[str, list[Path]] = {stage: [] for stage in STAGES}
     for file in sorted({*_LIBRARY.rglob("*.*"), *scripts.glob("*.py")}):
-        if file.suffix in (".py", ".c", ".h", ".j2", ".css") and not file.name.startswith("."):
+        if file.parent.name != "__pycache__" and file.is_file() and not file.name.startswith("."):
             closest = next(path for path in (file, *file.parents) if path in named)
             if owner := named[closest]:
                 found[owner].append(file)
@@ -81,7 +89,7 @@ def fingerprint(model: Model) -> str | None:
     return sha256(locate(model.spec.plant.python)[0].read_bytes() + emit(equations).encode())
 
 
-def _model_keys(spec: Spec) -> dict[str, Any]:
+def _model_keys(spec: Spec) -> dict[str, JsonValue]:
     """The keys of the plant and its MPC, without the units, which only label the results."""
     keys = spec.model_dump(include=set(ModelSpec.model_fields))
     # A processor's budget needs the period in seconds.
@@ -95,7 +103,7 @@ def _model_keys(spec: Spec) -> dict[str, Any]:
 
 
 class Settings:
-    """A problem file, read. `settings[stage]` is a stage's `params`, and holds the stage's `key`.
+    """A problem file, read. `settings[stage]` is a stage's settings, and holds the stage's `key`.
 
     Args:
         overrides: nested values that replace the file's.
@@ -108,14 +116,14 @@ class Settings:
         with self.file.locating():
             refuse_unprovable(self.model, self.spec)
         self.runs = design_samples(self.spec, self.model.nz)
-        self.content: dict[str, dict[str, Any]] = {}
+        self.content: dict[str, Slice] = {}
         slices = self._slices()
         for stage, files in _sources(scripts).items():
             source, before = sha256(b"\0".join(map(Path.read_bytes, files))), STAGES[stage][0]
             parts = [self.key(before) if before else None, source, slices[stage]]
             self.content[stage] = slices[stage] | {"key": sha256(json.dumps(parts))[:16]}
 
-    def _slices(self) -> dict[str, dict[str, Any]]:
+    def _slices(self) -> dict[str, Slice]:
         spec = self.spec
         return {
             "model": {
@@ -143,7 +151,7 @@ class Settings:
             "sweep": {"values": spec.sweep},
         }
 
-    def __getitem__(self, stage: str) -> dict[str, Any]:
+    def __getitem__(self, stage: str) -> Slice:
         return self.content[stage]
 
     def key(self, stage: str) -> str:

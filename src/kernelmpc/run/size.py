@@ -1,6 +1,4 @@
-"""How large a problem's work is, before any of it is done: its time, memory and cluster jobs."""
-
-import os
+"""How large a problem's work is, before any of it is done: its memory and cluster jobs."""
 
 import casadi as ca
 
@@ -12,9 +10,6 @@ from kernelmpc.model.schema import Spec
 _OPERATIONS = 2e9
 # Waiting in a queue and starting Snakemake on a node take some tens of seconds.
 _WORTH_A_JOB = 60
-# In CPU seconds: starting, compiling and drawing, and then the fits of a usual design. These took
-# from 4 to 40 s on the plants in benchmarks/plants/, and have only so many trials to share out.
-_SERIAL_SECONDS, _FIT_SECONDS, _USEFUL_CORES = 6, 14, 6
 
 
 def batch_seconds(model: Model, spec: Spec, runs: float) -> float:
@@ -40,15 +35,3 @@ def is_quick(model: Model, spec: Spec, runs: int) -> bool:
 def data_megabytes(model: Model, spec: Spec, runs: int) -> int:
     """Memory for the MPC's runs, with room for the copies that a job makes of them."""
     return 2 * runs * spec.verify.steps * (model.nz + model.nu) * 8 * 10 // 10**6
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def run_seconds(model: Model, spec: Spec, runs: int, cores: int) -> float:
-    """A rough time for a whole run. How many points the law will need is not known."""
-    batches = batch_seconds(model, spec, 2 * runs + _test_runs(spec))
-    return _SERIAL_SECONDS + (_FIT_SECONDS + batches) / min(cores, _USEFUL_CORES)

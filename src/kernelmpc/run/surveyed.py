@@ -1,21 +1,21 @@
 """The survey of the MPC, kept in the user's cache so that a run does not repeat `check`."""
 
 from functools import partial
-from typing import Any
 
 from kernelmpc.certify.trying import with_tried_advice
 from kernelmpc.core.cache import remembered
 from kernelmpc.model.problem import Problem
+from kernelmpc.run.settings import Slice
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.survey import Survey, survey
 
 
-def reference_for(problem: Problem, reach: dict[str, Any]) -> Reference:
+def reference_for(problem: Problem, reach: Slice) -> Reference:
     """The MPC in closed loop, under the settings of the stage `reach`."""
     return Reference(problem, reach["steps"], feasible_only=reach["starts"] == "feasible")
 
 
-def surveyed(reference: Reference, reach: dict[str, Any]) -> Survey:
+def surveyed(reference: Reference, reach: Slice) -> Survey:
     """What `survey` returns for these settings."""
     # The key covers the problem, the library's source and the versions of what it uses.
     key = "survey", reach["key"]
