@@ -199,5 +199,5 @@ def test_on_a_region_a_start_counts_only_if_the_weakest_plant_can_hold_it(tmp_pa
 def test_a_plant_that_rests_beyond_a_limit_under_its_drawn_gain_is_refused():
     # The output starts at 5 K, which passes 11 above K = 2.2.
     result = check(PROBLEMS / "false_claims/gain.yaml")
-    with pytest.raises(ProblemError, match=r"break y <= 11 before .* K.range: \[1.6, 2.1\d*\]"):
+    with pytest.raises(ProblemError, match=r"break y <= 11 before .*K.range: \[1.6, 2.1\d\]"):
         data_for(result)
