@@ -2,6 +2,7 @@
 
 import json
 
+import key_tables
 import pytest
 import yaml
 from helpers import ROOT, SMALL, changed
@@ -14,11 +15,12 @@ SCHEMA = json.loads(json.dumps(json_schema(), allow_nan=False))
 
 def test_it_is_a_schema_that_describes_every_key_and_the_manual_lists_each():
     Draft202012Validator.check_schema(SCHEMA)
-    manual = (ROOT / "docs/problem-file.md").read_text("utf-8")
+    manual = key_tables.PAGE.read_text("utf-8")
+    assert manual == key_tables.current(manual), "run tests/key_tables.py"
     for section in (SCHEMA, *SCHEMA["$defs"].values()):
         for name, key in section["properties"].items():
             assert key["description"].endswith("."), name
-            assert f"{name}`" in manual or f"`{name}." in manual
+            assert f"{name}`" in manual or f"{name}." in manual
 
 
 def test_it_accepts_the_examples():

@@ -120,7 +120,8 @@ def _without(factors: list[ca.SX], others: list[ca.SX], ranges: Ranges) -> list[
     def equal(a: ca.SX, b: ca.SX) -> bool:
         if a.shape != b.shape:
             return False
-        return np.allclose(*np.hsplit(ranges.values(ca.vertcat(a, b)), 2), rtol=1e-7, atol=0)
+        first, second = np.hsplit(ranges.values(ca.vertcat(a, b)), 2)
+        return np.allclose(first, second, rtol=1e-7, atol=0)
 
     left = list(factors)
     for other in others:

@@ -94,12 +94,13 @@ class PlantSection(Section):
     ode: dict[str, str] | None = _key("Each state's derivative.", None)
     next: dict[str, str] | None = _key("Each state's value after one step.", None)
     transfer: dict[Name, str] | None = _key(
-        "Each output as transfer functions in s times inputs, parameters and disturbances. "
-        "exp(-T*s) is a dead time.",
+        "Each output as transfer functions in s times inputs, parameters and disturbances.",
         None,
         max_length=size_limits.SENSORS,
     )
-    python: str | None = _key("file.py:function, which builds the dynamics with CasADi.", None)
+    python: str | None = _key(
+        "file.py:function, relative to this file, which builds the dynamics with CasADi.", None
+    )
     A: Matrix | None = _key("The rows of A in dx/dt = A x + B u.", None)
     B: Matrix | None = _key("The rows of B in dx/dt = A x + B u.", None)
     discrete: bool = _key("Whether A x + B u is the next state, and not the derivative.", False)
@@ -143,10 +144,16 @@ class Variable(Section):
 
 class Limited(Variable):
     bounds: Interval = _key("The true limits, which the certificate is about.", UNBOUNDED)
-    margin: NotNegative | None = _key("How far the MPC stays inside the bounds.", None)
+    margin: NotNegative | None = _key(
+        "How far the MPC stays inside the bounds. The default is 0, or without design.clip 5 % of "
+        "an input's range.",
+        None,
+    )
     weight: NotNegative = _key("The weight on the squared distance from the target.", 1)
     target: str | None = _key(
-        "The set-point: an expression in constants and parameters, or free to solve for it.", None
+        "The set-point: an expression in constants and parameters, or free to solve for it. The "
+        "default is 0 for a state or an output with a weight, and else free.",
+        None,
     )
 
     @property
@@ -162,17 +169,24 @@ class SoftLimited(Limited):
     soft: Positive | None = _key(
         "Lets the bounds be left, at this price for each unit and step.", None
     )
-    tolerance: Positive | None = _key("How near to its target it must come to rest.", None)
+    tolerance: Positive | None = _key(
+        "How near to its target it must come to rest. The default is a small share of its scale, "
+        "widened for noise.",
+        None,
+    )
 
 
 class State(SoftLimited):
     initial: Start = _key("An interval, one value, or an expression in states and parameters.")
-    periodic: Period = _key("true for an angle with the period 2 pi, or the period.", 0)
+    periodic: Period = _key(
+        "true for an angle with the period 2 pi, or the period. It has no bounds.", 0
+    )
 
 
 class Output(SoftLimited):
     expr: str | None = _key(
-        "An expression in states and parameters. The default is the output's name.", None
+        "An expression in states, parameters and past inputs. The default is the output's name.",
+        None,
     )
     noise: NotNegative = _key("With plant.transfer, the half-width of its sensor's error.", 0)
     range: Interval = _key("With plant.transfer, the readings that can be true.", UNBOUNDED)
@@ -183,7 +197,10 @@ class Input(Limited):
         "Bounds on the change in one step: an interval, or r for [-r, r].", None
     )
     rate_weight: NotNegative | None = _key("The weight on the squared change in one step.", None)
-    initial: Span | None = _key("The input before step 0: an interval or one value.", None)
+    initial: Span | None = _key(
+        "The input before step 0: an interval or one value. The default is its target, or off.",
+        None,
+    )
     delay: Time = _key(
         "The time after which it reaches the plant, or an interval if that is unknown.", 0
     )
@@ -233,7 +250,7 @@ class Ranged(Variable):
 
 class Parameter(Ranged):
     change: Number = _key("The probability, at each step, that it is drawn anew.", 0, ge=0, le=1)
-    rate: NotNegative = _key("The most that it drifts in one step.", 0)
+    rate: NotNegative = _key("The most that it drifts in one step, at random or as a ramp.", 0)
     preview: Whole = _key(
         "How many of its values are known, the present one first.", 1, ge=1, le=size_limits.PREVIEW
     )

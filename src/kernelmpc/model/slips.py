@@ -1,7 +1,7 @@
 """Notices of what is valid in a problem file, but most likely a slip."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import casadi as ca
 
@@ -29,12 +29,12 @@ def _unused(model: Model, data: object) -> list[str]:
     spec, plant = model.spec, model.spec.plant
     used = {*spec.outputs}.union(*map(names_in, _texts([data, spec.model_dump()])))
     used |= {s.name() for s in ca.symvar(column(value for _, value in model.stated()))}
-    groups = {
+    groups: dict[str, Collection[str]] = {
         "parameters": spec.parameters,
         "disturbances": spec.disturbances,
         "uncertain": spec.uncertain,
-    }.items()
-    keys = [f"{key}.{name}" for key, names in groups for name in names if name not in used]
+    }
+    keys = [f"{key}.{name}" for key, names in groups.items() for name in names if name not in used]
     if not plant.python:
         for key, names in (("constants", plant.constants), ("definitions", plant.definitions)):
             keys += [f"plant.{key}.{name}" for name in names if name not in used]

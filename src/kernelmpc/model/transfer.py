@@ -245,7 +245,8 @@ class Transfer:
         for j, channel in enumerate(row.channels):
             lag, source, direct = self._remaining(name, channel), channel.source, row.direct(j)
             steps = (0, 0) if row.system.b[:, j].is_zero() else (math.floor(lag), math.ceil(lag))
-            signals.append(Held(*(self._sample(source, k) for k in steps), ca.SX(lag % 1)))
+            newer, older = (self._sample(source, k) for k in steps)
+            signals.append(Held(newer, older, ca.SX(lag % 1)))
             if direct.is_zero():
                 continue
             # An output is a function of z, so a state holds what inputs and unknowns add. One with
