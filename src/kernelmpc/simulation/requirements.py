@@ -205,7 +205,7 @@ class Requirements:
 
     def _divergence(self, envelope: Array, whole: ca.SX) -> ca.SX:
         middle, half = envelope.mean(1), np.ptp(envelope, axis=1) / 2
-        outside = ca.mmax(ca.fabs(self.loop.truth[: len(middle)] - middle) / half)
+        outside = ca.mmax(ca.fabs(self.loop.state[: len(middle)] - middle) / half)
         finite = ca.sum1(ca.fabs(self.loop.state)) < np.inf
         return ca.if_else(finite, ca.if_else(whole, outside - 1, -1), np.inf)
 

@@ -130,8 +130,3 @@ def extended(
         later = first[:, np.arange(more) % first.shape[1]]
     later = np.where(model.shifting, model.nominal_w, np.where(model.held, first[:, :1], later))
     return np.concatenate([first, later], axis=1)
-
-
-def later_unknowns(model: Model, first: Array, steps: int, fresh: Array | None = None) -> Array:
-    later = first[:, np.arange(steps) % first.shape[1]] if fresh is None else fresh
-    return np.where(model.shifting, model.nominal_w, np.where(model.held, first[:, :1], later))

@@ -30,13 +30,6 @@ class Firmware(Protocol):
 
 
 @dataclass(frozen=True)
-class Sensing:
-    """A policy that is given the readings, and has an estimator of its own."""
-
-    step: Policy
-
-
-@dataclass(frozen=True)
 class Runs:
     """The recorded steps of a batch of runs, and how they ended.
 
@@ -118,8 +111,7 @@ class Simulator:
         self._measure = BatchFunction(dense_function("limits", [model.z, model.u], [g]))
         self._sense = None
         if loop.seen.shape != loop.truth.shape or not ca.is_equal(loop.seen, loop.truth):
-            sensed = [loop.signals["readings"], loop.seen][loop.given == "readings" :]
-            self._sense = BatchFunction(dense_function("sense", [loop.state, loop.w], sensed))
+            self._sense = BatchFunction(dense_function("sense", [loop.state, loop.w], [loop.seen]))
         self.is_direct = not self._sense and ca.is_equal(loop.applied, model.u)
 
     @cached_property
@@ -128,7 +120,7 @@ class Simulator:
 
     def run(
         self,
-        policy: Policy | Sensing,
+        policy: Policy,
         starts: Array,
         unknowns: Array,
         *,
@@ -156,10 +148,8 @@ class Simulator:
         with np.errstate(all="ignore"):
             for k, w in enumerate(unknowns.transpose(1, 0, 2)):
                 w = np.ascontiguousarray(w)
-                sensed = self._sense(state, w) if self._sense else [truth]
-                z = sensed[-1]
-                u = policy.step(sensed[0]) if isinstance(policy, Sensing) else policy(z)
-                state, truth, applied = self._step(state, u, w)
+                z = self._sense(state, w)[0] if self._sense else truth
+                state, truth, applied = self._step(state, policy(z), w)
                 if k < record:
                     seen[k], inputs[k], states[k + 1] = own() if own else z, applied, truth
         cost = state[:, self.loop.cost_index]

@@ -112,10 +112,10 @@ class TrialRuns:
         error = np.nan_to_num(self._quarter()[:, self.nominal])
         if not self.switched:
             return np.abs(error).max(0) * self.has_target, np.ptp(error, axis=0)
-        # A relay's ripple never ends, so what counts is how its range moves.
+        # A relay's ripple never ends, so only what goes beyond it counts.
         before = np.nan_to_num(self._quarter(1)[:, self.nominal])
-        moved = np.abs(error.mean(0) - before.mean(0)) - np.ptp(error, axis=0) / 2
-        return np.abs(error.mean(0)) * self.has_target, np.maximum(moved, 0)
+        ends = np.abs([error.mean(0), error.mean(0) - before.mean(0)]) - np.ptp(error, axis=0) / 2
+        return np.maximum(ends[0], 0) * self.has_target, np.maximum(ends[1], 0)
 
     def _at_rest(self) -> bool:
         """Whether longer runs would show nothing new."""
