@@ -105,9 +105,10 @@ def _observing(problem: Problem) -> Memory:
     readings = gate.screened(measured, surprise, width, doubts)
     first, lost = count < 1, gate.lost(surprise, afresh)
     astray = ca.logic_or(width < surprise, ca.logic_and(lost, ca.logic_not(first)))
+    opening = ca.logic_and(ca.logic_and(first, readings.used), doubts < 1)
     found = ca.vertcat(
         corrected(both, ca.logic_and(readings.used, ca.logic_or(first, lost)), readings.used),
-        gate.next_width(width, surprise, readings.used),
+        ca.if_else(opening, gate.second_width, gate.next_width(width, surprise, readings.used)),
         readings.doubts,
         parameters.doubts,
         ca.if_else(

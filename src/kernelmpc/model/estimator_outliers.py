@@ -88,7 +88,8 @@ class Gate:
     Surprises and widths are kept in the first sensor's unit, which saves a chip some products.
 
     Attributes:
-        first_width: one that admits the first readings of every start.
+        first_width, second_width: those that admit the first two readings of every start. The
+            first gains take a difference of these for a speed, so the second gate is narrow.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -106,11 +107,16 @@ class Gate:
             + _OF_MOVE * problem.size(move) * moves
             + _OF_NOISE * (model.sensor_noise + pushes)
         )
-        starts = problem.starts(corners(model.nz, 64))
-        readings = ca.Function("read", [model.z], [model.sensors])(starts.T).full()
-        spread = np.nanmax(readings, axis=1) - np.nanmin(readings, axis=1)
-        self._unit = float(self._narrowest[0])
-        self.first_width = self._unit * (1 + float(np.sum(spread / self._narrowest)))
+        self._unit, starts = float(self._narrowest[0]), problem.starts(corners(model.nz, 64))
+
+        def admitting(value: ca.SX) -> float:
+            values = ca.Function("read", [model.z, model.u], [value])(starts.T, at[1]).full()
+            spread = np.nanmax(values, axis=1) - np.nanmin(values, axis=1)
+            return self._unit * (1 + float(np.sum(spread / self._narrowest)))
+
+        self.first_width = admitting(model.sensors)
+        # Behind a dead time, the first readings correct nothing.
+        self.second_width = self.first_width if model.lead else admitting(move)
 
     def surprise(self, innovation: ca.SX) -> ca.SX:
         return ca.sum1(ca.fabs(innovation) * (self._unit / self._narrowest))
