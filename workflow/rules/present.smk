@@ -1,12 +1,13 @@
 """Figures, tables and the report, and the target that asks for everything."""
 
-FIGURES = ["trajectories", "law"] + ["scenarios"] * bool(SPEC.scenarios) + ["plants"] * bool(MODEL.held.any())
+FIGURES = ["trajectories", "law"]
+FIGURES += ["scenarios"] * bool(SPEC.scenarios) + ["plants"] * bool(MODEL.held.any())
 TABLES = ["timing", "rounds", "points"]
 
 
 def shown(wildcards):
     """The figures that have something to show."""
-    names = FIGURES + ["rounds"] * (len(every_round("verdict.json")(wildcards)) > 1)
+    names = FIGURES + ["rounds"] * (len(all_verdicts(wildcards)) > 1)
     if SPEC.verify.proof != "off":
         proof = fresh_record(checkpoints.prove, wildcards)["proof"]
         names += ["proof"] * bool(proof["pieces"] or proof["counterexample"])
@@ -15,11 +16,9 @@ def shown(wildcards):
 
 rule tabulate:
     input:
-        settings=settings_file("labels"),
-        terminal=TERMINAL,
-        controller=CONTROLLER,
+        **context("labels"),
+        **implied(controller=CONTROLLER, verdicts=every_round("verdict.json")),
         timing=rules.measure_calls.output.timing,
-        verdicts=every_round("verdict.json"),
     output:
         **{name: table_files(name) for name in TABLES},
     log:
@@ -35,15 +34,16 @@ rule tabulate:
 
 rule plot:
     input:
-        settings=settings_file("figures"),
-        terminal=TERMINAL,
-        # The other figures can be drawn while the proof runs.
-        controller=lambda wildcards: CONTROLLER if wildcards.figure == "law" else [],
-        certificate=lambda wildcards: CERTIFICATE if wildcards.figure == "law" else [],
+        **context("figures"),
+        **implied(
+            controller=lambda wildcards: CONTROLLER if wildcards.figure == "law" else [],
+            candidate_table=rules.collect.output.candidate_table,
+            verdicts=every_round("verdict.json"),
+        ),
         **dict(rules.stress.output.items()),
         hulls=rules.build_hulls.output.hulls,
-        candidate_table=rules.collect.output.candidate_table,
-        verdicts=every_round("verdict.json"),
+        # The other figures can be drawn while the proof runs.
+        certificate=lambda wildcards: CERTIFICATE if wildcards.figure == "law" else [],
     output:
         files=figure_files("{figure}"),
     wildcard_constraints:
@@ -61,7 +61,7 @@ rule plot:
 
 rule plot_proof:
     input:
-        settings=settings_file("figures"),
+        **implied(settings=settings_file("figures")),
         pieces=f"{OUT}/proof.parquet",
     output:
         files=figure_files("proof"),
@@ -78,12 +78,9 @@ rule plot_proof:
 
 rule report:
     input:
-        settings=settings_file("figures"),
-        terminal=TERMINAL,
-        certificate=CERTIFICATE,
-        controller=CONTROLLER,
+        **context("figures"),
+        **implied(certificate=CERTIFICATE, controller=CONTROLLER, verdicts=every_round("verdict.json")),
         timing=rules.measure_calls.output.timing,
-        verdicts=every_round("verdict.json"),
         exported=if_certified(LOOP_SOURCES, []),
         pictures=shown,
     output:
@@ -105,9 +102,8 @@ PRESENTATION = [*rules.report.output, *rules.tabulate.output]
 rule refuse:
     """Fails every run that ends uncertified, once all else is written."""
     input:
-        CONTROLLER,
-        CERTIFICATE,
         PRESENTATION,
+        **implied(files=[CONTROLLER, CERTIFICATE]),
     output:
         REFUSAL,
     log:
@@ -119,4 +115,5 @@ rule refuse:
 
 rule all:
     input:
-        if_certified([CONTROLLER, CERTIFICATE, *rules.export.output, *PRESENTATION], REFUSAL),
+        if_certified([*rules.export.output, *PRESENTATION], REFUSAL),
+        **implied(files=[CONTROLLER, CERTIFICATE]),
