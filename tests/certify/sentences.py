@@ -209,7 +209,7 @@ def _(case, unsafe, runs):
     assert_count(unsafe, runs * case.feasible(case.drawn).mean(), case.unsafe)
 
 
-@sentence("The risk is at most {} in a run of {}[ and {} in a run of {}]")
+@sentence("The risk of a break is at most {} in a run of {}[ and {} in a run of {}]")
 def _(case, *claims):
     starts = {name: x[:4000] for name, x in case.starts.items()}
     for risk, time in zip(claims[::2], claims[1::2], strict=True):

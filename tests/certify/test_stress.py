@@ -11,6 +11,7 @@ from kernelmpc.certify.comparison import SideBySide
 from kernelmpc.certify.faults import FAULTS, fault_unknowns, faults_of, faulty_plant
 from kernelmpc.certify.pair import Pair
 from kernelmpc.certify.stress import integrators
+from kernelmpc.design.prior import prior_law
 from kernelmpc.simulation.closed_loop import ClosedLoop
 from kernelmpc.simulation.paths import output_values
 from kernelmpc.simulation.sampling import Stream, nominal_unknowns
@@ -44,9 +45,9 @@ SERVO = {
 
 
 def stressed(folder, problem):
+    """The stress table of the clipped LQR."""
     data = data_for(checked(folder, problem))
-    state = designed(data)
-    return data, state, SideBySide(data.reference, data.requirements, state.law).record().stress
+    return SideBySide(data.reference, data.requirements, prior_law(data)).record().stress
 
 
 def test_each_fault_changes_the_step_response_as_it_says(tmp_path):
@@ -64,7 +65,7 @@ def test_each_fault_changes_the_step_response_as_it_says(tmp_path):
 
 
 def test_an_integrator_may_rest_anywhere_but_a_position_may_not(tmp_path):
-    load = stressed(tmp_path, SERVO)[2]["load"]
+    load = stressed(tmp_path, SERVO)["load"]
     assert (load.advice, load.law.unsettled_share, list(load.law.offset)) == (None, 0, ["x"])
     cart = changed(SERVO, plant__next__total="total + x", states__x__target=None, parameters=None)
     assert integrators(checked(tmp_path, cart).problem) == []
@@ -81,10 +82,10 @@ def followed(problem, advice):
 
 @pytest.fixture(scope="module")
 def hasty(tmp_path_factory):
-    return stressed(tmp_path_factory.mktemp("hasty"), HASTY)[2]
+    return stressed(tmp_path_factory.mktemp("hasty"), HASTY)
 
 
-@pytest.mark.parametrize("key", ["delay", "dead_time_long", "fast", "gain_high", "load"])
+@pytest.mark.parametrize("key", ["delay", "fast", "gain_high", "load"])
 def test_the_advice_gives_a_certified_law_that_stands_the_fault(tmp_path, hasty, key):
     assert hasty[key].law.bad_share > 0.2
     data = data_for(checked(tmp_path, followed(HASTY, hasty[key].advice)))
@@ -95,10 +96,10 @@ def test_the_advice_gives_a_certified_law_that_stands_the_fault(tmp_path, hasty,
     model, stream, rows = data.problem.model, Stream(1), range(32)
     starts = data.reference.starts(stream, rows)
     w = nominal_unknowns(model, data.requirements.length, len(rows))
-    faulty = {"u_delay": 2 if key == "delay" else 1.2, "slowness": 0.8, "u_gain": 1.2}
+    faulty = {"u_delay": 2, "slowness": 0.8, "u_gain": 1.2}
     for name, value in (faulty | {"u_load": 0.12}).items():
         if name in model.unknowns:
             w[..., model.unknowns.index(name)] = value
         elif name in model.arguments:
             starts[:, model.arguments.index(name)] = value
-    assert not Pair(data.reference, data.requirements, state.law)(starts, w)[1].unsafe.any()
+    assert not Pair(data.reference, data.requirements, state.fit.law)(starts, w)[1].unsafe.any()

@@ -117,7 +117,7 @@ def test_a_confidence_is_not_rounded_to_one():
     assert "99.99999999999 %" in rows_of(CLEAN | {"confidence": 0.9999999999999})["Covers"]
 
 
-@pytest.mark.parametrize(("unit", "words"), [("s", "72 times an hour"), ("min", "1.2 times an")])
+@pytest.mark.parametrize(("unit", "words"), [("s", "72.0 times an hour"), ("min", "1.2 times an")])
 def test_switches_are_counted_by_the_hour(unit, words):
     assert words in rows_of(CLEAN | {"switches": {"u": 0.02}, "units": {"": unit}})["Relays"]
 

@@ -97,7 +97,9 @@ def flaws(c: Certificate) -> list[str]:
 
 
 def _is_dear(c: Certificate) -> bool:
-    return c.cost_aim not in (None, c.allowance) and _allowance(c)[0] > _WIDE_GAP
+    """Whether the file asks for no gap, and the law needs a wide one."""
+    seen = (c.cost_gap.max or 0) > _WIDE_GAP * abs(c.mpc_cost or 0)
+    return bool(c.cost_aim and (seen or c.allowance != c.cost_aim) and _allowance(c)[0] > _WIDE_GAP)
 
 
 def approval(c: Certificate, flaws: list[str]) -> str:
@@ -138,7 +140,7 @@ def limits(c: Certificate) -> str:
         seen = f"Kept at the samples of {runs}{between}."
     bounds = [(test.risk, test.steps) for test in tests] or [(c.risk, c.length)]
     risks = listed([f"{percent_up(risk, 2)} in a run of {duration(c, n)}" for risk, n in bounds])
-    claim = f"The risk is at most {risks}."
+    claim = f"The risk of a break is at most {risks}."
     if c.proof and c.proof.status == "proved":
         claim += " At the samples they are also proved to hold for ever."
     elif c.moving:
@@ -232,11 +234,12 @@ def beside_mpc(c: Certificate) -> str:
 def switching(c: Certificate) -> str:
     unit = c.units.get("", "s")
     per, factor = ("an hour", 3600 / SECONDS[unit]) if unit in SECONDS else (f"in one {unit}", 1)
-    rates = [f"{name} {factor * rate:.3g} times" for name, rate in c.switches.items()]
+    parts = [
+        f"{name} switches {factor * rate:,.1f} times {per}" for name, rate in c.switches.items()
+    ]
     errors = c.settling.error.items() if c.settling else ()
-    ripple = [f"{name} by up to ±{size(error, c.units.get(name, ''))}" for name, error in errors]
-    text = f"At rest it switches {listed(rates)} {per} on average"
-    return f"{text}{f', which ripples {listed(ripple)}' * bool(ripple)}." if rates else ""
+    ripple = [f"{name} ripples by up to ±{size(e, c.units.get(name, ''))}" for name, e in errors]
+    return f"At rest, {listed(parts + ripple[:_NAMED], 6)}." if parts else ""
 
 
 def processor(c: Certificate, speed: Speed | None) -> str:
