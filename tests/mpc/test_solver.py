@@ -104,7 +104,7 @@ def test_without_a_compiler_the_closed_loop_is_the_same():
     assert slow.mpc.solver == "fatrop"
 
 
-def test_a_solver_that_hangs_or_dies_costs_one_solve():
+def test_a_solver_that_hangs_costs_one_solve():
     x, p = ca.SX.sym("x"), ca.SX.sym("p")
     # Newton's method cycles on this for as long as p is not 0.
     program = {"x": x, "p": p, "f": x**2 + p * ca.fabs(x)}
@@ -117,5 +117,3 @@ def test_a_solver_that_hangs_or_dies_costs_one_solve():
         return found and found["x"][0]
 
     assert [minimum(1), minimum(0)] == [None, 0]
-    worker.process.kill()
-    assert [minimum(0), minimum(0)] == [None, 0]

@@ -42,6 +42,7 @@ class Terminal:
         at_rest: whether the target is an equilibrium. If not, it is a mere point of reference.
         z_scale, u_scale: typical sizes, in the user's units.
         multistart: further guesses (count, horizon, nu), as `guesses.rollout` takes them.
+        veers: whether the usual guesses that veer off have been seen to be of any use.
         determined: (nx + nu,), the states and inputs whose target is unique.
         nearest: whether a set-point that cannot be reached gives the nearest one that can.
         pull: (nu,), weights that the MPC adds to keep spare inputs at their cheapest.
@@ -60,6 +61,7 @@ class Terminal:
     u_scale: Array
     no_lqr: str
     multistart: Array = field(default_factory=lambda: np.zeros(0))
+    veers: bool = True
     slope: Array | None = None
     deviation: Tape | None = None
     error: float = 0

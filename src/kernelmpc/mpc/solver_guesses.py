@@ -50,7 +50,8 @@ def guesses(ocp: Ocp, z: Array) -> list[Array]:
         return [_line(ocp, z)]
     model, terminal = ocp.problem.model, ocp.problem.terminal
     early, shares = np.arange(ocp.horizon)[:, None] < ocp.horizon / 3, [np.full(ocp.nu, np.nan)]
-    if model.spec.constraints or model.spec.mpc.terminal == "none" or terminal.P is None:
+    unguided = model.spec.constraints or model.spec.mpc.terminal == "none" or terminal.P is None
+    if unguided and terminal.veers:
         drawn = np.random.default_rng(0).uniform(0.15, 0.85, (2, ocp.nu))
         shares += [*drawn, *(1 - drawn)]
     inputs = [*(np.where(early, share, np.nan) for share in shares), *terminal.multistart]

@@ -1,8 +1,11 @@
-"""Multistart: where a wide search finds better minima, its best guesses are kept."""
+"""Multistart: a trial on sample starts shows which further guesses are worth their solves."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.model.problem import Terminal
 from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.solver_batch import Goal
 from kernelmpc.mpc.solver_guesses import guesses, rollout
@@ -13,7 +16,7 @@ _BETTER, _WORTH = 1e-2, 5e-4
 
 
 def _square_waves(horizon: int, inputs: int) -> Array:
-    """Inputs that pump a swing or pass an obstacle, and then leave the plan to the local law."""
+    """Inputs that excite a plant at each time scale of the horizon, and then yield to its LQR."""
     time, rng, waves = np.arange(horizon) / horizon, np.random.default_rng(0), []
     for half_period in (0.1, 0.15, 0.2, 0.27, 0.35, 0.5):
         for lead in (0, 0.5):
@@ -25,33 +28,43 @@ def _square_waves(horizon: int, inputs: int) -> Array:
     return np.array(waves)
 
 
-def _costs(mpc: Mpc, z: Array, starts: list[Array]) -> tuple[Array, Array]:
-    """The cost (guesses, rows) that each guess leads to, and whether without slack."""
+def _costs(mpc: Mpc, z: Array, starts: list[Array]) -> Array:
+    """The cost (guesses, rows) that each guess leads to. It is infinite if that needs slack."""
     found = mpc.solve_from(np.concatenate(starts), np.tile(z, (len(starts), 1)), Goal.CHEAPER)
-    return found.cost.reshape(len(starts), -1), found.feasible.reshape(len(starts), -1)
+    return np.where(found.feasible, found.cost, np.inf).reshape(len(starts), -1)
 
 
-def _gains(mpc: Mpc, z: Array, waves: Array) -> Array:
-    """The share (waves, feasible rows) by which each wave beats the usual guesses."""
-    costs, kept = _costs(mpc, z, guesses(mpc.ocp, z))
-    z, usual = z[kept.any(0)], costs.min(0)[kept.any(0)]
-    if not len(z):
-        return np.zeros((len(waves), 1))
-    found = _costs(mpc, z, [rollout(mpc.ocp, z, wave) for wave in waves])[0]
-    return np.clip((usual - found) / (np.abs(usual) + 1e-3 * np.abs(usual).max() + 1e-12), 0, 1)
+def _gains(costs: Array, usual: Array) -> Array:
+    """The share (guesses, rows) by which costs are below the finite `usual` ones."""
+    size = np.abs(usual) + 1e-3 * np.abs(usual).max(initial=0) + 1e-12
+    return np.clip((usual - costs) / size, 0, 1)
 
 
-def multistart_guesses(mpc: Mpc) -> Array:
-    """The further inputs (count, horizon, nu) whose runs lead the MPC to its best minima."""
+def with_multistart(mpc: Mpc) -> Terminal:
+    """The MPC's ingredients, with the guesses that lead it to its best minima."""
     ocp, problem = mpc.ocp, mpc.problem
-    waves = _square_waves(ocp.horizon, ocp.nu)
+    if ocp.convex:
+        return problem.terminal
     z = problem.starts(np.random.default_rng(0).random((_STARTS, problem.model.nz)))
-    likely = problem.model.periods.any()
-    if ocp.convex or not (likely or _gains(mpc, z[:_FIRST_STARTS], waves).max() > _BETTER):
-        return waves[:0]
+    costs = _costs(mpc, z, guesses(ocp, z))
+    z, costs = z[feasible := np.isfinite(costs).any(0)], costs[:, feasible]
+    if not len(z):
+        return problem.terminal
+    usual, plain, waves = costs.min(0), costs[:2].min(0), _square_waves(ocp.horizon, ocp.nu)
 
-    gains, kept = _gains(mpc, z, waves), list[int]()
+    def gains_of_waves(count: int) -> Array:
+        starts = [rollout(ocp, z[:count], wave) for wave in waves]
+        return _gains(_costs(mpc, z[:count], starts), usual[:count])
+
+    likely = problem.model.periods.any()
+    if not (likely or gains_of_waves(_FIRST_STARTS).max() > _BETTER):
+        # An obstacle may lie in the way of too few starts for the trial to meet it.
+        obstacles = any(limit.key[0] == "constraints" for limit in problem.limits("state"))
+        same = np.isfinite(plain).all() and _gains(usual, plain).max() <= _WORTH
+        return replace(problem.terminal, veers=bool(obstacles or not same))
+
+    gains, kept = gains_of_waves(_STARTS), list[int]()
     while len(kept) < _MOST_KEPT and gains.mean(1).max() > _WORTH:
         kept.append(int(gains.mean(1).argmax()))
         gains = np.maximum(gains - gains[kept[-1]], 0)
-    return waves[kept]
+    return replace(problem.terminal, multistart=waves[kept])

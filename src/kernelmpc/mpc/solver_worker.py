@@ -1,25 +1,22 @@
-"""Calling CasADi's solvers, and a process of their own for those that can hang or crash.
-
-That process runs this file as a script, so it imports nothing of kernelmpc.
-"""
+"""Calling CasADi's solvers, and a process of their own for those that can hang or crash."""
 
 import os
-import pickle
 import signal
-import subprocess
-import sys
-import threading
 import time
-import weakref
 from contextlib import suppress
 
 import casadi as ca
 import numpy as np
+from loky import BrokenProcessPool, ProcessPoolExecutor
 from numpy.typing import NDArray
 
 Vectors = dict[str, NDArray[np.float64]]
 # A solver's outputs by name, or None if it failed, and the CPU seconds that it took.
 Outcome = tuple[Vectors | None, float]
+# A process that has no solve for so many seconds ends, as it must if its parent was killed.
+_IDLE = 30
+# In such a process, its solver.
+_solvers: list[ca.Function] = []
 
 
 def call(solver: ca.Function, given: Vectors) -> Outcome:
@@ -43,52 +40,38 @@ def call(solver: ca.Function, given: Vectors) -> Outcome:
     return None, np.nan
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
-    with suppress(OSError), process:
-        process.kill()
+def _set_up(text: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # Solvers print from C whatever their settings.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    _solvers.append(ca.Function.deserialize(text))
+
+
+def _call_within(seconds: float, given: Vectors) -> Outcome:
+    # The kernel ends this process when time is up, even in C code.
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    outcome = call(_solvers[0], given)
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    return outcome
 
 
 class Worker:
     """`call` in another process, which is replaced if it dies or a solve takes over `seconds`."""
 
     def __init__(self, solver: ca.Function, seconds: float) -> None:
-        self._setup, self._lock = pickle.dumps((solver.serialize(), seconds)), threading.Lock()
-        self.process: subprocess.Popen[bytes] | None = None
+        self._text, self._seconds = solver.serialize(), seconds
+        self._pool = self._new_pool()
+
+    def _new_pool(self) -> ProcessPoolExecutor:
+        # The user's files must not hide Python's own modules.
+        env = {"PYTHONSAFEPATH": "1"}
+        return ProcessPoolExecutor(
+            1, timeout=_IDLE, initializer=_set_up, initargs=[self._text], env=env
+        )
 
     def __call__(self, given: Vectors) -> Outcome:
-        with self._lock:
-            request, pipe = pickle.dumps(given), subprocess.PIPE
-            if self.process is None:
-                self.process = subprocess.Popen([sys.executable, __file__], stdin=pipe, stdout=pipe)
-                self._close = weakref.finalize(self, _stop, self.process)
-                request = self._setup + request
-            assert self.process.stdin and self.process.stdout
-            try:
-                self.process.stdin.write(request)
-                self.process.stdin.flush()
-                outcome: Outcome = pickle.load(self.process.stdout)
-            except (EOFError, OSError, pickle.UnpicklingError):
-                self._close()
-                self.process, outcome = None, (None, np.nan)
-            return outcome
-
-
-def _serve() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    # Solvers print from C whatever their settings.
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    with suppress(EOFError, OSError):
-        text, seconds = pickle.load(sys.stdin.buffer)
-        solver = ca.Function.deserialize(text)
-        while True:
-            given = pickle.load(sys.stdin.buffer)
-            # The kernel ends this process when time is up, even in C code and as an orphan.
-            signal.setitimer(signal.ITIMER_PROF, seconds)
-            pickle.dump(call(solver, given), answers)
-            signal.setitimer(signal.ITIMER_PROF, 0)
-            answers.flush()
-
-
-if __name__ == "__main__":
-    _serve()
+        try:
+            outcome: Outcome = self._pool.submit(_call_within, self._seconds, given).result()
+        except BrokenProcessPool:
+            self._pool, outcome = self._new_pool(), (None, np.nan)
+        return outcome

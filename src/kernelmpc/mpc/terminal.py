@@ -17,7 +17,7 @@ from kernelmpc.model.problem import Problem, Terminal
 from kernelmpc.model.shape import has_kinks
 from kernelmpc.mpc.lqr import NoLocalLaw
 from kernelmpc.mpc.mpc import Mpc
-from kernelmpc.mpc.solver_multistart import multistart_guesses
+from kernelmpc.mpc.solver_multistart import with_multistart
 from kernelmpc.mpc.target import NO_TARGET, find_resting
 from kernelmpc.mpc.target_following import TooSharp
 from kernelmpc.mpc.target_resting import Resting, reference_point
@@ -61,9 +61,7 @@ def _held(
 
 def _with_multistart(problem: Problem, mpc: Mpc | None = None) -> Terminal:
     """The search needs the batch solver's speed."""
-    if not compiler.available():
-        return problem.terminal
-    return replace(problem.terminal, multistart=multistart_guesses(mpc or Mpc(problem)))
+    return with_multistart(mpc or Mpc(problem)) if compiler.available() else problem.terminal
 
 
 def _with_level(problem: Problem, resting: Resting) -> Problem:

@@ -15,7 +15,7 @@ from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Source, Terminal
 
 # Version 1 has no target beyond its polynomials, and does not say where the target comes from.
-# Version 2 has no `pull`.
+# Version 2 has no `pull` and no `veers`.
 TERMINAL_VERSION = 3
 
 _LIST = PlainSerializer(np.ndarray.tolist)
@@ -48,6 +48,7 @@ class _Record(BaseModel, validate_by_name=True, serialize_by_alias=True):
     pull: _Numbers = np.zeros(0)
     touched: tuple[str, ...] = ()
     multistart: _Numbers = Field(np.zeros(0), alias="swerves")
+    veers: bool = True
     schedule: _Scheduled
     deviation: Tape | None = None
 
