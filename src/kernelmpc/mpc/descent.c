@@ -1,6 +1,6 @@
 /* A descent method, for what the full Newton steps of newton.c give up: stiff plants, kinks and
- * flat costs. Every step lowers the barrier function, so it cannot cycle. descent.py generates the
- * functions of one stage. */
+ * flat costs. Every step lowers the barrier function, so it cannot cycle. solver_descent.py
+ * generates the functions of one stage. */
 
 #define MAX_DESCENTS 400
 #define HALVINGS 12

@@ -1,6 +1,7 @@
 /* The loop over a batch's rows: their warm starts, and the inputs that need no solve. */
 
 #define REUSE_ERROR 1e-5 /* the error that such an input may have, in its scale */
+#define HARD_SOLVE 8     /* iterations. After so many, the active set is taken to change again */
 #define ON_PLAN 1e-7     /* a state this close to the planned one differs by the solver's error */
 
 INLINE double distance(const double *a, const double *b, int size) {
@@ -95,6 +96,7 @@ APART void load(const Batch *batch, int64_t row, int l, vec *parameters) {
   b->known[l] = m->fixed ? HORIZON : HORIZON - shift;
   for (int i = 0; i < NX; i++) b->w[b->known[l] * STAGE + i][l] = m->plan[HORIZON][i];
   b->mismatch[l] = distance(x, m->plan[m->fixed && joint < shift ? joint : shift], NX);
+  if (m->effort >= HARD_SOLVE) b->mismatch[l] = INFINITY;
   for (int i = 0; i < LAST_SOFT; i++) LAST(b->w)[NX + LAST_PAIRS + i][l] = m->last_multipliers[i];
   for (int i = 0; i < NX; i++) b->w[i][l] = b->start[i][l] = x[i];
   for (int i = 0; i < DEPTH * PARAMETERS; i++)
@@ -162,7 +164,10 @@ APART void finish(const Batch *batch, mask lanes) {
   for (int l = 0; l < LANES; l++) {
     if (!lanes[l]) continue;
     Memory *m = batch->memory + b->row[l];
-    if (batch->mode == WARM) set_trust(m, b->w, l, rooms[l]);
+    if (batch->mode == WARM) {
+      set_trust(m, b->w, l, rooms[l]);
+      m->effort = MAX_ITERATIONS - b->left[l];
+    }
     for (int i = 0; i < NX * NU; i++) m->gain[i / NU][i % NU] = gain[i][l];
     store(batch, l, SOLVED);
   }

@@ -1,4 +1,4 @@
-/* One iteration of the interior-point method. stages.py generates the code of each stage. */
+/* One iteration of the interior-point method. solver_stages.py generates the code of each stage. */
 
 #define LEAST_MU 1e-13
 #define FINAL_STEP 1e-4 /* Newton's method leaves an error of the order of its square */

@@ -15,10 +15,10 @@
 /* The parameters of stage k: along their preview, and then held. */
 #define P(k) (b->p + ((k) < DEPTH ? (k) : DEPTH - 1) * NP)
 
-enum { MU, ON, EXACT, DAMPING, DELTA, PRODUCT, WEIGHT, SETTINGS }; /* those of stages.py */
+enum { MU, ON, EXACT, DAMPING, DELTA, PRODUCT, WEIGHT, SETTINGS }; /* those of solver_stages.py */
 enum { PRIMAL_RATIO, DUAL_RATIO, STEP, SLACK_PRICE, MEASURES };   /* of the forward sweep */
 enum { PENDING, SOLVED, INFEASIBLE, UNWANTED };                   /* a row's status */
-enum { WARM, COLD, POLISH, CENTRAL, SCREEN, RELAXED };            /* the modes of lanes.py */
+enum { WARM, COLD, POLISH, CENTRAL, SCREEN, RELAXED };            /* the modes of solver_lanes.py */
 
 /* What a row keeps from one solve to the next. It is all zeros but for the plan at a cold start. */
 typedef struct {
@@ -30,6 +30,7 @@ typedef struct {
   double fixed;  /* the stages at the end of the plan that are better not shifted */
   double trust;  /* the plan may be followed up to this age, */
   double radius; /* and the gain applied up to this distance */
+  double effort; /* the iterations that the last warm solve took */
 } Memory;
 
 typedef struct {
