@@ -78,19 +78,19 @@ class _Writer:
         )
 
     def ratio(self, *, integrating):
-        lag, gain = f"({self.lag()}*s + 1)", self.rough(self.number(0.7, 1.5))
+        gain, fast = self.rough(self.number(0.7, 1.5)), self.dt
         if integrating:
             slope = f"{gain}/({10 * self.dt:g}*s)"
-            return slope if self.chance(0.6) else f"{slope}/({self.rough(2 * self.dt)}*s + 1)"
+            return slope if self.chance(0.6) else f"{slope}/({self.rough(2 * fast)}*s + 1)"
         period = self.dt * self.number(2, 3)
         forms = [
-            f"{gain}/{lag}",
-            f"{gain}/({lag}*({self.rough(2 * self.dt)}*s + 1))",
-            f"{gain}*({self.rough(self.dt)}*s + 1)/{lag}",
-            f"{gain}*(1 - {self.rough(self.dt)}*s)/{lag}^2",
-            f"{gain}/({period**2:.3g}*s^2 + {self.rough(1.2 * period)}*s + 1)",
+            lambda: f"/({self.lag()}*s + 1)",
+            lambda: f"/(({self.lag()}*s + 1)*({self.rough(2 * fast)}*s + 1))",
+            lambda: f"*({self.rough(fast)}*s + 1)/({self.lag()}*s + 1)",
+            lambda: f"*(1 - {self.rough(fast)}*s)/({self.lag()}*s + 1)^2",
+            lambda: f"/({period**2:.3g}*s^2 + {self.rough(1.2 * period)}*s + 1)",
         ]
-        return forms[self.rng.integers(len(forms))]
+        return gain + forms[self.rng.integers(len(forms))]()
 
     def channel(self, signal, most, *, integrating=False):
         late = f"*exp(-{self.rough(self.dead_time(most))}*s)" if self.chance(0.7) else ""
@@ -141,5 +141,8 @@ def random_problem(seed):
     writer = _Writer(seed)
     transfer, relay = writer.chance(0.5), writer.chance(0.1)
     (writer.transfer if transfer else writer.equations)(relay)
+    tracked = writer.file["outputs"].values() if transfer else [writer.file["states"]["x"]]
+    for item in tracked if relay else ():
+        item["tolerance"] = 1.5
     mpc = {"horizon": 12, "offset_free": bool(transfer or writer.chance(0.5))}
     return writer.file | {"mpc": mpc, "verify": {"steps": 80}}

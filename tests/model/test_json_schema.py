@@ -18,7 +18,7 @@ def test_it_is_a_schema_that_describes_every_key_and_the_manual_lists_each():
     manual = key_tables.PAGE.read_text("utf-8")
     assert manual == key_tables.current(manual), "run tests/key_tables.py"
     for section in (SCHEMA, *SCHEMA["$defs"].values()):
-        for name, key in section["properties"].items():
+        for name, key in section.get("properties", {}).items():
             assert key["description"].endswith("."), name
             assert f"{name}`" in manual or f"{name}." in manual
 

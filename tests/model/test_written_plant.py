@@ -47,7 +47,9 @@ def agree(folder, file, seed=0, faults=None, real_file=None):
     w = draw_unknowns(model, STEPS, Stream(seed), range(RUNS))
     w[..., model.drifting] = w[:, :1, model.drifting]
     u = rng.uniform(-1, 1, (RUNS, STEPS, model.nu))
-    truth, readings, between = simulate(model, written_plant(model, faults, instants=2), z, w, u)
+    plant = written_plant(model, faults, instants=2)
+    assert not ca.depends_on(plant.outputs["truth"], ca.vertcat(model.u, model.w))
+    truth, readings, between = simulate(model, plant, z, w, u)
     real = twin(real_file or file, model, z, w, truth)
     named = {name: model.symbols[name] for name in model.spec.states}
     named |= {name: output.value for name, output in model.outputs.items()}

@@ -242,4 +242,18 @@ class _TransferPlant(_Plant):
             for name, line in self.past.lines.items()
             for steps in range(len(line))
         ]
-        return self.assembled(outputs, after, first, self.past, starts)
+        return _remembering(self.assembled(outputs, after, first, self.past, starts), model.w)
+
+
+def _remembering(block: Block, w: ca.SX) -> Block:
+    """A block with the constants that its `truth` holds copied into its state."""
+    truth = block.outputs["truth"]
+    constants = column(symbol for symbol in ca.vertsplit(w) if ca.depends_on(truth, symbol))
+    copies = ca.SX.sym("constant", constants.numel())
+    return Block(
+        block.inputs,
+        {**block.outputs, "truth": ca.substitute(truth, constants, copies)},
+        ca.vertcat(block.state, copies),
+        ca.vertcat(block.after, constants),
+        ca.vertcat(block.start, constants),
+    )
