@@ -193,7 +193,7 @@ def _(case, points):
     assert not case.unsafe.any()
 
 
-@sentence("Certified, but some runs break {} (by up to {})")
+@sentence("Certified, but some runs break {} (by {} or more)")
 def _(case, label, excess):
     worst = case.loop.excess(label, case.runs).max(0)
     assert_largest(excess, worst[worst > 0], 0)
@@ -269,11 +269,14 @@ def _(case, confidence):
     assert confidence == pytest.approx(case.verify.get("confidence", 0.99999))
 
 
-@sentence("Of {} runs[ on drawn plants], each of the two controllers {}")
-@sentence("Of {} runs[ on drawn plants], the MPC {}; this controller {}")
-def _(case, runs, *failures):
-    unsafe = re.search(r"diverges in (\d+)", failures[-1])
-    assert_count(int(unsafe[1]) if unsafe else 0, runs, case.unsafe)
+@sentence(
+    "Of {} runs[ on drawn plants], {} break a limit (MPC: {}) and {} others do not settle (MPC: {})"
+)
+def _(case, runs, unsafe, mpc_unsafe, unsettled, _):
+    assert_count(unsafe, runs, case.unsafe)
+    assert_risk(case.certificate["risk"], np.arange(runs) < unsettled)
+    if case.scalar:
+        assert_count(mpc_unsafe, runs, case.loop.unsafe(case.mpc_runs, 1e-9))
 
 
 @sentence("Withstands all {} faults beyond your file that were tried, such as more delay")

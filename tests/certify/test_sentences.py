@@ -27,7 +27,8 @@ def check_report(case, lines):
     assert len(rows) == 5
     for fault, unsafe, _, offset in rows:
         shares = map(number, re.fullmatch(r"(.+) \((.+)\)", unsafe).groups())
-        name, *offsets = map(number, re.fullmatch(r"(\w+): (.+) \((.+)\)", offset).groups())
+        found = re.fullmatch(r"(\w+): (.+) \((.+)\)", offset)
+        name, *offsets = map(number, found.groups()) if found else [None] * 3
         # The noise goes by a scale, which is 1 in `rare`.
         known = "noise" not in fault or case.name == "rare"
         case.check_stress(fault, shares, name, offsets if known else (None, None))

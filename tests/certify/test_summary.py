@@ -23,7 +23,7 @@ CLEAN = record(FIXTURES / "format_3/certificate.json") | {"broken_limits": {}, "
 BROKEN = {"excess": 0.0123456, "unit": "<m>", "span": None, "start": [0], "advice": "Do this."}
 CHIP = {"name": "atmega328p", "clock": 16e6, "cycles": 50_000, "share": 1.6, "flash": 1, "ram": 1}
 FLAWS = {
-    "x <= 1 (by up to 0.0124 <m>)": {"broken_limits": {"x <= 1": BROKEN}},
+    "x <= 1 (by 0.0124 <m> or more)": {"broken_limits": {"x <= 1": BROKEN}},
     "between the samples": {"between": {"runs": 9, "instants": 3, "broken": {"y <= 2": BROKEN}}},
     # 30 %, and 5 of the mean cost of 50.
     "40 % more": {

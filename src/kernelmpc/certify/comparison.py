@@ -104,7 +104,7 @@ class SideBySide:
         problem, (mpc, law) = self._problem, self._runs["drawn"]
         error = problem.model.wrap(self._starts - problem.target(self._starts)[0])
         far = np.linalg.norm(error / problem.terminal.z_scale, axis=1)
-        order = np.lexsort([far, law.unsettled, law.unsafe])[::-1]
+        order = np.lexsort([np.where(law.failed, law.runs.cost, far), law.failed, law.unsafe])[::-1]
         return _paths(mpc.runs[order], law.runs[order])
 
     def plants(self) -> DrawnPlants:

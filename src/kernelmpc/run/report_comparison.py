@@ -4,7 +4,6 @@ import numpy as np
 
 from kernelmpc.certify.certificate_file import Certificate
 from kernelmpc.certify.claim import counted
-from kernelmpc.certify.comparison_file import Outcome
 from kernelmpc.model.model import Model
 from kernelmpc.run.report_tables import Cell, Speed, Table, labelled
 from kernelmpc.run.summary_words import duration, seconds, size
@@ -51,23 +50,15 @@ def tracking_table(c: Certificate) -> Table:
     return Table(["", "from", *columns], rows)
 
 
-def _shares(outcome: Outcome) -> list[Cell]:
-    return [f"{100 * share:.0f} %" for share in (outcome.bad_share, outcome.unsettled_share or 0)]
-
-
 def stress_table(c: Certificate) -> Table:
     """For each fault, the runs that fail, and the output that the law leaves furthest off."""
     rows: list[list[Cell]] = []
     for stress in c.stress.values():
-        far = {
-            name: (np.inf if offset is None else offset) / c.tracking[name].scale
-            for name, offset in stress.law.offset.items()
-        }
-        name = max(stress.unsettled[:1] or far, key=far.__getitem__, default="")
-        law, mpc = (
-            [*_shares(who), size(who.offset.get(name, 0), c.units.get(name, ""))]
-            for who in (stress.law, stress.mpc)
-        )
-        unsafe, unsettled, offset = (f"{a} ({b})" for a, b in zip(law, mpc, strict=True))
-        rows.append([stress.fault, unsafe, unsettled, f"{name}: {offset}" if name else None])
+        both, offset = (stress.law, stress.mpc), None
+        for name in stress.unsettled[:1]:
+            sizes = (size(who.offset[name], c.units.get(name, "")) for who in both)
+            offset = "{}: {} ({})".format(name, *sizes)
+        unsafe = "{:.0f} % ({:.0f} %)".format(*(100 * who.bad_share for who in both))
+        restless = "{:.0f} % ({:.0f} %)".format(*(100 * (who.unsettled_share or 0) for who in both))
+        rows.append([stress.fault, unsafe, restless, offset])
     return Table(["with", "break a limit or diverge", "do not settle", "end off target"], rows)

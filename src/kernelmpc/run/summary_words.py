@@ -12,7 +12,7 @@ from kernelmpc.certify.claim import (
     counted,
     dead_times_in_words,
 )
-from kernelmpc.certify.comparison_file import Stress, Tally
+from kernelmpc.certify.comparison_file import Stress
 from kernelmpc.core.rounding import inward, percent_down, percent_up, up
 from kernelmpc.model.schema import SECONDS
 from kernelmpc.run.report_tables import Speed
@@ -60,7 +60,9 @@ def _sentences(*parts: str) -> str:
 def _broken(limits: dict[str, BrokenLimit]) -> str:
     parts = []
     for label, run in limits.items():
-        by = "without bound" if run.excess is None else f"by up to {size(run.excess, run.unit, 3)}"
+        by = (
+            "without bound" if run.excess is None else f"by {size(run.excess, run.unit, 3)} or more"
+        )
         parts.append(f"{label} ({by})")
     return listed(parts, 2)
 
@@ -116,7 +118,8 @@ def refusal(failure: Refusal) -> str:
 
 def worst_run(c: Certificate, failure: Refusal) -> str:
     """Without a likelier cause, the first line has told of that run."""
-    return _sentences(f"{failure.text}." if failure.cause else "", c.jump.text if c.jump else "")
+    run = failure.text.replace("the run", "It", 1) if failure.cause else ""
+    return _sentences(run and f"{run}.", c.jump.text if c.jump else "")
 
 
 def design(c: Certificate, failure: Refusal) -> str:
@@ -213,22 +216,16 @@ def coverage(c: Certificate) -> str:
 # What was measured besides
 
 
-def _failures(tally: Tally) -> str:
-    parts = [f"breaks a limit or diverges in {tally.unsafe}"] * bool(tally.unsafe)
-    parts += [f"does not settle in {tally.unsettled}"] * bool(tally.unsettled)
-    return " and ".join(parts) or "fails in none"
-
-
 def beside_mpc(c: Certificate) -> str:
     """Only where it adds to the line on cost: the plant is uncertain, or the MPC itself fails."""
     drawn, rough = c.beside_mpc.get("drawn"), "nominal" in c.beside_mpc
     if not drawn or not (rough or drawn.mpc.unsafe or drawn.mpc.unsettled):
         return ""
-    runs = f"Of {counted(drawn.runs, 'run')}{' on drawn plants' * rough}"
-    mpc, law = _failures(drawn.mpc), _failures(drawn.law)
-    if mpc == law:
-        return f"{runs}, each of the two controllers {law}."
-    return f"{runs}, the MPC {mpc}; this controller {law}."
+    law, mpc = drawn.law, drawn.mpc
+    return (
+        f"Of {counted(drawn.runs, 'run')}{' on drawn plants' * rough}, {law.unsafe} break a limit "
+        f"(MPC: {mpc.unsafe}) and {law.unsettled} others do not settle (MPC: {mpc.unsettled})."
+    )
 
 
 def switching(c: Certificate) -> str:
