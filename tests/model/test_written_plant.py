@@ -13,7 +13,9 @@ from kernelmpc.model.reading import read
 from kernelmpc.model.scenarios import scripted
 from kernelmpc.model.sensors import readings_along, sensors
 from kernelmpc.mpc.checks import check
+from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.simulation.sampling import Stream, draw_unknowns
+from kernelmpc.simulation.simulate import Simulator
 
 RUNS, STEPS = 4, 14
 
@@ -190,3 +192,18 @@ def test_a_scenario_follows_its_script(tmp_path):
     for name, path in (expected | {"r": 2, "d": 5 * np.minimum(time, 10), "K": 1.9}).items():
         np.testing.assert_allclose(found[name], path, atol=1e-12, err_msg=name)
     assert (found["x"][0], found["u_prev"][0]) == (3, -2)
+
+
+def test_the_real_output_meets_a_previewed_step_on_time(tmp_path):
+    file = rough(
+        "exp(-10*s)/(5*s + 1)*u",
+        parameters={"r": {"range": [0, 1], "change": 0.05, "preview": 15}},
+        outputs__y__target="r",
+        inputs={"u": {"bounds": [-5, 5], "weight": 0, "rate_weight": 0.1}},
+        scenarios={"up": {"steps": 30, "values": {"r": "where(time < 20, 0, 1)"}}},
+    )
+    problem = check(write(tmp_path, file)).problem
+    z, w = scripted(problem, "up")
+    runs = Simulator(problem).run(Mpc(problem, compiled=False).start(), z[None], w[None])
+    y = readings_along(problem.model, runs.states[:, 0])[:, 0]
+    assert y[19] < 0.5 < y[20]

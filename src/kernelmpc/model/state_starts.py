@@ -8,7 +8,7 @@ import numpy as np
 
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.model.expressions import define
-from kernelmpc.model.probes import Ranges, probe_points  # noqa: F401
+from kernelmpc.model.probes import Ranges
 from kernelmpc.model.schema import ModelSpec
 
 
