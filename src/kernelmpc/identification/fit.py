@@ -15,7 +15,7 @@ from kernelmpc.identification.coverage import beyond_the_logs, unexplained
 from kernelmpc.identification.estimate import Estimate, best_fit
 from kernelmpc.identification.predictor import Predictor
 from kernelmpc.identification.ranges import Ranges, ranges_from
-from kernelmpc.identification.samples import Samples, driving_names
+from kernelmpc.identification.samples import Samples, driving_names, refined
 from kernelmpc.model.model import Model
 
 
@@ -79,10 +79,11 @@ def _doubts(constants: list[Constant], ranges: Ranges) -> list[str]:
 def fit_logs(model: Model, logs: dict[str, Samples]) -> tuple[Fit, list[Estimate]]:
     """The record, and each log's own best fit."""
     stated = [name for name in model.spec.loads if any(model.spec.inputs[name].load or ())]
+    model, finer = refined(model, list(logs.values()))
     predictor = Predictor(model, stated)
     if not (constants := predictor.constants):
         raise ProblemError(("uncertain",), "there is nothing to fit. Give some constant a range")
-    estimates = {name: best_fit(predictor, samples) for name, samples in logs.items()}
+    estimates = {name: best_fit(predictor, log) for name, log in zip(logs, finer, strict=True)}
     ranges, names = ranges_from(list(estimates.values())), [c.name for c in constants]
     fitted = dict(zip(names, map(_fitted, constants, ranges.centre, ranges.ends), strict=True))
     fixed = {names[i]: [names[j] for j in others] for i, others in ranges.fixed.items()}

@@ -9,7 +9,7 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.identification.cells import numbers, times
-from kernelmpc.identification.sheet import MOST_ROWS, Sheet, is_value, read_sheet
+from kernelmpc.identification.sheet import MOST_ROWS, VALUE, Sheet, read_sheet
 from kernelmpc.model.equations import column
 from kernelmpc.model.expressions import expression, names_in
 from kernelmpc.model.functions import FUNCTIONS
@@ -92,13 +92,13 @@ def read_log(
     used = {clock} | {i for name in texts for i in _sources(sheet, name, texts[name]).values()}
     # Letter case alone may tell t from T, so a column that is taken is not offered again.
     texts |= {n: n for n in usable if n not in texts and sheet.find(n) not in {None, *used}}
-    cells = sheet.cells.apply(lambda column: column.str.strip())
+    used |= {i for name in texts for i in _sources(sheet, name, texts[name]).values()}
+    cells = sheet.cells
     # Empty rows, remarks and repeated headers hold no value.
-    filled = cells[clock].map(is_value).astype(bool)
-    filled[~filled] = cells.loc[~filled, sorted(used)].map(is_value).any(axis=1)
+    filled = np.any([cells[index].str.fullmatch(VALUE) & (cells[index] != "") for index in used], 0)
     if not filled.any():
         raise sheet.fault("the columns that `logs` names hold no numbers")
-    sheet = replace(sheet, cells=cells[filled])
+    sheet = replace(sheet, cells=cells.loc[filled, sorted(used)])
     time = times(sheet, clock, time_key, plant.time_unit)
     if (np.diff(time) <= 0).all():
         sheet, time = replace(sheet, cells=sheet.cells[::-1]), time[::-1] - time[-1]

@@ -16,10 +16,10 @@ from kernelmpc.identification.constants import Constant, constants_of
 from kernelmpc.identification.coverage import unexplained
 from kernelmpc.identification.estimate import Estimate, best_fit
 from kernelmpc.identification.predictor import Predictor
-from kernelmpc.identification.samples import Samples
+from kernelmpc.identification.samples import Samples, refined
 from kernelmpc.model.model import Model
 
-_FALSE_ALARMS = 0.005
+_FALSE_ALARMS = 0.01
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,10 @@ def _widened(model: Model) -> Model:
 def membership(model: Model, samples: Samples) -> Membership:
     """The plants that count are those of the certificate: the ranges, and each input's load."""
     loads = [name for name, (low, high) in model.spec.loads.items() if low < high]
-    predictor = Predictor(_widened(model), loads)
+    wide, (samples,) = refined(_widened(model), [samples])
+    predictor = Predictor(wide, loads)
     pairs = zip(predictor.constants, constants_of(model.spec), strict=True)
-    box = np.reshape([[wide.position(end) for end in c.range] for wide, c in pairs], (-1, 2))
+    box = np.reshape([[outer.position(end) for end in c.range] for outer, c in pairs], (-1, 2))
     names, centre = [c.name for c in predictor.constants], box.mean(1)
     best = free = best_fit(predictor, samples)
     for _ in range(2):

@@ -1,5 +1,6 @@
 """A log on the steps of the plant's own `dt`, whatever its own times are."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,13 +8,16 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
-from kernelmpc.core.errors import ProblemError, suggest
+from kernelmpc.core.errors import KernelMpcError, ProblemError, suggest
 from kernelmpc.identification.log import Log, read_log
 from kernelmpc.model.model import Model
 from kernelmpc.model.schema import Logs
 
 # A row this share of a step late still counts for that step, so that jitter skips none.
 _LATE = 0.25
+# The second difference of a reading, as a share of its spread, that interpolation can follow.
+_BEND = 0.06
+_MOST_REFINED = 50_000
 
 
 def measured_names(model: Model) -> list[str]:
@@ -72,6 +76,28 @@ def sampled(log: Log, model: Model) -> Samples:
         spread.append((known.any() and values[known].std()) or 1.0)
     readings, seen, ages = np.transpose(columns, (1, 2, 0))
     return Samples(log, np.transpose(drive), readings, seen > 0, ages, np.array(spread))
+
+
+def refined(model: Model, logs: list[Samples]) -> tuple[Model, list[Samples]]:
+    """Both on shorter steps, if rows lie between steps in which the readings bend sharply.
+
+    Interpolation would then bias the constants, by the square of the step.
+    """
+    bend = max(
+        np.abs(np.diff(log.readings[seen, i], 2)).max(initial=0)
+        / log.spread[i]
+        * (np.abs(log.age).max() > 0.05)
+        for log in logs
+        for i, seen in enumerate(log.seen.T)
+    )
+    steps = sum(len(log.drive) for log in logs)
+    parts = min(round(np.sqrt(bend / _BEND)), 4, _MOST_REFINED // steps) * model.is_continuous
+    for count in range(parts, 1, -1):
+        # A dead time may then be longer than the limit on delays.
+        with suppress(KernelMpcError):
+            finer = model.resampled(model.spec.plant.dt / count)
+            return finer, [sampled(log.log, finer) for log in logs]
+    return model, logs
 
 
 def read_samples(path: Path, keys: Logs, model: Model) -> Samples:

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import pandas as pd
@@ -18,9 +19,10 @@ from kernelmpc.model.yaml_text import decode
 MOST_ROWS, MOST_BYTES = 250_000, 100_000_000
 # The header must end within this many lines.
 _HEAD = 200
+_BLOCK = 5000
 _SEPARATORS = "\t;|, "
 # A number, a date or a time of day.
-_VALUE = re.compile(
+VALUE = (
     r"[-+]?(\d+[.,]?\d+|[.,]?\d+)([eE][-+]?\d+)?"
     r"|(\d+[-/. ]\w+[-/. ]\d+[ T]?)?(\d+:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M|Z|[-+][\d:]+)?)?"
 )
@@ -84,20 +86,22 @@ class Sheet:
         return self.fault(f"there is no column '{wanted}' for {key}. {hint}")
 
 
-def is_value(cell: str) -> bool:
-    return bool(cell and _VALUE.fullmatch(cell))
+def _is_value(cell: str) -> bool:
+    return bool(cell and re.fullmatch(VALUE, cell))
 
 
-def _from_text(text: str, path: Path, wanted: Collection[str]) -> Sheet:
-    lines = text.split("\n", _HEAD)[:_HEAD]
+def _from_text(path: Path, wanted: Collection[str]) -> Sheet:
+    text = io.BytesIO(decode(path.read_bytes(), []).encode())
+    lines = [line.decode() for line in islice(text, _HEAD)] or [""]
+    text.seek(0)
 
     def split(separator: str) -> list[list[str]]:
         rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
         return [[cell.strip() for cell in row] for row in rows]
 
-    separator = max(_SEPARATORS, key=lambda s: sum(is_value(c) for row in split(s) for c in row))
+    separator = max(_SEPARATORS, key=lambda s: sum(_is_value(c) for row in split(s) for c in row))
     rows = split(separator)
-    counts = [sum(map(is_value, row)) for row in rows]
+    counts = [sum(map(_is_value, row)) for row in rows]
     if max(counts) < 2:
         raise ValueError(f"none of its first {_HEAD} rows holds a time and a number")
     # Details above the header may hold numbers too, but not in three rows on end.
@@ -110,8 +114,8 @@ def _from_text(text: str, path: Path, wanted: Collection[str]) -> Sheet:
     names = max(
         headers, key=lambda row: (sum(bool(_matches(w, row)) for w in wanted), sum(map(bool, row)))
     )
-    cells = pd.read_csv(
-        io.BytesIO(text.encode()),
+    blocks = pd.read_csv(
+        text,
         skiprows=first,
         sep=separator,
         names=range(width),
@@ -120,10 +124,12 @@ def _from_text(text: str, path: Path, wanted: Collection[str]) -> Sheet:
         skip_blank_lines=False,
         skipinitialspace=True,
         nrows=MOST_ROWS + 1,
+        chunksize=_BLOCK,
     )
+    cells = pd.concat(block.apply(lambda column: column.str.strip()) for block in blocks)
     cells.index += first + 1
     named = max((i + 1 for i, name in enumerate(names) if name), default=0)
-    if named > 1 and (longer := cells.iloc[:, named:].map(is_value).any(axis=1)).any():
+    if named > 1 and (longer := cells.iloc[:, named:].map(_is_value).any(axis=1)).any():
         raise ValueError(
             f"row {longer.idxmax()} has more numbers than the header has names. "
             "With decimal commas, separate the columns by semicolons"
@@ -148,13 +154,12 @@ def read_sheet(path: Path, wanted: Collection[str]) -> Sheet:
     """Read Parquet, or text with any separator. `wanted` names tell the header from a title."""
     try:
         with path.open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
-        if len(raw) > MOST_BYTES:
+            mark = file.read(4)
+        if path.stat().st_size > MOST_BYTES:
             raise ValueError(f"a log may have at most {MOST_BYTES // 10**6} MB")
-        if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        if mark in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
             raise ValueError("it is a workbook or an archive. Save the log as CSV")
-        parquet = raw.startswith(b"PAR1")
-        sheet = _from_parquet(path) if parquet else _from_text(decode(raw, []), path, wanted)
+        sheet = _from_parquet(path) if mark == b"PAR1" else _from_text(path, wanted)
     except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
         cause = getattr(error, "strerror", None) or str(error).strip()
         raise KernelMpcError(f"{path} cannot be read: {cause}") from None
