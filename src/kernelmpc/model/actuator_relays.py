@@ -240,6 +240,6 @@ def tuned_relays(problem: Problem) -> Block:
     starts = problem.starts(np.random.default_rng(0).random((_RUNS, model.nz)))
     steps = min(_HORIZONS * model.spec.mpc.horizon, _MOST_STEPS)
     unknowns = np.tile(model.nominal_w, (_RUNS, steps, 1))
-    candidates = np.array(_FORESIGHTS, float)
+    candidates = np.array(_FORESIGHTS, float)[:, None]
     costs = run_costs(problem, blocks, tuning, candidates, starts, unknowns)
-    return relays(problem, _FORESIGHTS[costs.sum(1).argmin()])
+    return relays(problem, _FORESIGHTS[costs.sum((1, 2)).argmin()])

@@ -3,17 +3,20 @@
 It remembers past values and, where there are sensors, runs an `Observer` behind a `Gate`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
 from kernelmpc.core.step import GOOD, OUTSIDE, UNREAD
 from kernelmpc.model.blocks import Block
-from kernelmpc.model.estimator_gains import FIRST_READINGS
+from kernelmpc.model.estimator_gains import FIRST_READINGS, Gains, estimator_gains
+from kernelmpc.model.estimator_linear import Linearised, check_detectable, linearise
 from kernelmpc.model.estimator_observer import Observer
 from kernelmpc.model.estimator_outliers import Gate, all_possible, screened_parameters
 from kernelmpc.model.estimator_prediction import assumed_start
+from kernelmpc.model.estimator_trial import is_rough, passing
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.tuning import once
@@ -33,7 +36,7 @@ class Memory:
 
     block: Block
     coast: ca.SX
-    notices: list[str]
+    notices: list[str] = field(default_factory=list)
 
 
 def _with_past_inputs(problem: Problem, z: ca.SX) -> ca.SX:
@@ -72,12 +75,12 @@ def _remembering(problem: Problem) -> Memory:
     # With no reading to go by, the input is brought to its target.
     coast = ca.vertcat(memory, UNREAD)
     coast[: model.nx] = ca.substitute(problem.origin[: model.nx], model.z, memory[:nz])
-    return Memory(_block(model, symbols, found, after, start), coast, [])
+    return Memory(_block(model, symbols, found, after, start), coast)
 
 
-def _observing(problem: Problem) -> Memory:
+def _observing(problem: Problem, system: Linearised, gains: Gains) -> Memory:
     """The state is the observer's, a count of readings, the gate's width, and the doubts."""
-    model, observer, gate = problem.model, Observer(problem), Gate(problem)
+    model, observer, gate = problem.model, Observer(problem, system, gains), Gate(problem)
     nz, size, sensors = model.nz, observer.size, len(model.sensor_names)
     memory, y, estimate = symbols = _symbols(model, size + 4)
     expected, (count, width, doubts, told_doubts) = memory[:size], ca.vertsplit(memory[size:])
@@ -130,7 +133,7 @@ def _observing(problem: Problem) -> Memory:
     )
     coast = ca.vertcat(started(expected[:nz]), UNREAD)
     coast[model.told, 0] = held
-    return Memory(replace(block, stand_in=smooth), coast, observer.notices)
+    return Memory(replace(block, stand_in=smooth), coast)
 
 
 @once
@@ -140,7 +143,18 @@ def memory_of(problem: Problem) -> Memory:
     Raises:
         ProblemError: the sensors cannot tell a state or a load that matters.
     """
-    return _observing(problem) if problem.model.has_estimator else _remembering(problem)
+    if not problem.model.has_estimator:
+        return _remembering(problem)
+    system = linearise(problem)
+    notices = check_detectable(problem, system)
+
+    def ungated(gains: Gains) -> Block:
+        block = _observing(problem, system, gains).block
+        return block.stand_in or block
+
+    trial = partial(passing, problem, ungated) if is_rough(problem) else None
+    gains = estimator_gains(problem, system, trial)
+    return replace(_observing(problem, system, gains), notices=notices)
 
 
 def estimator(problem: Problem) -> Block:

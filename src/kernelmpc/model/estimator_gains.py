@@ -1,24 +1,24 @@
 """The estimator's gains.
 
-The steady gain is the candidate with which estimation errors move the law's input least, in the
-sum of squares over a run. A fast gain passes on sensor noise. A slow one is late after the start,
-after a knock to the states, and after a step in an estimated constant. An offset-free file expects
-model errors, so there a gain that they could destabilise is penalised too.
+The candidates are Kalman filters for a range of process noises. The one that is taken moves the
+law's input least by its errors, in the sum of squares over a run. A fast gain passes on sensor
+noise. A slow one is late after the start, after a knock to the states, and after a step in an
+estimated constant. An offset-free file expects model errors, so there a gain that they could
+destabilise is penalised too. A file that states its errors has the candidates tried on them.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, product
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.model.estimator_exact import ExactReadings
+from kernelmpc.model.estimator_kalman import NoKalmanFilter, first_gains, steady_filter
 from kernelmpc.model.estimator_linear import Linearised, detectable_part, slope_at_target
 from kernelmpc.model.estimator_robustness import small_gain
 from kernelmpc.model.problem import Problem
@@ -28,11 +28,11 @@ _SHORT_START, _LONG_START = (1, 2, 3), (1, 2, 3, 4, 6, 9, 14, 21, 32)
 FIRST_READINGS = _SHORT_START[-1]
 # A long start makes the C larger, so its cost is multiplied by this.
 _LONG_PRICE = 2
-# The candidates: Kalman gains for this process noise on the constants, in scales, and this share
-# of it on the states.
-_DRIFTS, _SHARES = np.geomspace(1e-6, 1, 13), (1, 0.1, 0.01, 0.001)
+# The process noises that are tried: their standard deviation on the constants, in scales, and that
+# on the states as a multiple of it.
+_DRIFTS, _RATIOS = np.geomspace(1e-6, 1, 13), (1, 0.1, 0.01, 0.001)
 # Where the states are read exactly, the candidates are rates of convergence. The slowest removes
-# 95 % of an error within the MPC's horizon, but is no faster than this.
+# 95 % of an error within the MPC's horizon and several dead times, but is no faster than this.
 _SLOWEST_RATE = 0.1
 # The run: its steps, and the standard deviation of the knock, in scales.
 _STEPS, _KNOCK = 3000, 0.01
@@ -64,8 +64,8 @@ class Gains:
         return Gains({end: convert(gain) for end, gain in self.first.items()}, convert(self.steady))
 
 
-def _kalman_gain(covariance: Array, c: Array, noise: Array) -> Array:
-    return np.linalg.solve(c @ covariance @ c.T + noise, c @ covariance).T
+# From candidates in the user's units to which of them do well enough on the drawn plants.
+Trial = Callable[[list[Gains]], Array]
 
 
 def _initial_covariance(problem: Problem, system: Linearised) -> Array:
@@ -105,29 +105,6 @@ def _estimated(problem: Problem, system: Linearised) -> Array:
     return np.isin(places, problem.model.estimated)
 
 
-def _kalman_candidates(
-    problem: Problem, system: Linearised, kept: Array, noise: Array
-) -> Iterator[Gains]:
-    """For each made-up process noise, the Kalman filter's gains, reading by reading."""
-    a, c, g = kept.T @ system.a @ kept, system.c @ kept, kept.T @ system.g
-    initial = _initial_covariance(problem, system)
-    sizes = np.where(_estimated(problem, system), 1, _KNOCK)
-    constants = np.arange(len(sizes)) >= len(sizes) - system.constants
-    # Behind a dead time, the first readings are of the plant at rest, and hold nothing but noise.
-    model = problem.model
-    leads = np.array([model.leads.get(name, 0) for name in model.sensor_names])
-    for drift, share in product(_DRIFTS, _SHARES if constants.any() else [1]):
-        made_up = kept.T * drift * np.where(constants, sizes, share)
-        process, gains = g @ g.T + made_up @ made_up.T, []
-        covariance = kept.T @ initial @ kept + process
-        for reading in range(_LONG_START[-1]):
-            gains.append(_kalman_gain(covariance, c * (leads <= reading)[:, None], noise))
-            covariance = a @ (covariance - gains[-1] @ c @ covariance) @ a.T + process
-        with suppress(np.linalg.LinAlgError, ValueError):
-            steady = _kalman_gain(solve_discrete_are(a.T, c.T, process, noise), c, noise)
-            yield Gains(dict(enumerate(gains, 1)), steady).mapped(kept.__matmul__)
-
-
 def _summed(step: Array, covariance: Array) -> Array:
     """Σ stepᵏ covariance stepᵏᵀ over the first 1024 steps, by doubling."""
     for _ in range(10):
@@ -135,64 +112,107 @@ def _summed(step: Array, covariance: Array) -> Array:
     return covariance
 
 
-def _best(
-    problem: Problem, system: Linearised, kept: Array, noise: Array, candidates: list[Gains]
-) -> int:
-    """Which candidate costs least."""
-    model, to_input = problem.model, _input_errors(problem, system)
-    a, c, g = kept.T @ system.a @ kept, system.c @ kept, kept.T @ system.g
-    initial = kept.T @ _initial_covariance(problem, system) @ kept
-    if model.reads_states:
-        # The first reading gives the states, and the constants' errors count as their steps.
-        initial = np.zeros_like(initial)
-    steps = np.where(_estimated(problem, system), 1 / 3, _KNOCK**2)
-    events, weights = kept.T * steps @ kept + _STEPS * g @ g.T, to_input @ kept
+class _Choice:
+    """The candidates and their costs, in scales.
 
-    def cost(candidate: Gains) -> float:
-        gains = candidate.mapped(kept.T.__matmul__)
-        steady, covariance, early = gains.steady, initial, np.zeros_like(initial)
-        left = np.eye(len(a)) - steady @ c
+    The filter is that of the detectable part of ξ, whose orthonormal basis is `_basis`.
+    """
+
+    def __init__(self, problem: Problem, system: Linearised) -> None:
+        self._problem, self._system = problem, system
+        self._basis = basis = detectable_part(system)
+        self._a, self._c, g = basis.T @ system.a @ basis, system.c @ basis, basis.T @ system.g
+        self._q, self._start = g @ g.T, basis.T @ _initial_covariance(problem, system) @ basis
+        noise = np.maximum(problem.model.sensor_noise / system.sizes, _LEAST_NOISE)
+        self._r, self._to_input = np.diag(noise**2 / 3), _input_errors(problem, system)
+        self._estimated = _estimated(problem, system)
+
+    def in_units(self, gain: Array) -> Array:
+        system = self._system
+        return np.where(abs(gain) < 1e-9, 0, gain) * system.scale[:, None] / system.sizes
+
+    def kalman_filters(self, *, calmer: bool) -> list[Gains]:
+        """Each with a gain for every one of the first readings.
+
+        Args:
+            calmer: also those that do not take the uncertain constants for process noise.
+        """
+        model, basis, size = self._problem.model, self._basis, len(self._basis)
+        constants = np.arange(size) >= size - self._system.constants
+        # Behind a dead time, the first readings are of the plant at rest, and hold only noise.
+        leads = np.array([model.leads.get(name, 0) for name in model.sensor_names])
+        cs = [self._c * (leads <= reading)[:, None] for reading in range(_LONG_START[-1])]
+        pushes = basis.T @ self._system.g[:, ~model.held]
+        stated = [self._q, pushes @ pushes.T][: 1 + calmer]
+        filters, failures = [], []
+        for known, drift, ratio in product(stated, _DRIFTS, _RATIOS if constants.any() else [1]):
+            g = basis.T * drift * np.where(constants, np.where(self._estimated, 1, _KNOCK), ratio)
+            q = known + g @ g.T
+            try:
+                steady = steady_filter(self._a, self._c, q, self._r).gain
+            except NoKalmanFilter as error:
+                # At the ends of the range of noises, the equation may be too ill-conditioned.
+                failures.append(error)
+                continue
+            first = first_gains(self._a, cs, q, self._r, self._start + q)
+            filters.append(Gains(dict(enumerate(first, 1)), steady).mapped(basis.__matmul__))
+        if not filters:
+            cause = f"there is no Kalman filter for these sensors: {failures[-1]}. Add a sensor."
+            raise ProblemError(("sensors",), cause)
+        return filters
+
+    def _cost(self, candidate: Gains) -> float:
+        """The sum of the squared errors of the input."""
+        a, c, r, basis = self._a, self._c, self._r, self._basis
+        gains, weights = candidate.mapped(basis.T.__matmul__), self._to_input @ basis
+        # If the first reading gives the states, the constants' errors count as their steps.
+        covariance = self._start * (not self._problem.model.reads_states)
+        early, left = np.zeros_like(a), np.eye(len(a)) - gains.steady @ c
         if np.abs(np.linalg.eigvals(left @ a)).max(initial=0) >= 1:
             return np.inf
         for reading in range(max(gains.first, default=0)):
             gain = next(gain for end, gain in gains.first.items() if reading < end)
             stays = np.eye(len(a)) - gain @ c
-            corrected = stays @ covariance @ stays.T + gain @ noise @ gain.T
+            corrected = stays @ covariance @ stays.T + gain @ r @ gain.T
             covariance = a @ corrected @ a.T
             if reading >= FIRST_READINGS:
                 early += corrected
-        entering = left @ (covariance + events) @ left.T + _STEPS * steady @ noise @ steady.T
+        events = basis.T * np.where(self._estimated, 1 / 3, _KNOCK**2) @ basis + _STEPS * self._q
+        entering = (
+            left @ (covariance + events) @ left.T + _STEPS * gains.steady @ r @ gains.steady.T
+        )
         errors = np.trace(weights @ (early + _summed(left @ a, entering)) @ weights.T)
         return float(errors) * (_LONG_PRICE if len(gains.first) > FIRST_READINGS else 1)
 
-    costs = np.array([cost(gains) for gains in candidates])
-    if not np.isfinite(costs).any():
-        raise ProblemError(("sensors",), "no stable estimator was found. Add a sensor.")
-    if model.spec.offset_free and problem.terminal.K is not None:
-        peak = small_gain(problem, system, to_input)
-        costs *= [max(1, peak(gains.steady) / _SAFE_PEAK) ** _PEAK_POWER for gains in candidates]
-    return int(np.nanargmin(costs))
+    def best(self, candidates: list[Gains], trial: Trial | None = None) -> int:
+        """Which candidate costs least, of those that pass the trial."""
+        problem, costs = self._problem, np.array([self._cost(gains) for gains in candidates])
+        if not (stable := np.flatnonzero(np.isfinite(costs))).size:
+            raise ProblemError(("sensors",), "no stable estimator was found. Add a sensor.")
+        if problem.model.spec.offset_free and problem.terminal.K is not None:
+            peak = small_gain(problem, self._system, self._to_input)
+            costs *= [max(1, peak(each.steady) / _SAFE_PEAK) ** _PEAK_POWER for each in candidates]
+        if trial:
+            stable = stable[trial([candidates[i].mapped(self.in_units) for i in stable])]
+        return int(stable[np.nanargmin(costs[stable])])
 
 
-def estimator_gains(problem: Problem, system: Linearised) -> Gains:
-    """Raises `ProblemError` if no candidate is stable."""
-    model, kept = problem.model, detectable_part(system)
-    noise = np.diag(np.maximum(model.sensor_noise / system.sizes, _LEAST_NOISE) ** 2 / 3)
+def estimator_gains(problem: Problem, system: Linearised, trial: Trial | None = None) -> Gains:
+    """The best candidate, in the user's units.
 
-    def in_units(gain: Array) -> Array:
-        return np.where(abs(gain) < 1e-9, 0, gain) * system.scale[:, None] / system.sizes
-
+    Raises:
+        ProblemError: no candidate is stable.
+    """
+    model, choice = problem.model, _Choice(problem, system)
     if not model.reads_states:
-        candidates = list(_kalman_candidates(problem, system, kept, noise))
-        short = [candidate.held(_SHORT_START) for candidate in candidates]
-        chosen = _best(problem, system, kept, noise, short)
+        filters = choice.kalman_filters(calmer=bool(trial))
+        chosen = filters[choice.best([each.held(_SHORT_START) for each in filters], trial)]
         # The first gains are too high to be robust, so a file that expects model errors has few.
-        ends = [_SHORT_START] if model.spec.offset_free else [_SHORT_START, _LONG_START]
-        starts = [candidates[chosen].held(each) for each in ends]
-        return starts[_best(problem, system, kept, noise, starts)].mapped(in_units)
-    exact = ExactReadings(problem, system)
-    rates = np.geomspace(min(_SLOWEST_RATE, 3 / model.spec.mpc.horizon), 1, 12).tolist()
-    candidates = [Gains({}, exact.gain(rate)) for rate in rates]
-    rate = rates[_best(problem, system, kept, noise, candidates)]
+        ends = [_SHORT_START] if model.spec.offset_free or trial else [_SHORT_START, _LONG_START]
+        starts = [chosen.held(each) for each in ends]
+        return starts[choice.best(starts)].mapped(choice.in_units)
+    exact, steps = ExactReadings(problem, system), model.spec.mpc.horizon + 30 * model.delay_spread
+    rates = np.geomspace(min(_SLOWEST_RATE, 3 / steps), 1, 12).tolist()
+    rate = rates[choice.best([Gains({}, exact.gain(rate)) for rate in rates], trial)]
     varying = None if exact.gain_suffices(rate) else partial(exact.correction, rate)
-    return Gains({}, in_units(exact.gain(rate)), varying)
+    return Gains({}, choice.in_units(exact.gain(rate)), varying)

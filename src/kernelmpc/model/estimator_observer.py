@@ -13,10 +13,9 @@ import numpy as np
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.wrapping import wrapped_expression
 from kernelmpc.model.delay_lines import DelayLines
-from kernelmpc.model.estimator_gains import FIRST_READINGS, estimator_gains, prediction
+from kernelmpc.model.estimator_gains import FIRST_READINGS, Gains, prediction
 from kernelmpc.model.estimator_linear import (
-    check_detectable,
-    linearise,
+    Linearised,
     slope_at_target,
     tracked_values,
 )
@@ -37,14 +36,15 @@ class Observer:
     Attributes:
         size: that of an estimate.
         counted_readings: from this count of readings on, the gain is the steady one.
-        notices: what the user should know about what the sensors cannot tell.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._model = problem, problem.model
-        self._system = linearise(problem)
-        self.notices = check_detectable(problem, self._system)
-        self._gains = estimator_gains(problem, self._system)
+    def __init__(self, problem: Problem, system: Linearised, gains: Gains) -> None:
+        self._problem, self._model, self._system, self._gains = (
+            problem,
+            problem.model,
+            system,
+            gains,
+        )
         self._leads = [self._model.leads.get(name, 0) for name in self._model.sensor_names]
         self._lines = DelayLines(self._leads)
         model = self._model
@@ -127,9 +127,9 @@ class Observer:
         gains, system, nz = self._gains, self._system, self._model.nz
         if gains.varying:
             return system.scale * gains.varying(innovation / system.sizes, last[:nz], last[nz:])
-        gain = ca.SX(ca.DM(gains.steady))
+        gain = ca.SX(gains.steady)
         for end, early in reversed(gains.first.items()):
-            gain = ca.if_else(tick < end, ca.SX(ca.DM(early)), gain)
+            gain = ca.if_else(tick < end, ca.SX(early), gain)
         return ca.sparsify(gain) @ innovation + ca.SX.zeros(gain.size1())
 
     def _biased(self, z: ca.SX, biases: ca.SX) -> ca.SX:

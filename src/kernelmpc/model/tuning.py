@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.core.batch import BatchFunction
 from kernelmpc.core.instructions import dense_function
 from kernelmpc.model.blocks import Block, wire
 from kernelmpc.model.functions import clip
@@ -19,6 +20,8 @@ from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Problem, Terminal
 
 T = TypeVar("T")
+# CasADi takes less time for so many operations than the compiler does to start on them.
+_SHORT = 1e8
 
 
 def once(build: Callable[[Problem], T]) -> Callable[[Problem], T]:
@@ -49,7 +52,7 @@ def run_costs(
     starts: Array,
     unknowns: Array,
 ) -> Array:
-    """The cost (candidates, runs) of a loop under each tuning. It is infinite if a run overflows.
+    """The stage costs (candidates, runs, steps) of a loop. They are huge where it overflows.
 
     Args:
         blocks: they give the `truth` and the `applied` input.
@@ -60,10 +63,11 @@ def run_costs(
     present = ca.vertcat(loop.outputs["truth"], loop.outputs["applied"])
     cost = ca.substitute(problem.stage_cost, ca.vertcat(model.z, model.u), present)
     step = dense_function("step", [loop.state, model.w, tuning], [loop.after, cost])
-    start, run = (
-        dense_function("start", [model.z, model.w], [loop.start]),
-        step.mapaccum(unknowns.shape[1]),
-    )
-    runs = [(start(z, w[0]), ca.DM(w.T)) for z, w in zip(starts, unknowns, strict=True)]
-    costs = [[float(ca.sum2(run(*each, values)[1])) for each in runs] for values in candidates]
-    return np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
+    start = BatchFunction(dense_function("start", [model.z, model.w], [loop.start]), compiled=False)
+    count, (runs, steps) = len(candidates), unknowns.shape[:2]
+    advance = BatchFunction(step, compiled=step.n_instructions() * count * runs * steps > _SHORT)
+    state = np.tile(start(starts, unknowns[:, 0])[0], (count, 1))
+    values, costs = np.repeat(candidates, runs, axis=0), np.empty((count * runs, steps))
+    for k in range(steps):
+        state, costs[:, [k]] = advance(state, np.tile(unknowns[:, k], (count, 1)), values)
+    return np.nan_to_num(costs, nan=1e100, posinf=1e100).reshape(count, runs, steps)
