@@ -25,7 +25,7 @@ def firmware(name):
     return Firmware(check(path) if path.exists() else example(name))
 
 
-@pytest.mark.parametrize("name", ["tanks_rate", "exchanger", "reactor_offset_free", "arm"])
+@pytest.mark.parametrize("name", ["tanks_rate", "exchanger", "reactor_offset_free", "rated"])
 def test_no_reading_breaks_a_bound_or_a_rate_and_python_does_the_same(name):
     found, rng, runs = firmware(name), np.random.default_rng(0), 40
     model, faulty, last = found.model, Faulty(rng), []

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from firmware import Faulty, Firmware
-from helpers import TINY, changed, checked, example_data
+from helpers import TINY, checked, example_data
 
 from kernelmpc import KernelMpcError
 from kernelmpc.model.blocks import Block
@@ -101,7 +101,7 @@ def test_the_mean_of_the_levels_is_what_was_commanded(tmp_path):
 )
 def test_a_constraint_that_cannot_be_kept_by_construction_is_refused(tmp_path, constraint, message):
     with pytest.raises(KernelMpcError, match=rf"constraints\[0\].expr: .*{message}"):
-        checked(tmp_path, changed(MIXED, constraints=[{"expr": constraint}]))
+        checked(tmp_path, MIXED, constraints=[{"expr": constraint}])
 
 
 def test_any_actuator_block_reaches_the_c_and_the_estimator(tmp_path, monkeypatch):

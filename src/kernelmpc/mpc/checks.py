@@ -13,6 +13,7 @@ from kernelmpc.core.batch import BatchFunction
 from kernelmpc.core.errors import ProblemError, dotted
 from kernelmpc.core.instructions import dense_function
 from kernelmpc.core.wrapping import wrapped
+from kernelmpc.model.actuator import actuator
 from kernelmpc.model.edits import FEASIBLE_PART, Mendable, finer_integration
 from kernelmpc.model.equations import column, input_span
 from kernelmpc.model.estimator import memory_of
@@ -72,6 +73,8 @@ def checked_problem(model: Model, notices: list[str], starts: str) -> Problem:
     problem = Problem(model, compute_terminal(model, notices, starts=starts))
     notices += _integrator_warning(problem, probes) + _margin_notice(model)
     notices += memory_of(problem).notices
+    # Building it refuses constraints that no levels can keep.
+    actuator(problem)
     return problem
 
 
