@@ -66,7 +66,7 @@ def split(lag: ca.SX) -> tuple[ca.SX, ca.SX]:
     if lag.is_constant():
         whole, share = divmod(in_steps(float(lag)), 1)
         return ca.SX(whole), ca.SX(in_steps(share))
-    whole = ca.floor(lag + _ROUNDING**2)
+    whole = ca.floor(lag + _ROUNDING)
     return whole, lag - whole
 
 
