@@ -14,5 +14,5 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     # Whole runs take longest. Started first, they leave no worker waiting alone at the end.
-    slow = ("test_workflow.py", "test_scale.py", "test_package.py", "test_run.py")
+    slow = ("test_workflow.py", "test_scale.py", "test_tutorials.py", "test_package.py")
     items.sort(key=lambda item: item.path.name not in slow)

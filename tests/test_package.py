@@ -11,6 +11,7 @@ from helpers import EXAMPLES, ROOT, changed, kernelmpc, write
 
 from kernelmpc import __version__
 from kernelmpc.model import schema as spec
+from kernelmpc.model.reading import read
 from kernelmpc.model.scores import SCORES
 
 DEPENDENCIES = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
@@ -40,22 +41,16 @@ def test_the_reference_documents_every_key():
     assert {key for section in sections for key in section.model_fields} | set(SCORES) <= words
 
 
-def test_the_tutorials_problem_is_valid(tmp_path):
-    text = re.search(r"```yaml\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.S)[1]
-    (tmp_path / "p.yaml").write_text(text, encoding="utf-8")
-    assert "The file is valid" in kernelmpc(tmp_path, "check", "p.yaml")
-
-
 def test_init_and_check(tmp_path):
     assert __version__ in kernelmpc(tmp_path, "--version")
     assert re.search(r"Snakemake.*fmu", kernelmpc(tmp_path, "run", "--help"), re.S)
     assert "Did you mean 'reactor'" in kernelmpc(tmp_path, "init", "reacter", status=1)
     kernelmpc(tmp_path, "init", "klatt_engell")
-    assert "F_prev, Qd_prev" in kernelmpc(tmp_path, "check", "klatt_engell.yaml")
+    assert "F_prev" in read(tmp_path / "klatt_engell.yaml")[2].arguments
     (tmp_path / "klatt_engell.yaml").write_text("mine")
     assert "exists already" in kernelmpc(tmp_path, "init", "klatt_engell", status=1)
     assert (tmp_path / "klatt_engell.yaml").read_text() == "mine"
-    for verb in ("check", "run"):
+    for verb in ("check", "fit"):
         assert "absent.yaml: cannot be read" in kernelmpc(tmp_path, verb, "absent.yaml", status=1)
 
 

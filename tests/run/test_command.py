@@ -1,5 +1,6 @@
 """The command's arguments, its jobs' processes, and the workflow as a module."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -71,6 +72,14 @@ def test_planning_a_run_solves_nothing_and_reads_utf16_as_check_does(tmp_path):
     assert not list(cache.glob("*"))
 
 
+def test_the_rule_graph_shows_the_loop_and_few_other_arrows(tmp_path):
+    graph = kernelmpc(tmp_path, "run", write(tmp_path, TINY), "--rulegraph")
+    names = dict(re.findall(r'(\d+)\[label = "(\w+)"', graph))
+    arrows = {(names[a], names[b]) for a, b in re.findall(r"(\d+) -> (\d+)", graph)}
+    assert {("refit", "verify"), ("verify", "select"), ("certify", "export")} < arrows
+    assert len(arrows) < 1.5 * len(names)
+
+
 def test_two_problems_as_modules_of_another_workflow(tmp_path):
     write(tmp_path, TINY, "tiny.yaml")
     (tmp_path / "Snakefile").write_text(f"""
@@ -85,18 +94,19 @@ use rule * from first as first_*
 
 module second:
     snakefile: kernelmpc.SNAKEFILE
-    config: {changed(TINY, verify__risk=0.2)!r}
+    config: {changed(TINY, sweep={"verify.risk": [0.2]})!r}
     prefix: "two"
 
 use rule * from second as second_*
 
 rule both:
-    input: rules.first_all.input, "two/results/tiny/certificate.json"
+    input: rules.first_all.input, "two/results/tiny/sweep.parquet"
 """)
     command = [sys.executable, "-m", "snakemake", "--cores", "1"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    one, two = (record(tmp_path / f"{p}/results/tiny/certificate.json") for p in ("one", "two"))
+    one = record(tmp_path / "one/results/tiny/certificate.json")
+    (two,) = map(record, tmp_path.glob("two/results/tiny/sweep/*/certificate.json"))
     assert (one["certified"], one["risk"], two["certified"], two["risk"]) == (True, 0.1, True, 0.2)
     assert (tmp_path / "one/results/tiny/export/tiny.c").exists()
     assert (tmp_path / "one/results/tiny/report.html").exists()

@@ -52,16 +52,14 @@ def test_a_node_without_a_compiler_says_so_and_deletes_nothing(tmp_path):
 
 def test_a_cluster_gets_no_small_jobs_unless_shards_ask_and_then_gives_the_same_bits(tmp_path):
     # Each job starts Snakemake anew, so this takes the problem with the fewest jobs.
-    problem, here = changed(TINY, name="small"), tmp_path / "here"
-    here.mkdir()
-    kernelmpc(here, "run", write(here, problem), CERTIFICATE, *cluster(here))
-    assert not (here / "jobs").exists()
-    path = write(tmp_path, changed(problem, shards=2), "it's $mine.yaml")
+    path = write(tmp_path, changed(TINY, name="small"), "it's $mine.yaml")
     kernelmpc(tmp_path, "run", path, CERTIFICATE, *cluster(tmp_path))
+    assert not (tmp_path / "jobs").exists()
+    here, again = outcome(tmp_path), ["--forcerun", "verify", "--config", "shards=2"]
+    kernelmpc(tmp_path, "run", path, CERTIFICATE, *cluster(tmp_path), *again)
     submitted = re.findall(r'"rule": "(\w+)"', (tmp_path / "jobs").read_text())
-    assert submitted.count("deepen_proof") == 2
-    assert {"simulate", "verify"} < set(submitted)
-    assert outcome(tmp_path) == outcome(here)
+    assert sorted(submitted) == ["deepen_proof", "deepen_proof", "verify"]
+    assert outcome(tmp_path) == here
 
 
 def test_kills_and_a_failed_write_change_nothing(tmp_path, undisturbed):

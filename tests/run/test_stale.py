@@ -1,7 +1,7 @@
 """No order of jobs leaves a certificate or an export that belongs to other settings."""
 
 import pytest
-from helpers import TINY, changed, kernelmpc, write
+from helpers import TINY, write
 
 from kernelmpc.run.results_folder import left_from_before, outdated, write_settings
 from kernelmpc.run.settings import STAGES
@@ -50,14 +50,3 @@ def test_a_refusal_calls_only_the_files_own_results_the_old_files(tmp_path):
             path.write_text(text)
             said = left_from_before(results, path)
             assert expected in said if expected else not said
-
-
-def test_a_weaker_plant_loses_its_certificate_even_if_the_run_stops_early(tmp_path):
-    results = tmp_path / "elsewhere/results/tiny"
-    arguments = ["run", "--directory", "elsewhere", write(tmp_path, TINY).name]
-    kernelmpc(tmp_path, *arguments, "results/tiny/export/tiny.c")
-    assert (results / "certificate.json").exists()
-
-    write(tmp_path, changed(TINY, inputs__u__bounds=[-0.01, 0.01]))
-    kernelmpc(tmp_path, *arguments, "results/tiny/terminal.json")
-    assert not any((results / name).exists() for name in ("certificate.json", "export"))

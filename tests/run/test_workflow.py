@@ -81,7 +81,9 @@ def test_a_run_says_what_it_does_and_leaves_its_results(finished):
         assert (
             certificate["hashes"][key] == hashlib.sha256((results / file).read_bytes()).hexdigest()
         )
-    assert "Job stats" not in said
+    lines = list(filter(None, said.splitlines()))
+    assert len(set(lines)) == len(lines)
+    assert not re.search("Job stats|DAG|profile|filesystem|shell", said)
     assert "Round 0" in (results / "logs/rounds/0/verify.log").read_text("utf-8")
     assert certificate["compiled_code_ran"]
     assert certificate["points"] == load(results / "controller.json").points > 0
@@ -99,7 +101,7 @@ def test_a_second_run_does_nothing_and_a_figure_setting_reruns_only_figures(agai
     results, rerun = again
     files, said = rerun()
     assert not files
-    assert "Nothing to be done" in said
+    assert "Nothing to be done" in said and "Certified" in said
     original = (results / "figures/law.pdf").read_bytes()
     # Without Snakemake's records, too.
     shutil.rmtree(results.parent.parent / ".snakemake")
@@ -176,9 +178,15 @@ def test_a_wrong_file_changes_nothing(again):
 
 
 def test_a_target_that_no_change_reaches_warns_of_the_old_certificate(again):
-    files, said = again[1]("results/small/terminal.json", seed=1)
+    files, said = again[1]("results/small/terminal.json", "--config", "verify.steps=21")
     assert not files
     assert "is an earlier one" in said
+
+
+def test_a_weaker_plant_loses_its_certificate_even_if_the_run_stops_early(again, tmp_path):
+    results, weaker = again[0], write(tmp_path, changed(inputs__u__bounds=[-4, 4]))
+    kernelmpc(tmp_path, "run", "--directory", "copy", weaker.name, "results/small/terminal.json")
+    assert not any((results / name).exists() for name in ("certificate.json", "export"))
 
 
 def test_snakemakes_own_report_holds_the_figures_and_its_lint_finds_nothing(again):
@@ -187,6 +195,7 @@ def test_snakemakes_own_report_holds_the_figures_and_its_lint_finds_nothing(agai
     rerun("--report", "all.zip")
     with zipfile.ZipFile(results.parent.parent / "all.zip") as report:
         names = {name.rpartition("/")[2] for name in report.namelist()}
+        assert b"kernelmpc replaces a nonlinear" in report.read("all/report.html")
     assert {"law.png", "trajectories.png", "certificate.json"} <= names
 
 
