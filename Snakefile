@@ -3,6 +3,7 @@
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/running.smk"
+include: "workflow/rules/targets.smk"
 include: "workflow/rules/design.smk"
 include: "workflow/rules/deliver.smk"
 include: "workflow/rules/present.smk"

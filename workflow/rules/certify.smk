@@ -9,11 +9,6 @@ PROOF_SHARDS = [f"{PROOF}/{i}-of-{SPEC.shards}/pieces.json" for i in range(SPEC.
 LONG_PROOF = SPEC.verify.proof == "required" and SPEC.shards == 1
 
 
-def proof_outcome(wildcards):
-    wanted = settings_of(wildcards).spec.verify.proof != "off"
-    return result("design", "proof/outcome.json")(wildcards) if wanted else []
-
-
 rule open_proof:
     input:
         **PROOF_DATA,

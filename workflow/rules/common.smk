@@ -118,14 +118,3 @@ def set_default_target():
     if not workflow.default_target:
         name = rules.all.rule.name
         workflow.default_target = name if STANDALONE else YieldingTarget(name)
-
-
-def figure_files(name):
-    """A figure's outputs. `snakemake --report` shows the picture."""
-    picture = report(f"{OUT}/figures/{name}.png", category="Figures", labels={"figure": name})
-    return [f"{OUT}/figures/{name}.pdf", picture]
-
-
-def table_files(name):
-    table = report(f"{OUT}/tables/{name}.csv", category="Tables", labels={"table": name})
-    return [table, f"{OUT}/tables/{name}.tex"]

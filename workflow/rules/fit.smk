@@ -1,21 +1,5 @@
 """From logs to ranges. These rules stand apart from the design, and leave its results alone."""
 
-from kernelmpc.run.fitting import write_mark
-
-
-def fit_settings(*, text):
-    """An input that is rewritten whenever a log or the plant has changed."""
-
-    def mark(wildcards):
-        path = f".snakemake/fit/{SPEC.name}/{'text' if text else 'plant'}.json"
-        try:
-            write_mark(on_disk(path), SETTINGS, on_disk(OUT), text=text)
-        except KernelMpcError as error:
-            stop(error)
-        return path
-
-    return mark
-
 
 rule fit_logs:
     input:

@@ -104,12 +104,23 @@ def leave_best_law(wildcards, verdict):
         results_folder.leave_uncertified(on_disk(fit), on_disk(folder))
 
 
+def proof_outcome(wildcards):
+    wanted = settings_of(wildcards).spec.verify.proof != "off"
+    return result("design", "proof/outcome.json")(wildcards) if wanted else []
+
+
+def proof_found(wildcards):
+    """An outcome that exists is just read. Snakemake would not come back to a second checkpoint."""
+    found = record(on_disk(proof_outcome(wildcards)), wildcards)
+    if DRAWING and not found:
+        return {"status": "proved", "pieces": 1}
+    return (found or fresh_record(checkpoints.prove, wildcards))["proof"]
+
+
 def is_certified(wildcards):
     if all_verdicts(wildcards)[-1]["next"] != Action.FINISH:
         return False
-    if SPEC.verify.proof != "required" or DRAWING:
-        return True
-    return fresh_record(checkpoints.prove, wildcards)["proof"]["status"] == "proved"
+    return SPEC.verify.proof != "required" or proof_found(wildcards)["status"] == "proved"
 
 
 def if_certified(files, otherwise):

@@ -5,15 +5,6 @@ FIGURES += ["scenarios"] * bool(SPEC.scenarios) + ["plants"] * bool(MODEL.held.a
 TABLES = ["timing", "rounds", "points"]
 
 
-def shown(wildcards):
-    """The figures that have something to show."""
-    names = FIGURES + ["rounds"] * (len(all_verdicts(wildcards)) > 1)
-    if SPEC.verify.proof != "off":
-        proof = fresh_record(checkpoints.prove, wildcards)["proof"]
-        names += ["proof"] * bool(proof["pieces"] or proof["counterexample"])
-    return [f"{OUT}/figures/{name}.{kind}" for name in names for kind in ("pdf", "png")]
-
-
 rule tabulate:
     input:
         **context("labels"),
@@ -83,6 +74,8 @@ rule report:
         timing=rules.measure_calls.output.timing,
         exported=if_certified(LOOP_SOURCES, []),
         pictures=shown,
+        # These can be drawn while the proof runs.
+        early=design_figures,
     output:
         page=report(f"{OUT}/report.html", category="Verdict"),
     log:

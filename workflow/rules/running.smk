@@ -40,8 +40,8 @@ def run_script(name, job):
 def allow_threads():
     """Unless it may use threads, Snakemake starts itself anew for each `run` block."""
     if (execution := workflow.execution_settings) and not execution.use_threads:
-        others = [rule for rule in workflow.rules if not Path(rule.snakefile).is_relative_to(HOME)]
-        if any(rule.is_run for rule in others):
+        blocks = [Path(each.snakefile) for each in workflow.rules if each.is_run]
+        if not all(path.is_relative_to(HOME) for path in blocks):
             say("kernelmpc's rules run many times faster with --force-use-threads.")
         else:
             execution.use_threads = True

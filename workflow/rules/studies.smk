@@ -5,13 +5,6 @@ OWN_PROBLEM = SETTINGS.file.path.resolve() != (HOME / "config.yaml").resolve()
 BENCHMARKED = [SETTINGS.file.path] if OWN_PROBLEM else sorted((HOME / "examples").glob("*.yaml"))
 
 
-def method_traces(wildcards):
-    """The library's design code takes a second to import, so only `compare` asks for it."""
-    from kernelmpc.run.study_recipes import METHODS
-
-    return [f"{OUT}/compare/{method}.parquet" for method in METHODS]
-
-
 rule trace_method:
     input:
         settings=settings_file("compare"),

@@ -1,7 +1,5 @@
 """The target `sweep`: one design for each combination of the values in the key `sweep`."""
 
-from dataclasses import asdict
-
 from kernelmpc.run.sweep import Sweep
 
 SWEEP = Sweep(SETTINGS, OUT)
@@ -21,17 +19,6 @@ if SPEC.sweep:
             {name: globals()[name] for name in INHERITED}
 
     use rule * from designs as sweep_*
-
-
-def sweep_rows():
-    try:
-        return SWEEP.rows()
-    except KernelMpcError as error:
-        stop(error)
-
-
-def rows_on_disk(wildcards):
-    return [asdict(row) | {"folders": [str(on_disk(f)) for f in row.folders]} for row in sweep_rows()]
 
 
 rule sweep:

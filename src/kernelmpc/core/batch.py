@@ -16,6 +16,8 @@ from kernelmpc.core.instructions import emit
 # On straight-line code -O1 is nearly as fast as -O2, which takes half as long again to compile.
 # GCC needs the second flag for the fused multiply-add.
 _FLAGS = ["-O1", "-fexpensive-optimizations", "-ffp-contract=fast", "-fno-math-errno", "-w"]
+# GCC's register allocator otherwise takes half of the time on long straight-line code.
+_FLAGS += ["--param=lra-max-considered-reload-pseudos=10"]
 # Mapping a function over rows takes CasADi longer than a short one's evaluation, so it is reused.
 _INTERPRETED_ROWS = 1024
 
