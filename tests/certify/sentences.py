@@ -281,14 +281,14 @@ def _(case, runs, unsafe, mpc_unsafe, unsettled, _):
 
 @sentence("Withstands all {} faults beyond your file that were tried, such as more delay")
 def _(case, count):
-    assert count == len(FAULTS)
+    assert count == len(case.certificate["stress"])
     for fault in list(FAULTS)[:-1]:
         assert case.loop.unsafe(case.stressed(fault)[0], inputs=False).mean() < 0.3
 
 
 @sentence("Fragile under {} of {} faults beyond your file")
 def _(case, spoiling, count):
-    assert 0 < spoiling <= count == len(FAULTS)
+    assert 0 < spoiling <= count == len(case.certificate["stress"])
 
 
 @sentence("With {}, {} of runs break a limit or diverge (MPC: {})")

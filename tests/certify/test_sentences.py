@@ -19,11 +19,12 @@ WITH_REPORT = ("rare", "sensed")
 
 def check_report(case, lines):
     """The report opens with the verdict, and its table of faults is true."""
-    page = html.unescape((case.folder / "report.html").read_text("utf-8"))
-    opening = " ".join(re.sub("<.+?>", " ", page.partition("</section>")[0]).split())
+    page = (case.folder / "report.html").read_text("utf-8")
+    opening = html.unescape(re.sub("<.+?>", " ", page.partition("</section>")[0]))
+    opening = " ".join(opening.split())
     assert all(" ".join(line.split()) in opening for line in lines)
     table = page.partition("If the model is wrong")[2].partition("</table>")[0]
-    rows = [re.findall("<td>(.*?)</td>", row) for row in table.split("<tr>")[2:]]
+    rows = [re.findall("<td>(.*?)</td>", html.unescape(row)) for row in table.split("<tr>")[2:]]
     assert len(rows) == 5
     for fault, unsafe, _, offset in rows:
         shares = map(number, re.fullmatch(r"(.+) \((.+)\)", unsafe).groups())
