@@ -52,11 +52,15 @@ class TrialRuns:
         self.reference, self.problem = reference, reference.problem
         self.model = model = reference.problem.model
         self.stream, self.outputs = stream, self.problem.outputs
-        disturbed = len(starts) // (3 if model.held.any() else 1) * int((~model.held).any())
-        counts = len(starts), disturbed, len(starts) * int(model.held.any())
+        rough = bool(model.held.any() or len(model.estimated))
+        disturbed = len(starts) // (3 if rough else 1) * int((~model.held).any())
+        counts = len(starts), disturbed, len(starts) * rough
         self.group = np.repeat([_NOMINAL, _DISTURBED, _DRAWN], counts)
         self.origin = np.concatenate([np.arange(count) for count in counts])
         self.starts = starts[self.origin]
+        # What the estimator must find out is as unknown as any drawn constant.
+        middle = model.parameter_ranges[len(model.spec.parameters) :].mean(1)
+        self.starts[np.ix_(self.group != _DRAWN, model.estimated)] = middle
         self.scale = np.array([output.scale for output in self.outputs])
         self.has_target = np.array([output.target is not None for output in self.outputs], bool)
         entries = model.states | model.spec.outputs
