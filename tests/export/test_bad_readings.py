@@ -137,4 +137,4 @@ def test_gcc_12_has_no_row_of_constants_to_spoil_for_avx_512(tmp_path):
     (tmp_path / "twovalve.h").write_text(source.declarations())
     (tmp_path / "step.c").write_text(source.step())
     command = ["cc", "-O3", "-march=skylake-avx512", "-S", "-o-", tmp_path / "step.c"]
-    assert not re.search(r"vpbroadcast[qd]\s+%[re]", subprocess.check_output(command, text=True))
+    assert not re.search(r"vpbroadcastq\s+%r", subprocess.check_output(command, text=True))

@@ -125,7 +125,7 @@ def _power_of_half_in_c(f: str) -> list[str]:
     real numbers, each of which takes a chip without an FPU over a hundred cycles.
     """
     log_2 = sum(Fraction(1, k * 2**k) for k in range(1, 80))
-    series = [(-log_2 / 32) ** k / math.factorial(k) for k in range(12)]
+    series = [Fraction(-log_2, 32) ** k / math.factorial(k) for k in range(12)]
     last, *others = reversed(_economised(series, 3 if f else 6))
     bits = 30 if f else 62
     # 2^(bits − i/32) is a 32nd root, which whole numbers give exactly.

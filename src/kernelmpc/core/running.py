@@ -99,4 +99,4 @@ class Running:
 
 
 def _finite(rows: Array) -> Array:
-    return np.isfinite(rows).all(1, keepdims=True)
+    return np.asarray(np.isfinite(rows).all(1, keepdims=True))

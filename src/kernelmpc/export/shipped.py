@@ -47,7 +47,7 @@ class ShippedLaw:
     def __init__(self, law: Law) -> None:
         self._law, self._kernel = law, KERNELS[law.kernel]
         self.routine = routine = self._kernel.routine
-        stretch, seen = routine.stretch if routine else 1.0, law.stretches.any(0)
+        stretch, seen = routine.stretch if routine else 1.0, np.abs(law.stretches).sum(0) > 0
         seen |= not seen.any()
         parameters = [i for i in law.parameters.tolist() if seen[i]]
         moving = [i for i in np.flatnonzero(seen).tolist() if i not in parameters]
@@ -102,7 +102,9 @@ class ShippedLaw:
     @cached_property
     def term(self) -> Listing:
         """From the point x, and a row of `widths` and of `centres`, to the kernel's value."""
-        return trace(lambda *row: self._profile(named("t", sum(self._shares(*row)))), *self.sizes)
+        return trace(
+            lambda *row: self._profile(named("t", np.add(*self._shares(*row)))), *self.sizes
+        )
 
     @cached_property
     def pair(self) -> Listing:

@@ -62,7 +62,9 @@ def switching_weights(model: Model, z: Array, u: Array) -> Array:
             a, b, q = (m.full() for m in ca.Function("at", [model.z, model.u], slopes)(z, u))
             late = max(map(len, model.history), default=1) - 1
             steps = max(_least_steps(item, model.spec.plant.dt)) + late
-            moved = sum(np.linalg.matrix_power(a, k) @ b[:, 0] for k in range(steps))[: model.nx]
+            moved = np.sum([np.linalg.matrix_power(a, k) @ b for k in range(steps)], 0)[
+                : model.nx, 0
+            ]
             weights[i] = _CALM * max(0, moved @ q @ moved / 2)
     return weights
 
@@ -141,7 +143,8 @@ class _Group:
         for limit in filter(self._is_affine, self._limits):
             g = limit.g / self._problem.size(limit.g)[0] + _ROOM
             parts = g, ca.gradient(g, model.u[free])
-            slabs.append(Slab(*(ca.substitute(part, model.u, origin) for part in parts), -FAR, 0))
+            base, normal = (ca.substitute(part, model.u, origin) for part in parts)
+            slabs.append(Slab(base, normal, -FAR, 0))
         slabs += [Slab(0, ca.SX.eye(len(free))[:, k], low[i], high[i]) for k, i in enumerate(free)]
         squares = self._problem.terminal.u_scale[free] ** 2
         nearest = nearest_point(u[free], ca.SX(ca.diag(squares / squares.sum())), slabs, len(free))

@@ -108,6 +108,8 @@ class Gate:
             + _OF_NOISE * (model.sensor_noise + pushes)
         )
         self._unit, starts = float(self._narrowest[0]), problem.starts(corners(model.nz, 64))
+        # A controller may also be restarted while its plant is at a target.
+        starts = np.r_[starts, problem.target(starts)[0]]
 
         def admitting(value: ca.SX) -> float:
             values = ca.Function("read", [model.z, model.u], [value])(starts.T, at[1]).full()
