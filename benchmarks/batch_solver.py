@@ -3,6 +3,8 @@
 python benchmarks/batch_solver.py [PROBLEM ...]
 
 Set KERNELMPC_CACHE to an empty folder, or the time to compile is that of loading.
+Compiling counts all child processes. A cold solve tries all of its guesses. A whole run is one of
+a batch of closed loops, with its cold solve, its disturbances and the simulation of the plant.
 """
 
 import os

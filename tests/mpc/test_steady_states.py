@@ -88,6 +88,19 @@ def test_the_search_gets_across_a_plant_that_is_flat(tmp_path, rate, needed):
     assert problem.terminal.offset[0, 0] == pytest.approx(needed, abs=1e-9)
 
 
+def test_a_set_point_is_followed_across_a_dead_band(tmp_path):
+    problem = checked(
+        tmp_path,
+        TINY,
+        plant__next__x="0.9*x + u - clip(u, -0.05, 0.05)",
+        parameters={"p": {"range": [-1, 1]}},
+        states__x__target="p",
+    ).problem
+    p, _, action, _ = random_targets(problem)
+    np.testing.assert_allclose(action, 0.1 * p + 0.05 * np.sign(p), atol=1e-7)
+    assert problem.terminal.K[0, 0, 0] == pytest.approx(-0.5377, abs=1e-3)
+
+
 def test_of_two_equilibria_the_one_within_the_limits_is_taken(tmp_path):
     data = changed(TINY, plant__next__x="0.5*x + (u - 0.6)^2", states__x__target=2)
     terminal = checked(tmp_path, data, inputs__u__bounds=[0, 2]).problem.terminal

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -19,7 +19,27 @@ _RUNS, _LATER_STEPS = 12, 3
 # The audit fails beyond these shares: of the runs, that a poorer minimum costs their whole
 # allowance, and of the solves, that are no minimum at all. A kink leaves a few of those.
 _POOR_RUNS, _INEXACT_SOLVES = 0.2, 0.25
-_OUTCOMES = ("agrees", "no_worse", "poorer", "unchecked", "fails")
+
+
+class Audit(TypedDict):
+    """audit.json. It counts the solves by start and by `Solve.outcome`.
+
+    Attributes:
+        runs: each audited run's `cost`, and the largest `loss` of its solves.
+    """
+
+    passed: bool
+    solver: str
+    cold: int
+    warm: int
+    agrees: int
+    no_worse: int
+    poorer: int
+    unchecked: int
+    fails: int
+    max_input_error: float | None
+    runs: dict[str, list[float]]
+    failure: str | None
 
 
 @dataclass(frozen=True)
@@ -108,7 +128,7 @@ def _failure(mpc: Mpc, solves: list[Solve]) -> str | None:
     return None
 
 
-def summarise(mpc: Mpc, solves: list[Solve], costs: Array) -> dict[str, Any]:
+def summarise(mpc: Mpc, solves: list[Solve], costs: Array) -> Audit:
     """The audit's record. It passes unless the solver is wrong; `weighed` judges poorer minima."""
     outcomes = [solve.outcome for solve in solves]
     errors = [solve.error for solve in solves if solve.outcome == "agrees"]
@@ -120,14 +140,18 @@ def summarise(mpc: Mpc, solves: list[Solve], costs: Array) -> dict[str, Any]:
         "solver": mpc.solver,
         "cold": sum(not solve.warm for solve in solves),
         "warm": sum(solve.warm for solve in solves),
-        **{name: outcomes.count(name) for name in _OUTCOMES},
+        "agrees": outcomes.count("agrees"),
+        "no_worse": outcomes.count("no_worse"),
+        "poorer": outcomes.count("poorer"),
+        "unchecked": outcomes.count("unchecked"),
+        "fails": outcomes.count("fails"),
         "max_input_error": max(errors, default=None),
         "runs": {"cost": np.nan_to_num(costs).tolist(), "loss": losses.tolist()},
         "failure": failure,
     }
 
 
-def audit(reference: Reference, seed: int, box_states: Array) -> dict[str, Any]:
+def audit(reference: Reference, seed: int, box_states: Array) -> Audit:
     """Audit closed loops from the initial set and, under `scope: hull`, from the boxes."""
     stream = Stream(seed).child("audit")
     starts = np.r_[reference.starts(stream, range(_RUNS)), box_states[:_RUNS]]
@@ -138,7 +162,7 @@ def audit(reference: Reference, seed: int, box_states: Array) -> dict[str, Any]:
     return summarise(reference.mpc, policy.solves, runs.cost)
 
 
-def weighed(record: dict[str, Any], allowance: Callable[[Array], Array]) -> dict[str, Any]:
+def weighed(record: Audit, allowance: Callable[[Array], Array]) -> Audit:
     """The record, failed if the poorer minima matter to the cost gap that a run's cost allows."""
     runs = record.get("runs", {"cost": [], "loss": []})
     losses = np.array(runs["loss"], float)
@@ -149,4 +173,4 @@ def weighed(record: dict[str, Any], allowance: Callable[[Array], Array]) -> dict
         f"in {costly} of {len(losses)} runs IPOPT finds a plan that is cheaper by more than the "
         f"cost gap allows, by up to {losses.max():.3g}"
     )
-    return record | {"passed": False, "failure": failure}
+    return {**record, "passed": False, "failure": failure}

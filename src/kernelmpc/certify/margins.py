@@ -58,12 +58,6 @@ def _wider(problem: Problem, limit: Limit, excess: float | None) -> float | None
     return float(up(float(f"{margin:.9g}"), 2))
 
 
-def margin_setting(problem: Problem, limit: Limit, excess: float | None) -> str | None:
-    """The line for the problem file that makes room for `excess`. None if no margin would."""
-    margin = _wider(problem, limit, excess)
-    return f"{margin_key(limit)}: {margin:g}" if margin else None
-
-
 def tried_margins(
     problem: Problem, spec: DesignSpec, excesses: Iterable[tuple[str | None, float | None]]
 ) -> Edit | None:

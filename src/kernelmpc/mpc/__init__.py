@@ -1,1 +1,1 @@
-"""The MPC: its target, its terminal ingredients and its solver."""
+"""The MPC: its target, its terminal ingredients and its solver. README.md has a map."""

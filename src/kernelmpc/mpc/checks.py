@@ -19,14 +19,16 @@ from kernelmpc.model.equations import column, input_span
 from kernelmpc.model.estimator import memory_of
 from kernelmpc.model.integrator_check import finer_steps, step_error
 from kernelmpc.model.model import Model
-from kernelmpc.model.problem import Problem, corners
+from kernelmpc.model.probes import probe_points
+from kernelmpc.model.problem import Problem
 from kernelmpc.model.reader import ProblemFile
 from kernelmpc.model.reading import read
 from kernelmpc.model.schema import Spec
 from kernelmpc.mpc.terminal import compute_terminal
 from kernelmpc.mpc.unbounded import check_bounded
 
-_PROBES = 256
+# The last probes are random ones.
+_RANDOM = 256
 # An integrator is far off if it errs by this share of a state's scale in one step.
 _STEP_ERROR = 0.02
 
@@ -88,9 +90,7 @@ def _probes(model: Model) -> list[Array]:
     inputs = np.array([input_span(item) for item in model.spec.inputs.values()])
     z = model.resting(model.initial_states.T, model.parameter_ranges.T, inputs.T).T
     ranges = np.r_[z, inputs, model.unknown_ranges]
-    n = len(ranges)
-    random = np.random.default_rng(0).random((_PROBES, n))
-    unit = np.r_[np.full((1, n), 0.5), corners(n, _PROBES), random]
+    unit = probe_points(np.tile([0, 1], (len(ranges), 1)))
     points = np.clip(ranges[:, 0] + unit * np.ptp(ranges, axis=1), *ranges.T)
     z, u, w = np.split(points, [model.nz, model.nz + model.nu], axis=1)
     if model.initial_set.tied:
@@ -111,7 +111,7 @@ def _check_periods(model: Model, probes: list[Array]) -> None:
         if not model.continuous:
             change[:, : model.nx] = wrapped(change[:, : model.nx], model.periods[: model.nx])
         # A probe may lie on a jump, as that of mod, where rounding decides.
-        differs = ~(np.abs(change) <= 1e-6 * np.abs(here).max(0) + 1e-12)[-_PROBES:]
+        differs = ~(np.abs(change) <= 1e-6 * np.abs(here).max(0) + 1e-12)[-_RANDOM:]
         if differs.any():
             raise ProblemError(
                 keys[int(differs.any(0).argmax())],
@@ -169,7 +169,7 @@ def _margin_notice(model: Model) -> list[str]:
 
 def _integrator_warning(problem: Problem, probes: list[Array]) -> list[str]:
     # Inputs at their limits would blame the integrator for steps that no controller takes.
-    z, u, w = (probe[::8] for probe in probes)
+    z, u, w = (probe[:: len(probe) // 48] for probe in probes)
     if not (error := step_error(problem, z, (u + problem.target(z)[1]) / 2, w, _STEP_ERROR)):
         return []
     remedy = finer_steps(problem.model.spec.plant)

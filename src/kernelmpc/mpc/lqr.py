@@ -1,4 +1,11 @@
-"""The local law and its Lyapunov function, for x⁺ = A x + B u in scaled variables."""
+"""The LQR and its Lyapunov function, for x⁺ = A x + B u with the cost xᵀQx + 2 xᵀSu + uᵀRu.
+
+    X = AᵀXA − (AᵀXB + S)(R + BᵀXB)⁻¹(BᵀXA + Sᵀ) + Q
+    K = −(R + BᵀXB)⁻¹(BᵀXA + Sᵀ)
+    (A + BK)ᵀ P (A + BK) − P = −(Q_K + ΔQ)
+
+H = [[Q, S], [Sᵀ, R]] is the cost's `hessian`, and Q_K is that cost under u = K x.
+"""
 
 from dataclasses import dataclass
 
@@ -34,7 +41,14 @@ def _check_stabilisable(a: Array, b: Array) -> None:
 
 
 def lqr_gain(a: Array, b: Array, hessian: Array) -> Array:
-    """K (inputs, n), such that u = K x minimises the sum of the stage costs (x, u)ᵀ H (x, u)."""
+    """K (inputs, n), such that u = K x minimises the sum of the stage costs (x, u)ᵀ H (x, u).
+
+    Args:
+        a, b, hessian: A (n, n), B (n, inputs) and H, in variables that are scaled to about 1.
+
+    Raises:
+        NoLocalLaw: with the assumption of the LQR that does not hold.
+    """
     n = len(a)
     if not all(np.isfinite(matrix).all() for matrix in (a, b, hessian)):
         raise NoLocalLaw("the plant or the cost has no finite derivative")

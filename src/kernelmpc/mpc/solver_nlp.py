@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -13,9 +12,9 @@ from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.mpc.solver_batch import PENDING, SOLVED, Batch, Goal
 from kernelmpc.mpc.solver_worker import Outcome, Vectors, Worker, call
 
-QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+QUIET: dict[str, object] = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
 # Tight enough to judge the batch solver by.
-IPOPT = {
+IPOPT: dict[str, object] = {
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-11,
@@ -27,7 +26,7 @@ IPOPT = {
     "max_iter": 200,
     "check_derivatives_for_naninf": "yes",
 }
-_OPTIONS: dict[str, dict[str, Any]] = {
+_OPTIONS: dict[str, dict[str, object]] = {
     "ipopt": IPOPT,
     "fatrop": {"print_level": 0, "tolerance": 1e-9, "max_iter": 300},
 }
@@ -99,7 +98,7 @@ class Nlp:
         lower, upper = np.array(bounds).T
         self.bounds = {"lbx": lower, "ubx": upper, "lbg": np.where(equality, 0, -np.inf)}
 
-    def structure(self, name: str) -> dict[str, Any]:
+    def structure(self, name: str) -> dict[str, object]:
         """The options that every use of this solver needs."""
         stages = {"structure_detection": "auto", "equality": self.equality}
         return QUIET | stages if name == "fatrop" else QUIET

@@ -1,7 +1,5 @@
 """CasADi's solvers at their best along a closed loop, for timing."""
 
-from typing import Any
-
 import casadi as ca
 import numpy as np
 
@@ -14,7 +12,7 @@ from kernelmpc.mpc.solver_nlp import Nlp, caller
 _PUSH = 1e-8
 # A warm solve that takes longer has hung.
 _SECONDS = 2
-_OPTIONS: dict[str, dict[str, Any]] = {
+_OPTIONS: dict[str, dict[str, object]] = {
     "ipopt": {
         "ipopt": {
             "print_level": 0,

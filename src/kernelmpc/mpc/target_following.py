@@ -76,6 +76,9 @@ class _Follower:
         if last and not last.determined.all():
             # Any equilibrium of a continuum will do.
             error = np.c_[error[:, last.determined], drift]
+        if last and last.determined.all() and not (self.resting.nearest or self.resting.cheapest):
+            # Within a dead band, one input holds the target as well as another.
+            error[np.all(drift < 1e-12, axis=1), self.steady.inputs] = 0
         if last:
             # However near it is, a target outside the plant's domain is of no use.
             error[np.isnan(drift).any(1)] = np.inf
@@ -130,6 +133,19 @@ class _Follower:
                     return tried
         return tried
 
+    def from_either_end(self, step: ca.SX) -> Followed:
+        """For an input that jumps, as across a dead band: the better step from its two extremes."""
+        steady, middle = self.steady, self.v[0]
+        inputs = (self.v / self.scale)[:, steady.inputs]
+        jumping = inputs[:, np.diff(np.sort(inputs, axis=0), axis=0).max(0).argmax()]
+        starts = (ca.SX(self.v[row]) for row in (jumping.argmin(), jumping.argmax()))
+        step, drift = ca.substitute([step, ca.sumsqr(steady.drift)], [steady.p], [self.held])
+        ends = [ca.substitute(step, steady.v, self._own_targets(self.exact, v)) for v in starts]
+        low, high = (ca.substitute(drift, steady.v, v) for v in ends)
+        best = self._own_targets(self.exact, ca.if_else(low < high, *ends))
+        v = steady.function(best)(self.v, self.p)[0][..., 0]
+        return self._measured(self._quantity(np.broadcast_to(middle, v.shape)), best - middle, v)
+
 
 def _step(resting: Resting) -> ca.SX | None:
     """v after a step towards the set-points, and then one towards the cheapest inputs."""
@@ -151,6 +167,8 @@ def follow(resting: Resting, scale: Array) -> Followed:
     rough = resting.nearest or resting.cheapest or not tried[0].added.is_zero()
     if tried[0].error > (1e-9 if rough else _GOOD) and (step := _step(resting)) is not None:
         tried += follower.by_newton(step)
+        if min(followed.error for followed in tried) > _GOOD:
+            tried.append(follower.from_either_end(step))
     best = min(tried, key=lambda followed: followed.error)
     if best.error > _ACCEPTED:
         raise TooSharp(resting, best.worst)

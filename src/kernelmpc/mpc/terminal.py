@@ -38,10 +38,11 @@ def _held(
     """For a cost that has a slope at the target: ingredients with which the MPC rests there."""
     steady, model, mpc = resting.steady, linear.model, linear.model.spec.mpc
     p = resting.p[resting.sloped][:1]
-    if holds_target(Problem(model, terminal), p):
-        return terminal
     free = mpc.terminal is None and mpc.terminal_cost is None
-    if steady.set_points.from_cost and free:
+    correctable = steady.set_points.from_cost and free
+    if (terminal.P is not None and not correctable) or holds_target(Problem(model, terminal), p):
+        return terminal
+    if correctable:
         with suppress(NoLocalLaw):
             laws = linear.economic(resting.active[resting.lqr_nodes])
             if holds_target(Problem(model, corrected := assemble(resting, laws, "")), p):

@@ -61,7 +61,19 @@ class Linearisation:
         self._costate = ca.SX.sym("costate", self.n)
         self._next = model.nominal_next[moving] / self.scale[: self.n]
         self.a, self.b = np.split(self._slopes(self._next), [self.n], axis=2)
+        for i in np.flatnonzero(~self.b.any(1).all(0)):
+            self._bridge_dead_band(int(i))
         self.gradients, self.hessians = self._slopes(self._cost)[:, 0], self._curvatures(self._cost)
+
+    def _bridge_dead_band(self, i: int) -> None:
+        """Where input i does nothing near its target, give it the slope that it has further out."""
+        unit, column = np.eye(len(self.scale))[self.n + i], self.n + i
+        near, far = (
+            np.array([self._slopes(self._next, side * unit)[..., column] for side in (-way, way)])
+            for way in (1e-3, 0.5)
+        )
+        dead = ~(self.b[..., i].any(1) | near.any((0, 2)))
+        self.b[dead, :, i] = np.nan_to_num(far.mean(0))[dead]
 
     def _at_targets(
         self, value: ca.SX, shifts: Array | float = 0, costates: Array | float = 0
