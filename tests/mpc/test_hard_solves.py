@@ -116,7 +116,7 @@ def test_an_mpc_that_breaks_a_bound_on_a_coarse_model_is_told_of_the_integrator(
         inputs={"u": {"bounds": [-1, 9]}},
         mpc={"horizon": 2, "stage_cost": "-x", "terminal_cost": "-x", "terminal": "none"},
     )
-    with pytest.raises(KernelMpcError, match=r"breaks x <= 0.5 .* on the way, .*plant.substeps"):
+    with pytest.raises(KernelMpcError, match=r"breaks x <= 0.5 .*plant.substeps.* On the way, "):
         survey(Reference(result.problem, result.spec.verify.steps), 0, 32)
 
 

@@ -145,6 +145,8 @@ def _check_first_limits(model: Model, probes: list[Array]) -> None:
         fixed_by_start = limit.kind == "state" and not ca.depends_on(limit.g, model.z[past, 0])
         if fixed_by_start and g.max() > 0:
             rest = "" if model.spec.states else ", where the plant starts at rest"
+            if model.lead:
+                rest = f", which it reaches in the {model.lead} steps before any input can act"
             raise Mendable(
                 limit.key,
                 f"the initial set breaks {limit.label}, at {model.show(z[g.argmax()])}{rest}",
