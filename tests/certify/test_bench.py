@@ -201,3 +201,13 @@ def test_a_plant_that_rests_beyond_a_limit_under_its_drawn_gain_is_refused():
     result = check(PROBLEMS / "false_claims/gain.yaml")
     with pytest.raises(ProblemError, match=r"break y <= 11 before .*K.range: \[1.6, 2.1\d\]"):
         data_for(result)
+
+
+def test_an_output_that_settles_and_later_leaves_its_target_is_named(tmp_path):
+    # The law does not answer T, which creeps up to 1 and pushes x to 0.05.
+    changes = {"plant__next": {"x": "0.5*x + u + 0.05*T", "T": "T + (1 - T)/500"}}
+    changes |= {"states__x__target": 0, "states__T": {"initial": 0, "weight": 0}}
+    data = data_for(checked(tmp_path, LAG, verify__cost_gap={"absolute": 1}, **changes))
+    law = replace(prior_law(data), gain=np.array([[[-0.5, 0]]]), offset=np.zeros((1, 1)))
+    outcome, _ = outcome_of(data, law)
+    assert outcome.claims and outcome.leaving == {"x": pytest.approx(0.05, abs=0.001)}

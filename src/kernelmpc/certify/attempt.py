@@ -175,7 +175,7 @@ def _test_safety(
         The outcome with their records, and the unsafe cases.
     """
     rest, length = find_rest(reference, bench, stream.child("rest")), bench.requirements.length
-    outcome = outcome.updated(moving=rest.moving, corners=rest.worst)
+    outcome = outcome.updated(moving=rest.moving, leaving=rest.leaving, corners=rest.worst)
     alpha /= 2 if rest.steps > length else 1
     runs, most = _safety_samples(bench, share, alpha, unsafe_rate)
     usual = SafetyTest(reference, bench, stream.child("safety"), length)

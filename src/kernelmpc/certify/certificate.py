@@ -299,6 +299,7 @@ def certificate(
         safety=safety,
         long_safety=attempt.long_safety,
         moving=attempt.moving,
+        leaving=attempt.leaving,
         broken_limits=_broken_limits(problem, units, _failed_runs(best, proof), advise),
         between=_between(problem, units, attempt),
         scenarios=attempt.scenarios,

@@ -163,6 +163,7 @@ class Certificate(Record):
         uncompared: the samples without a good run of the MPC, whose cost is not compared.
         long_safety: of runs that last until all is at rest, if those of `safety` do not.
         moving: the limits and outputs that came to no rest in the longest runs.
+        leaving: the outputs that settle, and then end those runs so far from their centres.
         between: None if the plant is not `continuous`, or has no limit on its states.
     """
 
@@ -217,6 +218,7 @@ class Certificate(Record):
     safety: SafetyClaim | None = None
     long_safety: Safety | None = None
     moving: list[str] = []
+    leaving: dict[str, float] = {}
     broken_limits: dict[str, BrokenLimit] = {}
     between: BetweenSamples | None = None
     scenarios: dict[str, ScenarioRun] = {}

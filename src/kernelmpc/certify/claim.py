@@ -90,6 +90,10 @@ def _settling_in_words(c: Certificate) -> list[str]:
     outputs = ", ".join(_settled_output(c, settling, name) for name in settling.radius)
     first, last = settling.steps - settling.hold + 1, settling.steps
     sentences = [f"A run has settled if, from step {first} to step {last}, it keeps {outputs}."]
+    sentences += [
+        f"It need not stay there: in longer runs, {name} has ended {up(error, 2)} off."
+        for name, error in c.leaving.items()
+    ]
     if free := [name for name in c.tracking if name not in settling.radius]:
         sentences.append(f"The MPC does not settle {', '.join(free)}, so no run is asked to.")
     return sentences

@@ -17,7 +17,7 @@ from kernelmpc.simulation.judge import violations
 from kernelmpc.simulation.records import Violation
 from kernelmpc.simulation.requirements import LIMITS
 from kernelmpc.simulation.sampling import Stream, at_ends
-from kernelmpc.simulation.settling import BAND, output_errors
+from kernelmpc.simulation.settling import BAND, Settling, output_errors
 from kernelmpc.simulation.simulate import Runs, along
 
 _CORNERS, _RUNS, _LONGEST = 24, 32, 20_000
@@ -30,12 +30,14 @@ class Rest:
     Attributes:
         steps: after which all has come to rest, or else the length at which the search ended.
         moving: the limits and outputs that had not come to rest by then.
+        leaving: the outputs that settle and later leave their radius, and how far they end off.
         unsafe, worst: the runs that broke a limit or diverged, and the worst for each limit.
         argument_range: (nz, 2), what the law was called with in the other runs.
     """
 
     steps: int
     moving: list[str]
+    leaving: dict[str, float]
     unsafe: Cases
     worst: dict[str, Violation]
     argument_range: Array
@@ -68,6 +70,16 @@ def _watched(runs: Runs) -> tuple[list[str], Array]:
     kept = [i for i, limit in enumerate(limits) if limit.kind in ("state", "mixed")]
     g = runs.limits[:-1, :, kept] / problem.size(column(limits[i].g for i in kept))
     return [limits[i].label for i in kept] + [o.name for o in outputs], np.dstack([g, errors])
+
+
+def _leaving(runs: Runs, settling: Settling | None) -> dict[str, float]:
+    if not settling:
+        return {}
+    errors = np.abs(settling.error(runs.problem, runs.states))
+    settled = (errors[: settling.steps + 1][-settling.hold :].max(0) <= settling.radius).all(1)
+    ends = errors[-settling.hold :, settled].max((0, 1), initial=0)
+    off = zip(settling.names, ends.tolist(), settling.radius, strict=True)
+    return {name: end for name, end, radius in off if end > radius}
 
 
 def find_rest(reference: Reference, bench: Bench, stream: Stream) -> Rest:
@@ -106,6 +118,7 @@ def find_rest(reference: Reference, bench: Bench, stream: Stream) -> Rest:
     return Rest(
         steps=steps if moving.any() else min(max(arrival(values), 2 * latest), steps),
         moving=[name for name, moves in zip(names, moving, strict=True) if moves],
+        leaving=_leaving(runs[safe], bench.requirements.settling),
         unsafe=cases[judgement.unsafe],
         worst=violations(labels, cases.start, excess),
         argument_range=np.c_[seen.min((0, 1), initial=np.inf), seen.max((0, 1), initial=-np.inf)],

@@ -150,6 +150,7 @@ class Outcome(Record):
         c_source, c_step: the hashes of the C that ran, or None without a compiler.
         long_safety: of runs that last until all is at rest, if those of `safety` do not.
         moving: the limits and outputs that came to no rest in the longest runs.
+        leaving: the outputs that settle, and then end those runs so far from their centres.
         corners: the limits that long runs from the corners of the ranges broke.
         claims: empty unless every claim passed, that of safety included.
         failure_rate: of the claim that failed, among the samples that had run by then.
@@ -166,6 +167,7 @@ class Outcome(Record):
     safety: Safety | None = None
     long_safety: Safety | None = None
     moving: list[str] = []
+    leaving: dict[str, float] = {}
     corners: dict[str, Violation] = {}
     between: Between | None = None
     failure: Failure | None = None
