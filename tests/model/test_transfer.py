@@ -127,19 +127,6 @@ def test_outputs_that_a_constraint_ties_together_stay_in_real_time(tmp_path):
     assert [output.lead for output in model.outputs.values()] == [0, 0, 6]
 
 
-def test_a_disturbance_keeps_the_difference_of_its_dead_times(tmp_path):
-    transfer = {"a": "exp(-2*s)*(u + w)/(s + 1)", "b": "(u + exp(-3*s)*w)/(s + 1)"}
-    model = model_of(tmp_path, plant__transfer=transfer, disturbances={"w": {"range": [-1, 1]}})
-    values = ca.vcat([output.value for output in model.outputs.values()])
-    step = ca.Function("step", [model.z, model.u, model.w], [model.next, values])
-    z, path = np.zeros(model.nz), []
-    for k in range(12):
-        z, y = step(z, 0, [k == 0, 0, 0])
-        path.append(y.full().ravel())
-    first = (np.array(path) > 0).argmax(0) + [output.lead for output in model.outputs.values()]
-    assert first[1] - first[0] == 1 / DT
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

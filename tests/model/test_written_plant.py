@@ -207,3 +207,12 @@ def test_the_real_output_meets_a_previewed_step_on_time(tmp_path):
     runs = Simulator(problem).run(Mpc(problem, compiled=False).start(), z[None], w[None])
     y = readings_along(problem.model, runs.states[:, 0])[:, 0]
     assert y[19] < 0.5 < y[20]
+
+
+def test_a_start_outside_the_initial_set_is_taken_as_it_is(tmp_path):
+    """As those of `verify.scope: hull` are."""
+    file = rough("(s + 2)*exp(-3.5*s)/((4*s + 1)*(2*s + 1))*u", inputs__u__rate=1)
+    model = read(write(tmp_path, file))[2]
+    z = np.random.default_rng(0).normal(size=(RUNS, model.nz))
+    w, u = draw_unknowns(model, 1, Stream(0), range(RUNS)), np.zeros((RUNS, 1, 1))
+    np.testing.assert_allclose(simulate(model, written_plant(model), z, w, u)[0][0], z, atol=1e-12)

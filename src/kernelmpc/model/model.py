@@ -74,8 +74,8 @@ class Model(Layout):
 
     def __init__(self, spec: ModelSpec) -> None:
         check_names(spec, {})
-        self.spec, self.texts = spec, Equations(spec)
-        texts = self.texts
+        self.spec = spec
+        self.texts = texts = Equations(spec)
         super().__init__(spec, texts)
         self.symbols, self.continuous = texts.symbols, texts.continuous
         self.equations = texts.dynamics
@@ -134,11 +134,8 @@ class Model(Layout):
         texts, delays = self.texts, self.texts.delays
         written = column([texts.field, *texts.measured.values()])
         lags = [tap.lag for _, tap in delays.taps_in(written)]
-        lags += (
-            [c.lag for row in texts.transfer.rows.values() for c in row.channels]
-            if texts.transfer
-            else []
-        )
+        for row in texts.transfer.rows.values() if texts.transfer else ():
+            lags += [channel.lag for channel in row.channels]
         errors = (
             abs(end - delays.nominal(lag)) for lag in lags for end in delays.constants.span(lag)
         )

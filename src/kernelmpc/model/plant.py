@@ -9,11 +9,9 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 import casadi as ca
-import numpy as np
 
 from kernelmpc.model.blocks import Block
 from kernelmpc.model.equations import column
-from kernelmpc.model.functions import clip
 from kernelmpc.model.model import Model
 from kernelmpc.model.past import Held, Past, Tap
 from kernelmpc.model.probes import Ranges
@@ -59,6 +57,7 @@ def written_plant(
             many evenly spaced times inside the step. It holds the block's own `applied`.
     """
     phases = [i / (instants + 1) for i in range(1, instants + 1) if model.is_continuous]
+    before = model.initial_set.inputs_before() if before is None else ca.SX(before)
     if made := model.texts.transfer:
         return _TransferPlant(model, made, faults or Faults()).block(phases, before)
     return _EquationPlant(model, faults or Faults()).block(phases, before, as_modelled=not faults)
@@ -112,7 +111,7 @@ class _Plant:
 class _EquationPlant(_Plant):
     """Its lines carry on where the past values in z end."""
 
-    def block(self, phases: list[float], before: ca.SX | None, *, as_modelled: bool) -> Block:
+    def block(self, phases: list[float], before: ca.SX, *, as_modelled: bool) -> Block:
         model, texts, plant = self.model, self.texts, self.model.spec.plant
         past = Past(texts.delays.history.now, model.spec.states, self.ranges)
         past.lines = {name: list(line) for name, line in texts.past.items()}
@@ -139,7 +138,6 @@ class _EquationPlant(_Plant):
                 path.append(advanced(path[-1], start, end))
             outputs["between"] = ca.hcat([ca.vertcat(x, model.z[model.nx :, 0]) for x in path[1:]])
 
-        before = model.initial_set.inputs_before() if before is None else ca.SX(before)
         starts = [
             self.earlier(name, steps + 1, before)
             for name, line in past.lines.items()
@@ -213,16 +211,7 @@ class _TransferPlant(_Plant):
         value = self.earlier(name, steps, before)
         return self._acting(name, value) if name in self.model.inputs else value
 
-    def _holding(self, deviation: ca.SX) -> ca.SX:
-        """The change of the inputs that best holds the states at a deviation from their start."""
-        model = self.model
-        drift = model.at_rest(model.nominal_next[: model.nx]) - model.x
-        middle = model.initial_set.sample(np.full((1, model.nz), 0.5))[0]
-        slopes = [ca.jacobian(drift, v) for v in (model.x, model.u)]
-        a, b = (m.full() for m in ca.Function("slopes", [model.z, model.u], slopes)(middle, 0))
-        return ca.DM(-np.linalg.pinv(b) @ a) @ deviation
-
-    def block(self, phases: list[float], before: ca.SX | None) -> Block:
+    def block(self, phases: list[float], before: ca.SX) -> Block:
         model, truth, after = self.model, self._truth(0), self._advanced(1)[: self.model.nx]
         outputs = {"truth": truth, "measured": ca.substitute(model.sensors, model.z, truth)}
         if phases:
@@ -230,15 +219,12 @@ class _TransferPlant(_Plant):
 
         # A start outside the initial set, such as one near the target, is that far from true rest.
         first, deviation = ca.SX(model.x), model.x - model.initial_set.states
-        rested = model.initial_set.inputs_before() if before is None else ca.SX(before)
-        bounds = ca.DM(model.input_bounds)
-        held = clip(rested + self._holding(deviation), bounds[:, 0], bounds[:, 1])
         for row in self.made.rows.values():
-            values = [self._earlier(channel.source, 1, rested) for channel in row.channels]
+            values = [self._earlier(channel.source, 1, before) for channel in row.channels]
             at = self._places(row.x)
             first[at, 0] = row.steady(values, 0) + deviation[at, 0]
         starts = [
-            self._earlier(name, steps + 1, held if before is None else rested)
+            self._earlier(name, steps + 1, before)
             for name, line in self.past.lines.items()
             for steps in range(len(line))
         ]

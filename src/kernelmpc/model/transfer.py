@@ -6,7 +6,8 @@ its value at step k is the real output at step k + lead, and the sensor reads it
 Only the differences between dead times remain as past values in the law's argument.
 
 A parameter that reaches an output sooner than the inputs do runs ahead too, by the steps that it
-lacks, and the controller reads it that much later. So the model stays exact.
+lacks, and the controller reads it that much later. So the model stays exact. A disturbance's dead
+time is left out, since nobody knows its past.
 """
 
 import math
@@ -125,8 +126,7 @@ class Transfer:
         self.operating_point: dict[str, float] = {}
         self.rows = {name: self._read(name) for name in spec.outputs}
         self.leads = {name: self._lead(name, row) for name, row in self.rows.items()}
-        self._ahead = {name: self._lacking(name) for name in (*spec.parameters, *spec.disturbances)}
-        self.leads |= {name: self._ahead[name] for name in spec.parameters}
+        self.leads |= {name: self._lacking(name) for name in spec.parameters}
         self.outputs = {name: self._discretise(name, row) for name, row in self.rows.items()}
         if len(self.states) > size_limits.STATES:
             cause = f"these need {len(self.states)} states, and the limit is {size_limits.STATES}"
@@ -198,21 +198,20 @@ class Transfer:
         return 0 if self._in_real_time(name) else math.floor(min(lags, default=0))
 
     def _lacking(self, source: str) -> int:
-        """The steps by which a parameter or a disturbance must run ahead."""
+        """The steps by which a parameter must run ahead."""
         lacking = [
             self.leads[name] - math.floor(self._delays.nominal(channel.lag))
             for name, row in self.rows.items()
             for channel in row.channels
             if channel.source == source
         ]
-        # Nobody reads a disturbance, so it may as well run behind.
-        return max(lacking + [0] * (source in self._spec.parameters), default=0)
+        return max([0, *lacking])
 
     def _remaining(self, name: str, channel: Channel) -> float:
         """The dead time that remains once outputs and sources run ahead."""
-        if channel.source is None:
+        if channel.source is None or channel.source in self._spec.disturbances:
             return 0
-        lag = self._delays.nominal(channel.lag) + self._ahead.get(channel.source, 0)
+        lag = self._delays.nominal(channel.lag) + self.leads.get(channel.source, 0)
         if (lag := in_steps(lag - self.leads[name])) > size_limits.DELAY:
             raise ProblemError(
                 (*KEY, name),
@@ -226,17 +225,7 @@ class Transfer:
         """A channel's source, a whole number of steps ago."""
         if name is None:
             return ca.SX(1)
-        if name not in self._spec.disturbances:
-            return self._delays.history.sample(name, steps)
-        # The controller does not know a disturbance's past, so that is made of states.
-        value = self._symbols[name]
-        for k in range(1, steps + 1):
-            if not (made := [s for s in self.states if s.symbol.name() == previous_name(name, k)]):
-                symbol, lead = ca.SX.sym(previous_name(name, k)), max(self.leads.values())
-                made = [MadeState(symbol, value, self._symbols[name], lead)]
-                self.states += made
-            value = made[0].symbol
-        return value
+        return self._delays.history.sample(name, steps) if steps else self._symbols[name]
 
     def _discretise(self, name: str, row: Row) -> ca.SX:
         """Add an output's states, and return the output."""
