@@ -1,5 +1,5 @@
 # Prey and predators, brought to rest by fishing alone. At the target nobody fishes, so the input is on its bound.
-# Source: github.com/do-mpc/do-mpc, examples/Lotka_Volterra. The starts are ours.
+# Source: github.com/do-mpc/do-mpc, examples/Lotka_Volterra. Its input is 0 or 1, and ours a share. The starts are ours.
 name: fishery
 plant:
   dt: 0.3
