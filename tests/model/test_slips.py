@@ -71,6 +71,13 @@ def test_a_likely_slip_gets_a_notice(tmp_path, transfer, changes, notices):
     assert all(part in found for part, found in zip(notices, file.notices, strict=True))
 
 
+def test_an_idle_input_gets_a_notice_and_a_scenarios_table_none(tmp_path):
+    changes = run(values={"r": "interp(time, t, t)"}) | {"parameters": GOAL, "inputs__v": RELAY}
+    file = changed(TINY, plant__constants={"t": [0, 1]}, states__x__target="r", **changes)
+    (notice,) = read(write(tmp_path, file))[0].notices
+    assert notice.startswith("Nothing uses inputs.v.")
+
+
 def test_a_channel_is_summed_up_in_the_files_units(tmp_path):
     transfer = "3*(T*s + 1)*exp(-T*s)/(10*s*(7*s + 1)^2)*(u - 1)"
     file = changed(LAG, plant__transfer__y=transfer, uncertain=ROUGH, inputs__u__delay=1)

@@ -42,6 +42,9 @@ def check_consistency(spec: Spec) -> None:
             if getattr(item, key) and not item.levels:
                 cause = "it is the least time at a level, so give `levels`, such as [0, 1]"
                 raise ProblemError(("inputs", name, key), cause)
+            if (steps := getattr(item, key) / spec.plant.dt) > size_limits.STEPS:
+                cause = f"it is {steps:g} steps, and the limit is {size_limits.STEPS}"
+                raise ProblemError(("inputs", name, key), f"{cause}. It is in the unit of plant.dt")
     _check_weights(spec)
     _check_scenarios(spec)
     _check_export(spec)

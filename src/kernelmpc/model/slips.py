@@ -11,7 +11,7 @@ from kernelmpc.model.expressions import names_in
 from kernelmpc.model.model import Model
 
 # A name that stands only here has no effect on the controller.
-_NO_USE = ("name", "unit", "scenarios", "logs", "sweep", "figures")
+_NO_USE = ("name", "unit", "logs", "sweep", "figures")
 _POWER_OF_TEN = re.compile(r"([\d.]+)e-([\d.]+)\s*\*\s*s\b")
 
 
@@ -38,9 +38,9 @@ def _unused(model: Model, data: object) -> list[str]:
     if not plant.python:
         for key, names in (("constants", plant.constants), ("definitions", plant.definitions)):
             keys += [f"plant.{key}.{name}" for name in names if name not in used]
-    acting = {tap.name for _, tap in model.texts.delays.taps_in(model.texts.field)}
-    if not plant.transfer:
-        keys += [f"inputs.{name}" for name in spec.inputs if name not in acting | used]
+    effects = column([model.texts.field, *model.texts.outputs.values()])
+    acting = {tap.name for _, tap in model.texts.delays.taps_in(effects)}
+    keys += [f"inputs.{name}" for name in spec.inputs if name not in acting]
     if not keys:
         return []
     return [f"Nothing uses {', '.join(keys)}. Is a factor or a term missing?"]
