@@ -1,4 +1,4 @@
-"""The worst cycles of NAME_step, its flash and its RAM, on emulated chips.
+"""The worst cycles of NAME_step, its flash and its RAM on emulated chips, beside their estimates.
 
     python benchmarks/cycles.py results/uno_arm cartpole_region:8 --chip atmega328p
 
@@ -6,60 +6,49 @@ stored.py says how controllers are named, and board.py what must be installed.
 """
 
 import argparse
-from dataclasses import dataclass
 
 import board
 import numpy as np
 from runs import header, row
 from stored import Stored
 
-from kernelmpc.model.sensors import readings_along
-from kernelmpc.simulation.sampling import nominal_unknowns
-from kernelmpc.simulation.simulate import Simulator
+from kernelmpc.export.processor import estimate
 
-RUNS, STEPS = 12, 40
+RUNS, STEPS = 12, 60
 
 
-@dataclass(frozen=True)
-class Measured:
-    cycles: int
-    flash: int
-    ram: int
-
-
-def readings(stored: Stored) -> np.ndarray:
-    """(runs, steps, readings) from the initial set. Each run ends with faults of its sensors."""
-    problem, model, rng = stored.problem, stored.problem.model, np.random.default_rng(0)
-    starts = problem.starts(rng.random((RUNS, model.nz)))
-    runs = Simulator(problem).run(stored.law, starts, nominal_unknowns(model, STEPS, RUNS))
-    y = np.array([readings_along(model, path) for path in runs.states.swapaxes(0, 1)])
-    y = y[np.isfinite(y).all((1, 2))]
-    size = np.median(np.abs(y), (0, 1))
-    y += 1e-3 * size * rng.normal(size=y.shape)
-    y[:, -8], y[:, -5, 0] = np.nan, y[:, -5, 0] + 3 * size[0]
-    return y
-
-
-def measure(stored: Stored, chip: board.Chip, runs: np.ndarray, level: str = "-O2") -> Measured:
-    parts, nu = stored.objects(chip, level), stored.problem.model.nu
-    emulated, worst = board.Board(chip, parts, max(runs.shape[2], nu), nu), 0
+def measure(stored: Stored, chip: board.Chip, runs: np.ndarray, level: str) -> tuple[int, ...]:
+    """The worst cycles over these runs' readings, the flash, and the RAM with the stack."""
+    parts, nu = stored.objects(chip, f"-O{level}"), stored.problem.model.nu
+    runs = np.ascontiguousarray(runs, stored.source.real).view(np.float32)
+    emulated, worst = board.Board(chip, parts, runs.shape[2], 2 * nu), 0
     for run in runs:
         emulated.ask("begin")
-        for y in run:
-            worst = max(worst, emulated.ask("control", y)[1])
+        worst = max(worst, *(emulated.ask("control", y)[1] for y in run))
     flash, static = chip.sizes(parts, "control", "begin", "applied")
-    return Measured(worst, flash, static + emulated.stack)
+    return worst, flash, static + emulated.stack
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("controllers", nargs="+")
     parser.add_argument("--chip", nargs="+", choices=board.CHIPS, default=list(board.CHIPS))
+    parser.add_argument("--precision", choices=["float32", "float64"], default="float32")
     parser.add_argument("-O", dest="level", default="2", help="the compiler's optimisation")
     options = parser.parse_args()
-    header("example", "points", "chip", "cycles", "flash", "RAM")
-    for stored in map(Stored, options.controllers):
-        runs = readings(stored)
+    columns = (text for name in ("cycles", "flash", "RAM") for text in (name, "estimate"))
+    header("example", "points", "chip", *columns)
+    for argument in options.controllers:
+        stored = Stored(argument, options.precision)
+        runs = stored.readings(RUNS, STEPS)
         for name in options.chip:
-            found = measure(stored, board.CHIPS[name], runs, f"-O{options.level}")
-            row(stored.name, stored.law.points, name, found.cycles, found.flash, found.ram)
+            estimated = estimate(stored.source, name)
+            if name == "atmega328p" and (estimated[1] > 2**15 or estimated[2] > 2**11):
+                continue
+            pairs = zip(measure(stored, board.CHIPS[name], runs, options.level), estimated, strict=True)
+            cells = (text for a, b in pairs for text in (f"{a:,}", f"{100 * (b / a - 1):+.0f} %"))
+            row(stored.name, stored.law.points, name, *cells)
+
+
+if __name__ == "__main__":
+    main()

@@ -6,7 +6,7 @@ typedef void Request(const float *given, float *result);
 Request setup, begin, control, applied;
 
 volatile uint8_t request;
-float given[GIVEN], result[RESULT];
+__attribute__((aligned(8))) float given[GIVEN], result[RESULT];
 
 static void nothing(const float *given, float *result) { (void)given, (void)result; }
 static Request *const requests[] = {nothing, setup, begin, control, applied};

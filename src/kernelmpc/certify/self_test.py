@@ -69,7 +69,7 @@ class SelfTest:
         law, model = self._law, self._problem.model
         near = np.stack([law(self.z), law_error(law, self.z, self._source.real)], axis=-1)
         # Without its first entry, and without any.
-        broken = np.r_[self.z[:2], self.z[:1] * np.nan]
+        broken = np.r_[self.z[:2], self.z[-4:], self.z[:1] * np.nan]
         broken[:, 0] = np.nan
         known = np.where(
             np.isnan(p := broken[:, model.parameters]), model.parameter_ranges.mean(1), p

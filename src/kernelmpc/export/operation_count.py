@@ -76,7 +76,8 @@ class Program:
         self._prices, self._tree = prices, _parsed(text)
         tops = self._tree.ext
         self._functions = {f.decl.name: f for f in tops if isinstance(f, c_ast.FuncDef)}
-        self._tables = [d for d in tops if isinstance(d, c_ast.Decl) and d.init]
+        declared = list(_within(self._tree, c_ast.Decl))
+        self._tables = [d for d in declared if "static" in d.storage and d.init]
         self._members = [d for s in _within(self._tree, c_ast.Struct) for d in s.decls]
         self._constants: dict[str, int] = {}
         for item in _within(self._tree, c_ast.Enumerator):
@@ -100,7 +101,7 @@ class Program:
         """How many the constant tables hold, the state, and the functions' own arrays."""
         bodies = (function.body for function in self._functions.values())
         declared = (d for body in bodies for d in _within(body, c_ast.Decl))
-        arrays = [d for d in declared if isinstance(d.type, c_ast.ArrayDecl)]
+        arrays = [d for d in declared if isinstance(d.type, c_ast.ArrayDecl) and not d.storage]
         tables, state, own = (
             sum(map(self._size, d)) for d in (self._tables, self._members, arrays)
         )
@@ -177,6 +178,8 @@ class Program:
 
     def _count(self, node: Node | None, scope: _Scope, done: Operations) -> _Kind:
         """Add the operations of an expression to `done`, and return the kind of its value."""
+        if node in self._tables:
+            return "whole"
         kinds = [self._count(child, scope, done) for child in node or ()]
         match node:
             case c_ast.Constant() if node.type in ("float", "double"):
@@ -202,7 +205,8 @@ class Program:
                 return "real" if real else "whole"
             case c_ast.TernaryOp():
                 done["choice"] += 1
-                return "flag" if kinds[1:] == ["literal", "literal"] else "real"
+                sides = set(kinds[1:])
+                return "flag" if sides == {"literal"} else "whole" if sides == {"whole"} else "real"
             case c_ast.BinaryOp() | c_ast.Assignment() if node.op != "=":
                 return _binary(node.op, kinds, done)
             case c_ast.FuncCall() if node.name.name in self._functions:
