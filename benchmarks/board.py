@@ -171,7 +171,7 @@ class Board:
         self._memory[self._at["request"]] = _REQUESTS.index(request)
         # It goes on after the nop.
         cycles = self._run(self._at["wait"] + 2) - self._overhead
-        return self._result.astype(float), cycles
+        return self._result.copy(), cycles
 
     @property
     def stack(self) -> int:

@@ -40,10 +40,14 @@ def _within(node: Node, kind: type) -> Iterator[Node]:
         yield from _within(child, kind)
 
 
-def _is_real(declared: Node) -> bool:
+def _type(declared: Node) -> str:
     while not isinstance(declared, c_ast.IdentifierType):
         declared = declared.type
-    return declared.names[-1].endswith("real")
+    return declared.names[-1]
+
+
+def _is_real(declared: Node) -> bool:
+    return _type(declared).endswith("real")
 
 
 def _times(count: int, operations: Operations) -> Operations:
@@ -168,6 +172,8 @@ class Program:
         ways = self._ways(node.stmt, scope)
         leaving = ways.pop("return", None)
         each = self._dearer(*ways.values()) + Counter(loop=1)
+        # A compiler may load a loop's literals before it begins.
+        each["looped"] += each.pop("literal", 0)
         first = (
             node.init.decls[0].init if isinstance(node.init, c_ast.DeclList) else node.init.rvalue
         )
@@ -176,10 +182,19 @@ class Program:
         ways = {"end": _times(passes, each)}
         return ways if leaving is None else ways | {"return": _times(passes - 1, each) + leaving}
 
+    def _choice(self, node: Node, scope: _Scope, done: Operations) -> _Kind:
+        yes, no = Operations(choice=1), Operations(choice=1)
+        self._count(node.cond, scope, done)
+        kinds = {self._count(node.iftrue, scope, yes), self._count(node.iffalse, scope, no)}
+        done.update(yes + no if scope.values is None else self._dearer(yes, no))
+        return "flag" if kinds == {"literal"} else "whole" if kinds == {"whole"} else "real"
+
     def _count(self, node: Node | None, scope: _Scope, done: Operations) -> _Kind:
         """Add the operations of an expression to `done`, and return the kind of its value."""
         if node in self._tables:
             return "whole"
+        if isinstance(node, c_ast.TernaryOp):
+            return self._choice(node, scope, done)
         kinds = [self._count(child, scope, done) for child in node or ()]
         match node:
             case c_ast.Constant() if node.type in ("float", "double"):
@@ -198,15 +213,13 @@ class Program:
                 return kinds[0]
             case c_ast.StructRef() | c_ast.UnaryOp():
                 return kinds[-1]
-            case c_ast.Cast():
+            case c_ast.Cast() if _type(node.to_type) != "void":
                 real = _is_real(node.to_type)
                 if (real, kinds[1]) in ((True, "whole"), (False, "real")):
                     done["from_whole" if real else "to_whole"] += 1
                 return "real" if real else "whole"
-            case c_ast.TernaryOp():
-                done["choice"] += 1
-                sides = set(kinds[1:])
-                return "flag" if sides == {"literal"} else "whole" if sides == {"whole"} else "real"
+            case c_ast.BinaryOp(op=">>" | "<<"):
+                done["shift"] += not isinstance(node.right, c_ast.Constant)
             case c_ast.BinaryOp() | c_ast.Assignment() if node.op != "=":
                 return _binary(node.op, kinds, done)
             case c_ast.FuncCall() if node.name.name in self._functions:
@@ -229,8 +242,6 @@ def _binary(sign: str, kinds: list[_Kind], done: Operations) -> _Kind:
     if arithmetic and kinds != ["whole", "whole"]:
         done[arithmetic] += 1
         return "real"
-    if sign in (">>", "<<"):
-        done["shift"] += 1
-    elif not arithmetic and "real" in kinds:
+    if not arithmetic and "real" in kinds:
         done["compare"] += 1
     return "whole"
