@@ -22,7 +22,7 @@ from runs import scratch
 SOURCES = Path(__file__).resolve().parent / "chip"
 _SECTIONS = ["-ffunction-sections", "-fdata-sections", "-Wl,--gc-sections"]
 _BARE = "-nostartfiles --specs=nano.specs --specs=nosys.specs -Wl,--defsym=__dso_handle=0"
-_REQUESTS = ["nothing", "setup", "begin", "control", "applied"]
+_REQUESTS = ["nothing", "setup", "begin", "control"]
 _PAINT = 0xA5
 work = scratch()
 
@@ -129,11 +129,13 @@ class Board:
     """chip/firmware.c with one controller, on an emulator.
 
     Args:
-        given, result: the most numbers that a request takes, and how many it returns.
+        given, result, data: how many floats a request takes and returns, and `setup` takes.
     """
 
-    def __init__(self, chip: Chip, parts: list[Path], given: int, result: int) -> None:
-        sizes = f"-DGIVEN={given}", f"-DRESULT={result}"
+    def __init__(
+        self, chip: Chip, parts: list[Path], given: int, result: int, data: int = 1
+    ) -> None:
+        sizes = f"-DGIVEN={given}", f"-DRESULT={result}", f"-DDATA={data}"
         main = chip.objects([SOURCES / "firmware.c"], "-std=gnu99", *sizes)
         at_zero = ["-Wl,-e,main", "-Wl,-Ttext=0"]
         program = chip.link(main + parts, *(at_zero if chip.timing else []))
@@ -150,9 +152,9 @@ class Board:
         self._core = ctypes.c_void_p(started)
         memory = (ctypes.c_uint8 * chip.top).from_address(self._library.memory(self._core))
         self._memory = np.ctypeslib.as_array(memory)
-        self._given, self._result = (
+        self._given, self._result, self._data = (
             self._memory[self._at[name] :][: 4 * size].view("<f4")
-            for name, size in (("given", given), ("result", result))
+            for name, size in (("given", given), ("result", result), ("data", data))
         )
         self._run(self._at["main"])
         self._stack = self._memory[max(self._at["_end"], chip.top - 2**16) : chip.top - 64]
@@ -167,7 +169,7 @@ class Board:
 
     def ask(self, request: str, given: ArrayLike = ()) -> tuple[np.ndarray, int]:
         """The result of a function of the controller, and the cycles that it took."""
-        self._given[: np.size(given)] = given
+        (self._data if request == "setup" else self._given)[: np.size(given)] = given
         self._memory[self._at["request"]] = _REQUESTS.index(request)
         # It goes on after the nop.
         cycles = self._run(self._at["wait"] + 2) - self._overhead

@@ -25,7 +25,7 @@ def measure(stored: Stored, chip: board.Chip, runs: np.ndarray, level: str) -> t
     for run in runs:
         emulated.ask("begin")
         worst = max(worst, *(emulated.ask("control", y)[1] for y in run))
-    flash, static = chip.sizes(parts, "control", "begin", "applied")
+    flash, static = chip.sizes(parts, "control", "begin", "law_applied")
     return worst, flash, static + emulated.stack
 
 
@@ -45,7 +45,8 @@ def main() -> None:
             estimated = estimate(stored.source, name)
             if name == "atmega328p" and (estimated[1] > 2**15 or estimated[2] > 2**11):
                 continue
-            pairs = zip(measure(stored, board.CHIPS[name], runs, options.level), estimated, strict=True)
+            measured = measure(stored, board.CHIPS[name], runs, options.level)
+            pairs = zip(measured, estimated, strict=True)
             cells = (text for a, b in pairs for text in (f"{a:,}", f"{100 * (b / a - 1):+.0f} %"))
             row(stored.name, stored.law.points, name, *cells)
 

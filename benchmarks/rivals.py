@@ -3,10 +3,11 @@
     python benchmarks/rivals.py results/ballbeam results/masses_region
 
 pip fetches the two solvers' sources into a scratch folder. All three are built in float32 at -O2,
-and run in closed loop from the same feasible starts. docs/deploy.md gives the method, and board.py
+and run in closed loop from the same feasible starts. README.md gives the method, and board.py
 says what must be installed.
 """
 
+import ctypes
 import re
 import sys
 import tarfile
@@ -19,6 +20,7 @@ import casadi as ca
 import numpy as np
 from runs import header, row
 from scipy.linalg import block_diag, solve_discrete_are
+from stored import Stored
 
 from kernelmpc.model.equations import column
 from kernelmpc.model.shape import is_affine
@@ -33,6 +35,8 @@ ITERATIONS, PENALTIES = (2, 3, 5, 10, 20, 50, 100, 200), (0.01, 0.03, 0.1, 0.3, 
 # A limit counts as kept if it is exceeded by less than this share of its typical size.
 SLACK = 1e-3
 DAQP_TOLERANCE = 1e-4
+ROOTS = "control", "setup", "begin"
+M4 = board.CHIPS["cortex-m4f"]
 
 
 def fetch(release: str) -> Path:
@@ -48,10 +52,10 @@ def build_daqp() -> list[Path]:
     folder = fetch(DAQP) / "csrc"
     flags = ["-DDAQP_SINGLE_PRECISION", "-DDAQP_NO_SOFT_WEIGHTS", "-fsingle-precision-constant"]
     sources = [board.SOURCES / "daqp.c", *sorted(folder.glob("src/*.c"))]
-    return board.objects(sources, [*flags, "-DNDEBUG", f"-I{folder / 'include'}"])
+    return M4.objects(sources, *flags, "-DNDEBUG", f"-I{folder / 'include'}")
 
 
-def build_tinympc() -> tuple[list[Path], list[Path]]:
+def build_tinympc() -> tuple[list[Path], ctypes.CDLL]:
     """The solver that its code generator ships, in floats and silent: for the chip and the host."""
     root = fetch(TINYMPC)
     folder = root / "src/tinympc/codegen/codegen_src/tinympc"
@@ -64,7 +68,30 @@ def build_tinympc() -> tuple[list[Path], list[Path]]:
     includes = folder, root / "tinympc/TinyMPC/include/Eigen", board.SOURCES
     flags = ["-std=c++17", "-DNDEBUG", "-DEIGEN_NO_IO", "-fno-exceptions", "-fno-rtti", "-w"]
     flags += [f"-I{path}" for path in includes]
-    return board.objects([whole], flags), board.objects([whole], flags, chip=False)
+    board.call("g++", "-O2", "-shared", "-fPIC", *flags, whole, "-o", "tiny.so")
+    return M4.objects([whole], *flags), ctypes.CDLL(str(board.work / "tiny.so"))
+
+
+@dataclass(frozen=True)
+class Host:
+    """What `board.Board` does, on this machine and without counting."""
+
+    library: ctypes.CDLL
+    inputs: int
+
+    def ask(self, request: str, given: np.ndarray) -> tuple[np.ndarray, int]:
+        u = np.zeros(self.inputs, np.float32)
+        getattr(self.library, request)(given.astype(np.float32).ctypes, u.ctypes)
+        return u, 0
+
+
+@dataclass(frozen=True)
+class Driven:
+    """Runs as (steps, runs, ...), with the cycles of each call."""
+
+    z: np.ndarray
+    u: np.ndarray
+    cycles: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -85,13 +112,13 @@ class Quality:
 class Linear:
     """The MPC in the distance e = error z of the states from their target, and v = u − offset z."""
 
-    def __init__(self, stored: board.Stored) -> None:
+    def __init__(self, stored: Stored) -> None:
         self.problem, self.spec = problem, _ = stored.problem, stored.spec
         model, terminal, nx = problem.model, problem.terminal, problem.model.nx
         both, self.steps = ca.vertcat(model.z, model.u), stored.spec.verify.steps
-        plain = len(model.moving) == nx and not (model.spec.constraints or model.sensor_names)
+        plain = len(model.moving) == nx and not (model.spec.constraints or model.has_estimator)
         if not (plain and is_affine(model.nominal_next, both) and terminal.P is not None):
-            sys.exit(f"{stored.folder} is no linear MPC with bounds alone")
+            sys.exit(f"{stored.name} is no linear MPC with bounds alone")
 
         def value(expression: ca.SX) -> np.ndarray:
             middle = np.r_[terminal.origin[0], terminal.offset[0]]
@@ -103,7 +130,7 @@ class Linear:
         self.offset = value(ca.jacobian(problem.offset, model.z))
         at_zero = ca.vertcat(model.nominal_next, problem.origin[:nx], problem.offset)
         if np.abs(ca.Function("at_zero", [both], [at_zero])(0).full()).max() > 1e-9:
-            sys.exit(f"The plant and the target of {stored.folder} must have no constant term")
+            sys.exit(f"The plant and the target of {stored.name} must have no constant term")
         self.error = np.eye(nx, model.nz) - self.origin
         weights = value(ca.hessian(problem.smooth_cost, both)[0]) / 2
         self.Q, self.R = weights[:nx, :nx], weights[model.nz :, model.nz :]
@@ -116,7 +143,23 @@ class Linear:
         calm = nominal_unknowns(model, self.steps, len(self.starts))
         self.exact = Simulator(problem).run(mpc.start("go_on"), self.starts, calm)
 
-    def quality(self, runs: board.Driven) -> Quality:
+    def on_chip(self, parts: list[Path], data: int = 1) -> board.Board:
+        return board.Board(M4, parts, self.problem.model.nz, self.problem.model.nu, data)
+
+    def run(self, controller: board.Board | Host, data: np.ndarray, runs: int = RUNS) -> Driven:
+        """The closed loop from the first starts. `data` is for the controller's `setup`."""
+        controller.ask("setup", data)
+        rows = []
+        for z in self.starts[:runs]:
+            controller.ask("begin", z)
+            for _ in range(self.steps):
+                u, cycles = controller.ask("control", z)
+                rows.append(np.r_[z, u, cycles])
+                z = self.plant @ rows[-1][:-1]
+        table, nz = np.reshape(rows, (-1, self.steps, len(rows[0]))).swapaxes(0, 1), len(self.plant)
+        return Driven(table[..., :nz], table[..., nz:-1], table[..., -1].astype(int))
+
+    def quality(self, runs: Driven) -> Quality:
         problem, count = self.problem, runs.z.shape[1]
         allowed = allowed_gap(problem, self.spec.verify, "float32")
         g = column(limit.g for limit in problem.model.limits)
@@ -191,8 +234,8 @@ def with_daqp(mpc: Linear) -> None:
     tried = []
     for warm, start in enumerate(("cold", "warm", "warm and shifted")):
         data = mpc.for_daqp(warm)
-        runs = daqp(mpc.plant, mpc.starts, mpc.steps, data)
-        quality, counts = mpc.quality(runs), runs.instructions
+        runs = mpc.run(mpc.on_chip(daqp_parts, len(data)), data)
+        quality, counts = mpc.quality(runs), runs.cycles
         name, order = f"DAQP, {start}", (quality.bad, counts[1:].max())
         tried.append((order, name, counts, daqp_flash + 4 * len(data), quality))
     report(*min(tried, key=lambda entry: entry[0])[1:])
@@ -205,7 +248,7 @@ def with_tinympc(mpc: Linear) -> None:
 
         def judged(setting: tuple[float, int], runs: int, iterations: int = iterations) -> Quality:
             data = mpc.for_tinympc(iterations, *setting)
-            return mpc.quality(tiny_on_host(mpc.plant, mpc.starts[:runs], mpc.steps, data))
+            return mpc.quality(mpc.run(Host(tiny_on_host, mpc.problem.model.nu), data, runs))
 
         found = {setting: judged(setting, TUNING_RUNS) for setting in settings}
         settings.sort(key=lambda s: (found[s].bad, found[s].excess + abs(found[s].gap)))
@@ -215,24 +258,20 @@ def with_tinympc(mpc: Linear) -> None:
     quality = judged(settings[0], RUNS)
     (rho, shifted), data = settings[0], mpc.for_tinympc(iterations, *settings[0])
     name = f"TinyMPC, warm{' and shifted' if shifted else ''}, {iterations} iterations, ρ = {rho:g}"
-    counts = tiny(mpc.plant, mpc.starts[:2], 4, data).instructions
+    counts = mpc.run(mpc.on_chip(tiny_parts, len(data)), data, 2).cycles
     report(name, counts, tiny_flash + 4 * len(data), quality)
 
 
 if not sys.argv[1:]:
     sys.exit(__doc__)
-daqp_parts, (tiny_parts, host_parts) = build_daqp(), build_tinympc()
-daqp, tiny = board.Driver(daqp_parts), board.Driver(tiny_parts)
-tiny_on_host = board.Driver(host_parts, chip=False)
-daqp_flash, tiny_flash = (
-    board.flash(p, "control", "setup", "begin") for p in (daqp_parts, tiny_parts)
-)
-counted = "most instructions", "after the first step", "median", "flash"
+daqp_parts, (tiny_parts, tiny_on_host) = build_daqp(), build_tinympc()
+daqp_flash, tiny_flash = (M4.sizes(p, *ROOTS)[0] for p in (daqp_parts, tiny_parts))
+counted = "most cycles", "after the first step", "median", "flash"
 header("example", "controller", *counted, f"bad runs of {RUNS}", "extra cost", "worst excess")
-for stored in map(board.Stored, sys.argv[1:]):
-    example, mpc, parts = stored.controller.name, Linear(stored), stored.objects()
-    runs = board.Driver(parts)(mpc.plant, mpc.starts, mpc.steps, np.zeros(0))
-    name, size = f"kernelmpc, {stored.controller.points} points", board.flash(parts, "law_control")
-    report(name, runs.instructions, size, mpc.quality(runs))
+for stored in map(Stored, sys.argv[1:]):
+    example, mpc, parts = stored.name, Linear(stored), stored.objects(M4)
+    runs = mpc.run(mpc.on_chip(parts), np.zeros(1))
+    name, size = f"kernelmpc, {stored.law.points} points", M4.sizes(parts, *ROOTS)[0]
+    report(name, runs.cycles, size, mpc.quality(runs))
     with_daqp(mpc)
     with_tinympc(mpc)

@@ -11,10 +11,9 @@ import ctypes
 from pathlib import Path
 
 import numpy as np
+from flips import Mutants, flips
 from runs import header, row, scratch
 from stored import Stored
-
-from export.flips import Mutants, flips
 
 ARGUMENTS, STARTS, RUNS, STEPS, CHANGE = 2000, 200, 30, 100, 1e-6
 
@@ -65,8 +64,8 @@ for stored in map(Stored, options.controllers):
     original = probe(mutants.build(None, "original.so", "-shared"))
     tried = [places[i] for i in np.random.default_rng(0).permutation(len(places))[: options.flips]]
     passed = [flip for flip in tried if mutants.passes(flip)]
-    built = (mutants.build(flip, f"{i}.so", "-shared") for i, flip in enumerate(passed))
-    missed = [flip for flip, path in zip(passed, built, strict=True) if differ(original, probe(path))]
+    built = {flip: mutants.build(flip, f"{i}.so", "-shared") for i, flip in enumerate(passed)}
+    missed = [flip for flip, path in built.items() if differ(original, probe(path))]
     for name, at in missed * options.show:
         print(f"{name}: {files[name][at - 50 : at]!r} >{files[name][at : at + 30]!r}")
     caught = len(tried) - len(passed)

@@ -3,13 +3,14 @@
 #include <stdint.h>
 
 typedef void Request(const float *given, float *result);
-Request setup, begin, control, applied;
+Request setup, begin, control;
 
 volatile uint8_t request;
-__attribute__((aligned(8))) float given[GIVEN], result[RESULT];
+__attribute__((aligned(8))) float data[DATA], given[GIVEN], result[RESULT];
 
 static void nothing(const float *given, float *result) { (void)given, (void)result; }
-static Request *const requests[] = {nothing, setup, begin, control, applied};
+static void set_up(const float *given, float *result) { (void)given, setup(data, result); }
+static Request *const requests[] = {nothing, set_up, begin, control};
 
 __attribute__((noinline)) void wait(void) { __asm__ volatile("nop" ::: "memory"); }
 

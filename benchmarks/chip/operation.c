@@ -21,5 +21,3 @@ void control(const float *given, float *unused) {
     const int32_t n = whole;
     (void)given, (void)unused, (void)b, (void)n, OPERATION;
 }
-
-void applied(const float *given, float *unused) { (void)given, (void)unused; }

@@ -101,15 +101,12 @@ class Program:
             self._count(function.body, self._scope(function, None), done)
         return done
 
-    def numbers(self) -> tuple[int, int, int]:
-        """How many the constant tables hold, the state, and the functions' own arrays."""
+    def numbers(self) -> tuple[int, int]:
+        """How many the constant tables hold, and how many the state and the functions' arrays."""
         bodies = (function.body for function in self._functions.values())
         declared = (d for body in bodies for d in _within(body, c_ast.Decl))
         arrays = [d for d in declared if isinstance(d.type, c_ast.ArrayDecl) and not d.storage]
-        tables, state, own = (
-            sum(map(self._size, d)) for d in (self._tables, self._members, arrays)
-        )
-        return tables, state, own
+        return sum(map(self._size, self._tables)), sum(map(self._size, self._members + arrays))
 
     def _size(self, declared: Node) -> int:
         if not isinstance(array := declared.type, c_ast.ArrayDecl):

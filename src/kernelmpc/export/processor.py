@@ -6,7 +6,8 @@ table is made, and holds the estimate against emulators.
 
 import csv
 import math
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -26,43 +27,60 @@ PRICES = Path(__file__).with_name("prices.csv")
 @cache
 def _prices(processor: str, precision: str, column: str) -> dict[str, float]:
     """Each operation's `cycles`, or its bytes of `code`, `library` or `stack`."""
-    rows = list(csv.DictReader(PRICES.read_text("utf-8").splitlines()))
-    if (key := f"{processor} {precision} {column}") not in rows[0]:
-        raise ProblemError(
-            ("export", "precision"), f"the {processor} cannot compute in {precision}"
-        )
-    return {row["operation"]: float(row[key] or "inf") for row in rows}
+    rows = csv.DictReader(PRICES.read_text("utf-8").splitlines())
+    return {
+        row["operation"]: float(row[f"{processor} {precision} {column}"] or "inf") for row in rows
+    }
 
 
-def counted(source: CSource, processor: str) -> tuple[Operations, Operations, tuple[int, int, int]]:
-    """The operations of the longest step, those of the text, and `Program.numbers`."""
-    prices = _prices(processor, source.real.name, "cycles")
-    program = Program(source.declarations() + source.code() + source.step(), prices)
-    once = Operations(step=1)
-    return (
-        program.longest(f"{source.prefix}_step") + once,
-        program.written() + once,
-        program.numbers(),
-    )
+def _total(prices: Mapping[str, float], operations: Operations) -> float:
+    return sum(prices[name] * count for name, count in operations.items())
+
+
+@dataclass(frozen=True)
+class Count:
+    """What NAME.c and NAME_step.c hold.
+
+    Attributes:
+        longest, written: the operations of the longest step, and those of the text.
+        tables, variables: the bytes of the constant tables, and of the state and other arrays.
+    """
+
+    longest: Operations
+    written: Operations
+    tables: int
+    variables: int
+
+    @classmethod
+    def of(cls, source: CSource, cycles: Mapping[str, float]) -> "Count":
+        program = Program(source.declarations() + source.code() + source.step(), cycles)
+        longest, once = program.longest(f"{source.prefix}_step"), Operations(step=1)
+        sizes = (source.real.itemsize * count for count in program.numbers())
+        return cls(longest + once, program.written() + once, *sizes)
+
+    def flash(self, code: Mapping[str, float], library: Mapping[str, float]) -> float:
+        # The sine and the cosine share nearly all their code.
+        routines = Operations({"sin" if name == "cos" else name for name in self.written})
+        return self.tables + _total(code, self.written) + _total(library, routines)
+
+    def ram(self, processor: str, stack: Mapping[str, float]) -> float:
+        # An AVR keeps constant tables in RAM too.
+        tables = self.tables * (processor == "atmega328p")
+        return tables + self.variables + _total(stack, self.written)
 
 
 def estimate(source: CSource, processor: str) -> tuple[int, int, int]:
     """The worst cycles of NAME_step, and the bytes of flash and RAM that it needs."""
-    longest, written, (tables, state, arrays) = counted(source, processor)
-    prices, size = partial(_prices, processor, source.real.name), source.real.itemsize
-    if lacking := [name for name in written if math.isinf(prices("cycles")[name])]:
+    prices = partial(_prices, processor, source.real.name)
+    count = Count.of(source, cycles := prices("cycles"))
+    if lacking := [name for name in count.written if math.isinf(cycles[name])]:
         cause = f"the C library of the {processor} lacks {', '.join(lacking)}, which the model uses"
         raise ProblemError(("export", "processor"), cause)
-
-    def total(column: str, operations: Operations) -> int:
-        return math.ceil(sum(prices(column)[name] * count for name, count in operations.items()))
-
-    # The sine and the cosine share nearly all their code.
-    routines = Operations({"sin" if name == "cos" else name for name in written})
-    flash = total("code", written) + total("library", routines) + size * tables
-    # An AVR keeps constant tables in RAM too.
-    numbers = state + arrays + tables * (processor == "atmega328p")
-    return total("cycles", longest), flash, size * numbers + total("stack", written)
+    flash, ram = (
+        count.flash(prices("code"), prices("library")),
+        count.ram(processor, prices("stack")),
+    )
+    return math.ceil(_total(cycles, count.longest)), math.ceil(flash), math.ceil(ram)
 
 
 def budget(problem: Problem, spec: DesignSpec, law: Law) -> Budget | None:
