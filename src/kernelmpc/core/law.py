@@ -108,10 +108,11 @@ class Law:
         parameters = z[: None if len(self.parameters) else 1, self.parameters]
         origin, offset = self.reference(parameters)
         error = named("error", wrapped(z - origin, self.periods))
-        u = offset + error @ self.gain[0].T
         if self.gain[1:].any():
-            change = np.tensordot(self.schedule.basis(parameters)[:, 1:], self.gain[1:], 1)
-            u = u + (change * error[:, None]).sum(2)
+            gain = np.tensordot(self.schedule.basis(parameters), self.gain, 1)
+            u = offset + (gain * error[:, None]).sum(2)
+        else:
+            u = offset + error @ self.gain[0].T
         return named("feature", error * (1 / self.scale)), named("prior", u), offset
 
     def prior(self, z: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise, takewhile
 
-from kernelmpc.design.data import DesignData
+from kernelmpc.design.data import DesignData, is_sample
 from kernelmpc.design.resize import more
 from kernelmpc.model.schema import CostGap
 from kernelmpc.simulation.records import Action, Round, Search
@@ -82,11 +82,19 @@ class History:
         return CostGap(**earned.model_dump())
 
     def far_from_aim(self) -> bool:
-        """Whether most runs miss a default cost gap, which is then no yardstick for the fit."""
-        last = self.rounds[-1] if self.rounds else None
-        if self.data.spec.verify.cost_gap or not (last and last.points):
+        """Whether a default cost gap is no yardstick for the fit, though it is still the aim.
+
+        That is so if most runs miss it, or if the law must pay for being good where the MPC is not.
+        """
+        verify, drawn = self.data.spec.verify, self.data.problem.model.held.any()
+        if verify.cost_gap or not self.rounds:
             return False
-        return 2 * last.screening.failed.get("cost", 0) > last.screening.cases
+        fitted = [each.screening for each in self.rounds if each.points]
+        if drawn and any(each.lost > verify.risk * each.samples for each in fitted):
+            return True
+        unaided = 1 - self.data.cases.compared[is_sample(self.data.cases)].mean()
+        missed = fitted[-1].failed.get("cost", 0) / fitted[-1].cases if fitted else 0
+        return bool(unaided > verify.risk or missed > 0.5)
 
     def performs(self) -> bool:
         """Whether the last law is stable, and fails so few design runs that it would pass."""
@@ -100,10 +108,14 @@ class History:
     def _grown_in_vain(self) -> int:
         """How often the law has grown since its failures or its earned gap last fell clearly."""
         rounds = [each for each in self._untried() if each.relaxed == self.relaxed]
-        rates = [(each.screening.failures + 1) / each.screening.samples for each in rounds]
-        stalled = _stalled(rates, _PAYS)
+        screenings = [each.screening for each in rounds]
+        measures = [[(each.failures + 1) / each.samples for each in screenings]]
         if not self.relaxed:
-            stalled = min(stalled, _stalled([each.screening.mean_earned for each in rounds], _PAYS))
+            measures.append(
+                [max(each.lost / each.samples, self.data.tolerated(1)) for each in screenings]
+            )
+            measures.append([each.mean_earned for each in screenings])
+        stalled = min(_stalled(values, _PAYS) for values in measures)
         return sum(each.action == Action.GROW for each in rounds[len(rounds) - stalled :])
 
     def worth_relaxing(self) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kernelmpc.core.law import Law
 from kernelmpc.design import interpolate
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.diagnosis import likeliest_cause
@@ -128,21 +129,30 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
         if action == Action.PRUNE:
             return interpolate.drop_points(data, cases, fit)
         return interpolate.add_point(data, cases, fit, points_to_try(data, fit.law, labels))
-    losses = losses_of(data, filtered=fit.law.safety_filter is not None)
-    if relaxed := bool(source) or history.relaxed or history.far_from_aim():
-        losses = losses.allowing(
-            CostGap(**(source or state.rounds[-1]).screening.earned.model_dump())
-        )
-    tolerated = 1.25 * data.tolerated(state.all_samples(data))
-    refiner = Refiner(losses, cases, tolerated, overfitted=history.overfitted(), relaxed=relaxed)
-    trials = Trials(refiner, labels, state.stream(data, "refit"), threads)
+    trials = Trials(
+        _refiner(data, state, fit.law, source), labels, state.stream(data, "refit"), threads
+    )
     if action == Action.HARDEN:
         trial = trials.harden(fit.law, history.points_to_harden())
     elif action == Action.GROW:
         trial = trials.grow(fit.law, history.points_to_grow())
     else:
         trial = trials.prune(fit.law) if action == Action.PRUNE else trials.polish(fit.law)
-    return Fit.of(losses.parameters.decode(trial.theta))
+    return Fit.of(trials.parameters.decode(trial.theta))
+
+
+def _refiner(data: DesignData, state: State, law: Law, source: Round | None) -> Refiner:
+    """What the round fits to. `source` is the round that it goes back to, if it relaxes."""
+    history, cases = History(data, state.rounds), state.all_cases(data)
+    losses = losses_of(data, filtered=law.safety_filter is not None)
+    tolerated = 1.25 * data.tolerated(state.all_samples(data))
+    if not (source or history.relaxed or history.far_from_aim()):
+        return Refiner(losses, cases, tolerated, overfitted=history.overfitted())
+    before = (source or state.rounds[-1]).screening
+    losses = losses.allowing(CostGap(**before.earned.model_dump()))
+    # The cost must wait until the limits are kept and the runs settle.
+    pressed = before.lost <= data.tolerated(before.samples) and state.action != Action.HARDEN
+    return Refiner(losses, cases, tolerated, relaxed=True, pressed=pressed)
 
 
 def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) -> Fit:

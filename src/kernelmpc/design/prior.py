@@ -10,6 +10,9 @@ from kernelmpc.core.schedule import Schedule
 from kernelmpc.design.data import DesignData
 from kernelmpc.design.projection import projection
 
+# A term of the gain's schedule below this share of the gain is not worth its operations.
+_SLIGHT = 0.01
+
 
 def _inward(intervals: Array, by: Array, precision: str) -> Array:
     """Intervals shrunk `by`, to numbers that the precision holds exactly and that lie inside."""
@@ -44,7 +47,7 @@ def prior_law(data: DesignData) -> Law:
     target = terminal.deviation
     gain = np.zeros((len(origin), model.nu, model.nz))
     if design.prior == "lqr" and terminal.K is not None:
-        gain += terminal.K
+        gain += np.where(np.abs(terminal.K) < _SLIGHT * np.abs(terminal.K[0]), 0, terminal.K)
     elif design.prior != "none":
         z, u = data.labels.states, data.labels.inputs
         state, action = terminal.at(z[:, model.parameters])

@@ -1,31 +1,35 @@
 """Fitting all of a law's numbers θ together: first to the MPC's inputs, then in closed loop."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from kernelmpc.core.arrays import Array
-from kernelmpc.core.law import Law
 from kernelmpc.design.data import is_sample
 from kernelmpc.design.losses import Batch, Losses
 from kernelmpc.design.marquardt import Evaluation, minimise
+from kernelmpc.design.stability import Stability
 from kernelmpc.simulation.cases import LOCAL, SCENARIO, SEARCHED, Cases
 from kernelmpc.simulation.explore import Labels
 from kernelmpc.simulation.requirements import COST, DIVERGENCE, LIMITS
 
 # A pass takes so many steps on the worst cases, on as many that were bad before, and on others.
 _WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 10
+# A pass starts with the damping that the last one ended on, within these.
+_DAMPINGS = 1e-2, 1e2
 # A law that has overfitted takes so many worst cases.
 _WORST_IF_OVERFITTED = 400
 # Refinement ends when this many passes have not lowered the rank by a tenth.
 _PATIENCE = 3
 # In a trial's rank a failed run counts 1. These weigh the loss, and each failure too many.
 _LOSS_SHARE, _BEYOND_TOLERANCE = 0.3, 10
-# The share of the LQR's distance from instability that a law must keep to add no loss.
-_STABILITY_ROOM = 0.3
+# The share of the LQR's distance from instability that a law must keep to add no loss, and that
+# which an unstable one is given to start from.
+_STABILITY_ROOM, _STABLE_START = 0.1, 0.3
 # The weight of that residual for a plant at a corner of the ranges, which may be beyond help.
-_CORNER_WEIGHT = 0.2
+_CORNER_WEIGHT = 0.4
 # An error in a label counts linearly beyond this share of the input's scale, since κ may jump.
 _OUTLIER = 0.1
 # Keeps θ small, so that weights do not cancel and float32 is enough.
@@ -62,9 +66,10 @@ class Refiner:
 
     Args:
         tolerated: how many of the cases with an MPC run a law may fail and still get an attempt.
-        overfitted: whether fresh samples have failed far more often than the cases did. The fit
-            then asks all runs to cost no more than the MPC's, so that many more of them shape it.
-        relaxed: whether the cost gap is a mere aim. The fit asks the same, and no cost fails.
+        overfitted: whether fresh samples have failed far more often than the cases did.
+        relaxed: whether the cost gap is a mere aim, so that a run which misses it is no failure.
+        pressed: ask all runs to cost no more than the MPC's, so that many more shape the fit. That
+            is always so for a law that has overfitted.
     """
 
     def __init__(
@@ -75,21 +80,24 @@ class Refiner:
         *,
         overfitted: bool = False,
         relaxed: bool = False,
+        pressed: bool = False,
     ) -> None:
         self.losses, self.parameters, self.data = losses, losses.parameters, losses.data
-        self.cases, self.heuristics = cases[np.isfinite(cases.mpc_cost)], losses.data.heuristics
+        cases, self.heuristics = cases[np.isfinite(cases.mpc_cost)], losses.data.heuristics
+        local = cases[cases.kind == LOCAL]
+        self._local = Labels(local.start, local.mpc_input)
+        # Next to the target, the MPC's cost asks for a gain that a drawn plant may not bear.
+        self.cases = cases[cases.kind != LOCAL] if relaxed else cases
         self._steps, self._tolerated = self.data.reference.steps, tolerated
         self._hard = np.ones(len(losses.requirements.names), bool)
-        self._hard[COST] = not relaxed
+        self._hard[COST], self._relaxed = not relaxed, relaxed
         self._room = np.full(LIMITS + len(self.data.requirements.room), self.heuristics.safety_room)
         self._room[:DIVERGENCE] = 1 - self.heuristics.free_share
-        self._room[COST] = 1 if overfitted or relaxed else self._room[COST]
+        self._room[COST] = 1 if overfitted or pressed else self._room[COST]
         self._worst = _WORST_IF_OVERFITTED if overfitted else _WORST
         self._loops = (self.data.stability, 1), (self.data.robustness, _CORNER_WEIGHT)
         self._lengths = self.data.requirements.lengths(self.cases)
         self._all = self._batches(np.arange(len(self.cases)), self._lengths)
-        local = self.cases[self.cases.kind == LOCAL]
-        self._local = Labels(local.start, local.mpc_input)
 
     def _batches(self, rows: Array, lengths: Array) -> list[tuple[Batch, Array]]:
         """A batch for each length of run, with its rows."""
@@ -113,6 +121,42 @@ class Refiner:
         law = self.parameters.decode(theta)
         return [loops.excess(law) + _STABILITY_ROOM for loops, _ in self._loops]
 
+    def _poles(
+        self, theta: Array, free: Array, watched: Sequence[tuple[Stability, float]], room: float
+    ) -> Evaluation:
+        """The poles' part of the loss, in the free entries of θ. Each set of loops has a weight."""
+        law = self.parameters.decode(theta) if watched else self.parameters.prior
+        residuals = [weight * (loops.excess(law) + room) for loops, weight in watched]
+
+        def linearise() -> tuple[Array, Array]:
+            found, slopes = [np.zeros(0)], [np.zeros((0, len(theta)))]
+            by_input = partial(self.losses.input_gradients, theta)
+            for (loops, weight), r in zip(watched, residuals, strict=True):
+                near = r > -weight * self.heuristics.near
+                found.append(r[near])
+                slopes += [weight * part for part in loops.gradients(law, by_input, near)]
+            return np.concatenate(found), np.concatenate(slopes)[:, free]
+
+        return sum(float((np.maximum(r, 0) ** 2).sum()) for r in residuals), linearise
+
+    def stabilise(self, theta: Array, iterations: int, rng: np.random.Generator) -> Array:
+        """If a loop is unstable at its target, move its poles in before any run is looked at.
+
+        Only the gain moves. A narrow kernel would mend the poles, and leave a cycle further out.
+        """
+        if all((r < _STABILITY_ROOM).all() for r in self._pole_residuals(theta)):
+            return theta
+        free = self.parameters.free(theta) & (np.arange(len(theta)) < self.parameters.shared_size)
+        found = minimise(
+            lambda x: self._poles(_put(theta, free, x), free, self._loops, _STABLE_START),
+            theta[free],
+            self._metric(theta, free, np.zeros(0, int), rng),
+            steps=iterations,
+            damping=_DAMPINGS[1],
+            one_sided=True,
+        )
+        return _put(theta, free, found.theta)
+
     def trial(self, theta: Array) -> Trial:
         excess = np.empty((len(self.cases), len(self._room)))
         for batch, rows in self._all:
@@ -125,10 +169,12 @@ class Refiner:
         too_many += failed[self.cases.kind == SCENARIO].sum()
         # An unstable law is of no use, however few of its runs fail.
         too_many += len(self.cases) * (poles.max(initial=0) >= _STABILITY_ROOM)
-        loss = (residuals**2).sum() + (np.maximum(np.r_[poles, corners], 0) ** 2).sum()
+        loss = (residuals**2).sum() + (
+            np.maximum(np.r_[poles.ravel(), corners.ravel()], 0) ** 2
+        ).sum()
         rank = (
             failed.sum()
-            + (corners >= _STABILITY_ROOM).sum()
+            + (corners >= _STABILITY_ROOM).any(1).sum()
             + _BEYOND_TOLERANCE * too_many
             + _LOSS_SHARE * loss
         )
@@ -190,6 +236,7 @@ class Refiner:
 
         A run that is falling over would turn any step into noise. Imitation has to mend it.
         """
+        rows = rows[now.excess[rows, DIVERGENCE] <= 0] if self._relaxed else rows
         # Most runs are decided early, and need not go on.
         lengths, wanted = self._lengths[rows], self._residuals(now.excess[rows])[0]
         searched = self.cases.kind[rows] == SEARCHED
@@ -216,35 +263,22 @@ class Refiner:
         """Levenberg–Marquardt steps on these cases. Returns θ, and the damping that they end on."""
         theta, free, unit = now.theta, self.parameters.free(now.theta), len(rows) ** -0.5
         batches, cap = self._working_set(now, rows)
-        # Poles are dear, so only a law that is close to unstable has them watched at each step.
-        watched = [
-            each
-            for each, r in zip(self._loops, self._pole_residuals(theta), strict=True)
-            if (r > -self.heuristics.near).any()
-        ]
+        # Poles are dear, so they are watched at each step only where they are close to a residual.
+        pairs = zip(self._loops, self._pole_residuals(theta), strict=True)
+        watched = [loops for loops, r in pairs if (r > -self.heuristics.near).any()]
 
         def evaluate(x: Array) -> Evaluation:
             excesses = [batch.excess(_put(theta, free, x)) for batch, _ in batches]
             squares = sum(float((self._residuals(e)[0] ** 2).sum()) for e in excesses)
-            law = self.parameters.decode(_put(theta, free, x)) if watched else self.parameters.prior
-            poles = [weight * (loops.excess(law) + _STABILITY_ROOM) for loops, weight in watched]
-            squares = unit**2 * squares + sum((np.maximum(r, 0) ** 2).sum() for r in poles)
-            return squares, lambda: linearise(x, excesses, law, poles)
+            of_poles, linearise_poles = self._poles(
+                _put(theta, free, x), free, watched, _STABILITY_ROOM
+            )
+            return unit**2 * squares + of_poles, lambda: linearise(x, excesses, *linearise_poles())
 
         def linearise(
-            x: Array, excesses: list[Array], law: Law, poles: list[Array]
+            x: Array, excesses: list[Array], r: Array, jacobian: Array
         ) -> tuple[Array, Array]:
-            found, slopes, by_input = (
-                [],
-                [],
-                partial(self.losses.input_gradients, _put(theta, free, x)),
-            )
-            for (loops, weight), r in zip(watched, poles, strict=True):
-                near = np.flatnonzero(r > -weight * self.heuristics.near)
-                found.append(r[near] / unit)
-                slopes += [
-                    weight / unit * row[None, free] for row in loops.gradients(law, by_input, near)
-                ]
+            found, slopes = [r / unit], [jacobian / unit]
             for (batch, _), excess in zip(batches, excesses, strict=True):
                 residuals, slope = self._residuals(excess, signed=True)
                 # An excess of −1 is that of a requirement which the run never came near.
@@ -285,7 +319,7 @@ class Refiner:
             hard = np.union1d(worst, rng.permutation(hard)[:size])
             others = rng.choice(compared, max(_RANDOM, len(theta) // 2))
             rows = np.unique(np.r_[hard, others, np.flatnonzero(self.cases.kind == SCENARIO)])
-            theta, damping = self._pass(now, rows, min(damping, 1e2), rng)
+            theta, damping = self._pass(now, rows, float(np.clip(damping, *_DAMPINGS)), rng)
             now = self.trial(theta)
             best = min(best, now)
             ranks.append(best.rank)

@@ -114,6 +114,7 @@ class Trials:
         theta = self._new_points(self.parameters.encode(law), count, pursuit, labels, rng)
         if strategy != Strategy.KEEP:
             theta = self.refiner.imitate(theta, labels, _IMITATION_STEPS)
+        theta = self.refiner.stabilise(theta, _IMITATION_STEPS, rng)
         return self.refiner.refine(theta, _SHORT_PASSES, rng)
 
     def _best_of_size(self, law: Law, count: int, trials: int) -> Trial:

@@ -18,7 +18,9 @@ from kernelmpc.simulation.sampling import Stream, at_ends
 
 # The search ends once it has this many unsafe runs.
 _ENOUGH = 100
-_BATCH, _BATCH_NUMBERS, _CORNER_RUNS = 4096, 2**21, 1024
+_BATCH, _BATCH_NUMBERS = 4096, 2**21
+# So many runs are tried at the corners of the ranges, and so many of the lost ones are kept.
+_CORNER_RUNS, _CORNER_CASES = 1024, 32
 
 
 def _lost(data: DesignData, law: Law, cases: Cases) -> Cases:
@@ -35,7 +37,9 @@ def _at_corners(data: DesignData, law: Law, stream: Stream) -> Cases:
     cases = Cases.searched(
         data.problem, starts, at_ends(model, unknowns), data.requirements.length, START
     )
-    return _lost(data, law, cases)[:_ENOUGH]
+    lost = _lost(data, law, cases)
+    # The worst may be beyond any controller, and would only draw the fit away from all others.
+    return lost[np.argsort(excess_of(data, law, lost).max(1), kind="stable")[:_CORNER_CASES]]
 
 
 def search_unsafe(

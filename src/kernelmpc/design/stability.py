@@ -33,6 +33,8 @@ _PLANTS, _MOST_STATES = 16, 64
 _STEP, _INSIDE = 1e-4, 1e-3
 # A pole this close to the unit circle belongs to a family of equilibria.
 _NEUTRAL = 1e-6
+# A step that saw the slowest pole alone would push the next one out.
+_SLOWEST = 4
 
 
 def _targets(problem: Problem) -> Array:
@@ -134,40 +136,48 @@ class Stability:
             return self.a
         probes = self._probes()
         u = law.unclipped(probes.reshape(-1, probes.shape[-1])).reshape(*probes.shape[:3], -1)
-        return self.a + self.b @ ((u[:, 0] - u[:, 1]).swapaxes(1, 2) / (2 * self._steps)) @ self.c
+        gain = (u[:, 0] - u[:, 1]).swapaxes(1, 2) / (2 * self._steps)
+        return np.nan_to_num(self.a + self.b @ gain @ self.c)
 
     def radii(self, law: Law) -> Array:
         """The largest |λ| of each loop."""
         return _radii(self._closed(law))
 
     def excess(self, law: Law) -> Array:
-        """For each loop, 0 at the edge of stability and −1 where it is as fast as the LQR's.
+        """(loops, n) for the slowest poles: 0 on the unit circle, and −1 as far in as the LQR's.
 
         It grows like a logarithm, so that a slow plant's small room does not rule a fit.
         """
-        return np.arcsinh((self.radii(law) - 1) / self.room) / np.arcsinh(1)
+        sizes = -np.sort(-np.abs(np.linalg.eigvals(self._closed(law))))[:, :_SLOWEST]
+        return np.arcsinh((sizes - 1) / self.room[:, None]) / np.arcsinh(1)
 
     def gradients(
-        self, law: Law, slopes_of: Callable[[Labels, Array], Array], loops: Array
+        self, law: Law, slopes_of: Callable[[Labels, Array], Array], wanted: Array
     ) -> list[Array]:
-        """The gradients in θ of these entries of `excess`, given `Losses.input_gradients` at θ."""
+        """The gradients in θ of the `wanted` entries of `excess`, as a matrix for each loop.
+
+        Args:
+            slopes_of: `Losses.input_gradients` at the law's θ.
+        """
         closed, probes, u_scale, found = (
             self._closed(law),
             self._probes(),
             self.problem.terminal.u_scale,
             [],
         )
-        for i in loops.tolist():
-            poles, right = np.linalg.eig(np.nan_to_num(closed[i]))
-            j = int(np.abs(poles).argmax())
-            left = np.linalg.lstsq(right.T, np.eye(len(poles))[j], 1e-14)[0]
-            by_gain = np.outer(self.c[i] @ right[:, j], left @ self.b[i])
-            by_probe = (
-                (by_gain * abs(poles[j]) / poles[j]).real * u_scale / (2 * self._steps[:, None])
+        inputs = self.problem.target(self.z)[1]
+        for i in np.flatnonzero(wanted.any(1)):
+            poles, right = np.linalg.eig(closed[i])
+            own = np.argsort(-np.abs(poles))[np.flatnonzero(wanted[i])]
+            left, sizes = np.linalg.pinv(right, 1e-14)[own], np.abs(poles[own])
+            by_gain = np.einsum(
+                "p,zp,pu->pzu", sizes / poles[own], self.c[i] @ right[:, own], left @ self.b[i]
             )
+            by_probe = (by_gain.real * u_scale / (2 * self._steps[:, None])).reshape(len(own), -1)
             z = np.repeat(probes[i].reshape(-1, probes.shape[-1]), len(u_scale), axis=0)
-            labels = Labels(z, np.tile(self.problem.target(self.z[[i]])[1], (len(z), 1)))
-            slopes = slopes_of(labels, np.arange(len(z)) % len(u_scale))
-            by_radius = 1 / (np.hypot(self.room[i], abs(poles[j]) - 1) * np.arcsinh(1))
-            found.append(by_radius * np.r_[by_probe.ravel(), -by_probe.ravel()] @ slopes)
+            slopes = slopes_of(
+                Labels(z, np.tile(inputs[i], (len(z), 1))), np.arange(len(z)) % len(u_scale)
+            )
+            by_size = 1 / (np.hypot(self.room[i], sizes - 1) * np.arcsinh(1))
+            found.append(by_size[:, None] * np.c_[by_probe, -by_probe] @ slopes)
         return found
