@@ -44,7 +44,7 @@ def draw_region(ax: Axes, reference: Reference, axes: list[int]) -> None:
     if any(isinstance(model.states[n].initial, str) for n in shown if n in model.states):
         # States that are tied to others start on a curve, which no box shows.
         z = reference.uniform(Stream(0).child("shown"), range(_SAMPLES))
-        ax.plot(*z[:, axes].T, ".", color=_INITIAL, markersize=2, label="initial set")
+        ax.plot(*z[:, axes].T, "o", color=_INITIAL, alpha=0.3, mew=0, zorder=0, label="initial set")
         return
     across, up = box[0, [0, 1, 1, 0, 0]], box[1, [0, 0, 1, 1, 0]]
     ax.plot(across, up, color=_INITIAL, linewidth=1, label="initial set")
