@@ -199,7 +199,7 @@ def _(case, label, excess):
     assert_largest(excess, worst[worst > 0], 0)
 
 
-@sentence("Kept at the samples of {} random runs")
+@sentence("Kept at every sampling instant of {} random runs")
 def _(case, runs):
     assert_count(0, runs, case.unsafe)
 
@@ -217,7 +217,7 @@ def _(case, *claims):
             assert_risk(risk, case.loop.unsafe(case.loop.run(starts, case.steps_in(time))))
 
 
-@sentence("At the samples they are also proved to hold for ever")
+@sentence("At those instants they are also proved to hold for ever")
 def _(case):
     starts = {name: x[:2000] for name, x in case.drawn.items()}
     assert not case.loop.unsafe(case.loop.run(starts, 300)).any()
@@ -236,7 +236,9 @@ def _(case, first, last, text):
         assert_risk(case.certificate["risk"], errors.max(0) > float(radius))
 
 
-@sentence("Against the MPC: on average {}; in one run {} {} %[ more], plus {} of the mean cost")
+@sentence(
+    "Against the MPC: on average {}; in a single run {} {} %[ more], plus {} of the mean cost"
+)
 def _(case, mean, most, relative, of_mean):
     assert (most == "within") == ("scope" in case.verify)
     if not case.scalar:
@@ -272,7 +274,8 @@ def _(case, confidence):
 @sentence(
     "Of {} runs[ on drawn plants], {} break a limit (MPC: {}) and {} others do not settle (MPC: {})"
 )
-def _(case, runs, unsafe, mpc_unsafe, unsettled, _):
+@sentence("Neither the MPC nor this controller fails in {} runs on drawn plants")
+def _(case, runs, unsafe=0, mpc_unsafe=0, unsettled=0, _=0):
     assert_count(unsafe, runs, case.unsafe)
     assert_risk(case.certificate["risk"], np.arange(runs) < unsettled)
     if case.scalar:

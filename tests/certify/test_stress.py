@@ -8,7 +8,7 @@ import yaml
 from helpers import changed, checked, data_for, designed
 
 from kernelmpc.certify.comparison import SideBySide
-from kernelmpc.certify.faults import FAULTS, fault_unknowns, faults_of, faulty_plant
+from kernelmpc.certify.faults import FAULTS, fault_unknowns, faults_of, faulty_plant, settings_for
 from kernelmpc.certify.pair import Pair
 from kernelmpc.certify.stress import integrators
 from kernelmpc.design.prior import prior_law
@@ -75,9 +75,21 @@ def followed(problem, advice):
     """The problem with each `key: value` of the advice, and what it says in brackets."""
     settings = re.findall(r"([\w.]+): (\{.*?\}+|\[.*?\]|[\w.]*\w)", advice.partition(" set ")[2])
     edits = {key.replace(".", "__"): yaml.safe_load(text) for key, text in settings}
-    if found := re.search(r"divide each slope by (\w+)", advice):
+    if found := re.search(r"divide each derivative by (\w+)", advice):
         edits["plant__ode"] = {n: f"({f})/{found[1]}" for n, f in problem["plant"]["ode"].items()}
     return changed(problem, **edits)
+
+
+def test_the_advice_for_all_faults_fits_in_one_file(tmp_path):
+    problem = checked(tmp_path, LAG).problem
+    lines = {s for f in FAULTS.values() for s in settings_for(problem, f, offset=True, unsafe=True)}
+    assert len({line.partition(":")[0] for line in lines}) == len(lines)
+    edited = followed(LAG, " set " + " and ".join(lines))
+    edited["plant"]["transfer"]["y"] = "2*exp(-2.5*lateness*s)/(10*slowness*s + 1)*u"
+    model = checked(tmp_path, edited).problem.model
+    ranges = dict(zip(model.unknowns, model.unknown_ranges.tolist(), strict=True))
+    assert ranges["u_gain"] == ranges["lateness"] == ranges["slowness"] == [0.8, 1.2]
+    assert (ranges["u_delay"], model.spec.loads["u"]) == ([0, 1], (-0.8, 0.8))
 
 
 @pytest.fixture(scope="module")

@@ -31,6 +31,7 @@ FLAWS = {
         "cost_aim": {"absolute": 5, "relative": 0.02},
     },
     "unstable": {"spectral_radius": 1.2, "equilibrium": {"state": [0], "offset": [0]}},
+    "then drift off": {"leaving": {"x": 0.05}},
     "not fit": {"processor": CHIP},
     "never run": {"compiled_code_ran": False},
 }

@@ -19,7 +19,7 @@ def figure_paths(names):
 
 
 def design_figures(wildcards):
-    return figure_paths(FIGURES + ["rounds"] * (len(all_verdicts(wildcards)) > 1))
+    return figure_paths(FIGURES + ["rounds"] * (len({each["points"] for each in all_verdicts(wildcards)}) > 1))
 
 
 def shown(wildcards):

@@ -114,20 +114,21 @@ def _factor(model: Model, name: str, use: str) -> str:
     """A new uncertain constant, which the user must put into the equations."""
     while name in model.symbols or name in model.spec.plant.constants:
         name += "_"
-    return f"uncertain.{name}: {{range: [0.8, 1.2]}} (and {use.format(name)})"
+    return f"uncertain.{name}: {{range: [0.8, 1.2]}} (and {use} by {name})"
 
 
 def _timing_settings(model: Model, fault: Fault) -> list[str]:
     plant, delays = model.spec.plant, {n: u.delay_range for n, u in model.spec.inputs.items()}
-    if fault.late:
-        return [f"inputs.{u}.delay: {_interval(a, b + plant.dt)}" for u, (a, b) in delays.items()]
     if fault.time_constants != 1:
-        use = "multiply each time constant by {}" if plant.transfer else "divide each slope by {}"
+        use = "multiply each time constant" if plant.transfer else "divide each derivative"
         return [_factor(model, "slowness", use)]
-    ends = {name: _interval(0.8 * a, 1.2 * b) for name, (a, b) in delays.items() if b}
-    settings = [f"inputs.{name}.delay: {interval}" for name, interval in ends.items()]
-    if _own_dead_times(model):
-        settings.append(_factor(model, "lateness", "multiply each dead time in plant by {}"))
+    settings = [
+        f"inputs.{name}.delay: {_interval(0.8 * low, max(1.2 * high, high + plant.dt))}"
+        for name, (low, high) in delays.items()
+        if fault.late or high
+    ]
+    if not fault.late and _own_dead_times(model):
+        settings.append(_factor(model, "lateness", "multiply each dead time in plant"))
     return settings
 
 
@@ -146,7 +147,7 @@ def _noise_settings(problem: Problem, share: float) -> list[str]:
 def settings_for(problem: Problem, fault: Fault, *, offset: bool, unsafe: bool) -> list[str]:
     """The lines for the problem file whose ranges then hold the faulty plant.
 
-    A fault and its opposite get the same lines, so that no key is given two values.
+    Faults that concern the same key give it the same value.
 
     Args:
         offset: whether the fault moves the input that holds the target.

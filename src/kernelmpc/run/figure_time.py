@@ -53,7 +53,7 @@ class _Drawing:
         # Runs to different set-points would make a band that fills the panel.
         moving = self.has_set_point(i)
         self._runs(ax, values, band=not moving, held=False, period=output.period)
-        if moving:
+        if moving or (values.shape[2] == 1 and output.wanted is not None):
             goal = self.targets[-1, :, self.lines, i]
             ax.step(self.time, goal, "k", where="post", linewidth=0.7, label="set-point", zorder=1)
             values = np.concatenate([values[..., self.lines], [goal] * len(values)], axis=-1)
@@ -93,6 +93,10 @@ class _Drawing:
         ax.step(self.time, true, where="post", color=figure_style.TRUE, label="true value")
         if at in self.model.estimated:
             self._estimate(ax, self.paths.seen[-1, :, self.lines, at])
+            # With its whole range in view, round-off does not look like an error.
+            drawn = self.model.initial_set.axes[self.model.arguments[at]]
+            ax.update_datalim([(0, drawn.low), (0, drawn.high)])
+            ax.autoscale_view()
 
     def _estimate(self, ax: Axes, values: Array) -> None:
         ax.plot(self.time, values, color=figure_style.ESTIMATE, linewidth=0.6, label="estimate")

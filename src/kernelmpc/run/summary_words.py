@@ -3,7 +3,7 @@
 Each number is rounded so as to weaken what is claimed. A line that has nothing to say is empty.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from kernelmpc.certify.certificate_file import BrokenLimit, Certificate, Refusal
@@ -13,7 +13,7 @@ from kernelmpc.certify.claim import (
     dead_times_in_words,
 )
 from kernelmpc.certify.comparison_file import Stress
-from kernelmpc.core.rounding import inward, percent_down, percent_up, up
+from kernelmpc.core.rounding import down, inward, percent_down, percent_up, up
 from kernelmpc.model.schema import SECONDS
 from kernelmpc.run.report_tables import Speed
 
@@ -38,11 +38,11 @@ def size(value: float | None, unit: str = "", digits: int = 2) -> str:
     return "without bound" if value is None else f"{up(value, digits)} {unit}".rstrip()
 
 
-def duration(c: Certificate, steps: int) -> str:
-    """Formats 1 and 2 do not know how long a step is."""
+def duration(c: Certificate, steps: int, rounded: Callable[[float], str] = down) -> str:
+    """The first format does not know how long a step is."""
     if c.dt is None:
         return counted(steps, "step")
-    return f"{steps * c.dt:.6g} {c.units.get('', 's')}"
+    return f"{rounded(round(steps * c.dt, 12))} {c.units.get('', 's')}"
 
 
 def seconds(time: float) -> str:
@@ -89,6 +89,8 @@ def flaws(c: Certificate) -> list[str]:
         found.append("some runs break a limit or diverge")
     if c.equilibrium and (c.spectral_radius or 0) > _UNSTABLE:
         found.append("the loop is unstable at its target, so it may cycle there or drift off")
+    if c.leaving:
+        found.append(f"{listed(list(c.leaving))} may settle and then drift off target")
     if _is_dear(c):
         found.append(f"a run may cost {percent_up(_allowance(c)[0], 2)} more than under the MPC")
     if c.processor and not c.processor.fits:
@@ -139,13 +141,13 @@ def limits(c: Certificate) -> str:
     elif breaches_in_words(c):
         seen = f"None of {runs} broke one at a sample, but another run did."
     else:
-        between = ", and spot checks between them" * bool(c.between and not c.between.broken)
-        seen = f"Kept at the samples of {runs}{between}."
+        between = ", and in spot checks between" * bool(c.between and not c.between.broken)
+        seen = f"Kept at every sampling instant of {runs}{between}."
     bounds = [(test.risk, test.steps) for test in tests] or [(c.risk, c.length)]
     risks = listed([f"{percent_up(risk, 2)} in a run of {duration(c, n)}" for risk, n in bounds])
     claim = f"The risk of a break is at most {risks}."
     if c.proof and c.proof.status == "proved":
-        claim += " At the samples they are also proved to hold for ever."
+        claim += " At those instants they are also proved to hold for ever."
     elif c.moving:
         claim += f" By then {listed(c.moving)} had not come to rest, so a later break is possible."
     soft = [f"{left.bound} by up to {size(left.excess)}" for left in c.soft_bounds if left.excess]
@@ -162,8 +164,11 @@ def settling(c: Certificate) -> str:
         radius += abs(float(centre) - rest.centre.get(name, 0))
         goal = f" of {centre}" if name in rest.centre else ""
         parts.append(f"{name} within {size(radius, unit)}{goal}")
-    first, last = duration(c, rest.steps - rest.hold + 1), duration(c, rest.steps)
+    first, last = duration(c, rest.steps - rest.hold + 1, up), duration(c, rest.steps)
     text = f"On target from {first} to {last}: {listed(parts)}."
+    later = [f"{name} {size(error, c.units.get(name, ''))}" for name, error in c.leaving.items()]
+    if later and c.long_safety:
+        text += f" But at {duration(c, c.long_safety.steps)} some runs have {listed(later)} off."
     return _sentences(text, *(dead_times_in_words(c) if c.format_version < 4 else ()))
 
 
@@ -191,7 +196,7 @@ def cost(c: Certificate) -> str:
     most = f"{'within' if c.scope == 'hull' else 'at most'} {_allowance(c)[1]}"
     mean, missed = _mean_cost(c), "that bound or the settling" if c.settling else "that bound"
     return (
-        f"Against {rival}: {f'on average {mean}; ' * bool(mean)}in one run {most}. "
+        f"Against {rival}: {f'on average {mean}; ' * bool(mean)}in a single run {most}. "
         f"At most {percent_up(c.risk)} of runs of {duration(c, c.length)} miss {missed}."
     )
 
@@ -207,7 +212,13 @@ def coverage(c: Certificate) -> str:
     ranges = c.uncertain | {n: ends for n, ends in c.initial_set.items() if n.endswith("_load")}
     drawn = [f"{name} in {inward(ends)}" for name, ends in ranges.items() if ends[0] < ends[1]]
     drawn += ["your disturbances"] * bool(c.disturbances) + ["sensor noise"] * bool(c.noise)
-    plants = f"with {listed(drawn, 4)}" if drawn else "on exactly the model in your file"
+    # Earlier formats tell of what was drawn only in the claim.
+    exact = (
+        "on exactly the model in your file"
+        if c.format_version > 3
+        else "on the plants that the claim names"
+    )
+    plants = f"with {listed(drawn, 4)}" if drawn and c.format_version > 3 else exact
     passed = f"Passed in your {counted(len(c.scenarios), 'scenario')}." if c.scenarios else ""
     confidence = f"Confidence: {percent_down(c.confidence, 15)}."
     return _sentences(f"{starts}, {plants}.", passed, confidence)
@@ -221,10 +232,12 @@ def beside_mpc(c: Certificate) -> str:
     drawn, rough = c.beside_mpc.get("drawn"), "nominal" in c.beside_mpc
     if not drawn or not (rough or drawn.mpc.unsafe or drawn.mpc.unsettled):
         return ""
-    law, mpc = drawn.law, drawn.mpc
+    law, mpc, runs = drawn.law, drawn.mpc, counted(drawn.runs, "run") + " on drawn plants" * rough
+    if not any(who.unsafe or who.unsettled for who in (law, mpc)):
+        return f"Neither the MPC nor this controller fails in {runs}."
     return (
-        f"Of {counted(drawn.runs, 'run')}{' on drawn plants' * rough}, {law.unsafe} break a limit "
-        f"(MPC: {mpc.unsafe}) and {law.unsettled} others do not settle (MPC: {mpc.unsettled})."
+        f"Of {runs}, {law.unsafe} break a limit (MPC: {mpc.unsafe}) and {law.unsettled} others "
+        f"do not settle (MPC: {mpc.unsettled})."
     )
 
 
