@@ -29,11 +29,11 @@ def kernelmpc(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_check_gives_a_time_and_leaves_its_survey_to_the_run(kernelmpc, tmp_path, monkeypatch):
+def test_check_leaves_its_survey_to_the_run(kernelmpc, tmp_path, monkeypatch):
     path = write(tmp_path, TINY)
     assert "The file is valid." in kernelmpc("check", path)
 
-    def survey(*_):
+    def survey(*_, **__):
         raise LookupError
 
     def of_a_run(**overrides):
