@@ -37,8 +37,11 @@ class Schedule:
         unit = (parameters - self.ranges.mean(1)) * (2 / np.ptp(self.ranges, axis=1))
         unit = named("parameter", apply("at_most", apply("at_least", unit, -1), 1))
         # Each parameter's powers, as (degree + 1, parameters, batch).
-        powers = np.cumprod([np.ones_like(unit.T), *[unit.T] * self.powers.max()], axis=0)
-        return np.prod(powers[self.powers, np.arange(len(self.ranges))], axis=1).T
+        powers, square = [np.ones_like(unit.T), unit.T], unit.T * unit.T
+        while len(powers) <= self.powers.max():
+            # An odd or an even polynomial then needs no power of the other kind.
+            powers.append(powers[-2] * square)
+        return np.prod(np.array(powers)[self.powers, np.arange(len(self.ranges))], axis=1).T
 
     def at(self, quantity: Array, parameters: Array) -> Array:
         """A scheduled quantity (terms, ...) at (batch, parameters), as (batch, ...)."""

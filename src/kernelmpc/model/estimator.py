@@ -14,7 +14,13 @@ from kernelmpc.model.blocks import Block
 from kernelmpc.model.estimator_gains import FIRST_READINGS, Gains, estimator_gains
 from kernelmpc.model.estimator_linear import Linearised, check_detectable, linearise
 from kernelmpc.model.estimator_observer import Observer
-from kernelmpc.model.estimator_outliers import Gate, all_possible, screened_parameters
+from kernelmpc.model.estimator_outliers import (
+    Gate,
+    every,
+    next_doubts,
+    possible_values,
+    screened_parameters,
+)
 from kernelmpc.model.estimator_prediction import assumed_start
 from kernelmpc.model.estimator_trial import is_rough, passing
 from kernelmpc.model.model import Model
@@ -66,7 +72,7 @@ def _remembering(problem: Problem) -> Memory:
     z[model.told] = y
     for present, at in model.lags.items():
         z[at.tolist()] = ca.if_else(memory[nz], z[at.tolist()], z[present])
-    found = ca.vertcat(z, 1, ca.if_else(all_possible(problem, y), GOOD, np.nan))
+    found = ca.vertcat(z, 1, ca.if_else(every(possible_values(problem, y)), GOOD, np.nan))
     after = ca.SX(model.nominal_next)
     after[: model.nx] = model.x
     after = ca.vertcat(ca.substitute(after, model.z, estimate[:nz]), estimate[nz])
@@ -82,8 +88,8 @@ def _observing(problem: Problem, system: Linearised, gains: Gains) -> Memory:
     """The state is the observer's, a count of readings, the gate's width, and the doubts."""
     model, observer, gate = problem.model, Observer(problem, system, gains), Gate(problem)
     nz, size, sensors = model.nz, observer.size, len(model.sensor_names)
-    memory, y, estimate = symbols = _symbols(model, size + 4)
-    expected, (count, width, doubts, told_doubts) = memory[:size], ca.vertsplit(memory[size:])
+    memory, y, estimate = symbols = _symbols(model, size + 3)
+    expected, (count, width, doubts) = memory[:size], ca.vertsplit(memory[size:])
     measured, told, held = y[:sensors], y[sensors:, 0][model.told_from, 0], expected[model.told, 0]
 
     def priors(parameters: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -94,15 +100,16 @@ def _observing(problem: Problem, system: Linearised, gains: Gains) -> Memory:
 
     def corrected(both: tuple[ca.SX, ca.SX], afresh: ca.SX, used: ca.SX) -> ca.SX:
         """The estimate, and the count of readings."""
-        prior, tick = ca.if_else(afresh, both[1], both[0]), ca.if_else(afresh, 0, count)
         late, fresh = (observer.innovation(each, measured) for each in both)
         innovation = ca.if_else(used, ca.if_else(afresh, fresh, late), 0)
         # The very first gains are made for readings in a row, so a gap among them starts them over.
         gap = ca.if_else(count < FIRST_READINGS, 0, count)
-        counted = ca.if_else(used, ca.fmin(tick + 1, observer.counted_readings), gap)
-        return ca.vertcat(observer.corrected(prior, innovation, tick), counted)
+        onward = ca.if_else(count < observer.counted_readings, count + 1, count)
+        prior = ca.if_else(afresh, both[1], both[0])
+        after = observer.corrected(prior, innovation, lambda n: ca.logic_or(afresh, count < n))
+        return ca.vertcat(after, ca.if_else(afresh, 1, ca.if_else(used, onward, gap)))
 
-    parameters = screened_parameters(problem, told, held, told_doubts)
+    parameters = screened_parameters(problem, told, held, doubts)
     both = priors(ca.if_else(parameters.used, told, held) if model.told else told)
     surprise, afresh = (gate.surprise(observer.innovation(each, measured)) for each in both)
     readings = gate.screened(measured, surprise, width, doubts)
@@ -112,22 +119,21 @@ def _observing(problem: Problem, system: Linearised, gains: Gains) -> Memory:
     found = ca.vertcat(
         corrected(both, ca.logic_and(readings.used, ca.logic_or(first, lost)), readings.used),
         ca.if_else(opening, gate.second_width, gate.next_width(width, surprise, readings.used)),
-        readings.doubts,
-        parameters.doubts,
+        next_doubts(doubts, readings, parameters),
         ca.if_else(
-            ca.logic_and(readings.used, parameters.all_used),
+            every(ca.vertcat(readings.used, parameters.used)),
             ca.if_else(astray, OUTSIDE, GOOD),
             UNREAD,
         ),
     )
-    after = ca.vertcat(observer.predicted(estimate[:size]), estimate[size : size + 4])
+    after = ca.vertcat(observer.predicted(estimate[:size]), estimate[size : size + 3])
 
     def started(z: ca.SX) -> ca.SX:
         z = _with_past_inputs(problem, z)
-        return ca.vertcat(observer.first_guess(z, z[: model.nx]), 0, gate.first_width, 0, 0)
+        return ca.vertcat(observer.first_guess(z, z[: model.nx]), 0, gate.first_width, 0)
 
     # The design's runs have no wild reading, and are quicker without the gate.
-    ungated = ca.vertcat(corrected(priors(told), first, ca.SX(1)), 1, 0, 0, GOOD)
+    ungated = ca.vertcat(corrected(priors(told), first, ca.SX(1)), 1, 0, GOOD)
     block, smooth = (
         _block(model, symbols, each, after, started(model.z)) for each in (found, ungated)
     )

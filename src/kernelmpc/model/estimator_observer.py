@@ -7,6 +7,8 @@ Estimated constants are kept in their ranges. Where the model runs ahead of the 
 compared with the prediction of that many steps ago, and the correction is carried forward.
 """
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
@@ -22,6 +24,8 @@ from kernelmpc.model.estimator_linear import (
 from kernelmpc.model.estimator_prediction import assumed_start, predicted_argument
 from kernelmpc.model.functions import clip
 from kernelmpc.model.problem import Problem
+
+Count = Callable[[int], ca.SX]
 
 
 def _times(matrix: Array, vector: ca.SX) -> ca.SX:
@@ -103,11 +107,11 @@ class Observer:
         expected = self._lines.oldest(lines, self._sensed(z)) + self._biased(z, biases)
         return wrapped_expression(measured - expected, self._periods())
 
-    def corrected(self, estimate: ca.SX, innovation: ca.SX, tick: ca.SX) -> ca.SX:
-        """The estimate after a reading, before which there were `tick` others."""
+    def corrected(self, estimate: ca.SX, innovation: ca.SX, among_first: Count) -> ca.SX:
+        """The estimate after a reading. `among_first(n)` tests whether it is one of the first n."""
         model, system = self._model, self._system
         z, biases, lines, last = self._parts(estimate)
-        change = self._correction(innovation, tick, last)
+        change = self._correction(innovation, among_first, last)
         limits = dict(zip(model.parameters.tolist(), model.parameter_limits.tolist(), strict=True))
         for index in model.estimated.tolist():
             row, (low, high) = system.hidden.index(index), limits[index]
@@ -123,13 +127,13 @@ class Observer:
         biases += ahead[len(system.hidden) :, 0]
         return ca.vertcat(z, biases, lines + _times(moved, change), last)
 
-    def _correction(self, innovation: ca.SX, tick: ca.SX, last: ca.SX) -> ca.SX:
+    def _correction(self, innovation: ca.SX, among_first: Count, last: ca.SX) -> ca.SX:
         gains, system, nz = self._gains, self._system, self._model.nz
         if gains.varying:
             return system.scale * gains.varying(innovation / system.sizes, last[:nz], last[nz:])
         gain = ca.SX(gains.steady)
         for end, early in reversed(gains.first.items()):
-            gain = ca.if_else(tick < end, ca.SX(early), gain)
+            gain = ca.if_else(among_first(end), ca.SX(early), gain)
         return ca.sparsify(gain) @ innovation + ca.SX.zeros(gain.size1())
 
     def _biased(self, z: ca.SX, biases: ca.SX) -> ca.SX:

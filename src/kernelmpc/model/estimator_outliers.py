@@ -31,17 +31,14 @@ _ABSURD = 1e9
 
 @dataclass(frozen=True)
 class Screened:
-    """Which readings are `used`, and the count of implausible ones for the next tick."""
+    """For each of some readings, whether it is `used`, and whether it is possible but `doubted`."""
 
     used: ca.SX
-    doubts: ca.SX
-
-    @property
-    def all_used(self) -> ca.SX:
-        return _all(self.used)
+    doubted: ca.SX
 
 
-def _all(tests: ca.SX) -> ca.SX:
+def every(tests: ca.SX) -> ca.SX:
+    """Whether all hold. A chip takes these connectives far faster than a sum."""
     result = ca.SX(1) if tests.is_empty() else tests[0]
     for i in range(1, tests.numel()):
         result = ca.logic_and(result, tests[i])
@@ -50,9 +47,13 @@ def _all(tests: ca.SX) -> ca.SX:
 
 def _screened(possible: ca.SX, plausible: ca.SX, doubts: ca.SX) -> Screened:
     doubted = ca.logic_and(ca.logic_not(plausible), doubts < PATIENCE)
-    used = ca.logic_and(possible, ca.logic_not(doubted))
-    none = _all(ca.logic_not(ca.logic_and(possible, doubted)))
-    return Screened(used, ca.if_else(_all(used), 0, ca.if_else(none, doubts, doubts + 1)))
+    return Screened(ca.logic_and(possible, ca.logic_not(doubted)), ca.logic_and(possible, doubted))
+
+
+def next_doubts(doubts: ca.SX, sensors: Screened, parameters: Screened) -> ca.SX:
+    """The count of ticks with an implausible reading. A missing one does not end their row."""
+    none = every(ca.logic_not(ca.vertcat(sensors.doubted, parameters.doubted)))
+    return ca.if_else(none, ca.if_else(sensors.used, 0, doubts), doubts + 1)
 
 
 def _largest(problem: Problem, value: ca.SX) -> Array:
@@ -65,10 +66,6 @@ def possible_values(problem: Problem, told: ca.SX) -> ca.SX:
     """For each value that the controller is told, whether it can be true. A NaN cannot."""
     model = problem.model
     return ca.fabs(told) <= _largest(problem, model.z[model.told, 0]) if model.told else told
-
-
-def all_possible(problem: Problem, told: ca.SX) -> ca.SX:
-    return _all(possible_values(problem, told))
 
 
 def screened_parameters(problem: Problem, told: ca.SX, expected: ca.SX, doubts: ca.SX) -> Screened:
@@ -128,7 +125,12 @@ class Gate:
         model = self._problem.model
         largest = _largest(self._problem, model.sensors)
         low, high = np.clip(model.sensor_ranges.T, -largest, largest)
-        possible = _all(ca.logic_and(low <= readings, readings <= high))
+        possible = every(
+            column(
+                ca.fabs(y) <= b if a == -b else ca.logic_and(a <= y, y <= b)
+                for y, a, b in zip(ca.vertsplit(readings), low, high, strict=True)
+            )
+        )
         # A prediction that is not finite cannot speak against a reading.
         return _screened(possible, ca.logic_not(width < surprise), doubts)
 
@@ -137,5 +139,5 @@ class Gate:
         return ca.logic_not(surprise <= afresh + _LOST * self._unit)
 
     def next_width(self, width: ca.SX, surprise: ca.SX, used: ca.SX) -> ca.SX:
-        following = ca.fmax(_WIDENING * ca.if_else(used, surprise, width), width / _NARROWING)
-        return clip(following, self._unit, _ABSURD * self._unit)
+        wider, narrower = _WIDENING * ca.if_else(used, surprise, width), width / _NARROWING
+        return clip(ca.if_else(wider > narrower, wider, narrower), self._unit, _ABSURD * self._unit)

@@ -4,6 +4,8 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.core.instructions import record
+from kernelmpc.core.tracing import simplified
 from kernelmpc.model.equations import input_span
 from kernelmpc.model.problem import Problem
 
@@ -30,14 +32,14 @@ def probes(problem: Problem, count: int) -> tuple[Array, Array]:
     return z.T, rng.uniform(spans[:, 0], spans[:, 1], (count, model.nu)).T
 
 
-def _collapsed(problem: Problem) -> ca.SX:
-    """The step of a linear plant as one product of matrices, whatever its integrator."""
-    model, terminal = problem.model, problem.terminal
-    v, move = ca.vertcat(model.z, model.u), model.nominal_next[: model.nx] - model.x
-    slope = ca.evalf(ca.jacobian(move, v))
-    at = np.r_[terminal.origin[0], terminal.offset[0]]
-    constant = ca.Function("move", [v], [move])(at) - slope @ at
-    return model.x + (ca.sparsify(slope) @ v + constant)
+def _collapsed(problem: Problem, after: ca.SX) -> ca.SX:
+    """The next states, with their linear part as one product of matrices if that is shorter."""
+    model = problem.model
+    v = ca.vertcat(model.z, model.u)
+    constant, linear, rest = ca.separate_linear(after - model.x, v, ca.SX(0, 1))
+    slope = ca.sparsify(ca.evalf(ca.jacobian(linear, v)))
+    shorter = model.x + (slope @ v + ca.evalf(constant) + rest)
+    return min(after, shorter, key=lambda value: len(simplified(record([v], value)).steps))
 
 
 def _euler_will_do(problem: Problem, euler: ca.SX) -> bool:
@@ -61,10 +63,8 @@ def predicted_argument(problem: Problem) -> ca.SX:
     model, after = problem.model, ca.SX(problem.model.nominal_next)
     if not model.continuous:
         return after
-    own, v = after[: model.nx], ca.vertcat(model.z, model.u)
     euler = model.x + model.spec.plant.dt * model.nominal(model.equations)
-    if not ca.symvar(ca.jacobian(own, v)) and ca.is_linear(own, v):
-        after[: model.nx] = min(own, _collapsed(problem), key=ca.n_nodes)
-    elif _euler_will_do(problem, euler):
-        after[: model.nx] = euler
+    linear = ca.is_linear(after[: model.nx], ca.vertcat(model.z, model.u))
+    rough = not linear and _euler_will_do(problem, euler)
+    after[: model.nx] = _collapsed(problem, euler if rough else after[: model.nx])
     return after
