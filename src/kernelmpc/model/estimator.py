@@ -113,7 +113,7 @@ def _observing(problem: Problem, system: Linearised, gains: Gains) -> Memory:
     both = priors(ca.if_else(parameters.used, told, held) if model.told else told)
     surprise, afresh = (gate.surprise(observer.innovation(each, measured)) for each in both)
     readings = gate.screened(measured, surprise, width, doubts)
-    first, lost = count < 1, gate.lost(surprise, afresh)
+    first, lost = count < 1, gate.lost(surprise, afresh, count < FIRST_READINGS)
     astray = ca.logic_or(width < surprise, ca.logic_and(lost, ca.logic_not(first)))
     opening = ca.logic_and(ca.logic_and(first, readings.used), doubts < 1)
     found = ca.vertcat(

@@ -134,9 +134,15 @@ class Gate:
         # A prediction that is not finite cannot speak against a reading.
         return _screened(possible, ca.logic_not(width < surprise), doubts)
 
-    def lost(self, surprise: ca.SX, afresh: ca.SX) -> ca.SX:
-        """Whether a prediction is not finite, or much further off than a fresh start would be."""
-        return ca.logic_not(surprise <= afresh + _LOST * self._unit)
+    def lost(self, surprise: ca.SX, afresh: ca.SX, early: ca.SX) -> ca.SX:
+        """Whether a prediction is not finite, or much further off than a fresh start would be.
+
+        Args:
+            early: whether this is one of the first readings. Behind a dead time those correct
+                nothing, so a start from a wrong parameter is given up at once.
+        """
+        gates = ca.if_else(early, 1, _LOST) if self._problem.model.lead else _LOST
+        return ca.logic_not(surprise <= afresh + gates * self._unit)
 
     def next_width(self, width: ca.SX, surprise: ca.SX, used: ca.SX) -> ca.SX:
         wider, narrower = _WIDENING * ca.if_else(used, surprise, width), width / _NARROWING
