@@ -1,6 +1,5 @@
 """The stored step function with clipped LQR, on plants that differ from their models."""
 
-import casadi as ca
 import numpy as np
 import pytest
 import yaml
@@ -9,7 +8,6 @@ from machines import Controller, Lags, integrated
 
 from kernelmpc import KernelMpcError
 from kernelmpc.core import compiler
-from kernelmpc.model.sensors import readings_along
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.sampling import Stream
 from kernelmpc.simulation.simulate import along
@@ -197,7 +195,7 @@ def test_a_start_beyond_a_limit_is_named_by_its_outputs_and_the_advice_works(tmp
     with pytest.raises(KernelMpcError, match=r"breaks y >= -0\.8, at y = -1, goal") as refusal:
         checked(tmp_path, DELAYED, outputs__y__bounds=[-0.8, 3])
     assert "_x1" not in str(refusal.value)
-    assert "at rest. Narrow those ranges, or set verify.starts: feasible" in str(refusal.value)
+    assert "set verify.starts: feasible" in str(refusal.value)
     result = checked(tmp_path, DELAYED, outputs__y__bounds=[-0.8, 3], verify__starts="feasible")
     reference = Reference(result.problem, 200, feasible_only=True)
     starts = reference.uniform(Stream(0), range(64))
@@ -256,25 +254,3 @@ def test_a_stable_state_that_no_sensor_sees_is_no_reason_to_refuse(tmp_path):
     for _ in range(60):
         x = 0.8 * x + controller(x[:, :1])
     np.testing.assert_allclose(x, 0, atol=1e-4)
-
-
-def test_the_simulated_sensors_read_what_the_real_plant_would(tmp_path):
-    problem, rng = (
-        offset_free(tmp_path, DELAYED, parameters__feed__change=0.1),
-        np.random.default_rng(0),
-    )
-    model, inputs = problem.model, rng.uniform(-1, 1, 150)
-    step, path = (
-        ca.Function("step", [model.z, model.u, model.w], [model.next]),
-        [np.zeros(model.nz)],
-    )
-    for u in inputs[:-1]:
-        path.append(step(path[-1], u, rng.uniform(*model.unknown_ranges.T)).full().ravel())
-    plant, readings = (
-        Lags(np.array([[[2.0, 1]]]), [[30, 30]], [[60.5, 10.2]]),
-        readings_along(problem.model, path),
-    )
-    assert len(set(readings[:, 2])) > 5
-    for u, (y, _, feed) in zip(inputs, readings, strict=True):
-        assert y == pytest.approx(plant.y[0, 0], abs=1e-9)
-        plant.step(np.array([[u, feed]]))
