@@ -27,7 +27,7 @@ sys.path.append(str(ROOT / "tests"))
 
 def _made_up(problem: Problem, points: int) -> Law:
     """The LQR with a few small terms. It takes a chip as long as a designed law of that size."""
-    from helpers import random_law
+    from helpers import random_law  # type: ignore[import-not-found]
 
     rng = np.random.default_rng(0)
     widths = rng.uniform(0.3, 1, (points, problem.model.nz)) if points else None
@@ -79,7 +79,7 @@ class Stored:
 
     @cached_property
     def states(self) -> np.ndarray:
-        return np.vstack(self._run(100, self.spec.verify.steps)[1].swapaxes(0, 1))
+        return np.concatenate(self._run(100, self.spec.verify.steps)[1].swapaxes(0, 1))
 
     def readings(self, runs: int, steps: int) -> np.ndarray:
         """(runs, steps, readings). Each run ends with a missing reading, a wild one and a jump."""

@@ -116,7 +116,7 @@ class SelfTest:
         """An initialiser of a struct for each row."""
         printer = CPrinter(self._source.real)
 
-        def text(value: Array) -> str:
+        def text(value: Array | tuple[Array, ...]) -> str:
             if isinstance(value, tuple) or value.ndim:
                 return "{" + ", ".join(map(text, value)) + "}"
             if value.dtype == int:

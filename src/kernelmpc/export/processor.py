@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.core.law import Law
 from kernelmpc.export.budget import Budget
@@ -96,7 +97,9 @@ def budget(problem: Problem, spec: DesignSpec, law: Law) -> Budget | None:
 def _with_points(law: Law, points: int) -> Law:
     """A law of the same make. The cost does not depend on its numbers, unless they are 0 or 1."""
     n, nu = len(law.scale), len(law.limits)
-    centres, widths, weights = (np.full((points, size), 0.7) for size in (n, n, nu))
+    centres, weights = np.full((points, n), 0.7), np.full((points, nu), 0.7)
+    # A design gives its points widths.
+    widths: Array | None = centres
     if law.points:
         widths = None if law.widths is None else np.resize(law.widths, (points, n))
     return replace(law, centres=centres, widths=widths, weights=weights, split=min(law.split, 1))

@@ -16,6 +16,8 @@ from kernelmpc.run.do_mpc_printing import as_text, number, spelled
 from kernelmpc.run.do_mpc_stepping import accurate_stepping
 
 _GROUPS = ("x", "u", "z", "tvp", "p")
+# Numbers and intervals, by name.
+_Keys = dict[str, float | list[float]]
 
 
 def from_do_mpc(mpc: Any, *, initial: Mapping[str, Any], steps: int) -> dict[str, Any]:
@@ -144,8 +146,8 @@ class _Reader:
         ends = [_values(getattr(self.mpc, f"_{group}_{side}")) for side in ("lb", "ub")]
         return self._each(group, np.transpose(ends).tolist())
 
-    def _variables(self, group: str) -> dict[str, dict[str, Any]]:
-        variables: dict[str, dict[str, Any]] = {name: {} for name in self.names[group]}
+    def _variables(self, group: str) -> dict[str, _Keys]:
+        variables: dict[str, _Keys] = {name: {} for name in self.names[group]}
         for name, bounds in self._bounds(group).items():
             if name in self.initial:
                 variables[name]["initial"] = self.initial[name]
@@ -153,7 +155,7 @@ class _Reader:
                 variables[name]["bounds"] = bounds
         return variables
 
-    def _inputs(self) -> dict[str, dict[str, Any]]:
+    def _inputs(self) -> dict[str, _Keys]:
         inputs = self._variables("u")
         # do-mpc prices the change of the scaled input.
         weights = _values(self.mpc.rterm_factor) / _values(self.mpc._u_scaling) ** 2
@@ -264,7 +266,7 @@ def _edited_parts(mpc: Any) -> list[str]:
     rng = np.random.default_rng(0)
     point = [rng.uniform(0.5, 1, size) for size in (mpc.n_opt_x, mpc.n_opt_p)]
 
-    def parts(of: Any) -> dict[str, Any]:
+    def parts(of: Any) -> dict[str, ca.DM]:
         rows = ca.vertcat(*of.nlp_cons) if isinstance(of.nlp_cons, list) else of.nlp_cons
         cost, rows = ca.Function("nlp", [of.opt_x, of.opt_p], [of.nlp_obj, rows])(*point)
         bounds = ca.vertcat(of._lb_opt_x.cat, of._ub_opt_x.cat)
@@ -287,11 +289,11 @@ def _scalars(value: ca.SX | list[ca.SX]) -> list[ca.SX]:
     return [column[i] for i in range(column.numel())]
 
 
-def _by_entry(initial: Any, variables: dict[str, list[str]], states: list[str]) -> dict[str, Any]:
+def _by_entry(initial: Any, variables: dict[str, list[str]], states: list[str]) -> _Keys:
     """`initial`, with each vector's list spread over its entries."""
     if not isinstance(initial, Mapping):
         raise KernelMpcError(f"initial must map each state to [low, high]: {', '.join(states)}")
-    found: dict[str, Any] = {}
+    found: _Keys = {}
     known = {name: [name] for names in variables.values() for name in names} | variables
     for name, value in initial.items():
         if name not in known:

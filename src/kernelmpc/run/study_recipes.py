@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from kernelmpc.run import study_network
 from kernelmpc.simulation.records import Action
 from kernelmpc.simulation.sampling import Stream, theorem_samples
 
-METHODS: dict[str, dict[str, Any]] = {
+METHODS: dict[str, dict[str, object]] = {
     "lqr": {"max_points": 0},
     "random": {"recipe": "paper", "scores": ["random"]},
     "input_error": {"recipe": "paper", "scores": ["input_error"]},
