@@ -230,7 +230,9 @@ class Requirements:
 
     def allowed_travel(self, cases: Cases) -> Array:
         """(cases, nu): how far each input may move in a whole run, summed over its steps."""
-        usual = np.where(cases.compared[:, None], cases.mpc_travel, self.survey.travel)
+        # When a relay switches is chance, so one run of the MPC is no measure for it.
+        smooth = np.array([not item.levels for item in self.problem.model.spec.inputs.values()])
+        usual = np.where(cases.compared[:, None] & smooth, cases.mpc_travel, self.survey.travel)
         longer = np.where(cases.kind == SCENARIO, 1, self.length / self.steps)[:, None]
         free = _FREE_TRAVEL * self.problem.terminal.u_scale
         return np.asarray(ACTIVITY_FACTOR * longer * np.nan_to_num(usual) + free)
