@@ -5,10 +5,10 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
-from helpers import checked, example, example_data
+from helpers import TINY, changed, checked, example, example_data
 
 from kernelmpc import KernelMpcError
-from kernelmpc.certify.audit import weighed
+from kernelmpc.certify.audit import Solve, summarise, weighed
 from kernelmpc.model.problem import Problem
 from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.solver_guesses import guesses
@@ -118,6 +118,25 @@ def test_an_mpc_that_breaks_a_bound_on_a_coarse_model_is_told_of_the_integrator(
     )
     with pytest.raises(KernelMpcError, match=r"breaks x <= 0.5 .*plant.substeps.* On the way, "):
         survey(Reference(result.problem, result.spec.verify.steps), 0, 32)
+
+
+def test_a_heater_and_a_cooler_that_exclude_each_other_need_no_descent(tmp_path):
+    inputs = {name: {"bounds": [0, 1], "rate_weight": 0.1, "initial": 0} for name in "uv"}
+    data = changed(TINY, plant__next__x="0.9*x + 0.3*(u - v)", inputs=inputs, states__x__target=1)
+    problem = checked(tmp_path, data, constraints=[{"expr": "u*v <= 0"}]).problem
+    reference = Reference(problem, 40)
+    starts, lanes = problem.starts(np.c_[[0.0, 1], np.zeros((2, 2))]), reference.mpc.lanes
+    runs = reference.simulator.run(reference.mpc.start(), starts, np.zeros((2, 40, 0)))
+    assert runs.inputs.prod(2).max() < 1e-6
+    np.testing.assert_allclose(runs.inputs[-1], [[1 / 3, 0]] * 2, atol=1e-4)
+    assert lanes.iterations[0] < 30 * 80
+
+
+@pytest.mark.parametrize(("step", "passes"), [("clip(u, -0.1, 0.1)", True), ("tanh(u)", False)])
+def test_ipopts_own_failures_fail_the_audit_only_on_a_smooth_plant(tmp_path, step, passes):
+    mpc = Mpc(checked(tmp_path, TINY, plant__next__x=f"x + {step}").problem, compiled=False)
+    solves = [Solve("unchecked", False, np.nan, np.ones(1), 0, 0)] * 4
+    assert summarise(mpc, solves, np.ones(1))["passed"] == passes
 
 
 def test_a_poorer_minimum_fails_the_audit_only_if_it_matters():

@@ -36,11 +36,14 @@ def for_limit(problem: Problem, limit: Limit, margins: Edit | None, start: list[
 def for_failure(
     problem: Problem, requirement: str, blamed: str | None, margins: Edit | None
 ) -> str:
-    """`blamed` is the label of a limit or the name of an output."""
+    """`blamed` is the label of a limit or the name of an output or an input."""
     spec = problem.model.spec
     for limit in problem.model.limits:
         if limit.label == blamed and (setting := _margin_for(limit, margins)):
             return f"To keep the MPC further from that limit, {setting}."
+    if requirement == "activity" and blamed in spec.inputs:
+        key = "min_on and min_off" if spec.inputs[blamed].levels else "rate_weight"
+        return f"Raise the {key} of inputs.{blamed}, so that its moves have a price."
     if requirement in ("settling", "tracking") and blamed:
         section = "outputs" if blamed in spec.outputs else "states"
         matrix = "mpc.stage_cost" if spec.mpc.stage_cost else "mpc.Q" if spec.mpc.Q else None

@@ -7,6 +7,7 @@ from typing import TypedDict
 import numpy as np
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.model.shape import has_kinks
 from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.solver_guesses import guesses
 from kernelmpc.simulation.cases import Reference
@@ -49,7 +50,8 @@ class Solve:
     Attributes:
         outcome: it `agrees` if IPOPT, started in the same way, finds the same input. Otherwise it
             is `no_worse` than IPOPT's plan, or a `poorer` minimum, or it `fails`: it is dearer, and
-            IPOPT does not accept it as a minimum either. It is `unchecked` if IPOPT fails.
+            IPOPT does not accept it as a minimum either. It is `unchecked` if IPOPT fails,
+            and the plan obeys the plant.
         error: the distance from IPOPT's input, in the user's units.
         loss: what IPOPT's plan would save. It is infinite for a plan that is unsound.
     """
@@ -106,7 +108,7 @@ class AuditedRun:
                 outcome = "fails"
             elif agrees[i]:
                 outcome = "agrees"
-            elif np.isnan(best[i]):
+            elif np.isnan(best[i]) and sound[i]:
                 outcome = "unchecked"
             elif sound[i] and not dearer[i]:
                 outcome = "no_worse"
@@ -122,8 +124,10 @@ def _failure(mpc: Mpc, solves: list[Solve]) -> str | None:
         kind = "warm" if inexact[0].warm else "cold"
         first = f"a {kind} one at {mpc.problem.model.show(inexact[0].state)}"
         return f"{len(inexact)} of {len(solves)} solves differ from IPOPT's, first {first}"
-    checked = sum(solve.outcome != "unchecked" for solve in solves)
-    if 2 * checked <= len(solves):
+    checked, model = sum(solve.outcome != "unchecked" for solve in solves), mpc.problem.model
+    # IPOPT does not converge to a minimum that lies on a kink. That says nothing of our solver.
+    stated = [model.equations, *(limit.g for limit in model.limits), mpc.ocp.stage_cost]
+    if 2 * checked <= len(solves) and not (solves and any(map(has_kinks, stated))):
         return f"IPOPT could check only {checked} of {len(solves)} solves"
     return None
 

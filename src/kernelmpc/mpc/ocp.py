@@ -140,7 +140,12 @@ class Ocp:
         model = self.problem.model
         soft = [limit for limit in model.soft_limits if limit.kind == kind]
         priced = self._priced(column(limit.price * (limit.g + limit.margin) for limit in soft))
-        return SlackRows.of(self._tightened(self.problem.limits(kind))) + priced
+        g, v = self._tightened(self.problem.limits(kind)), ca.vertcat(self.x, self.u)
+        for i in range(g.numel() if kind == "mixed" else 0):
+            # One such as heat·cool ≤ 0 has no interior, which an interior-point method needs.
+            if not is_convex_quadratic(self.in_mid_range(g[i]), v):
+                g[i] -= SLACK_TOLERANCE / 2
+        return SlackRows.of(g) + priced
 
     def _priced(self, g: ca.SX) -> SlackRows:
         """Rows for the cost Σ max(g, 0), which is in the user's units."""
