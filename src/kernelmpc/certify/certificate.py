@@ -179,7 +179,7 @@ def _refusal(
             requirement=requirement, text=text, cause=last.cause, reason=reason, advice=remedy
         )
     remedy = advice.for_failure(problem, failure.requirement, failure.limit, wider)
-    remedy += advice.for_points(spec.design, last.points)
+    remedy = last.advice or remedy + advice.for_points(spec.design, last.points)
     return Refusal(
         **failure.model_dump(exclude={"limit"}), cause=last.cause, reason=reason, advice=remedy
     )

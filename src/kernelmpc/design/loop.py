@@ -151,8 +151,9 @@ def _refiner(data: DesignData, state: State, law: Law, source: Round | None) -> 
     before = (source or state.rounds[-1]).screening
     losses = losses.allowing(CostGap(**before.earned.model_dump()))
     # The cost must wait until the limits are kept and the runs settle.
-    pressed = before.lost <= data.tolerated(before.samples) and state.action != Action.HARDEN
-    return Refiner(losses, cases, tolerated, relaxed=True, pressed=pressed)
+    pressed = before.lost <= data.tolerated(before.samples)
+    # A fit that trades for cost goes right up to what is tolerated, so it is allowed less.
+    return Refiner(losses, cases, tolerated / 2, relaxed=True, pressed=pressed)
 
 
 def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) -> Fit:
@@ -187,6 +188,6 @@ def verify(data: DesignData, examiner: Examiner, state: State, threads: int = 1)
     action = next_action(data, state.rounds)
     if action == Action.GIVE_UP:
         best, reason = best_round(state.rounds), History(data, state.rounds).reason_to_give_up()
-        cause = likeliest_cause(data, best, state.laws[best.round], state.all_cases(data))
-        state = state.noting(reason=reason, cause=cause)
+        cause, advice = likeliest_cause(data, best, state.laws[best.round], state.all_cases(data))
+        state = state.noting(reason=reason, cause=cause, advice=advice)
     return replace(state.noting(next=action), action=action)

@@ -30,6 +30,8 @@ _LOSS_SHARE, _BEYOND_TOLERANCE = 0.3, 10
 _STABILITY_ROOM, _STABLE_START = 0.1, 0.3
 # The weight of that residual for a plant at a corner of the ranges, which may be beyond help.
 _CORNER_WEIGHT = 0.4
+# The weight of a cost that is pressed. All runs have that residual, and few have any other.
+_PRESSURE = 0.4
 # An error in a label counts linearly beyond this share of the input's scale, since κ may jump.
 _OUTLIER = 0.1
 # Keeps θ small, so that weights do not cancel and float32 is enough.
@@ -94,6 +96,10 @@ class Refiner:
         self._room = np.full(LIMITS + len(self.data.requirements.room), self.heuristics.safety_room)
         self._room[:DIVERGENCE] = 1 - self.heuristics.free_share
         self._room[COST] = 1 if overfitted or pressed else self._room[COST]
+        self._weights = np.where(
+            np.arange(len(self._room)) >= DIVERGENCE, self.heuristics.safety_weight, 1.0
+        )
+        self._weights[COST] = _PRESSURE if pressed else 1
         self._worst = _WORST_IF_OVERFITTED if overfitted else _WORST
         self._loops = (self.data.stability, 1), (self.data.robustness, _CORNER_WEIGHT)
         self._lengths = self.data.requirements.lengths(self.cases)
@@ -110,11 +116,9 @@ class Refiner:
         Args:
             signed: a requirement with room to spare gives a negative residual, and not zero.
         """
-        options, safety = self.heuristics, np.arange(excess.shape[1]) >= DIVERGENCE
         beyond = np.clip(excess + self._room, -1e9 if signed else 0, 1e9)
-        fade = 1 / (1 + np.maximum(beyond, 0) / options.ceiling)
-        weight = np.where(safety, options.safety_weight, 1)
-        return weight * beyond * fade, weight * fade**2
+        fade = 1 / (1 + np.maximum(beyond, 0) / self.heuristics.ceiling)
+        return self._weights * beyond * fade, self._weights * fade**2
 
     def _pole_residuals(self, theta: Array) -> list[Array]:
         """Those of `stability`, and those of `robustness`."""
@@ -248,7 +252,7 @@ class Refiner:
         size = np.zeros(len(rows))
         for batch, own in self._batches(rows, lengths):
             residuals, fade = self._residuals(now.excess[own])
-            at = np.nonzero(residuals)
+            at = np.nonzero(residuals * self._hard)
             slopes = fade[at] * np.linalg.norm(batch.gradients(now.theta, *at), axis=1)
             np.maximum.at(
                 size, np.searchsorted(rows, own[at[0]]), np.nan_to_num(slopes, nan=np.inf)

@@ -7,13 +7,13 @@ import numpy as np
 
 from kernelmpc.core.law import Law
 from kernelmpc.core.parallel import blocks, in_order
-from kernelmpc.design.data import DesignData, is_sample
+from kernelmpc.design.data import DesignData
 from kernelmpc.design.examiner import Examiner
 from kernelmpc.design.losses import excess_of
 from kernelmpc.simulation.cases import SEARCHED, START, Cases
 from kernelmpc.simulation.judge import violations
 from kernelmpc.simulation.records import Search
-from kernelmpc.simulation.requirements import DIVERGENCE, LIMITS, SETTLING
+from kernelmpc.simulation.requirements import DIVERGENCE, LIMITS
 from kernelmpc.simulation.sampling import Stream, at_ends
 
 # The search ends once it has this many unsafe runs.
@@ -24,19 +24,17 @@ _CORNER_RUNS, _CORNER_CASES = 1024, 32
 
 
 def _lost(data: DesignData, law: Law, cases: Cases) -> Cases:
-    """Those of the cases that count, and from which the law is unsafe or does not settle."""
-    lost = cases[excess_of(data, law, cases)[:, SETTLING:].max(1) > 0]
+    """Those of the cases that count, and from which the law is unsafe."""
+    lost = cases[excess_of(data, law, cases)[:, DIVERGENCE:].max(1) > 0]
     return lost[data.reference.counts(lost.start)]
 
 
 def _at_corners(data: DesignData, law: Law, stream: Stream) -> Cases:
-    """Whole runs that are lost with the constants at their ranges' ends, where draws are rare."""
+    """Runs that are lost with the constants at their ranges' ends, where draws are rare."""
     reference, model = data.reference, data.problem.model
     rows = range(_CORNER_RUNS if model.held.any() else 0)
     starts, unknowns = reference.uniform(stream, rows), reference.unknowns(stream, rows)
-    cases = Cases.searched(
-        data.problem, starts, at_ends(model, unknowns), data.requirements.length, START
-    )
+    cases = Cases.searched(data.problem, starts, at_ends(model, unknowns))
     lost = _lost(data, law, cases)
     # The worst may be beyond any controller, and would only draw the fit away from all others.
     return lost[np.argsort(excess_of(data, law, lost).max(1), kind="stable")[:_CORNER_CASES]]
@@ -68,8 +66,7 @@ def search_unsafe(
     new, unsafe = Cases.join([new, _at_corners(data, law, stream.child("corners"))]), len(new)
     tried = Cases.join([known[np.isin(known.kind, (START, SEARCHED))], new])
     excess = excess_of(data, law, tried)
-    unsettled = (excess[:, SETTLING] > 0) & ~is_sample(tried)
-    found = int((unsettled | (excess[:, DIVERGENCE:].max(1) > 0)).sum())
+    found = int((excess[:, DIVERGENCE:].max(1) > 0).sum())
     if not found:
         refuted = examiner.counterexamples(law)
         new, found = Cases.join([new, refuted]), len(refuted)

@@ -215,8 +215,7 @@ class Search(Record):
 
     Attributes:
         runs, unsafe: uniform starts that were tried, and the unsafe ones among those that count.
-        known: all the unsafe starts that the design knows of, from corners and the proof too, and
-            the runs that do not settle with the constants at the ends of their ranges.
+        known: all the unsafe starts that the design knows of, from corners and the proof too.
         worst: of these, for each limit that broke.
     """
 
@@ -252,7 +251,7 @@ class Round(Record):
         relaxed: whether the law is held to the cost gap that it earned, and no longer to the aim.
         spectral_radius: the loop's largest, at those targets at which the MPC is stable.
         affordable: the most points of such a law that `export.processor` has room for.
-        reason, cause: why the design gives up, if it does, and the likeliest cause of that.
+        reason, cause, advice: why the design gives up, the likeliest cause, and an edit for that.
         key: of the settings that the workflow ran under.
     """
 
@@ -270,6 +269,7 @@ class Round(Record):
     next: Action = Action.GIVE_UP
     reason: str | None = None
     cause: str | None = None
+    advice: str | None = None
     key: str | None = None
 
     @property
