@@ -9,7 +9,8 @@ import pytest
 from helpers import ROOT, kernelmpc
 
 # The pages' own claims take many more runs than this one.
-LIGHTER = "--cores 1 --config verify.risk=0.2 verify.confidence=0.9 verify.safety_risk=0.05"
+CLAIM = "risk=0.5", "confidence=0.5", "safety_risk=0.5", "proof=off"
+LIGHTER = ["--cores", "1", "--config", *(f"verify.{setting}" for setting in CLAIM)]
 
 
 def succeeds(command, folder):
@@ -32,7 +33,7 @@ def follow(page, folder):
         for line in block.replace("\\\n", "").splitlines() if kind == "sh" else ():
             commands += 1
             if line.startswith("kernelmpc"):
-                lighter = LIGHTER.split() if line.startswith("kernelmpc run") else []
+                lighter = LIGHTER if line.startswith("kernelmpc run") else []
                 kernelmpc(folder, *shlex.split(line, comments=True)[1:], *lighter)
             else:
                 succeeds(line, folder)

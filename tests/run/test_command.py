@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 from helpers import TINY, changed, kernelmpc, record, write
 
-from kernelmpc import KernelMpcError
+from kernelmpc import SNAKEFILE, KernelMpcError
 from kernelmpc.run.cluster import failures_in
 from kernelmpc.run.command import split_arguments
 from kernelmpc.run.workers import run_script
@@ -111,3 +111,14 @@ rule both:
     assert (tmp_path / "one/results/tiny/export/tiny.c").exists()
     assert (tmp_path / "one/results/tiny/report.html").exists()
     assert not (tmp_path / "results").exists()
+
+
+@pytest.mark.parametrize(
+    ("before", "default"), [("rule mine:\n  shell: 'true'", "mine"), ("", "k_all")]
+)
+def test_a_module_is_the_default_target_only_if_there_is_no_other(tmp_path, before, default):
+    module = f"module k:\n  snakefile: {SNAKEFILE!r}\n  config: {TINY!r}\nuse rule * from k as k_*"
+    (tmp_path / "Snakefile").write_text(f"{before}\n{module}\n")
+    command = [sys.executable, "-m", "snakemake", "--dry-run"]
+    said = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    assert set(re.findall(r"rule (mine|k_all):", said)) == {default}

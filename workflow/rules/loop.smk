@@ -65,7 +65,7 @@ def all_verdicts(wildcards):
         verdict = record(on_disk(in_round(wildcards, round, "verdict.json")), wildcards)
         if DRAWING:
             # Before any run, two rounds show the loop and all that follows it.
-            verdict = verdict or {"next": Action.FINISH if round else None}
+            verdict = verdict or {"next": Action.FINISH if round else None, "points": round}
         elif not verdict or verdict["next"] in ENDINGS:
             verdict = fresh_record(checkpoints.verify, wildcards, round=round)
         if not verdict:

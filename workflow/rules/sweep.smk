@@ -6,7 +6,7 @@ SWEEP = Sweep(SETTINGS, OUT)
 SWEEP_SUMMARY = f"{OUT}/sweep.txt"
 # What the designs' rules take over from this workflow.
 INHERITED = (
-    *("SWEEP", "SPEC", "OUT", "STARTED", "ALL_CORES", "MEMORY", "DATA_MEMORY", "QUICK"),
+    *("SWEEP", "SPEC", "OUT", "STARTED", "ALL_CORES", "MEMORY", "DATA_MEMORY", "QUICK", "DRAWING"),
     *("on_disk", "implied", "in_worker", "fail", "allow_threads"),
 )
 

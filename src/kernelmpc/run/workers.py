@@ -34,10 +34,11 @@ T = TypeVar("T")
 _ENVIRONMENT = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 # Otherwise glibc keeps the memory that each thread has freed for that thread alone.
 _ENVIRONMENT["MALLOC_ARENA_MAX"] = "1"
-# This keeps the files in the user's folder from hiding Python's own modules.
-_SAFE_PATH = "PYTHONSAFEPATH"
-_ENVIRONMENT[_SAFE_PATH] = "1"
+# For all that a pool starts: the user's files hide none of Python's modules, and nobody complains
+# of what a killed run leaves.
+_FOR_HELPERS = {"PYTHONSAFEPATH": "1", "PYTHONWARNINGS": "ignore:resource_tracker"}
 _ENVIRONMENT |= {"PYTHONIOENCODING": "utf-8:backslashreplace", "PYTHONUNBUFFERED": "1"}
+_ENVIRONMENT["PYTHONSAFEPATH"] = "1"
 # How often a job's log is read, and a worker looks whether the run is alive, in seconds.
 _GLANCE = 0.2
 # Set once the user has stopped the run. A worker's end is then no news.
@@ -78,12 +79,12 @@ def start(prepare: Callable[[], None] | None = None) -> _Worker:
     """Start one more worker ahead of its first job, and let it call `prepare` meanwhile."""
     with _lock:
         # The helpers that a pool starts have our environment, and not the workers'.
-        added = _SAFE_PATH not in os.environ
-        os.environ.setdefault(_SAFE_PATH, "1")
+        added = {name: value for name, value in _FOR_HELPERS.items() if name not in os.environ}
+        os.environ.update(added)
         pool = ProcessPoolExecutor(1, initializer=_set_up, initargs=[os.getpid()], env=_ENVIRONMENT)
         _workers.append(worker := _Worker(pool, pool.submit(_prepare, prepare)))
-        if added:
-            del os.environ[_SAFE_PATH]
+        for name in added:
+            del os.environ[name]
         return worker
 
 
