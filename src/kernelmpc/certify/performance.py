@@ -78,8 +78,6 @@ def _extremes(block: _Block) -> dict[str, Array]:
         "mpc": block.mpc_worst,
         "mpc_cost": block.cases.mpc_cost,
         "compared": block.cases.compared,
-        "travel": runs.travel,
-        "mpc_travel": block.cases.mpc_travel,
     }
 
 
@@ -106,8 +104,6 @@ def _record(
         relative_gap=Gap(max=paired["relative"].max(), mean=paired["relative"].mean()),
         worst_start=paired["start"][paired["gap"].argmax()].tolist(),
         mpc_cost=paired["mpc_cost"].mean(),
-        travel=paired["travel"].mean(0).tolist(),
-        mpc_travel=np.nan_to_num(paired["mpc_travel"]).mean(0).tolist(),
         input_range=np.c_[good["inputs"][..., 0].min(0), good["inputs"][..., 1].max(0)].tolist(),
         state_range=tally.boxes.extent().tolist(),
         final_error=good["final"].max(0).tolist(),

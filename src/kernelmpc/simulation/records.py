@@ -110,7 +110,6 @@ class Claim(Record):
         uncompared: the samples without a good run of the MPC, whose cost is not compared.
         worst_start: where the cost gap is largest.
         mpc_cost: the mean of the MPC's costs in the runs behind `cost_gap`.
-        travel, mpc_travel: the mean over the compared runs of the sum of each input's moves.
         final_error: the largest distance of each argument from its target after `verify.steps`.
         settled_error: that of each settled output over the hold.
         soft_excess, soft_steps: how far and for how many steps a run left each soft bound.
@@ -137,8 +136,6 @@ class Claim(Record):
     mpc_violations: dict[str, Violation] = {}
     uncompared: int = 0
     mpc_cost: float | None = None
-    travel: list[float] = []
-    mpc_travel: list[float] = []
 
 
 class Outcome(Record):
