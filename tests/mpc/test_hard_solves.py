@@ -151,4 +151,4 @@ def test_many_solves_by_ipopt_are_announced_once(monkeypatch, capsys):
     mpc(z)
     mpc(z[:2])
     said = capsys.readouterr().err
-    assert said.count("Warning: 100 % of the MPC's solves go to IPOPT, which adds about") == 1
+    assert said.count("Warning: solves go to IPOPT") == 1

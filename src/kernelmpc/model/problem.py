@@ -307,15 +307,6 @@ class Problem:
         """Map points (batch, nz) of the unit cube onto the initial set."""
         return self.model.initial_set.sample(unit, lambda z: self.target(z)[1])
 
-    def shown_start(self) -> Array:
-        """The centre of the initial set (1, nz) or, if that is at the target, a far corner."""
-        nz = self.model.nz
-        z = self.starts(np.r_[np.full((1, nz), 0.5), corners(nz, 64)])
-        distance = np.linalg.norm(
-            self.model.wrap(z - self.target(z)[0]) / self.terminal.z_scale, axis=1
-        )
-        return z[[0 if distance[0] > 0.2 * distance.max() else distance.argmax()]]
-
     def size(self, value: ca.SX) -> Array:
         """How much each entry of an expression in z and u changes over their scales."""
         model, terminal = self.model, self.terminal

@@ -1,7 +1,6 @@
 """The MPC law κ on batches of states, with its fallbacks."""
 
 import threading
-import time
 from collections import Counter
 from dataclasses import replace
 from functools import cached_property
@@ -14,7 +13,6 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import ProblemError
 from kernelmpc.core.progress import say
 from kernelmpc.model.problem import Problem
-from kernelmpc.mpc import solver_fallback
 from kernelmpc.mpc.ocp import SLACK_TOLERANCE, Ocp
 from kernelmpc.mpc.refusal import refusal
 from kernelmpc.mpc.solver_batch import SOLVED, Batch, Goal, Solutions
@@ -27,6 +25,9 @@ Solver = LaneSolver | PlanSolver
 COUNTS = ("solves", "fallback", "failed")
 # Starts that `feasible` works on at once, which bounds its memory.
 _CHUNK = 1024
+# The user is told when IPOPT gets more than this many solves, and more than this share.
+_FEW, _OFTEN = 4, 1e-3
+_CAUSES = "The model may be undefined there, have a jump, or need more plant.substeps."
 
 
 class Mpc:
@@ -88,16 +89,16 @@ class Mpc:
 
     def _fall_back(self, best: Solutions, z: Array, starts: list[Array], which: Array) -> None:
         """IPOPT's plan from the first guess that gives one. If it is needed often, say so once."""
-        which, began = which & np.isfinite(z).all(1), time.thread_time()
-        if not which.any():
+        if not (which := which & np.isfinite(z).all(1)).any():
             return
         for guess in starts[:2]:
             self._improve(best, z, guess, which & np.isinf(best.cost), Goal.OPTIMAL, self.ipopt)
         self.count("fallback", which.sum())
         self.count("failed", np.isinf(best.cost[which]).sum())
-        if not self._warned and solver_fallback.too_many(self.counts):
-            seconds, self._warned = (time.thread_time() - began) / which.sum(), True
-            say(solver_fallback.warning(self.problem, self.counts, z[which][0], seconds))
+        often = self.counts["fallback"] > max(_FEW, _OFTEN * self.counts["solves"])
+        if often and not self._warned:
+            self._warned, start = True, self.problem.model.show(z[which][0])
+            say(f"Warning: solves go to IPOPT, which is far slower, as at {start}. {_CAUSES}")
 
     def feasible(self, z: Array) -> Array:
         """For each row of z (batch, nz), the opposite of what `start()` would call `infeasible`.
