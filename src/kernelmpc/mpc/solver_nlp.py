@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.model.shape import has_kinks
 from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.mpc.solver_batch import PENDING, SOLVED, Batch, Goal
 from kernelmpc.mpc.solver_worker import Outcome, Vectors, Worker, call
@@ -31,6 +32,8 @@ _OPTIONS: dict[str, dict[str, object]] = {
     "fatrop": {"print_level": 0, "tolerance": 1e-9, "max_iter": 300},
 }
 _NEAR = {"mu_init": 1e-5, "bound_push": 1e-5, "bound_frac": 1e-5}
+# A solve that takes longer than this cycles over a kink of the plant.
+_AT_KINKS = {"max_iter": 70}
 
 
 class Nlp:
@@ -131,7 +134,10 @@ class PlanSolver:
     def _solver(self, near: bool) -> Callable[[Vectors], Outcome]:
         if near not in self._solvers:
             name, nlp = self._name, self._nlp
-            options = nlp.structure(name) | {name: _OPTIONS[name] | (_NEAR if near else {})}
+            own = _OPTIONS[name] | (_NEAR if near else {})
+            if name == "ipopt" and has_kinks(self._ocp.next):
+                own |= _AT_KINKS
+            options = nlp.structure(name) | {name: own}
             self._solvers[near] = caller(ca.nlpsol(name, name, nlp.program, options))
         return self._solvers[near]
 

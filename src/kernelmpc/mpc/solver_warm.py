@@ -17,6 +17,8 @@ _OPTIONS: dict[str, dict[str, object]] = {
         "ipopt": {
             "print_level": 0,
             "sb": "yes",
+            # At a kink it would cycle for thousands.
+            "max_iter": 100,
             "warm_start_init_point": "yes",
             "mu_init": 1e-6,
             "warm_start_bound_push": _PUSH,
