@@ -139,6 +139,11 @@ def test_constants_may_stand_anywhere(tmp_path, file):
     agree(tmp_path, file)
 
 
+def test_a_constant_may_bear_the_name_that_an_unknown_gain_would_have(tmp_path):
+    file = rough("u_gain/(s + 1)*u", uncertain={"u_gain": {"range": [1, 3]}})
+    assert outputs_at(tmp_path, file, [0.5], u_gain=3)[0] == pytest.approx(1.5)
+
+
 def test_a_fault_is_the_same_as_that_edit_to_the_file(tmp_path):
     faults = Faults(late=0.5, dead_times=0.8, time_constants=1.25, gain=1.2)
     for written, real in (

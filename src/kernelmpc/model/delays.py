@@ -40,12 +40,10 @@ class Delays:
         self.history = Past(now, spec.states, self.constants)
         self.past = self.history.lines
         self.taps: dict[Tap, ca.SX] = {}
-        self.of_inputs: dict[str, ca.SX] = {}
+        self.of_inputs, dt = dict[str, ca.SX](), spec.plant.dt
         for name, item in spec.inputs.items():
             time = symbols.get(delay_name(name)) if isinstance(item.delay, tuple) else None
-            self.of_inputs[name] = (
-                ca.SX(item.nominal_delay if time is None else time) / spec.plant.dt
-            )
+            self.of_inputs[name] = ca.SX(item.nominal_delay if time is None else time) / dt
             # Under transfer functions, the past input says where the plant rests.
             varies = spec.plant.transfer and item.initial and item.initial[0] < item.initial[1]
             self.history.sample(name, int(item.remembered or bool(varies)))

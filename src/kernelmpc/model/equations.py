@@ -59,7 +59,7 @@ class Equations:
         self.states = {name: variables[name] for name in spec.states}
         self._loads = {name: variables[load_name(name)] for name in spec.loads}
         self._gains = {
-            name: variables.get(gain_name(name), 1) if item.gain[0] < item.gain[1] else item.gain[0]
+            name: variables[gain_name(name)] if item.gain[0] < item.gain[1] else item.gain[0]
             for name, item in spec.inputs.items()
         }
         self.continuous, dynamics = self._dynamics()
@@ -86,11 +86,8 @@ class Equations:
         if not self.continuous:
             return self.dynamics
         history, taps = self.delays.history, self.delays.nominal_taps(self.field)
-        x, pieces = (
-            column(self.states.values()),
-            history.pieces(taps, 0, 1, self._spec.plant.substeps),
-        )
-        x = self.integrated(x, self.field, history, taps, pieces[:1])
+        pieces = history.pieces(taps, 0, 1, self._spec.plant.substeps)
+        x = self.integrated(column(self.states.values()), self.field, history, taps, pieces[:1])
         self._check_size(ca.n_nodes(x) * len(pieces))
         return self.integrated(x, self.field, history, taps, pieces[1:])
 
@@ -151,9 +148,8 @@ class Equations:
         ranges |= {name: input_span(item) for name, item in spec.inputs.items()}
         for group in (spec.parameters, spec.disturbances, spec.uncertain):
             ranges |= {name: item.range for name, item in group.items()}
-        for symbol in self.delays.symbols():
-            if tap := self.delays.tap_of(symbol):
-                ranges[symbol.name()] = ranges[tap.name]
+        for symbol, tap in self.delays.taps_in(column(residual)):
+            ranges[symbol.name()] = ranges[tap.name]
         solved = algebraic.solve_algebraic(column(residual), column(unknowns.values()), ranges)
         return dict(zip(unknowns, ca.vertsplit(ca.densify(solved)), strict=True))
 
@@ -236,7 +232,7 @@ class Equations:
 
     def _sensor(self, name: str, text: str) -> ca.SX:
         key = ("sensors", name, "expr")
-        value = self._late(self._known(text, key, rough_delays=True))
+        value = self._late(self._known(text, key))
         self.measured[name] = self.actuated(value)
         return self._before_input(value, key)
 
@@ -244,9 +240,8 @@ class Equations:
         """A quantity of the plant in z. It has a value before the input is chosen."""
         predicted = self._predicted(value, gained=True)
         for _, tap in self.delays.taps_in(value):
-            if (name := tap.name) in self._spec.inputs and not self.delays.constants.span(tap.lag)[
-                0
-            ]:
+            name, shortest = tap.name, self.delays.constants.span(tap.lag)[0]
+            if name in self._spec.inputs and not shortest:
                 cause = f"it is read before the input is chosen, so it cannot depend on {name}"
                 raise ProblemError(key, f"{cause}. Write delay({name}, {self._spec.plant.dt:g})")
         return predicted
@@ -254,21 +249,13 @@ class Equations:
     def _cost(self, key: str, text: str | None) -> ca.SX | None:
         return None if text is None else self._predicted(self._known(text, ("mpc", key)))
 
-    def _known(
-        self,
-        text: str,
-        key: Key,
-        parse: Callable[..., ca.SX] = expression,
-        *,
-        rough_delays: bool = False,
-    ) -> ca.SX:
+    def _known(self, text: str, key: Key, parse: Callable[..., ca.SX] = expression) -> ca.SX:
         """An expression that the MPC evaluates, and that so cannot hold an unknown."""
         value, spec = parse(text, self._scope, key), self._spec
         if self.transfer and self._holds_laplace(value):
             raise ProblemError(key, f"{transfer.LAPLACE} has a meaning in plant.transfer only")
-        if not (
-            rough_delays or all(tap.lag.is_constant() for _, tap in self.delays.taps_in(value))
-        ):
+        rough = any(not tap.lag.is_constant() for _, tap in self.delays.taps_in(value))
+        if rough and key[0] != "sensors":
             raise ProblemError(key, "an uncertain delay belongs in the plant or in a sensor only")
         for name in spec.disturbances | spec.uncertain:
             if name not in spec.all_parameters and ca.depends_on(value, self._scope[name]):

@@ -154,8 +154,9 @@ class InitialSet:
         (z,) = self._function(unit, np.zeros((len(unit), self._layout.nu)))
         if not (target_input and self.needs_target):
             return z
-        # Until the first reading, the controller takes what it estimates to be in mid-range.
+        # Until the first reading, the controller takes what it estimates to be nominal.
         for index in self._layout.estimated:
-            axis = self.axes[self._layout.arguments[index]]
-            z[:, index] = (axis.low + axis.high) / 2
+            axis = self.axes[name := self._layout.arguments[index]]
+            constant = self._spec.uncertain.get(name)
+            z[:, index] = constant.nominal_value if constant else (axis.low + axis.high) / 2
         return self._function(unit, target_input(z))[0]

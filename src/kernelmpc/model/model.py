@@ -152,11 +152,11 @@ class Model(Layout):
 
     def _stated_unknowns(self) -> list[Unknown]:
         spec = self.spec
+        constants = self.texts.delays.constants
         ranges = {name: item.range for name, item in (spec.disturbances | spec.uncertain).items()}
         ranges |= {load_name(name): ends for name, ends in spec.loads.items()} | spec.input_unknowns
         kinds = dict.fromkeys(spec.disturbances, "disturbance")
-        nominal = {name: sum(ends) / 2 for name, ends in ranges.items()}
-        nominal |= {name: item.nominal_value for name, item in spec.uncertain.items()}
+        nominal = {name: sum(ends) / 2 for name, ends in ranges.items()} | dict(constants.nominal)
         return [
             Unknown(self.symbols[name], ends, nominal[name], kinds.get(name, "held"))
             for name, ends in ranges.items()
@@ -261,13 +261,11 @@ class Model(Layout):
 
         An output that runs ahead is compared with the set-point that is previewed for its own time.
         """
-        sources = list(range(len(self.told)))
+        sources = np.arange(len(self.told))
         for at, name in zip(self.previews, self.spec.parameters, strict=False):
-            first, ahead = self.told.index(at[0]), self._set_point_lead(name)
-            sources[first : first + len(at)] = [
-                first + min(k + ahead, len(at) - 1) for k in range(len(at))
-            ]
-        return sources
+            window = self.told.index(at[0]) + np.arange(len(at))
+            sources[window] = np.minimum(window + self._set_point_lead(name), window[-1])
+        return list(sources.tolist())
 
     def _set_point_lead(self, name: str) -> int:
         """The least lead of the outputs whose target or cost holds a parameter, if only they do."""
@@ -279,9 +277,8 @@ class Model(Layout):
 
         def follows(output: ModelOutput) -> bool:
             named = [self.symbols.get(word) for word in names_in(output.spec.target or "")]
-            if self.stage_cost is not None and ca.depends_on(
-                self.stage_cost, column(ca.symvar(output.value))
-            ):
+            own = column(ca.symvar(output.value))
+            if self.stage_cost is not None and ca.depends_on(self.stage_cost, own):
                 named.append(self.stage_cost)
             return any(isinstance(v, ca.SX) and ca.depends_on(v, symbol) for v in named)
 

@@ -66,15 +66,11 @@ class Term:
 
 
 def _on_one_denominator(a: Term, b: Term) -> Term:
-    only_a, only_b = list(a.factors), []
-    for factor in b.factors:
-        alike = (i for i, f in enumerate(only_a) if f.shape == factor.shape and same(f, factor))
-        if (index := next(alike, None)) is None:
-            only_b.append(factor)
-        else:
-            del only_a[index]
-    numerator = _added(multiplied(a.numerator, *only_b), multiplied(b.numerator, *only_a))
-    return Term(numerator, (*a.factors, *only_b), a.lag)
+    left, right = multiplied(*a.factors), multiplied(*b.factors)
+    if left.shape == right.shape and same(left, right):
+        return replace(a, numerator=_added(a.numerator, b.numerator))
+    numerator = _added(multiplied(a.numerator, right), multiplied(b.numerator, left))
+    return Term(numerator, a.factors + b.factors, a.lag)
 
 
 def _sum(terms: list[Term]) -> list[Term]:
