@@ -15,7 +15,7 @@ from pathlib import Path
 
 from runs import command, run, scratch
 
-EXAMPLE, ARGUMENTS = "pendulum_tight", ("--config", "shards=2")
+EXAMPLE, ARGUMENTS = "pendulum_tight", ("--cores", "2")
 
 
 def check_pair(results: Path) -> None:

@@ -159,4 +159,3 @@ def main() -> int:
         return 1
     except KeyboardInterrupt:
         return 130
-    return 0

@@ -9,8 +9,7 @@ from helpers import TINY, changed, kernelmpc, record, write
 from test_prover import BUDGET, linear
 
 from kernelmpc.certify.proof_outcome import Proof
-from kernelmpc.certify.proof_search import Cover, halves, whole
-from kernelmpc.certify.prover import GROUPS, Opening
+from kernelmpc.certify.proof_search import halves, whole
 from kernelmpc.run import figure_style, proof_files
 from kernelmpc.run.figure_proof import proof_figure, proved_share
 
@@ -84,18 +83,9 @@ def test_a_repair_that_fails_keeps_the_certificate_unless_a_proof_is_required(tm
         {"sensors__y": {"expr": "x", "noise": 0.1}},
     ],
 )
-def test_files_and_shards_change_nothing(tmp_path, changes):
-    prover = linear(tmp_path, **changes)
-    proof_files.write_parts(tmp_path / "opening", Opening, [prover.open(BUDGET / 5)])
-    (opening,) = proof_files.read_parts([tmp_path / "opening"], Opening)
-    shards = [tmp_path / "a", tmp_path / "b"]
-    for path, groups in zip(shards, (range(5), range(5, GROUPS)), strict=True):
-        proof_files.write_parts(path, Cover, prover.deepen(opening, groups))
-    sharded = prover.conclude(opening, proof_files.read_parts(shards, Cover))
-    direct = prover.prove(BUDGET / 5)
-    assert sharded.record() == direct.record()
-
-    proof_files.write_pieces(tmp_path / "pieces", sharded)
+def test_the_pieces_are_stored_and_drawn(tmp_path, changes):
+    direct = linear(tmp_path, **changes).prove(BUDGET / 5)
+    proof_files.write_pieces(tmp_path / "pieces", direct)
     pieces, stored = proof_files.read_pieces(tmp_path / "pieces")
     assert np.array_equal(pieces, direct.pieces)
     figure_style.save(

@@ -58,7 +58,7 @@ def test_a_cluster_gets_no_small_jobs_unless_shards_ask_and_then_gives_the_same_
     here, again = outcome(tmp_path), ["--forcerun", "verify", "--config", "shards=2"]
     kernelmpc(tmp_path, "run", path, CERTIFICATE, *cluster(tmp_path), *again)
     submitted = re.findall(r'"rule": "(\w+)"', (tmp_path / "jobs").read_text())
-    assert sorted(submitted) == ["deepen_proof", "deepen_proof", "verify"]
+    assert submitted == ["verify"]
     assert outcome(tmp_path) == here
 
 

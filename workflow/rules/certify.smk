@@ -4,48 +4,12 @@ PROOF = f"{OUT}/proof"
 CONTROLLER = f"{OUT}/controller.json"
 CERTIFICATE = f"{OUT}/certificate.json"
 PROOF_DATA = DESIGN_SETTINGS | implied(fit=best_fit) | {"after": last_verdict}
-# One job proves on all of its cores. Shards spread the proof over the nodes of a cluster.
-PROOF_SHARDS = [f"{PROOF}/{i}-of-{SPEC.shards}/pieces.json" for i in range(SPEC.shards)]
-LONG_PROOF = SPEC.verify.proof == "required" and SPEC.shards == 1
-
-
-rule open_proof:
-    input:
-        **PROOF_DATA,
-    output:
-        opening=f"{PROOF}/opening.json",
-    log:
-        f"{OUT}/logs/open_proof.log",
-    resources:
-        mem_mb=MEMORY,
-    localrule: True
-    message:
-        "opening the proof"
-    run:
-        run_script("open_proof", locals())
-
-
-rule deepen_proof:
-    input:
-        **PROOF_DATA,
-        opening=rules.open_proof.output.opening,
-    output:
-        pieces=f"{PROOF}/{{shard}}-of-{{shards}}/pieces.json",
-    log:
-        f"{OUT}/logs/deepen_proof/{{shard}}-of-{{shards}}.log",
-    resources:
-        mem_mb=MEMORY,
-    message:
-        "proving, part {wildcards.shard}"
-    run:
-        run_script("deepen_proof", locals())
+LONG_PROOF = SPEC.verify.proof == "required"
 
 
 checkpoint prove:
     input:
         **PROOF_DATA,
-        opening=rules.open_proof.output.opening if SPEC.shards > 1 else [],
-        shards=PROOF_SHARDS if SPEC.shards > 1 else [],
     output:
         outcome=f"{PROOF}/outcome.json",
         pieces=f"{OUT}/proof.parquet",
@@ -71,8 +35,6 @@ rule stress:
         scenarios=[f"{OUT}/scenarios/{i}.parquet" for i in range(len(SPEC.scenarios))],
     log:
         f"{OUT}/logs/stress.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "trying the law beside the MPC, under faults"
@@ -97,8 +59,6 @@ rule certify:
         controller=CONTROLLER,
     log:
         f"{OUT}/logs/certify.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "writing the certificate"

@@ -71,7 +71,7 @@ OUT = f"results/{SPEC.name}"
 STARTED = f".snakemake/started/{SPEC.name}"
 # Snakemake scales this down to --cores.
 ALL_CORES = 64
-# In MB: for any job, and for one that holds the MPC's runs or the design data.
+# In MB: for any job that a cluster may get, and for one that holds the MPC's runs or the design data.
 MEMORY = 1000
 DATA_MEMORY = MEMORY + data_megabytes(MODEL, SPEC, SETTINGS.runs)
 # A cluster gets no job that would be done before it had left the queue.

@@ -24,8 +24,6 @@ rule export:
         vectors=f"{EXPORT}_vectors.csv",
     log:
         f"{OUT}/logs/export.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "writing the C code"
@@ -43,8 +41,6 @@ rule fmu:
         unit=f"{EXPORT}.fmu",
     log:
         f"{OUT}/logs/fmu.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "building the FMU"
@@ -62,8 +58,6 @@ rule arduino:
         library=f"{EXPORT}_arduino.zip",
     log:
         f"{OUT}/logs/arduino.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "packing the Arduino library"
@@ -81,8 +75,6 @@ rule measure_calls:
     log:
         f"{OUT}/logs/measure_calls.log",
     threads: ALL_CORES
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "timing the controller and the MPC"

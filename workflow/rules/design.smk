@@ -9,8 +9,6 @@ include: "inputs.smk"
 
 wildcard_constraints:
     round=r"\d+",
-    shard=r"\d+",
-    shards=r"\d+",
     stage=r"[a-z]+",
     key=r"[0-9a-f]{16}",
     variant=r"[a-z]+-[0-9a-f]{16}",

@@ -9,8 +9,6 @@ rule fit_logs:
         residuals=f"{OUT}/residuals.parquet",
     log:
         f"{OUT}/logs/fit_logs.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "fitting the constants to the logs"
@@ -27,8 +25,6 @@ rule fit:
         files=[f"{OUT}/fit.pdf", report(f"{OUT}/fit.png", category="Figures")],
     log:
         f"{OUT}/logs/fit.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "writing the fitted problem file"

@@ -14,8 +14,6 @@ rule tabulate:
         **{name: table_files(name) for name in TABLES},
     log:
         f"{OUT}/logs/tabulate.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "writing the tables"
@@ -41,8 +39,6 @@ rule plot:
         figure="|".join([*FIGURES, "rounds"]),
     log:
         f"{OUT}/logs/plot/{{figure}}.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "drawing {wildcards.figure}"
@@ -58,8 +54,6 @@ rule plot_proof:
         files=figure_files("proof"),
     log:
         f"{OUT}/logs/plot/proof.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "drawing the proof"
@@ -80,8 +74,6 @@ rule report:
         page=report(f"{OUT}/report.html", category="Verdict"),
     log:
         f"{OUT}/logs/report.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "writing the report"

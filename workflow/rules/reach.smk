@@ -14,8 +14,6 @@ rule compute_terminal:
         notices=f"{OUT}/notices.json",
     log:
         f"{OUT}/logs/compute_terminal.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "computing the target and the terminal ingredients"
@@ -32,8 +30,6 @@ rule sample:
         survey=f"{OUT}/survey.json",
     log:
         f"{OUT}/logs/sample.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "trying the MPC"
@@ -110,8 +106,6 @@ rule audit:
         audit=f"{OUT}/audit.json",
     log:
         f"{OUT}/logs/audit.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "auditing the solver against IPOPT"

@@ -33,8 +33,6 @@ rule compare:
         table=table_files("compare"),
     log:
         f"{OUT}/logs/compare.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "drawing the comparison"

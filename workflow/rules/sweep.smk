@@ -35,8 +35,6 @@ rule sweep:
         rows=rows_on_disk,
     log:
         f"{OUT}/logs/sweep.log",
-    resources:
-        mem_mb=MEMORY,
     localrule: True
     message:
         "writing the sweep's table"

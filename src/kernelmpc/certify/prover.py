@@ -1,6 +1,6 @@
 """A proof from start to end: open it, deepen each group of its pieces, and conclude.
 
-Budgets are counted in work and fixed for each group, so shards and cores change no result.
+Budgets are counted in work and fixed for each group, so the number of cores changes no result.
 """
 
 from collections.abc import Callable, Iterable

@@ -15,7 +15,6 @@ from kernelmpc.run.artifacts import read_survey
 from kernelmpc.run.settings import Slice, fingerprint
 from kernelmpc.run.surveyed import reference_for
 from kernelmpc.simulation.cases import Reference
-from kernelmpc.simulation.sampling import shard_range
 from kernelmpc.simulation.survey import Survey
 
 T = TypeVar("T")
@@ -67,9 +66,6 @@ class Job:
             _kept.pop(name, None)
             _kept[name] = source, build()
         return _kept[name][1]
-
-    def shard(self, samples: int) -> range:
-        return shard_range(samples, int(self.wildcards["shard"]), int(self.wildcards["shards"]))
 
     @cached_property
     def model(self) -> Model:

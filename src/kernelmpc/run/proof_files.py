@@ -1,33 +1,11 @@
-"""The files that the jobs of a proof hand on, and proof.parquet."""
+"""proof.parquet: the pieces of the initial set on which a proof holds."""
 
 from pathlib import Path
-from typing import TypeVar
-
-from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from kernelmpc.certify.certificate_file import ProofRecord
 from kernelmpc.certify.proof_outcome import Proof
 from kernelmpc.core.arrays import Array
-from kernelmpc.core.errors import KernelMpcError
-from kernelmpc.core.files import write_text
 from kernelmpc.core.tables import read_table, write_table
-
-T = TypeVar("T")
-_EXACT = ConfigDict(ser_json_inf_nan="constants")
-
-
-def write_parts(path: Path, kind: type[T], parts: list[T]) -> None:
-    """Write openings or covers."""
-    write_text(path, TypeAdapter(list[kind], config=_EXACT).dump_json(parts).decode())  # type: ignore[valid-type]
-
-
-def read_parts(paths: list[Path], kind: type[T]) -> list[T]:
-    """The parts in several files, one after the other."""
-    reader = TypeAdapter(list[kind])  # type: ignore[valid-type]
-    try:
-        return [part for path in paths for part in reader.validate_json(path.read_bytes())]
-    except ValidationError:
-        raise KernelMpcError("a file in proof/ is damaged. Delete it, and run again.") from None
 
 
 def write_pieces(path: Path, proof: Proof) -> None:

@@ -39,7 +39,7 @@ STAGES: dict[str, tuple[str | None, str, str]] = {
     "design": (
         "candidates",
         "certify design export run/examiner.py run/round_*.py run/proof_files.py",
-        "select label refit verify open_proof deepen_proof prove stress",
+        "select label refit verify prove stress",
     ),
     "labels": (
         "design",
