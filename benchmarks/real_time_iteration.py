@@ -3,7 +3,7 @@
     python benchmarks/real_time_iteration.py results/cartpole_region results/quadcopter_region
 
 A folder is named after an example or a plant, or is given as FOLDER=PROBLEM.yaml. Each controller
-runs its own closed loops from the same feasible starts. docs/performance.md gives the method, and
+runs its own closed loops from the same feasible starts. README.md gives the method, and
 says how to install acados.
 """
 
@@ -11,6 +11,7 @@ import ctypes
 import sys
 from pathlib import Path
 
+import acados_solver
 import numpy as np
 from runs import header, problem_path, row
 
@@ -18,7 +19,6 @@ from kernelmpc import load
 from kernelmpc.core import compiler
 from kernelmpc.export.source import symbol_prefix
 from kernelmpc.mpc.checks import check
-from kernelmpc.run import study_acados
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.sampling import Stream, nominal_unknowns
 from kernelmpc.simulation.simulate import Runs
@@ -59,7 +59,7 @@ def law_seconds(folder: Path, name: str, inputs: int, states: np.ndarray) -> np.
 
 
 def iterated(
-    reference: Reference, solver: study_acados.AcadosSolver, start: np.ndarray
+    reference: Reference, solver: acados_solver.AcadosSolver, start: np.ndarray
 ) -> tuple[Runs, list[float]]:
     """A run under the real-time iteration, which is given the optimal first plan for free."""
     ocp, seconds = reference.mpc.ocp, []
@@ -103,15 +103,15 @@ def compare(argument: str) -> None:
     seconds = law_seconds(Path(folder), controller.name, model.nu, states)
     report(f"{controller.name}: the law, {controller.law.points} points", seconds, *judged([runs]))
     for name, (qp, stages) in SETTINGS.items():
-        solver = study_acados.AcadosSolver(reference.mpc.ocp, real_time=True, qp=qp, stages=stages)
+        solver = acados_solver.AcadosSolver(reference.mpc.ocp, real_time=True, qp=qp, stages=stages)
         repeats = [[iterated(reference, solver, z[None]) for z in starts] for _ in range(REPEATS)]
         # The least of the repeats leaves the operating system's interruptions out.
         seconds = np.min([[times for _, times in repeat] for repeat in repeats], axis=0)
         report(f"acados, {name}", seconds, *judged([run for run, _ in repeats[0]]))
 
 
-if not study_acados.installed():
-    sys.exit("acados is not installed. docs/performance.md says how to install it.")
+if not acados_solver.installed():
+    sys.exit("acados is not installed. README.md says how to install it.")
 header("controller", "median [µs]", "worst [µs]", "largest extra cost", f"unsafe runs of {RUNS}")
 for each in sys.argv[1:]:
     compare(each)

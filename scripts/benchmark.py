@@ -5,7 +5,6 @@ from kernelmpc.core.progress import say
 from kernelmpc.mpc.checks import check
 from kernelmpc.run.job import Job
 from kernelmpc.run.study_solvers import markdown, measure
-from kernelmpc.simulation.cases import Reference
 
 job = Job(snakemake)  # type: ignore[name-defined]
 
@@ -13,10 +12,7 @@ results, folder = {}, job.params["folder"]
 for path in job.input["problems"]:
     checked = check(path, job.params["overrides"])
     say(f"Measuring {checked.spec.name}")
-    verify = checked.spec.verify
-    feasible_only = verify.starts == "feasible"
-    reference = Reference(checked.problem, verify.steps, feasible_only=feasible_only)
-    results[checked.spec.name] = plain(measure(reference, checked.spec.seed))
+    results[checked.spec.name] = plain(measure(checked))
 write_json(folder / "benchmark.json", results)
 write_text(folder / "benchmark.md", markdown(results))
 say(f"{markdown(results)}The table is in {folder / 'benchmark.md'}")

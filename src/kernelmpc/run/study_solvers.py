@@ -2,7 +2,7 @@
 
 import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,16 @@ import numpy as np
 from kernelmpc.core import compiler
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import KernelMpcError
+from kernelmpc.mpc.checks import Checked
+from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.mpc.solver_warm import WarmSolver
-from kernelmpc.run import study_acados
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.sampling import Stream
 
-RIVALS = ("ipopt", "fatrop", "sqpmethod")
+# From the optimal first plan and a run's states to the inputs and seconds of the later solves.
+Rival = Callable[[Array, Array], tuple[Array, Array]]
+RIVALS = {name: partial(WarmSolver, name=name) for name in ("ipopt", "fatrop", "sqpmethod")}
+_TITLES = {"ipopt": "IPOPT", "fatrop": "Fatrop"}
 _RUNS, _RIVAL_RUNS, _REPEATS = 1024, 8, 3
 
 
@@ -29,9 +33,14 @@ def _processor() -> str:
     )
 
 
-def measure(reference: Reference, seed: int) -> dict[str, Any]:
+def measure(
+    checked: Checked, rivals: Mapping[str, Callable[[Ocp], Rival]] = RIVALS
+) -> dict[str, Any]:
     """Each solver's CPU seconds per step of a run, and the batch solver's other figures."""
-    mpc, stream, samples = reference.mpc, Stream(seed).child("benchmark"), range(_RUNS)
+    spec = checked.spec
+    feasible_only = spec.verify.starts == "feasible"
+    reference = Reference(checked.problem, spec.verify.steps, feasible_only=feasible_only)
+    mpc, stream, samples = reference.mpc, Stream(spec.seed).child("benchmark"), range(_RUNS)
     if not mpc.lanes:
         raise KernelMpcError("the benchmark needs a C compiler")
     starts = reference.starts(stream, samples)
@@ -59,11 +68,8 @@ def measure(reference: Reference, seed: int) -> dict[str, Any]:
     }
     few = np.arange(_RIVAL_RUNS)
     plans = mpc.solve(starts[few]).batch.plans
-    makers: dict[str, Callable[[], Any]] = {n: partial(WarmSolver, mpc.ocp, n) for n in RIVALS}
-    if study_acados.installed():
-        makers["acados"] = partial(study_acados.AcadosSolver, mpc.ocp)
-    for name, make in makers.items():
-        rival = make()
+    for name, make in rivals.items():
+        rival = make(mpc.ocp)
         seconds = np.concatenate([rival(plans[i].copy(), states[:, i])[1] for i in few])
         # A failed solve is not charged to the rival.
         done = seconds[np.isfinite(seconds)]
@@ -90,18 +96,9 @@ def _cell(seconds: float | None, failed: float) -> str:
 
 def markdown(results: dict[str, dict[str, Any]]) -> str:
     """The benchmark's table. Times are µs per step, after the first."""
-    extra = ["acados"] if any("acados" in r for r in results.values()) else []
-    keys = [*RIVALS, *extra]
-    head = [
-        "example",
-        "batch",
-        "IPOPT",
-        "Fatrop",
-        "sqpmethod",
-        *extra,
-        "× IPOPT",
-        "× fastest rival",
-    ]
+    first = next(iter(results.values()))
+    keys = [key for key in first if f"{key}_failed" in first]
+    head = ["example", "batch", *(_TITLES.get(k, k) for k in keys), "× IPOPT", "× fastest rival"]
     head += ["cold start", "iterations", "idle lanes", "input error", "fallback"]
     lines = [head, ["---"] * len(head)]
     for name, r in results.items():

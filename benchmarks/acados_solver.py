@@ -1,8 +1,14 @@
-"""acados as one more rival in the benchmark, where it is installed."""
+"""The MPC under acados, and the table of the target `benchmark` with acados as one more rival.
+
+    python benchmarks/acados_solver.py pendulum cartpole_region
+
+README.md says how to install acados.
+"""
 
 import contextlib
 import ctypes
 import os
+import sys
 import tempfile
 from importlib import import_module
 from importlib.util import find_spec
@@ -11,11 +17,15 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from runs import problem_path
 
 from kernelmpc.core.arrays import Array
+from kernelmpc.core.files import plain
 from kernelmpc.model.equations import column
 from kernelmpc.model.shape import is_affine
+from kernelmpc.mpc.checks import check
 from kernelmpc.mpc.ocp import Ocp
+from kernelmpc.run.study_solvers import RIVALS, markdown, measure
 
 # A scaled bound this far away stands for none.
 _FAR = 1e3
@@ -162,3 +172,10 @@ class AcadosSolver:
                 inputs[k] = ocp.inputs(plan[0, ocp.nx :])
             plan = ocp.shifted(plan[None], p[k : k + 1])[0]
         return inputs[1:], seconds[1:]
+
+
+if __name__ == "__main__":
+    if not (sys.argv[1:] and installed()):
+        sys.exit(__doc__)
+    rivals = {**RIVALS, "acados": AcadosSolver}
+    print(markdown({n: plain(measure(check(problem_path(n)), rivals)) for n in sys.argv[1:]}))
