@@ -3,8 +3,8 @@
 import numpy as np
 
 from kernelmpc.certify.comparison_file import Comparison
-from kernelmpc.certify.drawn_plants import DrawnPlants
 from kernelmpc.core.files import read_json
+from kernelmpc.core.tables import read_table
 from kernelmpc.run import figure_style
 from kernelmpc.run.artifacts import read_boxes, read_cases
 from kernelmpc.run.figure_law import law_figure
@@ -36,7 +36,7 @@ match job.wildcards["figure"]:
         drawn = zip(job.model.spec.scenarios, map(Paths.read, job.input["scenarios"]), strict=True)
         figure = scenarios_figure(job.problem, dict(drawn), units, width)
     case "plants":
-        figure = plants_figure(DrawnPlants.read(job.input.plants), units, width)
+        figure = plants_figure(job.model, read_table(job.input.plants)[0], units, width)
     case _:
         figure = rounds_figure(job.model, read_rounds(job), units, width)
 figure_style.save(figure, job.output["files"], look["dpi"])

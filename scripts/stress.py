@@ -2,6 +2,7 @@
 
 from kernelmpc.certify.comparison import SideBySide
 from kernelmpc.core.files import write_json
+from kernelmpc.core.tables import write_table
 from kernelmpc.run.job import Job
 from kernelmpc.run.round_files import read_law
 from kernelmpc.simulation.requirements import Requirements
@@ -12,6 +13,6 @@ requirements = Requirements(job.problem, job.spec, job.survey)
 both = SideBySide(job.reference, requirements, read_law(job.input.fit))
 write_json(job.output.comparison, both.record().model_dump())
 both.paths().write(job.output.paths, job.model)
-both.plants().write(job.output.plants)
+write_table(job.output.plants, both.plants(), job.model.unknowns)
 for index, path in enumerate(job.output["scenarios"]):
     both.scenario(index).write(path, job.model)

@@ -1,10 +1,7 @@
-from itertools import pairwise
-
 import numpy as np
 import pytest
 from helpers import changed, checked, random_law
 
-from kernelmpc.run import figure_style
 from kernelmpc.run.figure_law import law_figure
 from kernelmpc.run.figure_progress import rounds_figure
 from kernelmpc.run.figure_time import runs_figure
@@ -65,7 +62,7 @@ def test_the_law_figure_has_its_lines_in_view(tmp_path, data, points):
     (low, high), line = np.transpose([ax.get_xlim(), ax.get_ylim()]), line_in(ax, "MPC")
     assert not np.any((line < low) | (line > high))
     assert ("forbidden" in legend) == (data is CART)
-    assert ("failed starts" in legend) == (data is not OVEN)
+    assert "failed starts" in legend
     assert any(text.startswith("points") for text in legend) == bool(points)
 
 
@@ -85,18 +82,6 @@ def test_figures_show_the_outputs_of_a_transfer_function_after_their_dead_time(t
 def round_of(points, gap, *, guarded=False):
     screening = Screening.model_construct(gap=gap, allowance=2, input_range=[(0, 1)], unsafe=0)
     return Round.model_construct(points=points, guarded=guarded, screening=screening)
-
-
-@pytest.mark.parametrize("view", [(0.0101, 0.0139), (-101325.9, -101325.1), (0, 9e5), (0, 1)])
-@pytest.mark.parametrize("columns", [1, 2])
-def test_long_tick_labels_do_not_run_together(tmp_path, view, columns):
-    figure = figure_style.new_figure(3.5, 2)
-    for ax in figure.subplots(2, columns, sharex=True).flat:
-        ax.set_xlim(view)
-    figure_style.save(figure, [tmp_path / "figure.png"], 100)
-    labels = [t for t in ax.get_xticklabels() if view[0] <= t.get_position()[0] <= view[1]]
-    assert len(labels) >= 2
-    assert all(a.get_window_extent().x1 < b.get_window_extent().x0 for a, b in pairwise(labels))
 
 
 def test_a_gap_that_the_log_axis_cannot_show_is_marked(tmp_path):

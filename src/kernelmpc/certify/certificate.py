@@ -26,7 +26,7 @@ from kernelmpc.certify.certificate_file import (
 )
 from kernelmpc.certify.claim import claim_in_words
 from kernelmpc.certify.comparison_file import Comparison
-from kernelmpc.certify.notices import mpc_notices, prior_kind, rest_notices, run_notices
+from kernelmpc.certify.notices import prior_kind, rest_notices, run_notices
 from kernelmpc.certify.proof_outcome import PROVED, proof_in_words
 from kernelmpc.certify.rest import find_rest
 from kernelmpc.core import compiler
@@ -258,8 +258,7 @@ def certificate(
     counts = [claim.solver for claim in claims] + [design_counts]
     solver = {key: sum(part[key] for part in counts) for key in COUNTS}
     rest = find_rest(problem, law)
-    notices = survey.notices + comparison.notices + rest_notices(problem, law, rest)
-    notices += mpc_notices(problem, claims[0]) if claims else []
+    notices = survey.notices + rest_notices(problem, law, rest)
     notices += run_notices(problem, spec.design, law, solver, is_prior=best.law == verdicts[0].law)
     if not compiler.available() or (certified and not tested_source):
         notices.append("Warning: there was no C compiler, so the compiled code was not what ran.")

@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from kernelmpc.certify import margins
 from kernelmpc.certify.comparison_file import Comparison, Contest, Tally
-from kernelmpc.certify.drawn_plants import DrawnPlants
 from kernelmpc.certify.pair import Judged, Pair
 from kernelmpc.certify.stress import under_faults
 from kernelmpc.certify.tracking import OutputErrors
 from kernelmpc.core.law import Law
-from kernelmpc.core.rounding import up
-from kernelmpc.model.problem import Problem
+from kernelmpc.core.tables import Group
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.paths import Paths
 from kernelmpc.simulation.requirements import Requirements
@@ -21,8 +18,6 @@ from kernelmpc.simulation.simulate import Runs
 _LEAST_RUNS, _MOST_RUNS, _WORK = 8, 32, 5e6
 # Without a fault there are so many times more, and more again if the plant is drawn.
 _CLEAN, _DRAWN = 2, 8
-# A run rests on a limit if it ends within this share of the limit's size.
-_ON_LIMIT = 0.01
 
 
 def _runs_for_a_fault(reference: Reference, steps: int) -> int:
@@ -48,17 +43,6 @@ def _contest(mpc: Judged, law: Judged) -> Contest:
 
 def _paths(*runs: Runs) -> Paths:
     return Paths.of(*((each.states, each.inputs, each.seen) for each in runs))
-
-
-def _rests_on_limits(problem: Problem, runs: Runs) -> list[str]:
-    model, room = problem.model, -np.fmax.reduce(runs.limits[-2], initial=-np.inf)
-    near = margins.on_states(model) & (np.abs(room) < _ON_LIMIT * margins.sizes(problem))
-    return [
-        f"Warning: some runs end within {up(max(room[i], 0), 2)} of the limit {limit.label}, which "
-        f"has no margin, so a small error in the model breaks it. Set {margins.margin_key(limit)}."
-        for i, limit in enumerate(model.limits)
-        if near[i] and not limit.margin
-    ]
 
 
 class SideBySide:
@@ -96,7 +80,6 @@ class SideBySide:
             beside_mpc={plants: _contest(*both) for plants, both in self._runs.items()},
             switches=self._switches(law.runs),
             mpc_cost=costs.mean() if len(costs) else None,
-            notices=_rests_on_limits(self._problem, law.runs),
         )
 
     def paths(self) -> Paths:
@@ -107,15 +90,16 @@ class SideBySide:
         order = np.lexsort([np.where(law.failed, law.runs.cost, far), law.failed, law.unsafe])[::-1]
         return _paths(mpc.runs[order], law.runs[order])
 
-    def plants(self) -> DrawnPlants:
+    def plants(self) -> dict[str, Group]:
+        """The columns of plants.parquet: each run's constants, and how both controllers did."""
         model, both = self._problem.model, self._runs["drawn"]
-        return DrawnPlants(
-            names=np.array(model.unknowns)[model.held].tolist(),
-            constants=self._unknowns[:, 0, model.held],
-            cost=np.column_stack([who.runs.cost for who in both]),
-            failed=np.column_stack([who.failed for who in both]),
-            nominal_cost=self._runs.get("nominal", both)[0].runs.cost,
-        )
+        names = np.array(model.unknowns)[model.held].tolist()
+        return {
+            "constants": (names, self._unknowns[:, 0, model.held]),
+            "cost": (["mpc_cost", "law_cost"], np.column_stack([who.runs.cost for who in both])),
+            "failed": (["mpc_failed", "law_failed"], np.column_stack([who.failed for who in both])),
+            "nominal_mpc_cost": self._runs.get("nominal", both)[0].runs.cost,
+        }
 
     def scenario(self, index: int) -> Paths:
         """Both controllers in one of the file's `scenarios`."""

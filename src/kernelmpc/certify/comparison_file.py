@@ -111,4 +111,3 @@ class Comparison(Record):
     beside_mpc: dict[str, Contest] = {}
     switches: dict[str, float] = {}
     mpc_cost: float | None
-    notices: list[str]

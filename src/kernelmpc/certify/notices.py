@@ -8,7 +8,6 @@ from kernelmpc.core.rounding import down, percent_up, up
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import Design
 from kernelmpc.simulation.paths import output_values
-from kernelmpc.simulation.records import Claim
 
 _MANY_FALLBACKS = 1e-3
 
@@ -57,16 +56,6 @@ def rest_notices(problem: Problem, law: Law, rest: Rest | None) -> list[str]:
             f"radius {up(rest.spectral_radius)}). It may cycle there, or leave after a long time."
         )
     return notices
-
-
-def mpc_notices(problem: Problem, claim: Claim) -> list[str]:
-    """The limits that the MPC's own runs broke, from the samples of a claim."""
-    return [
-        f"The MPC itself breaks {limit.label} in {worst.runs:,} of its {claim.samples:,} runs, "
-        f"by up to {up(worst.excess, 3)}. The cost of those runs is not compared."
-        for limit in problem.model.limits
-        if (worst := claim.mpc_violations.get(limit.label))
-    ]
 
 
 def run_notices(

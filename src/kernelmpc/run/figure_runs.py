@@ -1,4 +1,4 @@
-"""Which quantities and which runs the figures draw, and how they show periodic states."""
+"""Which quantities the figures draw, and how they show periodic ones."""
 
 import casadi as ca
 import numpy as np
@@ -35,14 +35,6 @@ def values_and_targets(problem: Problem, outputs: list[Output], z: Array) -> tup
     values, targets = np.split(both, 2, axis=-1)
     centre, periods = np.nan_to_num(targets), np.array([output.period for output in outputs])
     return np.clip(centre + wrapped(values - centre, periods), -1e30, 1e30), targets
-
-
-def near_target(problem: Problem, z: Array) -> Array:
-    """States (..., nz), with each periodic one within half a period of its target."""
-    if not problem.model.periods.any():
-        return z
-    target = problem.target(z.reshape(-1, z.shape[-1]))[0].reshape(z.shape)
-    return target + problem.model.wrap(z - target)
 
 
 def with_gaps(lines: Array, periods: Array | float) -> Array:

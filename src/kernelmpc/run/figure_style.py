@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable
-from itertools import pairwise
 from pathlib import Path
 
 import matplotlib as mpl
@@ -86,25 +85,12 @@ def legend(figure: Figure, axes: Iterable[Axes], columns: int) -> None:
     figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns)
 
 
-def _crowded(ax: Axes) -> bool:
-    boxes = [label.get_window_extent().padded(2) for label in ax.get_xticklabels()]
-    return any(a.overlaps(b) for a, b in pairwise(boxes))
-
-
 def _lay_out(figure: Figure) -> None:
-    """Once for all formats. Matplotlib spaces its ticks for labels of about four characters."""
-    engine = figure.get_layout_engine()
-    assert engine is not None
-    engine.execute(figure)
-    crowded = list(filter(_crowded, figure.axes))
-    for ax in crowded:
-        locator = ax.xaxis.get_major_locator()
-        for bins in range(8, 2, -1):
-            if isinstance(locator, MaxNLocator) and _crowded(ax):
-                locator.set_params(nbins=bins)
-        if _crowded(ax):
-            ax.tick_params(axis="x", labelrotation=90)
-    if crowded:
+    """Once for all formats. Matplotlib's own number of ticks suits only short labels."""
+    for ax in figure.axes:
+        if isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
+            locator.set_params(nbins=4)
+    if engine := figure.get_layout_engine():
         engine.execute(figure)
     figure.set_layout_engine(None)
 
