@@ -8,7 +8,7 @@ from scipy.stats import chisquare
 from kernelmpc.simulation.boxes import Boxes
 from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.explore import explore
-from kernelmpc.simulation.sampling import Stream, design_samples, shard_range, theorem_samples
+from kernelmpc.simulation.sampling import Stream, design_samples, theorem_samples
 from kernelmpc.simulation.simulate import Simulator
 from kernelmpc.simulation.survey import survey
 
@@ -22,9 +22,9 @@ def test_sample_sizes():
 
 
 @pytest.mark.parametrize("width", [1, 4, 7])
-def test_a_samples_numbers_do_not_depend_on_the_shards(width):
+def test_a_samples_numbers_do_not_depend_on_the_batches(width):
     stream = Stream(5).child("a")
-    parts = [stream.uniform(shard_range(100, i, 7), width) for i in range(7)]
+    parts = [stream.uniform(range(100)[i : i + 15], width) for i in range(0, 100, 15)]
     whole = stream.uniform(range(100), width)
     np.testing.assert_array_equal(np.concatenate(parts), whole)
     assert (

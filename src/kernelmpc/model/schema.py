@@ -566,7 +566,7 @@ class Spec(ModelSpec, DesignSpec):
         "Dotted keys, each with a list of values, for the sweep target.", {}
     )
     shards: Whole = _key(
-        "The least number of jobs for a batch. It never changes a result.",
+        "Above 1, a cluster gets the long rules whatever their size. It never changes a result.",
         1,
         ge=1,
         le=size_limits.SHARDS,

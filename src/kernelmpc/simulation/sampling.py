@@ -42,10 +42,6 @@ def _needs_hulls(spec: DesignSpec) -> bool:
     return not design.refine or design.candidates == "boxes" or spec.verify.scope == "hull"
 
 
-def shard_range(samples: int, shard: int, shards: int) -> range:
-    return range(samples * shard // shards, samples * (shard + 1) // shards)
-
-
 @dataclass(frozen=True)
 class Stream:
     """A family of independent random numbers, named by the seed and a path of labels.
