@@ -272,7 +272,8 @@ def _(case, confidence):
 
 
 @sentence(
-    "Of {} runs[ on drawn plants], {} break a limit (MPC: {}) and {} others do not settle (MPC: {})"
+    "Of {} runs[ on drawn plants], {} break a limit or diverge (MPC: {}), and {} others do not "
+    "settle (MPC: {})"
 )
 @sentence("Neither the MPC nor this controller fails in {} runs on drawn plants")
 def _(case, runs, unsafe=0, mpc_unsafe=0, unsettled=0, _=0):

@@ -89,7 +89,7 @@ def _lay_out(figure: Figure) -> None:
     """Once for all formats. Matplotlib's own number of ticks suits only short labels."""
     for ax in figure.axes:
         if isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
-            locator.set_params(nbins=4)
+            locator.set_params(nbins=5)
     if engine := figure.get_layout_engine():
         engine.execute(figure)
     figure.set_layout_engine(None)

@@ -92,7 +92,9 @@ def flaws(c: Certificate) -> list[str]:
     if c.leaving:
         found.append(f"{listed(list(c.leaving))} may settle and then drift off target")
     if _is_dear(c):
-        found.append(f"a run may cost {percent_up(_allowance(c)[0], 2)} more than under the MPC")
+        found.append(
+            f"a typical run may cost {percent_up(_allowance(c)[0], 2)} more than the MPC's"
+        )
     if c.processor and not c.processor.fits:
         found.append(f"it does not fit the {c.processor.name}")
     if not c.compiled_code_ran:
@@ -183,8 +185,9 @@ def _mean_cost(c: Certificate) -> str:
     if "nominal" in c.beside_mpc:
         costs = [(each.law.cost, each.mpc.cost) for each in c.beside_mpc.values()]
         means = [_beside((law - mpc) / abs(mpc)) for law, mpc in costs if law is not None and mpc]
-        plants = zip(means, ("on the drawn plants", "on the nominal one"), strict=False)
-        return " and ".join(map(" ".join, plants)) if len(means) == 2 else ""
+        if len(set(means)) < 2:
+            return means[0] if len(means) == 2 else ""
+        return f"{means[0]} on the drawn plants and {means[1]} on the nominal one"
     if c.cost_gap.mean is None or not c.mpc_cost:
         return ""
     share = c.cost_gap.mean / abs(c.mpc_cost)
@@ -236,8 +239,8 @@ def beside_mpc(c: Certificate) -> str:
     if not any(who.unsafe or who.unsettled for who in (law, mpc)):
         return f"Neither the MPC nor this controller fails in {runs}."
     return (
-        f"Of {runs}, {law.unsafe} break a limit (MPC: {mpc.unsafe}) and {law.unsettled} others "
-        f"do not settle (MPC: {mpc.unsettled})."
+        f"Of {runs}, {law.unsafe} break a limit or diverge (MPC: {mpc.unsafe}), and "
+        f"{law.unsettled} others do not settle (MPC: {mpc.unsettled})."
     )
 
 
@@ -288,7 +291,7 @@ def next_step(c: Certificate, report: Path | None) -> str:
     elif broken:
         step = broken[0].advice
     elif _is_dear(c):
-        step = "If that is too dear, ask for less with verify.cost_gap."
+        step = "If that is too dear, set verify.cost_gap to require a narrower gap."
     else:
         step = "Run the self-test in export/ on your processor."
     count = sum(notice.startswith("Warning") for notice in c.notices)
