@@ -175,14 +175,16 @@ class History:
             safe and (last.points >= _SMALL or safe_rounds > _CORNER_ROUNDS)
         ):
             return False
-        return self._count(Action.HARDEN) < hardenings and self._hardened_in_vain() < _IN_VAIN
+        return self._count(Action.HARDEN) < hardenings and self._hardened_in_vain() < _IN_VAIN + (
+            not safe
+        )
 
     def smallest_as_safe(self) -> Round | None:
         """Once hardening no longer pays: a better round to return to, if there is one."""
         last, rounds = self.rounds[-1], [each for each in self._untried() if each.search]
         if not rounds or self._count(Action.RETURN) or self._safety_is_required():
             return None
-        if self._safe_enough(last.search) if last.search else self._hardened_in_vain() < _IN_VAIN:
+        if self._safe_enough(last.search) if last.search else self._hardened_in_vain() <= _IN_VAIN:
             return None
         most = _SIMILAR_RATE * min(map(_unsafe_rate, rounds))
         good = (each for each in reversed(rounds) if _unsafe_rate(each) <= most)
@@ -228,10 +230,12 @@ class History:
         return min(wanted, self.most_points())
 
     def points_to_harden(self) -> int:
-        """Where unsafe runs are far from rare enough, and stay so, a size is skipped."""
+        """Where unsafe runs are far from rare enough, and stay so, sizes are skipped."""
         last = self.rounds[-1]
-        stuck = last.search and not self._safe_enough(last.search) and self._hardened_in_vain()
-        return min(more(more(last.points) if stuck else last.points), self.most_points())
+        unsafe, count = last.search and not self._safe_enough(last.search), more(last.points)
+        for _ in range(self._hardened_in_vain() if unsafe else 0):
+            count = more(more(count))
+        return min(count, self.most_points())
 
     def worth_pruning(self) -> bool:
         """A design that has failed an attempt has no points to spare."""
