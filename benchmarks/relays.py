@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 import yaml
-from runs import EXAMPLES, command, scratch, timed
+from runs import EXAMPLES, run, scratch
 from scipy.linalg import expm
 
 import kernelmpc
@@ -116,7 +116,7 @@ def simulate(house: House, policy: Policy) -> tuple[float, float, float]:
 def designed(house: House) -> Policy:
     folder = scratch()
     (folder / "house.yaml").write_text(house.file(), "utf-8")
-    assert timed(command(str(folder / "house.yaml"), "--cores", "1"), folder=folder).status == 0
+    run(str(folder / "house.yaml"), "--cores", "1", folder=folder)
     running = kernelmpc.load(folder / "results/heat_pump/controller.json").start()
     return lambda x, *_: running(x)[:, 0]
 

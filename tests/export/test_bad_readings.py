@@ -138,3 +138,10 @@ def test_gcc_12_has_no_row_of_constants_to_spoil_for_avx_512(tmp_path):
     (tmp_path / "step.c").write_text(source.step())
     command = ["cc", "-O3", "-march=skylake-avx512", "-S", "-o-", tmp_path / "step.c"]
     assert not re.search(r"vpbroadcastq\s+%r", subprocess.check_output(command, text=True))
+
+
+def test_an_input_that_was_not_told_starts_from_the_target_of_the_first_reading():
+    """At x = 2, a flow of 4 is at its target, which u = 0.2 holds."""
+    running = firmware("rated").in_python()
+    running([2, 4])
+    assert running.argument[2] == pytest.approx(0.2, abs=1e-4)

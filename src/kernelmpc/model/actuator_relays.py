@@ -62,9 +62,8 @@ def switching_weights(model: Model, z: Array, u: Array) -> Array:
             a, b, q = (m.full() for m in ca.Function("at", [model.z, model.u], slopes)(z, u))
             late = max(map(len, model.history), default=1) - 1
             steps = max(_least_steps(item, model.spec.plant.dt)) + late
-            moved = np.sum([np.linalg.matrix_power(a, k) @ b for k in range(steps)], 0)[
-                : model.nx, 0
-            ]
+            powers = np.array([np.linalg.matrix_power(a, k) for k in range(steps)])
+            moved = powers.sum(0)[: model.nx] @ b[:, 0]
             weights[i] = _CALM * max(0, moved @ q @ moved / 2)
     return weights
 
@@ -114,9 +113,8 @@ class _Group:
             if not (ca.depends_on(limit.g, model.z) or self._is_affine(limit)):
                 cause = "beside an input with levels, it must be linear in the other inputs"
                 raise ProblemError(limit.key, cause)
-        if (
-            count := math.prod(len(relay.levels) for relay in relays.values())
-        ) > _MOST_COMBINATIONS:
+        count = math.prod(len(relay.levels) for relay in relays.values())
+        if count > _MOST_COMBINATIONS:
             cause = f"it ties {count} combinations of levels together; the limit is "
             key = limits[0].key if limits else ("inputs", model.inputs[min(relays)], "levels")
             raise ProblemError(key, f"{cause}{_MOST_COMBINATIONS}")
@@ -129,15 +127,9 @@ class _Group:
         """u with the nearest continuous inputs that suit its levels, bounds and rates."""
         model, free = self._problem.model, self._free
         low, high = (ca.SX(ca.DM(ends)) for ends in model.tight_inputs.clip(-FAR, FAR).T)
-        for i, at, (down, up) in zip(
-            model.remembered.tolist(),
-            model.previous.tolist(),
-            model.rates.clip(-FAR, FAR),
-            strict=True,
-        ):
-            low[i], high[i] = (
-                clip(model.z[at] + (1 - _ROOM) * rate, low[i], high[i]) for rate in (down, up)
-            )
+        rates = (1 - _ROOM) * model.rates.clip(-FAR, FAR)
+        for i, at, ends in zip(model.remembered, model.previous, rates, strict=True):
+            low[i], high[i] = (clip(model.z[at] + rate, low[i], high[i]) for rate in ends)
         origin, slabs = ca.SX(u), []
         origin[free] = 0
         for limit in filter(self._is_affine, self._limits):
@@ -157,23 +149,21 @@ class _Group:
         A constraint on the inputs alone comes first, then the least times, then other constraints.
         """
         model, relays = self._problem.model, self._relays
-        unit = 2 * len(relays) + 1
+        # Each penalty outweighs all lesser ones together, and the gains.
+        least = 2 * len(relays) + 1
+        early = least * (len(self._limits) + 1)
+        most = early * (len(relays) + 1)
         for levels in product(*(relay.levels for relay in relays.values())):
             u, merit = ca.SX(commanded), ca.SX(0)
             for (i, relay), level in zip(relays.items(), levels, strict=True):
-                early = unit * (len(self._limits) + 1) * relay.too_soon(level)
-                u[i], merit = level, merit + relay.gain(commanded[i], level) - early
+                u[i] = level
+                merit += relay.gain(commanded[i], level) - early * relay.too_soon(level)
             u = self._completed(u) if self._free else u
             for limit in self._limits:
                 kept = ca.substitute(limit.g, model.u, u) <= 1e-12
                 if kept.is_zero():
                     break
-                weight = (
-                    1
-                    if ca.depends_on(limit.g, model.z)
-                    else (len(self._limits) + 1) * (len(relays) + 1)
-                )
-                merit -= unit * weight * ca.logic_not(kept)
+                merit -= (least if ca.depends_on(limit.g, model.z) else most) * ca.logic_not(kept)
             else:
                 yield u, merit
 
@@ -181,9 +171,8 @@ class _Group:
         """The commanded inputs, with those of this group replaced."""
         options = list(self._options(commanded))
         if not options:
-            raise ProblemError(
-                self._limits[-1].key, "no combination of the levels keeps the constraints"
-            )
+            cause = "no combination of the levels keeps the constraints"
+            raise ProblemError(self._limits[-1].key, cause)
         own, (u, best) = [*self._relays, *self._free], options[0]
         for other, merit in options[1:]:
             u[own], best = ca.if_else(merit > best, other[own], u[own]), ca.fmax(best, merit)
@@ -192,9 +181,8 @@ class _Group:
 
 def _groups(problem: Problem, relays: dict[int, _Relay]) -> Iterator[_Group]:
     model, limits = problem.model, problem.limits("mixed")
-    holds = np.array(
-        [ca.which_depends(limit.g, model.u, 1, False) for limit in limits], int
-    ).reshape(-1, model.nu)
+    rows = [ca.which_depends(limit.g, model.u, 1, False) for limit in limits]
+    holds = np.array(rows, int).reshape(-1, model.nu)
     labels = connected_components(holds.T @ holds, directed=False)[1]
     for label in sorted({labels[i] for i in relays}):
         members = np.flatnonzero(labels == label).tolist()

@@ -16,11 +16,7 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.wrapping import wrapped_expression
 from kernelmpc.model.delay_lines import DelayLines
 from kernelmpc.model.estimator_gains import FIRST_READINGS, Gains, prediction
-from kernelmpc.model.estimator_linear import (
-    Linearised,
-    slope_at_target,
-    tracked_values,
-)
+from kernelmpc.model.estimator_linear import Linearised, slope_at_target, tracked_values
 from kernelmpc.model.estimator_prediction import assumed_start, predicted_argument
 from kernelmpc.model.functions import clip
 from kernelmpc.model.problem import Problem
@@ -43,17 +39,11 @@ class Observer:
     """
 
     def __init__(self, problem: Problem, system: Linearised, gains: Gains) -> None:
-        self._problem, self._model, self._system, self._gains = (
-            problem,
-            problem.model,
-            system,
-            gains,
-        )
-        self._leads = [self._model.leads.get(name, 0) for name in self._model.sensor_names]
-        self._lines = DelayLines(self._leads)
-        model = self._model
-        last = model.nz + model.nu if self._gains.varying else 0
-        self._cuts = np.cumsum([0, model.nz, self._system.biases.shape[1], len(self._lines), last])
+        self._problem, self._system, self._gains = problem, system, gains
+        self._model = model = problem.model
+        self._leads = [model.leads.get(name, 0) for name in model.sensor_names]
+        self._lines, last = DelayLines(self._leads), model.nz + model.nu if gains.varying else 0
+        self._cuts = np.cumsum([0, model.nz, system.biases.shape[1], len(self._lines), last])
         self.size = int(self._cuts[-1])
         self.counted_readings = max(self._gains.first, default=FIRST_READINGS)
 
@@ -79,15 +69,13 @@ class Observer:
             z[at.tolist()] = z[present]
         _, biases, _, last = self._parts(ca.SX.zeros(self.size))
         last = ca.vertcat(z, self._problem.terminal.offset[0])[: last.numel(), 0]
-        # An integrator that is not at rest has been moving along the dead time.
-        lines = self._lines.filled(
-            lambda age: self._sensed(
-                ca.vertcat(
-                    ca.substitute(model.initial_set.earlier(age), model.z, z), z[model.nx :, 0]
-                )
-            )
-        )
-        return ca.vertcat(z, biases, lines, last)
+
+        def earlier(age: int) -> ca.SX:
+            """An integrator that is not at rest has been moving along the dead time."""
+            x = ca.substitute(model.initial_set.earlier(age), model.z, z)
+            return self._sensed(ca.vertcat(x, z[model.nx :, 0]))
+
+        return ca.vertcat(z, biases, self._lines.filled(earlier), last)
 
     def caught_up(self, estimate: ca.SX, expected: ca.SX) -> ca.SX:
         """Add what a parameter that is read late has done since it changed."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.model.equations import column
+from kernelmpc.model.estimator_linear import slope_at_target
 from kernelmpc.model.functions import clip
 from kernelmpc.model.problem import Problem, corners
 
@@ -92,11 +93,8 @@ class Gate:
     def __init__(self, problem: Problem) -> None:
         model, self._problem = problem.model, problem
         following = ca.substitute(model.sensors, model.z, model.next)
-        at = problem.terminal.origin[0], problem.terminal.offset[0], model.nominal_w
-        slope = ca.Function("slope", [model.z, model.u, model.w], [ca.jacobian(following, model.w)])
-        pushes = np.abs(slope(*at).full()) @ (
-            np.ptp(model.unknown_ranges, axis=1) / 2 * ~model.shifting
-        )
+        reach = np.ptp(model.unknown_ranges, axis=1) / 2 * ~model.shifting
+        pushes = np.abs(slope_at_target(problem, following, model.w)) @ reach
         move = model.nominal(following) - model.sensors
         moves = [bool(ca.symvar(entry)) for entry in ca.vertsplit(move)]
         self._narrowest = (
@@ -109,7 +107,8 @@ class Gate:
         starts = np.r_[starts, problem.target(starts)[0]]
 
         def admitting(value: ca.SX) -> float:
-            values = ca.Function("read", [model.z, model.u], [value])(starts.T, at[1]).full()
+            read = ca.Function("read", [model.z, model.u], [value])
+            values = read(starts.T, problem.terminal.offset[0]).full()
             spread = np.nanmax(values, axis=1) - np.nanmin(values, axis=1)
             return self._unit * (1 + float(np.sum(spread / self._narrowest)))
 

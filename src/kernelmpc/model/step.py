@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from kernelmpc.core.arrays import Array
 from kernelmpc.core.instructions import record
 from kernelmpc.core.step import StepFunction
 from kernelmpc.core.tape import Tape
@@ -19,23 +20,19 @@ def _tape(inputs: list[ca.SX], *outputs: ca.SX) -> Tape:
     return simplified(record(inputs, column(outputs)))
 
 
-def _assumed_inputs(problem: Problem, y: ca.SX) -> ca.SX:
+def _assumed_inputs(problem: Problem, centre: Array, y: ca.SX) -> ca.SX:
     """The inputs before step 0: the middle of `initial`, or the target at the first readings."""
     model, told = problem.model, y[len(problem.model.sensor_names) :, 0]
-    centre = problem.starts(np.full((1, model.nz), 0.5))[0]
-    z = ca.SX(ca.DM(centre))
+    z = ca.SX(centre)
     if model.told:
         z[model.told] = ca.if_else(possible_values(problem, told), told, centre[model.told])
     for at, ends in zip(model.parameters.tolist(), model.parameter_ranges, strict=True):
         z[at] = clip(z[at], *ends)
-    assumed = clip(ca.substitute(problem.offset, model.z, z), *model.tight_inputs.T)
-    for i, item in enumerate(model.spec.inputs.values()):
-        if item.initial:
-            assumed[i] = sum(item.initial) / 2
+    assumed = model.initial_set.inputs_before(problem.offset)
     for i, at in zip(model.remembered.tolist(), model.previous.tolist(), strict=True):
-        if model.arguments[at] in model.initial_set.axes:
-            assumed[i] = centre[at]
-    return assumed
+        if model.arguments[at] not in model.initial_set.axes:
+            assumed[i] = clip(problem.offset[i], *model.tight_inputs[i])
+    return ca.substitute(assumed, model.z, z)
 
 
 def loop_of(problem: Problem) -> StepFunction:
@@ -44,7 +41,10 @@ def loop_of(problem: Problem) -> StepFunction:
     first = memory.block
     y, estimate = first.inputs["readings"], first.inputs["estimate"]
     commanded, applied = ca.SX.sym("commanded", model.nu), ca.SX.sym("applied", model.nu)
-    state = ca.vertcat(first.state, last.state)
+    state, centre = (
+        ca.vertcat(first.state, last.state),
+        problem.starts(np.full((1, model.nz), 0.5))[0],
+    )
 
     def signals(estimate: ca.SX, commanded: ca.SX) -> dict[str, ca.SX]:
         z = estimate[: model.nz]
@@ -52,12 +52,12 @@ def loop_of(problem: Problem) -> StepFunction:
 
     def start(held: ca.SX) -> list[ca.SX]:
         """Each block's state, once the actuator has been holding this input."""
-        z = ca.SX(ca.DM(problem.starts(np.full((1, model.nz), 0.5))[0]))
+        z = ca.SX(centre)
         for i, at in zip(model.remembered.tolist(), model.history, strict=True):
             z[at.tolist()] = held[i]
         return [ca.substitute(model.nominal(block.start), model.z, z) for block in (first, last)]
 
-    wired, assumed = signals(estimate, commanded), _assumed_inputs(problem, y)
+    wired, assumed = signals(estimate, commanded), _assumed_inputs(problem, centre, y)
     # An actuator that is told an input takes it as one tick in which that was asked for, and done.
     known, resting = start(applied)
     told = ca.substitute(last.connected(last.after, signals(known, applied)), last.state, resting)
