@@ -24,7 +24,7 @@ Signals = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Plant:
-    """A plant of one state y, with an input in [0, 1] that has been 0.
+    """A plant of one state y, with one input that has been 0.
 
     Attributes:
         ranges: of the start `y`, of the set-point `wanted`, of the `delay`, and of the gain `K`.
@@ -38,6 +38,7 @@ class Plant:
     noise: float
     tolerance: float
     gains: tuple[float, float]
+    bounds: tuple[float, float] = 0, 1
 
 
 def smoker(y: np.ndarray, heat: np.ndarray) -> np.ndarray:
@@ -53,6 +54,16 @@ PLANTS = {
         noise=0.3,
         tolerance=1.5,
         gains=(1e-3, 0.1),
+    ),
+    "rough_lag": Plant(
+        lambda y, push: (push - y) / 40,
+        {"y": (0, 0), "wanted": (-1, 1), "delay": (8, 40), "K": (1.6, 2.4)},
+        dt=2,
+        steps=400,
+        noise=0.005,
+        tolerance=0.03,
+        gains=(0.05, 3),
+        bounds=(-1, 1),
     ),
 }
 
@@ -82,13 +93,14 @@ def errors(plant: Plant, policy: Callable[[np.ndarray], np.ndarray], drawn: Sign
 def pi(plant: Plant, constants: np.ndarray, wanted: np.ndarray) -> Callable:
     """u = gain (weight × wanted + (1 − weight) y₀ − y) + ∫ gain (wanted − y) dt / time."""
     (gain, time), weight, memory = np.exp(constants[:2]), constants[2], {}
+    low, high = plant.bounds
 
     def policy(y: np.ndarray) -> np.ndarray:
         integral = memory.setdefault("integral", gain * (1 - weight) * (y - wanted))
         free = gain * (wanted - y) + integral
-        winding = ((free > 1) & (y < wanted)) | ((free < 0) & (y > wanted))
+        winding = ((free > high) & (y < wanted)) | ((free < low) & (y > wanted))
         integral += np.where(winding, 0, gain * (wanted - y) * plant.dt / time)
-        return np.clip(free, 0, 1)
+        return np.clip(free, low, high)
 
     return policy
 
@@ -119,14 +131,15 @@ def compare(results: Path, runs: int) -> None:
     drawn, constants = draws(plant, runs, seed=3), tuned(plant)
     law.reset(runs)
     policies = {
-        "law": lambda y: law.step({law.readings[0]: y, "wanted": drawn["wanted"]}),
+        "law": lambda y: law.step(dict(zip(law.readings, (y, drawn["wanted"]), strict=True))),
         "PI {:.3g}, {:.3g}, {:.2f}".format(*np.exp(constants[:2]), constants[2]): pi(
             plant, constants, drawn["wanted"]
         ),
     }
     for name, policy in policies.items():
         error = errors(plant, policy, drawn)
-        arrival = plant.dt * (plant.steps - (np.abs(error) > plant.tolerance)[::-1].argmax(0))
+        outside = np.abs(error) > plant.tolerance
+        arrival = plant.dt * (outside * np.arange(1, plant.steps + 1)[:, None]).max(0)
         overshoot = (-np.sign(error[0]) * error).max(0)
         sizes = np.sqrt((error**2).mean()), np.median(arrival), arrival.max(), overshoot.max()
         row(results.name, name, runs, unsettled(plant, error).sum(), *(f"{x:.4g}" for x in sizes))
