@@ -1,16 +1,16 @@
 # A first-order plant whose dead time is known only within a factor of five.
 name: rough_lag
 plant:
-  dt: 2
-  transfer: {y: "K*exp(-L*s)/(40*s + 1)*u"}
-uncertain:
-  K: {range: [1.6, 2.4]}
-  L: {range: [8, 40]}
+  dt: 1
+  transfer:
+    y: 2/(20*s + 1)*u
 parameters:
-  goal: {range: [-1, 1]}
+  wanted: {range: [0.5, 1.5]}
 outputs:
-  y: {target: goal, noise: 0.005, tolerance: 0.03}
+  y: {target: wanted, tolerance: 0.02, noise: 0.002}
 inputs:
-  u: {bounds: [-1, 1], weight: 0, rate_weight: 1}
-mpc: {horizon: 30}
-verify: {steps: 200}
+  u: {bounds: [0, 2], weight: 0.1, initial: 0, delay: [2, 10]}
+mpc:
+  horizon: 20
+verify:
+  steps: 80
