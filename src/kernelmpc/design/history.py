@@ -14,7 +14,7 @@ from kernelmpc.simulation.records import Action, Round, Search
 _PROGRESS = 0.9
 # The same for a rate of failures or an earned gap, which come from few runs and so are noisier.
 _PAYS = 0.7
-# The default cost gap is given up once the law has grown, or failed on it, so often in vain.
+# An aim is given up once so many rounds in a row have not paid.
 _IN_VAIN = 2
 # A round that grows a refined law tries much, and so counts so many times against the patience.
 _GROWTH_COUNTS = 3
@@ -159,25 +159,20 @@ class History:
 
     def worth_hardening(self) -> bool:
         """Whether unsafe runs are known, and a further round may remove them."""
-        options, hardenings, last = (
-            self.data.spec.design,
-            self.data.heuristics.hardenings,
-            self.rounds[-1],
-        )
+        options, last = self.data.spec.design, self.rounds[-1]
         can_change = last.points < options.max_points or (options.refine and last.points)
         if not (last.search and last.search.known and can_change):
             return False
+        left = self.data.heuristics.hardenings - self._count(Action.HARDEN)
         if self._safety_is_required():
-            return self._count(Action.HARDEN) < hardenings + options.patience
-        safe = self._safe_enough(last.search)
-        safe_rounds = sum(self._safe_enough(each.search) for each in self.rounds if each.search)
-        if self._count(Action.RETURN) or (
-            safe and (last.points >= _SMALL or safe_rounds > _CORNER_ROUNDS)
-        ):
+            return left + options.patience > 0
+        if left <= 0 or self._count(Action.RETURN):
             return False
-        return self._count(Action.HARDEN) < hardenings and self._hardened_in_vain() < _IN_VAIN + (
-            not safe
-        )
+        if not self._safe_enough(last.search):
+            return self._hardened_in_vain() <= _IN_VAIN
+        safe_rounds = sum(self._safe_enough(each.search) for each in self.rounds if each.search)
+        small = last.points < _SMALL and safe_rounds <= _CORNER_ROUNDS
+        return small and self._hardened_in_vain() < _IN_VAIN
 
     def smallest_as_safe(self) -> Round | None:
         """Once hardening no longer pays: a better round to return to, if there is one."""
@@ -210,18 +205,16 @@ class History:
     # Sizes
 
     def most_points(self) -> int:
-        """`design.max_points`, or what the processor has room for, unless a law needs more."""
+        """`design.max_points`, or what fits the processor. Only a requirement goes beyond that."""
         most, last = self.data.spec.design.max_points, self.rounds[-1] if self.rounds else None
         if not last or last.affordable is None or last.points > last.affordable:
             return most
-        required = (
-            self._safety_is_required()
-            if last.search
-            else self.relaxed
-            or self.data.spec.verify.cost_gap
-            or "cost" not in last.screening.failed
-        )
-        return most if required and last.points == last.affordable else min(most, last.affordable)
+        if last.search:
+            for_an_aim = not self._safety_is_required()
+        else:
+            stated = self.relaxed or self.data.spec.verify.cost_gap
+            for_an_aim = not stated and "cost" in last.screening.failed
+        return min(most, last.affordable) if for_an_aim or last.points < last.affordable else most
 
     def points_to_grow(self) -> int:
         """The next size. A law that has overfitted was pruned, if at all, on too few runs."""

@@ -174,7 +174,8 @@ def verify(data: DesignData, examiner: Examiner, state: State, threads: int = 1)
         screen(data, policy_of(data, law), cases, state.all_samples(data), relaxed=relaxed),
         relaxed=relaxed,
         spectral_radius=float(radii.max()) if len(radii) else None,
-        affordable=most_points(data.problem, data.spec, law),
+        # Where not even one point fits, giving up an aim would gain nothing.
+        affordable=most_points(data.problem, data.spec, law) or None,
     )
     if data.spec.design.counterexamples and History(data, state.rounds).performs():
         search, found = search_unsafe(data, examiner, law, cases, stream, threads)
