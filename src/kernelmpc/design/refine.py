@@ -111,7 +111,7 @@ class Refiner:
         return [(Batch(self.losses, self.cases[own], n), own) for n, own in groups.items()]
 
     def _residuals(self, excess: Array, *, signed: bool = False) -> tuple[Array, Array]:
-        """Each weighted residual r of docs/method.md, and its slope in the excess.
+        """Each weighted residual φ of docs/method.md, and its slope in the excess.
 
         Args:
             signed: a requirement with room to spare gives a negative residual, and not zero.
