@@ -14,5 +14,5 @@ job = Job(snakemake)  # type: ignore[name-defined]
 
 file = ProblemFile(Path(job.params["problem"]))
 spec, fit = file.read(job.params["overrides"]), Fit.model_validate(read_json(job.input.fit))
-figure_style.save(fit_figure(job.input.residuals, spec, fit), job.output["files"], spec.figures.dpi)
+figure_style.save(fit_figure(job.input.residuals, spec), job.output["files"], spec.figures.dpi)
 write_text(job.output.fitted, fitted_text(file.path, spec, fit, job.output.fitted.parent))

@@ -25,7 +25,7 @@ def read(tmp_path, content, time="Time", u="Heater", y="Temp", time_unit="s", dt
     if content is not None:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
     keys = Logs(files=["log.csv"], time=time, columns={"u": u, "y": y})
-    return read_log(path, keys, PlantSection(dt=dt, time_unit=time_unit, ode={}), ["u"], [])
+    return read_log(path, keys, PlantSection(dt=dt, time_unit=time_unit, ode={}), ["u", "y"], [])
 
 
 SAME = {

@@ -158,7 +158,7 @@ def best_fit(predictor: Predictor, samples: Samples) -> Estimate:
         return estimate.with_white_noise(found.errors)
 
     with np.errstate(all="ignore"):
-        tried = [centre, *qmc.Sobol(len(centre) or 1, seed=0).random(_TRIED)[:, : len(centre)]]
+        tried = [centre, *qmc.Sobol(len(centre), seed=0).random(_TRIED)]
         starts = [predictor.guess(positions, samples) for positions in tried]
         starts.sort(key=lambda v: filtered(v).cost)
         optima = [filtered(filtered(v).improved(centre).v) for v in starts[:_FOLLOWED]]

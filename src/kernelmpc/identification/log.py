@@ -42,18 +42,18 @@ class Log:
         return values[0] + np.diff(np.interp(edges, times, integral)) / dt
 
 
-def _sources(sheet: Sheet, name: str, text: str) -> dict[str, int]:
-    """The column that a text names, or those that it holds if it is an expression."""
+def _sources(sheet: Sheet, text: str) -> dict[str, int]:
+    """The column that a text names, or those of an expression. Empty if the log lacks any."""
     if (index := sheet.find(text)) is not None:
         return {text: index}
     found = {word: sheet.find(word) for word in names_in(text) - set(FUNCTIONS)}
-    if not found or None in found.values() or not set(text) & set("+-*/`"):
-        raise sheet.lacks(text, f"logs.columns.{name}")
+    if None in found.values() or not set(text) & set("+-*/`"):
+        return {}
     return {word: index for word, index in found.items() if index is not None}
 
 
 def _values(sheet: Sheet, name: str, text: str) -> Array:
-    columns = {word: numbers(sheet, index) for word, index in _sources(sheet, name, text).items()}
+    columns = {word: numbers(sheet, index) for word, index in _sources(sheet, text).items()}
     if text in columns:
         return columns[text]
     symbols = {word: ca.SX.sym(word) for word in columns}
@@ -78,21 +78,25 @@ def _check_times(sheet: Sheet, time: Array, plant: PlantSection) -> None:
 def read_log(
     path: Path, keys: Logs, plant: PlantSection, needed: Collection[str], usable: Collection[str]
 ) -> Log:
-    """Read a log as the file's `logs` describes it.
+    """Read a log as the file's `logs` describes it. A name's default column has that name.
 
     Args:
-        needed: the names that must have a column. By default it is the one of that name.
-        usable: further names, which are read if a column has them.
+        needed: the names that must have a column.
+        usable: further names, which are read if the log has their column.
     """
     time_key = keys.time or "1"
     sheet = read_sheet(path, [time_key, *keys.columns.values(), *needed])
     if (clock := sheet.find(time_key)) is None:
         raise sheet.lacks(time_key, "logs.time")
-    texts = {name: name for name in needed} | keys.columns
-    used = {clock} | {i for name in texts for i in _sources(sheet, name, texts[name]).values()}
-    # Letter case alone may tell t from T, so a column that is taken is not offered again.
-    texts |= {n: n for n in usable if n not in texts and sheet.find(n) not in {None, *used}}
-    used |= {i for name in texts for i in _sources(sheet, name, texts[name]).values()}
+    texts, used = {}, {clock}
+    for name in dict.fromkeys([*needed, *usable]):
+        text = keys.columns.get(name, name)
+        found = _sources(sheet, text)
+        # Letter case alone may tell t from T, so a column that is taken is no default.
+        if found and (name in keys.columns or used.isdisjoint(found.values())):
+            texts[name], used = text, used | set(found.values())
+        elif name in needed:
+            raise sheet.lacks(text, f"logs.columns.{name}")
     cells = sheet.cells
     # Empty rows, remarks and repeated headers hold no value.
     filled = np.any([cells[index].str.fullmatch(VALUE) & (cells[index] != "") for index in used], 0)

@@ -24,12 +24,14 @@ _FALSE_ALARMS = 0.01
 
 @dataclass(frozen=True)
 class Membership:
-    """Attributes:
-    inside: the best plant in the ranges.
-    missed: the rms error of each reading that not even the wider ranges explain.
-    moved: the constants that have left their ranges, each with its value.
-    either: whether each of those would explain the log alone.
-    open: the constants that the log could not have shown to be outside.
+    """What a log says of a file's ranges.
+
+    Attributes:
+        inside: the best plant in the ranges.
+        missed: the rms error of each reading that not even the wider ranges explain.
+        moved: the constants that have left their ranges, each with its value.
+        either: whether each of those would explain the log alone.
+        open: the constants that the log could not have shown to be outside.
     """
 
     inside: Estimate
@@ -50,20 +52,28 @@ def _wider(constant: Constant, factor: float) -> tuple[float, float]:
     return low / factor if low >= 0 else low - room, high / factor if high <= 0 else high + room
 
 
+def _with_ranges(model: Model, ranges: dict[tuple[str, str, str], tuple[float, float]]) -> Model:
+    keys = model.spec.model_dump(exclude_unset=True)
+    for (section, name, key), ends in ranges.items():
+        keys[section][name][key] = ends
+    return Model(type(model.spec).model_validate(keys))
+
+
 def _widened(model: Model) -> Model:
     for factor in (3, 1.5):
-        keys = model.spec.model_dump(exclude_unset=True)
-        for constant in constants_of(model.spec):
-            section, name, key = constant.key
-            keys[section][name][key] = _wider(constant, factor)
         # A dead time may then be longer than the limit on delays.
         with suppress(KernelMpcError):
-            return Model(type(model.spec).model_validate(keys))
+            return _with_ranges(model, {c.key: _wider(c, factor) for c in constants_of(model.spec)})
     return model
 
 
 def membership(model: Model, samples: Samples) -> Membership:
     """The plants that count are those of the certificate: the ranges, and each input's load."""
+    if not constants_of(model.spec):
+        # A file without ranges is at least asked whether its gains are right.
+        gains = {name: np.mean(item.gain) for name, item in model.spec.inputs.items()}
+        near = {("inputs", name, "gain"): (0.99 * g, 1.01 * g) for name, g in gains.items()}
+        model = _with_ranges(model, near)
     loads = [name for name, (low, high) in model.spec.loads.items() if low < high]
     wide, (samples,) = refined(_widened(model), [samples])
     predictor = Predictor(wide, loads)
@@ -78,9 +88,9 @@ def membership(model: Model, samples: Samples) -> Membership:
         middle = replace(free, v=np.r_[centre, free.v[len(centre) :]])
         return min((e.improved(centre, bounds) for e in (free, middle)), key=lambda e: e.cost)
 
-    limit = free.cost + chi2.isf(_FALSE_ALARMS, max(len(names), 1))
+    limit = free.cost + chi2.isf(_FALSE_ALARMS, len(names))
     moved, either = dict[str, float](), False
-    if names and within(box).cost > limit:
+    if within(box).cost > limit:
         alone = [within(np.where(row[:, None], [0, 1], box)) for row in np.eye(len(box))]
         ranked = sorted(zip(names, alone, strict=True), key=lambda pair: pair[1].cost)
         moved = {name: e.values()[name] for name, e in ranked if e.cost <= limit}

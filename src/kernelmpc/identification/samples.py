@@ -108,7 +108,8 @@ def read_samples(path: Path, keys: Logs, model: Model) -> Samples:
         if name not in usable:
             cause = f"it is no input, parameter or reading. {suggest(name, usable)}"
             raise ProblemError(("logs", "columns", name), cause)
-    log = read_log(path, keys, spec.plant, driving_names(model), usable)
+    needed = driving_names(model) + [name for name in measured if name in keys.columns]
+    log = read_log(path, keys, spec.plant, needed, usable)
     for i, name in enumerate(measured):
         if (values := log.values.get(name)) is None:
             continue

@@ -8,7 +8,6 @@ from kernelmpc.core.controller import Controller
 from kernelmpc.core.controller_file import load
 from kernelmpc.core.progress import working
 from kernelmpc.core.tables import Group, write_table
-from kernelmpc.identification.constants import constants_of
 from kernelmpc.identification.fit import write_residuals
 from kernelmpc.identification.membership import Membership, membership
 from kernelmpc.identification.samples import Samples, measured_names, read_samples
@@ -32,11 +31,7 @@ def _verdict(found: Membership, spec: Spec, log: str) -> list[str]:
     lines = [
         f"NOT EXPLAINED: no plant in the file's ranges follows {log}. The best is off by {errors}."
     ]
-    ranges = {constant.name: constant.range for constant in constants_of(spec)}
-    moved = [
-        "{} is about {:.3g}, outside its range of {:g} to {:g}".format(name, value, *ranges[name])
-        for name, value in found.moved.items()
-    ]
+    moved = [f"{name} has moved to about {value:.3g}" for name, value in found.moved.items()]
     if found.missed:
         readings = " and ".join(found.missed)
         lines.append(f"Wider ranges miss {readings} too. Check units, signs and the model's form.")
