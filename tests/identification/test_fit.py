@@ -16,8 +16,8 @@ from kernelmpc.model.reading import read
 ROWS = 150
 
 
-def fitted(folder, plant, *logs):
-    """The fit of a plant's text to logs, each of which maps names to columns."""
+def logged(folder, plant, *logs):
+    """The model of a plant's text, and logs, each of which maps names to columns."""
     (folder / "p.yaml").write_text(
         f"{plant}\nmpc: {{horizon: 5}}\nverify: {{steps: 9}}\nlogs: {{files: [a]}}"
     )
@@ -27,7 +27,11 @@ def fitted(folder, plant, *logs):
         table = np.column_stack([np.arange(ROWS), *log.values()])
         np.savetxt(folder / "a", table, delimiter=",", header=",".join(["k", *log]), comments="")
         samples[str(i)] = read_samples(folder / "a", spec.logs, model)
-    return fit_logs(model, samples)[0]
+    return model, samples
+
+
+def fitted(*arguments):
+    return fit_logs(*logged(*arguments))[0]
 
 
 def holds(fit, **truth):
@@ -140,3 +144,16 @@ def test_what_is_wrong_with_a_fit_is_said(tmp_path, log, notice):
 def test_a_fit_that_cannot_be_made_names_the_cause(tmp_path, plant, log, message):
     with pytest.raises(KernelMpcError, match=message):
         fitted(tmp_path, plant, log)
+
+
+@pytest.mark.parametrize(("gain", "moved"), [(2, []), (2.4, ["u_gain"])])
+def test_a_file_without_ranges_is_tested_on_its_gain(tmp_path, gain, moved):
+    model, samples = logged(tmp_path, LAG % "0.9*x + 0.2*u", {"u": U, "x": lag(U, gain)})
+    assert list(membership(model, samples["0"]).moved) == moved
+
+
+def test_a_step_that_is_coarse_beside_the_lag_does_not_bias_it(tmp_path):
+    plant = (LAG % "(K*u - x)/tau").replace("dt: 1, next", "dt: 4, substeps: 4, ode")
+    plant += "uncertain: {K: {range: [1, 3]}, tau: {range: [2, 20]}}"
+    fit = fitted(tmp_path, plant, {"u": U, "x": lag(U, pole=np.exp(-1 / 5))})
+    assert fit.best["0"] == pytest.approx({"K": 2, "tau": 5}, rel=0.02)
