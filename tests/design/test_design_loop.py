@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from helpers import TINY, checked, data_for, designed
 
+from kernelmpc.design.history import History
 from kernelmpc.design.loop import next_action
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.screening import screen
 from kernelmpc.design.search import search_unsafe
-from kernelmpc.design.state import History
 from kernelmpc.run.examiner import examiner
 from kernelmpc.simulation.records import Action, Round, Screening, best_round
 from kernelmpc.simulation.sampling import Stream

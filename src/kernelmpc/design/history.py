@@ -43,7 +43,7 @@ def _stalled(values: Sequence[float], progress: float = _PROGRESS) -> int:
 
 
 def _unsafe_rate(each: Round) -> float:
-    """What hardening lowers. A law that got no search, since it failed too often, is worst."""
+    """What hardening lowers."""
     search = each.search
     return (search.unsafe + search.known / 100) / search.runs if search else math.inf
 
@@ -127,7 +127,9 @@ class History:
             return False
         if last.points >= self.most_points() or self.reason_to_give_up():
             return True
-        return spec.design.refine and max(self._grown_in_vain(), self.attempts) >= _IN_VAIN
+        # A law that has met the aim shows that it is within reach.
+        in_vain = 0 if any(each.search for each in self._untried()) else self._grown_in_vain()
+        return spec.design.refine and max(in_vain, self.attempts) >= _IN_VAIN
 
     def smallest_as_good(self) -> Round:
         """The round with the fewest points among those that are about as good as the best."""
@@ -154,8 +156,7 @@ class History:
         return bool(short or verify.proof == "required")
 
     def _hardened_in_vain(self) -> int:
-        first = next((i for i, each in enumerate(self.rounds) if each.search), len(self.rounds))
-        return _stalled([_unsafe_rate(each) for each in self.rounds[first:]], _PAYS)
+        return _stalled([_unsafe_rate(each) for each in self.rounds if each.search], _PAYS)
 
     def worth_hardening(self) -> bool:
         """Whether unsafe runs are known, and a further round may remove them."""
@@ -179,7 +180,12 @@ class History:
         last, rounds = self.rounds[-1], [each for each in self._untried() if each.search]
         if not rounds or self._count(Action.RETURN) or self._safety_is_required():
             return None
-        if self._safe_enough(last.search) if last.search else self._hardened_in_vain() <= _IN_VAIN:
+        outgrown = last.points >= _LARGE and self._grown_in_vain() >= _IN_VAIN
+        if (
+            self._safe_enough(last.search)
+            if last.search
+            else not (outgrown or self.reason_to_give_up())
+        ):
             return None
         most = _SIMILAR_RATE * min(map(_unsafe_rate, rounds))
         good = (each for each in reversed(rounds) if _unsafe_rate(each) <= most)
