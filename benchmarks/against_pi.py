@@ -56,14 +56,14 @@ PLANTS = {
         gains=(1e-3, 0.1),
     ),
     "rough_lag": Plant(
-        lambda y, push: (push - y) / 40,
-        {"y": (0, 0), "wanted": (-1, 1), "delay": (8, 40), "K": (1.6, 2.4)},
-        dt=2,
-        steps=400,
-        noise=0.005,
-        tolerance=0.03,
-        gains=(0.05, 3),
-        bounds=(-1, 1),
+        lambda y, push: (push - y) / 20,
+        {"y": (0, 0), "wanted": (0.5, 1.5), "delay": (2, 10), "K": (2, 2)},
+        dt=1,
+        steps=240,
+        noise=0.002,
+        tolerance=0.02,
+        gains=(0.1, 5),
+        bounds=(0, 2),
     ),
 }
 
