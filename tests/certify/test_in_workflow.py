@@ -1,7 +1,5 @@
 """The proof as a part of a run: its files, its words, and what it does to the certificate."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,7 +32,7 @@ def test_a_proved_run_says_so_everywhere(tmp_path):
     said, results = run(tmp_path, changed(TINY, verify__proof="required"))
     proof = record(results / "certificate.json")["proof"]
     assert (proof["status"], proof["share"], proof["counterexample"]) == ("proved", 1, None)
-    assert re.search(r"proof +proved", said)
+    assert "proved to hold for ever" in said
     for text in (
         p.read_text("utf-8") for p in (results / "report.html", results / "export/tiny.h")
     ):

@@ -148,7 +148,9 @@ def law_figure(
     starts, points = (
         plane(z, law(z)) for z in (problem.starts(corners(model.nz, 64)), law.centre_states())
     )
-    view = _view(np.r_[places, starts], points)
+    # The view holds the MPC's run too, unless that leaves the boxes.
+    run = plane(np.clip(paths.states[0, :, 0], *boxes.extent().T), paths.inputs[0, :, 0])
+    view = _view(np.r_[places, starts, run], points)
     error = _error(problem, candidates.mpc_input - law(candidates.start))
     # Without a least end for the colours, round-off would look like an error.
     top = np.nanmax(error, initial=1)
