@@ -187,7 +187,8 @@ def _mean_cost(c: Certificate) -> str:
         means = [_beside((law - mpc) / abs(mpc)) for law, mpc in costs if law is not None and mpc]
         if len(set(means)) < 2:
             return means[0] if len(means) == 2 else ""
-        return f"{means[0]} on the drawn plants and {means[1]} on the nominal one"
+        safe = " where both keep the limits," * bool(c.beside_mpc["drawn"].mpc.unsafe)
+        return f"{means[0]} on the drawn plants{safe} and {means[1]} on the nominal one"
     if c.cost_gap.mean is None or not c.mpc_cost:
         return ""
     share = c.cost_gap.mean / abs(c.mpc_cost)
