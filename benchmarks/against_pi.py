@@ -92,7 +92,8 @@ def errors(plant: Plant, policy: Callable[[np.ndarray], np.ndarray], drawn: Sign
 
 def pi(plant: Plant, constants: np.ndarray, wanted: np.ndarray) -> Callable:
     """u = gain (weight × wanted + (1 − weight) y₀ − y) + ∫ gain (wanted − y) dt / time."""
-    (gain, time), weight, memory = np.exp(constants[:2]), constants[2], {}
+    (gain, time), weight = np.exp(constants[:2]), constants[2]
+    memory: Signals = {}
     low, high = plant.bounds
 
     def policy(y: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -65,7 +66,10 @@ class _Plane:
 
 def _grid(view: Array, axes: list[int], start: Array, size: int) -> tuple[Sequence[Array], Array]:
     """A grid over the view, and its points as rows of z whose other entries are the start's."""
-    grid, z = np.meshgrid(*np.linspace(*view.T, size).T), np.tile(start, (size**2, 1))
+    grid, z = (
+        np.meshgrid(*np.linspace(view[:, 0], view[:, 1], size).T),
+        np.tile(start, (size**2, 1)),
+    )
     z[:, axes] = np.column_stack([values.ravel() for values in grid])
     return grid, z
 
@@ -155,6 +159,7 @@ def law_figure(
     # Without a least end for the colours, round-off would look like an error.
     top = np.nanmax(error, initial=1)
 
+    colours: ScalarMappable
     if axes:
         _draw_forbidden(ax, problem, view, axes, start)
         _draw_starts(ax, reference, axes)

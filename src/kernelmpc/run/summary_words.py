@@ -3,6 +3,7 @@
 Each number is rounded so as to weaken what is claimed. A line that has nothing to say is empty.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -122,7 +123,7 @@ def refusal(failure: Refusal) -> str:
 
 def worst_run(c: Certificate, failure: Refusal) -> str:
     """Without a likelier cause, the first line has told of that run."""
-    run = failure.text.replace("the run", "It", 1) if failure.cause else ""
+    run = re.sub("^the run ", "It ", failure.text) if failure.cause else ""
     return _sentences(run and f"{run}.", c.jump.text if c.jump else "")
 
 
