@@ -118,6 +118,7 @@ inputs: {u: {bounds: [0, 1], delay: [0, 20], gain: [0.5, 2]}}"""
     ("log", "notice"),
     [
         ({"u": U, "x": lag(U, -2)}, "The model does not explain 0"),
+        ({"u": U, "x": lag(U) + 85 * (np.arange(ROWS) == 50)}, "wild readings"),
         ({"u": U, "x": lag(U, 3.3)}, "The logs push K beyond 3"),
         ({"u": U / 10, "x": lag(U / 10)}, "and 0 to 1 under the controller"),
         ({"u": 100 * U, "x": lag(U)}, "in another unit"),
@@ -133,6 +134,7 @@ def test_what_is_wrong_with_a_fit_is_said(tmp_path, log, notice):
     ("plant", "log", "message"),
     [
         (LAG % "0.9*x + u", {"u": U, "x": U}, "nothing to fit"),
+        (LAG % "0.9*x + u", {"u": U, "x": np.r_[1, U[1:] * np.nan]}, "fewer than 10 steps"),
         (LAG % "0.9*x + u", {"u": U, "y": U}, "Name the column of x"),
         (
             LAG % "K*sqrt(x) + u" + "uncertain: {K: {range: [1, 3]}}",

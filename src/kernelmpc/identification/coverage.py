@@ -2,6 +2,7 @@
 
 import casadi as ca
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.identification.estimate import Estimate
@@ -43,7 +44,10 @@ def unexplained(estimate: Estimate) -> dict[str, float]:
     spans = working_spans(model)
     for i, (name, rms) in zip(estimate.noise, estimate.rms().items(), strict=True):
         values = estimate.samples.log.values[name]
-        white = np.diff(values[np.isfinite(values)], 2).std() / np.sqrt(6)
+        # From the median, so that a few wild readings do not pass for noise.
+        white = (
+            median_abs_deviation(np.diff(values[np.isfinite(values)], 2), scale="normal") / 6**0.5
+        )
         noise = max(white, model.sensor_noise[i] if model.has_estimator else 0)
         if rms > max(estimate.samples.spread[i] / 4, 3 * noise, np.ptp(spans[name]) / 50):
             found[name] = rms

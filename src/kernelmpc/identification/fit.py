@@ -93,7 +93,7 @@ def fit_logs(model: Model, logs: dict[str, Samples]) -> tuple[Fit, list[Estimate
 
     missed = [
         f"The model does not explain {log}: at best it misses {reading} by {rms:.3g} rms. So do "
-        "not trust the ranges. Check the units and signs, and look for a missing lag or dead time."
+        "not trust the ranges. Look for wrong units or signs, wild readings, or a missing lag."
         for log, estimate in estimates.items()
         for reading, rms in unexplained(estimate).items()
     ]

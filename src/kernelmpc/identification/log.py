@@ -15,7 +15,7 @@ from kernelmpc.model.expressions import expression, names_in
 from kernelmpc.model.functions import FUNCTIONS
 from kernelmpc.model.schema import Logs, PlantSection
 
-_FEWEST_STEPS = 10
+FEWEST_STEPS = 10
 # In steps. Rows that are further apart suggest milliseconds that were taken for seconds.
 _LONGEST_PERIOD = 100
 
@@ -67,10 +67,10 @@ def _check_times(sheet: Sheet, time: Array, plant: PlantSection) -> None:
         row = int(sheet.cells.index[back.argmax() + 1])
         raise sheet.fault("the time goes back. Give each run a file of its own", row)
     steps = time[-1] / plant.dt
-    if not _FEWEST_STEPS <= steps <= min(MOST_ROWS, _LONGEST_PERIOD * len(time)):
+    if not FEWEST_STEPS <= steps <= min(MOST_ROWS, _LONGEST_PERIOD * len(time)):
         raise sheet.fault(
             f"its {len(time):,} rows last {time[-1]:.6g} {plant.time_unit}, or {steps:,.0f} steps "
-            f"of plant.dt. A log needs {_FEWEST_STEPS} to {MOST_ROWS:,} steps, and a row in every "
+            f"of plant.dt. A log needs {FEWEST_STEPS} to {MOST_ROWS:,} steps, and a row in every "
             f"{_LONGEST_PERIOD}. If the unit is wrong, put it after the name in logs.time, as (ms)"
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import KernelMpcError, ProblemError, suggest
-from kernelmpc.identification.log import Log, read_log
+from kernelmpc.identification.log import FEWEST_STEPS, Log, read_log
 from kernelmpc.model.model import Model
 from kernelmpc.model.schema import Logs
 
@@ -121,7 +121,12 @@ def read_samples(path: Path, keys: Logs, model: Model) -> Samples:
             known = np.isfinite(values)
             values[known] = np.unwrap(values[known], period=state.periodic)
     samples = sampled(log, model)
-    if not samples.seen.any():
-        cause = f"{path} has no valid reading. Name the column of {' or '.join(measured)}"
+    counts = {
+        name: samples.seen[:, i].sum() for i, name in enumerate(measured) if name in log.values
+    }
+    if not counts:
+        cause = f"{path} has no reading. Name the column of {' or '.join(measured)}"
         raise ProblemError(("logs", "columns"), cause)
+    if few := [name for name, count in counts.items() if count < FEWEST_STEPS]:
+        raise KernelMpcError(f"{path}: fewer than {FEWEST_STEPS} steps have a valid {few[0]}")
     return samples

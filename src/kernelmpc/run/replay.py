@@ -34,7 +34,7 @@ def _verdict(found: Membership, spec: Spec, log: str) -> list[str]:
     moved = [f"{name} has moved to about {value:.3g}" for name, value in found.moved.items()]
     if found.missed:
         readings = " and ".join(found.missed)
-        lines.append(f"Wider ranges miss {readings} too. Check units, signs and the model's form.")
+        lines.append(f"Wider ranges miss {readings} too. Check units, signs and wild readings.")
     else:
         lines.append(f"{(', or else ' if found.either else ', and ').join(moved)}.")
     return [*lines, "A certificate for this file does not speak of that machine."]
