@@ -51,6 +51,8 @@ def _minimised(program: Program, p: Array) -> Resting | None:
     found = program.over(steady.guess(p[:1])[0], p, enough)
     if np.isinf(found.cost[0]):
         return None
+    # What is 0 but for the solver's error should be printed, and compiled, as 0.
+    found.v[:, np.all(np.abs(found.v) < 1e-7 * steady.scale, axis=0)] = 0
     return against_limits(steady, p, found.v, Optimum(program, found, p))
 
 
