@@ -24,7 +24,7 @@ PUSHED = changed(
 
 
 def run(folder, data, *targets, status=0):
-    said = kernelmpc(folder, "run", write(folder, data).name, *targets, status=status)
+    said = kernelmpc(folder, "run", write(folder, data).name, *targets, "-c", "1", status=status)
     return said, folder / "results/tiny"
 
 
