@@ -1,4 +1,4 @@
-"""How often `fit`'s ranges hold the truth, and what `replay` accepts. See logs.md beside this.
+"""How often `fit`'s ranges hold the truth, and what `replay` accepts.
 
 python benchmarks/logs.py [--logs 200] [--rigs oven tanks pendulum] [--seed 0]
 python benchmarks/logs.py --long FOLDER     writes a log of 100,000 rows and its problem file
@@ -16,7 +16,7 @@ from kernelmpc.identification.fit import fit_logs
 from kernelmpc.identification.membership import membership
 
 sys.path.append(str(Path(__file__).parent.parent / "tests" / "identification"))
-from made_up_logs import RIGS
+from made_up_logs import RIGS  # type: ignore[import-not-found]
 
 
 def trial(name: str, seed: list[int], folder: Path) -> dict[str, object]:

@@ -60,3 +60,30 @@ def test_real_logs_give_a_file_that_notices_a_stronger_heater(problem, capsys):
     log.to_csv("later.csv", index=False)
     assert not replay(fitted, Path("later.csv"))
     assert "a1 has moved to about 0.012" in capsys.readouterr().out
+
+
+GRILL = """
+plant:
+  dt: 25
+  ode: {T: (K*fire - h*(T - 20) - sigma*((T + 273)^4 - 293^4))/C}
+uncertain:
+  K: {range: [200, 3000]}
+  C: {range: [1000, 10000]}
+  h: {range: [0.05, 5]}
+  sigma: {range: [1e-10, 1e-8]}
+states: {T: {initial: [20, 110], target: 150}}
+inputs: {fire: {bounds: [0, 1], delay: [25, 200]}}
+mpc: {horizon: 24}
+verify: {steps: 200}
+logs: {files: [logs/pellet_grill.csv], columns: {fire: Q/100, T: temp_c}}
+"""
+
+
+def test_a_grill_that_never_settles_is_fitted_with_an_account_of_what_stays_open(problem):
+    problem.write_text(GRILL)
+    _, spec, model = read(problem)
+    fit, _ = fit_logs(model, {"grill": read_samples(Path(spec.logs.files[0]), spec.logs, model)})
+    assert fit.rms["grill"]["T"] < 2.5
+    # Only the ratios to the heat capacity act, and the two losses look alike.
+    assert len(fit.fixed) == 2
+    assert "K" in fit.fixed["C"]

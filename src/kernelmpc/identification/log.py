@@ -108,7 +108,7 @@ def read_log(
         sheet, time = replace(sheet, cells=sheet.cells[::-1]), time[::-1] - time[-1]
     _check_times(sheet, time, plant)
     values = {name: _values(sheet, name, text) for name, text in texts.items()}
-    for name, found in values.items():
-        if not np.isfinite(found).any():
+    for name, logged in values.items():
+        if not np.isfinite(logged).any():
             raise sheet.fault(f"the column '{texts[name]}' holds no numbers")
     return Log(path.name, time, values)
