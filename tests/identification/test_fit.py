@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from made_up_logs import RIGS, coloured, steps
 from scipy.linalg import cholesky, solve_triangular, toeplitz
-from scipy.signal import lfilter
+from scipy.signal import lfilter, lsim
 
 from kernelmpc.core.errors import KernelMpcError
 from kernelmpc.identification.fit import fit_logs
@@ -159,3 +159,14 @@ def test_a_step_that_is_coarse_beside_the_lag_does_not_bias_it(tmp_path):
     plant += "uncertain: {K: {range: [1, 3]}, tau: {range: [2, 20]}}"
     fit = fitted(tmp_path, plant, {"u": U, "x": lag(U, pole=np.exp(-1 / 5))})
     assert fit.best["0"] == pytest.approx({"K": 2, "tau": 5}, rel=0.02)
+
+
+def test_two_lags_that_may_change_places_are_both_covered(tmp_path):
+    plant = """plant: {dt: 1, transfer: {y: 2/(a*s + 1)/(b*s + 1)*u}}
+inputs: {u: {bounds: [0, 1]}}
+uncertain: {a: {range: [1, 30]}, b: {range: [1, 30]}}"""
+    y = lsim(([2], np.polymul([3, 1], [10, 1])), U, np.arange(ROWS), interp=False)[1]
+    fit = fitted(tmp_path, plant, {"u": U, "y": y + lag(0 * U)})
+    assert holds(fit, a=3, b=10)
+    assert holds(fit, a=10, b=3)
+    assert "rule it out" in " ".join(fit.notices)
