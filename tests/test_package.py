@@ -38,7 +38,8 @@ def test_the_reference_documents_every_key():
     sections = [
         v for v in vars(spec).values() if isinstance(v, type) and issubclass(v, spec.Section)
     ]
-    assert {key for section in sections for key in section.model_fields} | set(SCORES) <= words
+    assert {key for section in sections for key in section.model_fields} <= words
+    assert all(score in (ROOT / "docs/problem-file.md").read_text("utf-8") for score in SCORES)
 
 
 def test_init_and_check(tmp_path):
