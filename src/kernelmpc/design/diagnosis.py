@@ -26,7 +26,9 @@ def passing_part(
     inside = (runs - runs[:, None]) * np.outer(cuts <= nominal, cuts >= nominal)
     inside[failures - failures[:, None] > rate * inside] = 0
     low, high = np.unravel_index(inside.argmax(), inside.shape)
-    return (cuts[low], cuts[high]) if inside.max() >= _LEAST_PART * len(values) else None
+    return (
+        (float(cuts[low]), float(cuts[high])) if inside.max() >= _LEAST_PART * len(values) else None
+    )
 
 
 def _constant_at_fault(data: DesignData, cases: Cases, failed: Array) -> tuple[str, str] | None:
@@ -63,7 +65,7 @@ def likeliest_cause(
         radius = up(best.spectral_radius or 1, 3)
         return f"the loop is not stable at its target (spectral radius {radius})", None
     cases, judgement, _ = judged(data, policy_of(data, law), cases)
-    failed = (np.delete(judgement.excess, [COST] if best.relaxed else [], axis=1) > 0).any(1)
+    failed = (np.delete(judgement.excess, [COST] if best.relaxed else [], axis=1) > 0).max(1)
     if found := _constant_at_fault(data, cases, failed):
         return found
     if 2 * (shared := int((failed & ~cases.compared).sum())) > failed.sum():

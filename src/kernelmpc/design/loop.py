@@ -147,13 +147,13 @@ def _refiner(data: DesignData, state: State, law: Law, source: Round | None) -> 
     losses = losses_of(data, filtered=law.safety_filter is not None)
     tolerated = 1.25 * data.tolerated(state.all_samples(data))
     if not (source or history.relaxed or history.far_from_aim()):
-        return Refiner(losses, cases, tolerated, overfitted=history.overfitted())
+        return Refiner(losses, cases, tolerated, overfitted=history.overfitted(), before=law)
     before = (source or state.rounds[-1]).screening
     losses = losses.allowing(CostGap(**before.earned.model_dump()))
     # The cost must wait until the limits are kept and the runs settle.
     pressed = before.lost <= data.tolerated(before.samples)
     # A fit that trades for cost goes right up to what is tolerated, so it is allowed less.
-    return Refiner(losses, cases, tolerated / 2, relaxed=True, pressed=pressed)
+    return Refiner(losses, cases, tolerated / 2, relaxed=True, pressed=pressed, before=law)
 
 
 def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) -> Fit:

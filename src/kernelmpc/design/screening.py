@@ -42,7 +42,7 @@ def judged(data: DesignData, policy: Policy, cases: Cases) -> tuple[Cases, Judge
     ]
     lengths, rows, judgements, boxes, ends = data.requirements.lengths(cases), [], [], [], []
     for length in np.unique(lengths):
-        for block in blocks(np.count_nonzero(lengths == length), _RECORDED):
+        for block in blocks(int((lengths == length).sum()), _RECORDED):
             rows.append(own := np.flatnonzero(lengths == length)[block])
             judgement, runs = data.judge(
                 policy, cases[own], record=min(data.reference.steps, length)

@@ -83,9 +83,10 @@ class Stability:
         """The whole loop, as it is after so many steps under the LQR on the nominal plant."""
         model, z = problem.model, _targets(problem)
         loop = ClosedLoop.round_law(problem, smooth=True)
-        unit = corners(int(model.held.sum()), _PLANTS)
         small = len(steered(loop.after, loop.state, model.u)) <= _MOST_STATES
-        unit = unit[: len(unit) if model.held.any() and small and len(z) else 0]
+        if not (model.held.any() and small and len(z)):
+            return cls._linearised(ClosedLoop.on_model(problem), z[:0], z[:0], 0)
+        unit = corners(int(model.held.sum()), _PLANTS)
         w, (low, high) = (
             np.tile(model.nominal_w, (len(unit), 1)),
             model.unknown_ranges[model.held].T,

@@ -1,9 +1,8 @@
 """The design's data and its `State`, from and to the files of the workflow."""
 
 from pathlib import Path
-from typing import Any
 
-from kernelmpc.certify.audit import weighed
+from kernelmpc.certify.audit import Audit, weighed
 from kernelmpc.certify.certificate_file import ProofRecord
 from kernelmpc.certify.proof_outcome import NOT_APPLICABLE, Proof
 from kernelmpc.certify.prover import Prover
@@ -41,7 +40,7 @@ def design_data(job: Job) -> DesignData:
     return job.kept("design data", build, "design", job.input.cases, job.input.audit)
 
 
-def weighed_audit(job: Job) -> dict[str, Any]:
+def weighed_audit(job: Job) -> Audit:
     """The audit is older than the cost gap, which decides whether its poorer minima matter."""
     gap = allowed_gap(job.problem, job.spec.verify, job.spec.export.precision)
     return weighed(read_json(job.input.audit), lambda cost: gap.absolute + gap.relative * abs(cost))
