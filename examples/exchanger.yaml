@@ -1,5 +1,5 @@
 # A steam-heated exchanger whose thermometer sits far down the pipe, as step tests would give it.
-# The numbers are ours. docs/process-tutorial.md takes it to C.
+# The numbers are ours.
 name: exchanger
 plant:
   dt: 2

@@ -184,6 +184,8 @@ def _test_safety(
     if safety.failures <= most and rest.steps > length:
         affordable, rate = _LONG_SHARE * runs * length / rest.steps, safety.failures / runs
         count, most = _long_samples(bench, affordable, share, alpha, max(rate, unsafe_rate))
+        # A batch process ends with `verify.steps`. What comes after is stated, and not required.
+        most = most if reference.problem.terminal.at_rest else count
         long = SafetyTest(reference, bench, stream.child("long"), rest.steps)
         last, unsafe, failure = long.run(count, most, share, alpha, threads)
         outcome, found = outcome.updated(long_safety=last), [*found, unsafe]

@@ -65,6 +65,7 @@ def breaches_in_words(c: Certificate) -> list[str]:
     ]
     refuted = c.proof and c.proof.counterexample
     unsafe = any(test.failures for test in (c.safety, c.long_safety) if test)
+    unsafe |= any(each.law.unsafe for each in c.beside_mpc.values())
     if not sentences and (c.unsafe_failures or refuted or unsafe):
         sentences.append("Some runs are known to break a limit or to diverge.")
     return sentences

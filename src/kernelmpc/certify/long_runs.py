@@ -6,11 +6,13 @@ are no part of any test, so the length is fixed before the samples are drawn.
 
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 
 from kernelmpc.certify.bench import Bench
 from kernelmpc.core.arrays import Array
 from kernelmpc.model.equations import column
+from kernelmpc.model.model import Model
 from kernelmpc.model.problem import corners
 from kernelmpc.simulation.cases import Cases, Reference
 from kernelmpc.simulation.judge import violations
@@ -61,13 +63,20 @@ def arrival(values: Array) -> int:
     return int(np.flatnonzero(away.reshape(len(values), -1).any(1)).max(initial=0))
 
 
-def _watched(runs: Runs) -> tuple[list[str], Array]:
-    """The names of the limits and of the outputs with a target, and their values in their sizes."""
+def _on_states(model: Model) -> list[int]:
+    """The limits that may break late. Those on inputs alone are kept at any time, by the clip."""
+    return [i for i, limit in enumerate(model.limits) if ca.depends_on(limit.g, model.x)]
+
+
+def _watched(runs: Runs, settling: Settling | None) -> tuple[list[str], Array]:
+    """The names of those limits and of the outputs that settle, and their values in their sizes."""
     problem = runs.problem
-    limits, outputs = problem.model.limits, [o for o in problem.outputs if o.target is not None]
+    limits, outputs = (
+        problem.model.limits,
+        [o for o in problem.outputs if settling and o.name in settling.names],
+    )
     errors = along(problem, output_errors(outputs), runs.states[:-1]) / [o.scale for o in outputs]
-    # An input's own limits are kept at any time, by the clip.
-    kept = [i for i, limit in enumerate(limits) if limit.kind in ("state", "mixed")]
+    kept = _on_states(problem.model)
     g = runs.limits[:-1, :, kept] / problem.size(column(limits[i].g for i in kept))
     return [limits[i].label for i in kept] + [o.name for o in outputs], np.dstack([g, errors])
 
@@ -93,6 +102,8 @@ def find_rest(reference: Reference, bench: Bench, stream: Stream) -> Rest:
     if reference.feasible_only:
         starts = reference.starts(stream, range(_RUNS))
     longest, steps = max(_LONGEST, 2 * length) if bench.compiled else 2 * length, length
+    if not ((settling := bench.requirements.settling) or _on_states(model)):
+        longest = length
     while True:
         steps = min(2 * steps, longest)
         unknowns = at_ends(model, reference.unknowns(stream, range(_RUNS), steps))
@@ -103,7 +114,7 @@ def find_rest(reference: Reference, bench: Bench, stream: Stream) -> Rest:
         cases = Cases.searched(problem, np.tile(starts, (1 + disturbed, 1)), first, steps)
         judgement, runs = bench.run(cases, unknowns, None)
         safe = np.flatnonzero(~judgement.unsafe)
-        names, values = _watched(runs[safe[safe < _RUNS]])
+        names, values = _watched(runs[safe[safe < _RUNS]], settling)
         moving = np.asarray(still_moving(values, longest).any(0))
         if steps == longest or not moving.any():
             break
@@ -118,7 +129,7 @@ def find_rest(reference: Reference, bench: Bench, stream: Stream) -> Rest:
     return Rest(
         steps=steps if moving.any() else min(max(arrival(values), 2 * latest), steps),
         moving=[name for name, moves in zip(names, moving, strict=True) if moves],
-        leaving=_leaving(runs[safe], bench.requirements.settling),
+        leaving=_leaving(runs[safe], settling),
         unsafe=cases[judgement.unsafe],
         worst=violations(labels, cases.start, excess),
         argument_range=np.c_[seen.min((0, 1), initial=np.inf), seen.max((0, 1), initial=-np.inf)],

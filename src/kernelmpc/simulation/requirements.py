@@ -206,6 +206,9 @@ class Requirements:
     def _divergence(self, envelope: Array, whole: ca.SX) -> ca.SX:
         middle, half = envelope.mean(1), np.ptp(envelope, axis=1) / 2
         outside = ca.mmax(ca.fabs(self.loop.state[: len(middle)] - middle) / half)
+        if not self.settling:
+            # A plant that travels by design leaves the MPC's range once the MPC's runs have ended.
+            whole = ca.logic_and(whole, self.loop.elapsed <= self.length)
         finite = ca.sum1(ca.fabs(self.loop.state)) < np.inf
         return ca.if_else(finite, ca.if_else(whole, outside - 1, -1), np.inf)
 
