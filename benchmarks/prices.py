@@ -42,7 +42,7 @@ FREQUENT, LEEWAY = (
     (0.85, 1.15),
 )
 # How far the estimates of cycles, flash and RAM stay above the controllers that they are fitted to.
-MARGINS = 1.04, 1.1, 1.1
+MARGINS = 1.03, 1.1, 1.1
 
 
 def arguments(name: str) -> np.ndarray:
