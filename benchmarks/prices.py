@@ -42,7 +42,7 @@ FREQUENT, LEEWAY = (
     (0.85, 1.15),
 )
 # How far the estimates of cycles, flash and RAM stay above the controllers that they are fitted to.
-MARGINS = 1.03, 1.1, 1.1
+MARGINS = {"simavr": (1.03, 1.1, 1.1), "unicorn": (1.05, 1.1, 1.1)}
 
 
 def arguments(name: str) -> np.ndarray:
@@ -114,7 +114,7 @@ def prices(name: str, precision: str, alone: pd.DataFrame) -> pd.DataFrame:
         longest.append(count.longest)
         written.append(count.written)
         sizes.append((count.flash(table.code, table.library), count.ram(name, table["stack"])))
-        measured.append(np.max(found, axis=0) * MARGINS)
+        measured.append(np.max(found, axis=0) * MARGINS[board.CHIPS[name].emulator])
     taken, text = (pd.DataFrame(c, columns=table.index).fillna(0) for c in (longest, written))
     needed, free = np.transpose(measured), FREQUENT + OVERHEADS
     rest = taken.drop(columns=free) @ table.cycles.drop(free).fillna(0)
