@@ -42,16 +42,16 @@ class Admits:
             "admits.c", plant=self.model, steps=self._steps, settling=self._settling, **self._sizes
         )
 
-    def __call__(self, z: Array) -> Array:
-        """What NAME_admits says of each row of z (batch, nz)."""
-        good, errors = np.ones(len(z), bool), []
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        """Whether the run from each row of z (batch, nz) keeps its limits, and settles."""
+        kept, settled, errors = np.ones(len(z), bool), np.ones(len(z), bool), []
         with np.errstate(all="ignore"):
             for _ in range(self._steps + 1):
                 z, error, g = self._step(z, self._law(z))
-                good &= (g <= 1e-12).all(1) & np.isfinite(z).all(1)
+                kept &= (g <= 1e-12).all(1) & np.isfinite(z).all(1)
                 errors.append(error)
             if settling := self._settling:
                 low, high = np.min(held := errors[-settling.hold :], 0), np.max(held, 0)
                 near = np.maximum(-low, high) <= settling.radius
-                good &= (near & (high - low <= 2 * settling.band)).all(1)
-        return good
+                settled = (near & (high - low <= 2 * settling.band)).all(1)
+        return kept, settled

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from functools import partial
 
 import numpy as np
 
@@ -11,14 +10,15 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
 from kernelmpc.core.running import Running
 from kernelmpc.export.c_printer import CPrinter
-from kernelmpc.export.rounding_noise import Noise, agreed, by_copy, copied, law_error
+from kernelmpc.export.rounding_noise import Noise, agreed, by_copy, copied
 from kernelmpc.export.source import CSource
 from kernelmpc.model.problem import Problem
+from kernelmpc.model.sensors import readings_along
 from kernelmpc.simulation.closed_loop import ClosedLoop
 from kernelmpc.simulation.sampling import Stream, draw_unknowns
 from kernelmpc.simulation.simulate import Simulator
 
-_VECTORS, _STARTS, _TICKS, _MOST_TICKS = 16, 6, 40, 200
+_VECTORS, _STARTS, _TICKS, _MOST_TICKS = 16, 10, 40, 200
 # How far each run starts from its target, as a share of the way to a start of the initial set.
 # Near the target the inputs are not saturated, and so tell of every term.
 _DISTANCES = np.array([0.03, 0.1, 0.3, 1])
@@ -46,6 +46,7 @@ class SelfTest:
         self._states = self._stored(np.clip(states, *inside.T))
         outside = self._ends + 0.05 * np.diff(self._ends) * [-1, 1]
         self.z = self._stored(np.r_[self._telling(), inside.T, outside.T])
+        self._noisy_law = self._noise.law(law)
         self.status = ((self.z < box[:, 0]) | (self.z > box[:, 1])).any(1).astype(int)
 
     def _stored(self, values: Array) -> Array:
@@ -66,8 +67,7 @@ class SelfTest:
         return pool[list(dict.fromkeys(chosen))]
 
     def _vectors(self) -> list[str]:
-        law, model = self._law, self._problem.model
-        near = np.stack([law(self.z), law_error(law, self.z, self._source.real)], axis=-1)
+        model, near = self._problem.model, self._noise.near(self._noisy_law(copied(self.z)))
         # Without its first entry, and without any.
         broken = np.r_[self.z[:2], self.z[-4:], self.z[:1] * np.nan]
         broken[:, 0] = np.nan
@@ -75,22 +75,26 @@ class SelfTest:
             np.isnan(p := broken[:, model.parameters]), model.parameter_ranges.mean(1), p
         )
         target = self._problem.terminal.at(known)[1]
-        slack = np.broadcast_to(near[:_VECTORS, :, 1].max(0), target.shape)
+        slack = np.broadcast_to(near[..., 1].max(0), target.shape)
         near = np.r_[near, np.stack([target, slack], axis=-1)]
         return self._rows(np.r_[self.z, broken], near, np.r_[self.status, [2] * len(broken)])
 
     def _starts(self, admits: Admits) -> dict[str, object]:
         """Where NAME_admits and its model are checked."""
         model, scale = self._problem.model, self._problem.terminal.z_scale
-        z = np.r_[self._states[: _STARTS - 2], self.z[-4:-2]]
-        u = self._stored(self._law(self.z[: len(z)]))
+        z = np.r_[self._states[:_STARTS], self.z[-_STARTS:]]
+        u = self._stored(self._law(self._rng.permutation(z)))
         weights, digests = self._noise.digest(self._noise.tape(admits.model)(copied(z), copied(u)))
         # A run amplifies rounding, so its verdict must survive a far larger change.
         nudged = copied(z)
         nudges = self._rng.uniform(-2e-3, 2e-3, (len(nudged), model.nx))
         nudged[:, : model.nx] += scale[: model.nx] * nudges
+        kept, settled = admits(nudged)
+        # Each call takes a whole run, so only the first start with each outcome is asked about.
+        first = np.unique(agreed(2 * kept + settled), return_index=True)[1]
+        admitted = np.where(np.isin(np.arange(len(z)), first), agreed(kept & settled), -1)
         usable = np.isfinite(digests).all(1)
-        rows = self._rows(*(part[usable] for part in (z, u, digests, agreed(admits(nudged)))))
+        rows = self._rows(*(part[usable] for part in (z, u, digests, admitted)))
         return {"starts": rows, "model_weights": weights}
 
     def _runs(self) -> dict[str, object]:
@@ -101,9 +105,10 @@ class SelfTest:
         starts = problem.starts(self._rng.random((count, model.nz)))
         targets = problem.target(starts)[0]
         starts = targets + _DISTANCES[:, None] * (starts - targets)
-        loop, law = self._source.loop, partial(self._noise.law, self._law)
+        loop, law = self._source.loop, self._noisy_law
         running = Running(law, self._noise.loop(loop), tuple(model.inputs), self._box)
-        firmware = _Firmware(running, loop.held, ticks, self._source.real)
+        usual = _span(readings_along(model, self.z))
+        firmware = _Firmware(running, loop.held, usual, ticks, self._source.real)
         unknowns = draw_unknowns(model, ticks, Stream(0).child("self-test"), range(count))
         bench = Simulator(problem, ClosedLoop.round_firmware(problem))
         bench.run(firmware, starts, unknowns, record=0)
@@ -135,26 +140,34 @@ class SelfTest:
             )
 
 
-def _span(states: Array) -> Array:
-    return np.c_[states.min(0), states.max(0)]
+def _span(rows: Array) -> Array:
+    return np.c_[np.nanmin(rows, 0), np.nanmax(rows, 0)]
 
 
 class _Firmware:
     """The controller as a policy on the bench, with the mishaps of a real machine.
 
+    Args:
+        usual: (readings, 2), the range of each.
+
     Attributes:
         log: for each tick, what NAME_applied was told before it, y, u, the argument and the status.
     """
 
-    def __init__(self, running: Running, held: Array, ticks: int, real: np.dtype) -> None:
-        self._running, self._ticks, self._real = running, ticks, real
+    def __init__(
+        self, running: Running, held: Array, usual: Array, ticks: int, real: np.dtype
+    ) -> None:
+        self._running, self._ticks, self._real, self._usual = running, ticks, real, usual
         self._run = np.arange(len(_DISTANCES))[:, None]
         self._told = np.where(self._run % 2, np.nan, held)
         self.log: list[tuple[Array, ...]] = []
 
     def _spoilt(self, y: Array, tick: int) -> Array:
         """Now and then one reading is missing or wild. Towards the end, some jump and stay."""
-        run, size = self._run, np.ptp(y, axis=0) + np.abs(y).max(0) / 10
+        run, (low, high) = self._run, self._usual.T
+        size = (high - low) / 2
+        # A mishap may lose the plant. The sensors then saturate.
+        y = np.clip(y, low - size, high + size)
         chosen = np.arange(y.shape[1]) == (run + tick // 16) % y.shape[1]
         phase, jumped = (tick + 5 * run) % 16, (tick >= 0.7 * self._ticks) & (run < 2)
         y = y + size * (-1) ** run * (chosen & (phase == 9) | jumped)

@@ -4,7 +4,9 @@ Each row is computed once in float64, and in several copies whose operations all
 roundings. The copies' spread then covers cancellation, and decisions that are too close to call.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from kernelmpc.core.law import Law
 from kernelmpc.core.operations import FORMS, FUNCTIONS, ON_ARRAYS
 from kernelmpc.core.step import StepFunction
 from kernelmpc.core.tape import Tape
+from kernelmpc.core.tracing import trace
+from kernelmpc.export.shipped import stored
 
 COPIES = 16
 # The error of an operation in units of eps, and the slack as a multiple of the copies' spread.
@@ -39,40 +43,26 @@ def agreed(values: Array) -> Array:
     return np.where((copies == copies[0]).all(0), copies[0], -1)
 
 
-def law_error(law: Law, z: Array, real: np.dtype) -> Array:
-    """(batch, inputs): a bound on what rounding and another libm can change in the law."""
-    features = law.prior(z)[0]
-    blur = np.abs(z) + np.abs(z - features * law.scale)
-    sensitivity = 1 + (blur / law.scale * law.stretches.max(0, initial=1)).sum(1, keepdims=True)
-    if KERNELS[law.kernel].family == "angular":
-        # The arcsine is steep where a state and a centre are both far out.
-        sensitivity += np.abs(law.stretches * law.centres).max(initial=0)
-    offsets = np.abs(law.offset).sum(0) + np.abs(law.reference(z[:, law.parameters])[1])
-    size = offsets + blur @ np.abs(law.gain).sum(0).T
-    if law.target and len(law.parameters):
-        # A target that solves a small QP may lose digits, which everything after it sees.
-        size, sensitivity = 10 * size, 10 * sensitivity
-    if law.safety_filter:
-        # It divides the rounding of a prediction by the effect of an input on one step.
-        size += 100 * np.abs(law(z)).max(0)
-    return 16 * float(np.finfo(real).eps) * (size + sensitivity * np.abs(law.weights).sum(0))
-
-
 class Noise:
     """Rounding errors in the precision `real`, for batches that `copied` has made."""
 
     def __init__(self, real: np.dtype) -> None:
         self._real, self._eps = real, float(np.finfo(real).eps)
-        self._rng = np.random.default_rng(0)
+        self._rng, self.constant = np.random.default_rng(0), cache(self._constant)
 
     def _unit(self, shape: tuple[int, ...]) -> Array:
         unit = self._rng.uniform(-1, 1, shape)
         unit[::COPIES] = 0
         return unit
 
+    def _constant(self, value: float, rows: int) -> Array:
+        values = np.full(rows, stored(value, self._real) if np.isfinite(value) else value)
+        values[::COPIES] = value
+        return values
+
     def operation(self, name: str, *operands: Any) -> Any:
         exact = ON_ARRAYS[name](*operands)
-        if name not in _ROUNDING or not np.ndim(exact):
+        if name not in _ROUNDING:
             return exact
         # A short result, such as a count, has not been rounded.
         error = _ERROR * self._eps * self._unit(exact.shape) * (exact.astype(np.float32) != exact)
@@ -87,9 +77,12 @@ class Noise:
         tapes: dict[str, Any] = {name: self.tape(tape) for name, tape in loop.tapes.items()}
         return replace(loop, **tapes)
 
-    def law(self, law: Law, z: Array) -> Array:
-        u = law(z)
-        return u + law_error(law, z, self._real) / 2 * self._unit(u.shape)
+    def law(self, law: Law) -> Callable[[Array], Array]:
+        """The law as a policy, with the error of the C's own kernel routine too."""
+        tape, routine = self.tape(trace(law, len(law.scale))), KERNELS[law.kernel].routine
+        roundings = routine.relative + routine.absolute if routine else 0
+        error = self._eps * roundings * np.abs(law.weights).sum(0) / 2
+        return lambda z: tape(z) + error * self._unit((len(z), len(error)))
 
     def near(self, values: Array) -> Array:
         """(rows, ..., 2): each value, and how far a correct build may be from it."""
@@ -116,5 +109,5 @@ class _NoisyTape(Tape):
     def __call__(self, *parts: Array) -> Array:
         x = np.concatenate(parts, axis=1, dtype=float)
         with np.errstate(all="ignore"):
-            values = self.run(list(x.T), np.float64, self.noise.operation)
-        return np.array([np.broadcast_to(value, len(x)) for value in values]).reshape(-1, len(x)).T
+            constant = partial(self.noise.constant, rows=len(x))
+            return np.column_stack(self.run(list(x.T), constant, self.noise.operation))
