@@ -90,7 +90,7 @@ def test_the_c_compiles_cleanly_and_passes_its_selftest(tmp_path, name, kernel, 
         assert not any("double" in path.read_text() for path in tmp_path.glob("*.c"))
 
 
-def test_a_law_with_a_safety_filter_passes_its_selftest_though_its_runs_diverge(tmp_path):
+def test_a_law_with_a_safety_filter_passes_its_selftest(tmp_path):
     export(tmp_path, "arm", safety_filter=safety_filter(example("arm").problem))
     assert selftest(tmp_path) == 0
 
