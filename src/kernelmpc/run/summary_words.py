@@ -61,9 +61,8 @@ def _sentences(*parts: str) -> str:
 def _broken(limits: dict[str, BrokenLimit]) -> str:
     parts = []
     for label, run in limits.items():
-        by = (
-            "without bound" if run.excess is None else f"by {size(run.excess, run.unit, 3)} or more"
-        )
+        lost = run.excess is None or (run.span and run.excess > run.span)
+        by = "by far" if lost else f"by {size(run.excess, run.unit, 3)} or more"
         parts.append(f"{label} ({by})")
     return listed(parts, 2)
 
