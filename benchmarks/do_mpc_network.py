@@ -24,7 +24,7 @@ from runs import header, problem_path, row, scratch
 import kernelmpc
 from kernelmpc.design.collect import collect
 from kernelmpc.mpc.checks import check
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.requirements import LIMITS
 from kernelmpc.simulation.sampling import Stream
 

@@ -19,7 +19,8 @@ from kernelmpc import load
 from kernelmpc.core import compiler
 from kernelmpc.export.source import symbol_prefix
 from kernelmpc.mpc.checks import check
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.mpc.mpc import Mpc
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream, nominal_unknowns
 from kernelmpc.simulation.simulate import Runs
 
@@ -59,7 +60,7 @@ def law_seconds(folder: Path, name: str, inputs: int, states: np.ndarray) -> np.
 
 
 def iterated(
-    reference: Reference, solver: acados_solver.AcadosSolver, start: np.ndarray
+    reference: Reference[Mpc], solver: acados_solver.AcadosSolver, start: np.ndarray
 ) -> tuple[Runs, list[float]]:
     """A run under the real-time iteration, which is given the optimal first plan for free."""
     ocp, seconds = reference.mpc.ocp, []
@@ -86,7 +87,9 @@ def compare(argument: str) -> None:
     controller = load(Path(folder, "controller.json"))
     found = check(problem_path(file or controller.name))
     model, steps = found.problem.model, found.spec.verify.steps
-    reference = Reference(found.problem, steps, feasible_only=found.spec.verify.starts != "all")
+    reference = Reference(
+        Mpc(found.problem), steps, feasible_only=found.spec.verify.starts != "all"
+    )
     starts, unknowns = (
         reference.starts(Stream(1), range(RUNS)),
         nominal_unknowns(model, steps, RUNS),

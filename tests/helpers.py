@@ -17,8 +17,9 @@ from kernelmpc.design.collect import collect
 from kernelmpc.design.heuristics import Heuristics
 from kernelmpc.design.loop import design
 from kernelmpc.mpc.checks import check
+from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.run.examiner import examiner
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLES, PROBLEMS = ROOT / "examples", ROOT / "tests/problems"
@@ -79,7 +80,7 @@ def example(name):
 
 @cache
 def reference_of(name):
-    return Reference(example(name).problem, example(name).spec.verify.steps)
+    return Reference(Mpc(example(name).problem), example(name).spec.verify.steps)
 
 
 def data_for(checked, **heuristics):

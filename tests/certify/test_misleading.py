@@ -13,7 +13,8 @@ from kernelmpc.core import rounding
 from kernelmpc.design.prior import prior_law
 from kernelmpc.design.screening import screen
 from kernelmpc.mpc.checks import check
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.mpc.mpc import Mpc
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.survey import survey
 
 
@@ -22,7 +23,7 @@ def data_of(name):
 
 
 def try_mpc(result):
-    survey(Reference(result.problem, result.spec.verify.steps), 0, 64)
+    survey(Reference(Mpc(result.problem), result.spec.verify.steps), 0, 64)
 
 
 def test_an_mpc_that_diverges_is_not_imitated():

@@ -6,7 +6,8 @@ from helpers import EXAMPLES, changed, checked, write
 from kernelmpc import KernelMpcError
 from kernelmpc.model.reader import ProblemFile
 from kernelmpc.mpc.checks import check
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.mpc.mpc import Mpc
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.survey import survey
 
 TEXT = """\
@@ -177,7 +178,7 @@ def test_the_name_defaults_to_the_stem(tmp_path):
 def test_an_infeasible_start_is_named(tmp_path, changes, message):
     with pytest.raises(KernelMpcError, match=message):
         result = checked(tmp_path, **changes)
-        survey(Reference(result.problem, result.spec.verify.steps), 0, 256)
+        survey(Reference(Mpc(result.problem), result.spec.verify.steps), 0, 256)
 
 
 PYTHON_PLANT = {"dt": 0.2, "integrator": "euler", "python": "model.py:f"}

@@ -12,7 +12,7 @@ from kernelmpc.certify.audit import Solve, summarise, weighed
 from kernelmpc.model.problem import Problem
 from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.solver_guesses import guesses
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.simulate import Simulator
 from kernelmpc.simulation.survey import survey
 
@@ -117,14 +117,14 @@ def test_an_mpc_that_breaks_a_bound_on_a_coarse_model_is_told_of_the_integrator(
         mpc={"horizon": 2, "stage_cost": "-x", "terminal_cost": "-x", "terminal": "none"},
     )
     with pytest.raises(KernelMpcError, match=r"breaks x <= 0.5 .*plant.substeps.* On the way, "):
-        survey(Reference(result.problem, result.spec.verify.steps), 0, 32)
+        survey(Reference(Mpc(result.problem), result.spec.verify.steps), 0, 32)
 
 
 def test_a_heater_and_a_cooler_that_exclude_each_other_need_no_descent(tmp_path):
     inputs = {name: {"bounds": [0, 1], "rate_weight": 0.1, "initial": 0} for name in "uv"}
     data = changed(TINY, plant__next__x="0.9*x + 0.3*(u - v)", inputs=inputs, states__x__target=1)
     problem = checked(tmp_path, data, constraints=[{"expr": "u*v <= 0"}]).problem
-    reference = Reference(problem, 40)
+    reference = Reference(Mpc(problem), 40)
     starts, lanes = problem.starts(np.c_[[0.0, 1], np.zeros((2, 2))]), reference.mpc.lanes
     runs = reference.simulator.run(reference.mpc.start(), starts, np.zeros((2, 40, 0)))
     assert runs.inputs.prod(2).max() < 1e-6

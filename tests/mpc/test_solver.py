@@ -8,7 +8,8 @@ from kernelmpc.model.problem import corners
 from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.solver_guesses import guesses
 from kernelmpc.mpc.solver_worker import Worker
-from kernelmpc.simulation.cases import START, Reference
+from kernelmpc.simulation.cases import START
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream
 
 
@@ -58,7 +59,7 @@ def test_closed_loops_pass_the_audit_without_the_fallback(name):
 
 
 def test_the_audit_catches_a_solver_that_is_slightly_wrong():
-    reference = Reference(example("pendulum").problem, 10)
+    reference = Reference(Mpc(example("pendulum").problem), 10)
     problem = example("pendulum").problem
     wrong = type(problem)(problem.model, problem.terminal)
     wrong.__dict__["smooth_cost"] = problem.smooth_cost + 0.05 * problem.model.u**2
@@ -95,8 +96,8 @@ def test_lanes_that_fail_go_to_ipopt(monkeypatch):
 
 
 def test_without_a_compiler_the_closed_loop_is_the_same():
-    fast, stream = Reference(example("pendulum").problem, 12), Stream(0)
-    slow = Reference(fast.problem, 12, compiled=False)
+    fast, stream = Reference(Mpc(example("pendulum").problem), 12), Stream(0)
+    slow = Reference(Mpc(fast.problem, compiled=False), 12)
     draws = fast.starts(stream, range(3)), fast.unknowns(stream, range(3))
     np.testing.assert_allclose(
         slow.run(*draws, START)[1].inputs, fast.run(*draws, START)[1].inputs, atol=2e-4

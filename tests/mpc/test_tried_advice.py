@@ -10,14 +10,15 @@ from test_advice import ELLIPSOID, GOAL
 from kernelmpc import KernelMpcError
 from kernelmpc.certify.margins import tried_margins
 from kernelmpc.certify.trying import with_tried_advice
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.mpc.mpc import Mpc
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.survey import survey
 
 
 def surveyed(folder, data):
     result = checked(folder, data)
     feasible = result.spec.verify.starts == "feasible"
-    reference = Reference(result.problem, result.spec.verify.steps, feasible_only=feasible)
+    reference = Reference(Mpc(result.problem), result.spec.verify.steps, feasible_only=feasible)
     with_tried_advice(reference, lambda tried: survey(tried, 0, 64))
 
 

@@ -9,7 +9,8 @@ from helpers import write
 
 from kernelmpc import KernelMpcError, from_do_mpc
 from kernelmpc.mpc.checks import check
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.mpc.mpc import Mpc
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import nominal_unknowns
 
 with warnings.catch_warnings(action="ignore"):
@@ -108,7 +109,7 @@ def test_the_closed_loop_is_that_of_do_mpc(tmp_path, plant, tolerance):
     mpc, initial, start = plant()
     with warnings.catch_warnings(action="error", category=UserWarning):
         problem = from_do_mpc(mpc, initial=initial, steps=STEPS)
-    reference = Reference(check(write(tmp_path, problem)).problem, STEPS)
+    reference = Reference(Mpc(check(write(tmp_path, problem)).problem), STEPS)
     model = reference.problem.model
     z = np.r_[start, np.zeros(model.nz - model.nx)][None]
     ours = reference.simulator.run(reference.mpc.start(), z, nominal_unknowns(model, STEPS, 1))

@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 from helpers import changed, checked, random_law
 
+from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.run.figure_law import law_figure
 from kernelmpc.run.figure_progress import rounds_figure
 from kernelmpc.run.figure_time import runs_figure
 from kernelmpc.simulation.boxes import Boxes
-from kernelmpc.simulation.cases import START, Reference
+from kernelmpc.simulation.cases import START
 from kernelmpc.simulation.paths import Paths
 from kernelmpc.simulation.records import Round, Screening
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream
 
 OVEN = {
@@ -39,7 +41,7 @@ COLUMN = {
 def figures(result, points):
     """Of the law and of the runs, with the MPC in the law's place wherever runs are drawn."""
     problem, units = result.problem, result.spec.units
-    reference = Reference(problem, result.spec.verify.steps)
+    reference = Reference(Mpc(problem), result.spec.verify.steps)
     drawn = reference.uniform(Stream(0), range(8)), reference.unknowns(Stream(0), range(8))
     cases, runs, *_ = reference.run(*drawn, START)
     paths = Paths.of(*[(runs.states, runs.inputs, runs.seen)] * 2)

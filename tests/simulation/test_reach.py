@@ -5,9 +5,10 @@ import pytest
 from helpers import TINY, checked, example, reference_of
 from scipy.stats import chisquare
 
+from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.simulation.boxes import Boxes
-from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.explore import explore
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream, design_samples, theorem_samples
 from kernelmpc.simulation.simulate import Simulator
 from kernelmpc.simulation.survey import survey
@@ -68,7 +69,7 @@ def test_exploring_noise_fills_the_margin():
 
 def test_infeasible_states_in_the_boxes_are_counted_and_drawn_again(tmp_path):
     reference = Reference(
-        checked(tmp_path, states__v__bounds=[-2, 2], inputs__u__margin=0.5).problem, 5
+        Mpc(checked(tmp_path, states__v__bounds=[-2, 2], inputs__u__margin=0.5).problem), 5
     )
     boxes = Boxes(np.array([[-3.0, 1.0]]), np.array([[-2.9, 4.0]]))
     cases, redrawn = reference.in_boxes(boxes, Stream(0), range(40))
@@ -92,6 +93,6 @@ def test_one_state_that_never_rests_excuses_no_other(tmp_path):
     states = {"x": {"initial": [1, 2]}, "a": {"initial": [0.5, 1]}, "b": {"initial": 0}}
     mpc = {"horizon": 12, "stage_cost": "x^2 + u^2 + 0.01*a^2", "terminal": "none"}
     problem = checked(tmp_path, TINY, plant__next=spin, states=states, mpc=mpc).problem
-    settling = survey(Reference(problem, 20), 0, 64).settling
+    settling = survey(Reference(Mpc(problem), 20), 0, 64).settling
     assert settling.names == ["x"]
     assert settling.radius[0] < 0.03

@@ -5,7 +5,8 @@ from scipy.stats import kstest
 
 from kernelmpc import KernelMpcError
 from kernelmpc.mpc.mpc import Mpc
-from kernelmpc.simulation.cases import START, Reference
+from kernelmpc.simulation.cases import START
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream
 from kernelmpc.simulation.survey import survey
 
@@ -22,7 +23,7 @@ DOUBLING = {
 
 @pytest.fixture
 def reference(tmp_path):
-    return Reference(checked(tmp_path, DOUBLING).problem, 10, feasible_only=True)
+    return Reference(Mpc(checked(tmp_path, DOUBLING).problem), 10, feasible_only=True)
 
 
 def test_starts_are_uniform_in_the_feasible_part_whatever_the_batch(reference):
@@ -71,4 +72,6 @@ def test_a_start_at_which_the_solver_fails_counts_and_has_no_reference(reference
 def test_a_refusal_gives_the_feasible_share(tmp_path, changes, message):
     result = checked(tmp_path, DOUBLING, **changes)
     with pytest.raises(KernelMpcError, match=message):
-        survey(Reference(result.problem, 10, feasible_only="verify__starts" in changes), 0, 256)
+        survey(
+            Reference(Mpc(result.problem), 10, feasible_only="verify__starts" in changes), 0, 256
+        )

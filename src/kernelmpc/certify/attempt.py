@@ -16,9 +16,10 @@ from kernelmpc.core.law import Law
 from kernelmpc.core.parallel import blocks
 from kernelmpc.core.progress import working
 from kernelmpc.model.schema import DesignSpec
-from kernelmpc.simulation.cases import Cases, Reference
+from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.judge import Judge
 from kernelmpc.simulation.records import Allowance, Outcome, ScenarioRun
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.requirements import Requirements
 from kernelmpc.simulation.sampling import Stream
 

@@ -10,7 +10,7 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.model.shape import has_kinks
 from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.solver_guesses import guesses
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream
 
 # In units of an input's scale.
@@ -155,7 +155,7 @@ def summarise(mpc: Mpc, solves: list[Solve], costs: Array) -> Audit:
     }
 
 
-def audit(reference: Reference, seed: int, box_states: Array) -> Audit:
+def audit(reference: Reference[Mpc], seed: int, box_states: Array) -> Audit:
     """Audit closed loops from the initial set and, under `scope: hull`, from the boxes."""
     stream = Stream(seed).child("audit")
     starts = np.r_[reference.starts(stream, range(_RUNS)), box_states[:_RUNS]]

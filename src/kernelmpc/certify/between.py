@@ -6,10 +6,11 @@ import numpy as np
 from kernelmpc.certify.bench import Bench
 from kernelmpc.core.arrays import Array
 from kernelmpc.model.equations import column
-from kernelmpc.simulation.cases import Cases, Reference
+from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.closed_loop import as_written
 from kernelmpc.simulation.judge import violations
 from kernelmpc.simulation.records import Between
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.simulate import Simulator
 
 # In fifths of a step, no mode of up to four periods in a step can hide.

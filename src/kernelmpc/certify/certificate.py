@@ -11,6 +11,7 @@ import numpy as np
 from kernelmpc import __version__
 from kernelmpc.certify import advice, margins
 from kernelmpc.certify.attempt import SAFETY_AIM
+from kernelmpc.certify.audit import Audit
 from kernelmpc.certify.certificate_file import (
     BetweenSamples,
     BrokenLimit,
@@ -167,13 +168,15 @@ def _refusal(
     problem: Problem,
     spec: DesignSpec,
     rounds: Sequence[Round],
-    audit: dict[str, Any],
+    audit: Audit,
     wider: Edit | None,
 ) -> Refusal:
     last, failure = rounds[-1], best_round(rounds).failure
     reason = last.reason or "no attempt passed"
     if not (audit["passed"] and failure):
-        requirement, text = ("design", reason) if audit["passed"] else ("audit", audit["failure"])
+        requirement, text = (
+            ("design", reason) if audit["passed"] else ("audit", str(audit["failure"]))
+        )
         remedy = advice.for_failure(problem, requirement, None, None)
         return Refusal(
             requirement=requirement, text=text, cause=last.cause, reason=reason, advice=remedy
@@ -215,7 +218,7 @@ def certificate(
     spec: DesignSpec,
     law: Law,
     verdicts: Sequence[Round],
-    audit: dict[str, Any],
+    audit: Audit,
     survey: Survey,
     proof: ProofRecord,
     design_counts: dict[str, int],
@@ -317,7 +320,7 @@ def certificate(
         compiled_code_ran=certified and tested_source is not None,
         prior=prior_kind(problem, spec.design),
         solver=solver,
-        audit=audit,
+        audit=dict(audit),
         seed=spec.seed,
         hashes=dict(hashes),
         versions=_versions(),

@@ -8,8 +8,8 @@ from kernelmpc.certify.stress import under_faults
 from kernelmpc.certify.tracking import OutputErrors
 from kernelmpc.core.law import Law
 from kernelmpc.core.tables import Group
-from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.paths import Paths
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.requirements import Requirements
 from kernelmpc.simulation.sampling import Stream
 from kernelmpc.simulation.simulate import Runs

@@ -14,9 +14,10 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.model.equations import column
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import corners
-from kernelmpc.simulation.cases import Cases, Reference
+from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.judge import violations
 from kernelmpc.simulation.records import Violation
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.requirements import LIMITS
 from kernelmpc.simulation.sampling import Stream, at_ends
 from kernelmpc.simulation.settling import BAND, Settling, output_errors

@@ -15,7 +15,8 @@ from kernelmpc.model.limits import Limit
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.mpc.mpc import Mpc
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.survey import survey
 
 # More runs would show a worse excess, so the margin grows by this multiple of the worst one seen.
@@ -73,7 +74,7 @@ def tried_margins(
             key = (*limits[label].key[:-1], "margin")
             values[key] = max(margin, values.get(key, 0))
     feasible = spec.verify.starts == "feasible"
-    reference = Reference(problem, spec.verify.steps, feasible_only=feasible)
+    reference = Reference(Mpc(problem), spec.verify.steps, feasible_only=feasible)
     edits = [Edit(values), Edit({**values, **FEASIBLE_PART.values})][: 1 if feasible else 2]
     return first_that_works(
         edits if values else [], lambda edit: survey(edited(reference, edit), spec.seed, 0)

@@ -8,9 +8,10 @@ from kernelmpc.certify.bench import Bench
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
 from kernelmpc.model.blocks import Block
-from kernelmpc.simulation.cases import START, Cases, Reference
+from kernelmpc.simulation.cases import START, Cases
 from kernelmpc.simulation.closed_loop import ClosedLoop
 from kernelmpc.simulation.judge import Judge
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.requirements import DIVERGENCE, Requirements
 from kernelmpc.simulation.simulate import Runs
 

@@ -13,9 +13,10 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.parallel import in_order
 from kernelmpc.mpc.mpc import COUNTS
 from kernelmpc.simulation.boxes import Boxes
-from kernelmpc.simulation.cases import Cases, Reference
+from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.judge import violations
 from kernelmpc.simulation.records import Claim, Failure, Gap
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.requirements import Judgement
 from kernelmpc.simulation.sampling import Stream
 from kernelmpc.simulation.simulate import Runs

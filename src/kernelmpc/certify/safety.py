@@ -12,9 +12,10 @@ from kernelmpc.certify.bench import Bench
 from kernelmpc.certify.binomial import upper_bound
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.parallel import blocks, in_order
-from kernelmpc.simulation.cases import Cases, Reference
+from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.judge import violations
 from kernelmpc.simulation.records import Failure, Safety
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.requirements import DIVERGENCE, LIMITS
 from kernelmpc.simulation.sampling import Stream
 

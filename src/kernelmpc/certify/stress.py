@@ -13,7 +13,7 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.law import Law
 from kernelmpc.core.parallel import blocks
 from kernelmpc.model.problem import Problem
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.requirements import Requirements
 from kernelmpc.simulation.sampling import Stream
 

@@ -5,7 +5,8 @@ from typing import TypeVar
 
 from kernelmpc.model.edits import Edit, Mendable
 from kernelmpc.mpc.checks import checked_problem
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.mpc.mpc import Mpc
+from kernelmpc.simulation.reference import Reference
 
 T = TypeVar("T")
 
@@ -20,7 +21,7 @@ def edited(reference: Reference, edit: Edit) -> Reference:
     starts = edit.verify("starts", "feasible" if reference.feasible_only else "all")
     problem = checked_problem(edit.model(model), [], starts)
     steps = edit.verify("steps", reference.steps - model.lead)
-    return Reference(problem, steps, feasible_only=starts == "feasible")
+    return Reference(Mpc(problem), steps, feasible_only=starts == "feasible")
 
 
 def with_tried_advice(reference: Reference, check: Callable[[Reference], T]) -> T:

@@ -7,9 +7,11 @@ from kernelmpc.design.data import DesignData
 from kernelmpc.design.jumps import Jump, find_jump
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
+from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.simulation.boxes import Boxes
-from kernelmpc.simulation.cases import Cases, Reference
+from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.explore import cases_in_boxes, cases_on_runs, explore, local_cases
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import design_samples, noisy_samples
 from kernelmpc.simulation.survey import design_starts, survey
 
@@ -24,7 +26,7 @@ class Collected:
 
 
 def collect_around(
-    reference: Reference,
+    reference: Reference[Mpc],
     starts: Cases,
     quiet: Boxes,
     noisy: Array,
@@ -56,7 +58,7 @@ def collect_around(
 def collect(problem: Problem, spec: DesignSpec, threads: int = 1) -> DesignData:
     """Try the MPC, simulate it, and draw the candidates."""
     verify, seed, nz = spec.verify, spec.seed, problem.model.nz
-    reference = Reference(problem, verify.steps, feasible_only=verify.starts == "feasible")
+    reference = Reference(Mpc(problem), verify.steps, feasible_only=verify.starts == "feasible")
     runs, noisy = design_samples(spec, nz), noisy_samples(spec, nz)
     seen = survey(reference, seed, runs)
     seen.instruct(reference)

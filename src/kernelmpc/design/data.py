@@ -13,9 +13,10 @@ from kernelmpc.design.safety_filter import safety_filter
 from kernelmpc.design.stability import Stability
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec
-from kernelmpc.simulation.cases import START, Cases, Reference
+from kernelmpc.simulation.cases import START, Cases
 from kernelmpc.simulation.explore import Labels
 from kernelmpc.simulation.judge import Judge
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.requirements import Requirements
 from kernelmpc.simulation.survey import Survey
 

@@ -10,8 +10,9 @@ from kernelmpc.core.parallel import in_order
 from kernelmpc.design.data import DesignData, is_sample
 from kernelmpc.design.losses import policy_of
 from kernelmpc.model.scores import Evidence, total_score
-from kernelmpc.simulation.cases import SCENARIO, SEARCHED, START, Cases, Reference
+from kernelmpc.simulation.cases import SCENARIO, SEARCHED, START, Cases
 from kernelmpc.simulation.explore import Labels
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream
 
 # The failed runs to learn from, and the most labels along them.

@@ -12,14 +12,13 @@ def prepare_design(problem: Path | None) -> None:
     """While Snakemake starts: load the library, find the terminal ingredients, compile the MPC."""
     from kernelmpc.model.reading import read
     from kernelmpc.mpc.checks import checked_problem
-    from kernelmpc.simulation.cases import Reference
+    from kernelmpc.mpc.mpc import Mpc
 
     import_module("kernelmpc.run.job")
     if problem:
         _, spec, model = read(problem)
         if not Path("results", spec.name, "survey.json").exists():
-            built = checked_problem(model, [], spec.verify.starts)
-            Reference(built, spec.verify.steps, feasible_only=spec.verify.starts == "feasible").mpc  # noqa: B018
+            Mpc(checked_problem(model, [], spec.verify.starts))
 
 
 def prepare_results(*, proving: bool) -> None:

@@ -17,8 +17,9 @@ from kernelmpc.model.problem import Problem, corners
 from kernelmpc.run import figure_style
 from kernelmpc.run.figure_runs import shown_outputs, values_and_targets, with_gaps
 from kernelmpc.simulation.boxes import Boxes
-from kernelmpc.simulation.cases import Cases, Reference
+from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.paths import Paths
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream
 from kernelmpc.simulation.simulate import along
 

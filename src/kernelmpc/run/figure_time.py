@@ -13,8 +13,8 @@ from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import UNBOUNDED
 from kernelmpc.run import figure_style
 from kernelmpc.run.figure_runs import shown_outputs, values_and_targets, with_gaps
-from kernelmpc.simulation.cases import Reference
 from kernelmpc.simulation.paths import Paths
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream
 
 _MPC_RUNS, _MPC_LINES, _MOST_ERRORS = 32, 4, 4

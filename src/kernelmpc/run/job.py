@@ -10,11 +10,12 @@ from kernelmpc.core.files import read_json
 from kernelmpc.model.model import Model
 from kernelmpc.model.problem import Problem
 from kernelmpc.model.schema import DesignSpec, ModelSpec
+from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.terminal_stored import read_terminal
 from kernelmpc.run.artifacts import read_survey
 from kernelmpc.run.settings import Slice, fingerprint
 from kernelmpc.run.surveyed import reference_for
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.survey import Survey
 
 T = TypeVar("T")
@@ -86,16 +87,15 @@ class Job:
         return self.kept("problem", build, "model", self.input.terminal)
 
     @cached_property
-    def reference(self) -> Reference:
-        def build() -> Reference:
+    def reference(self) -> Reference[Mpc]:
+        def build() -> Reference[Mpc]:
             return reference_for(self.problem, self.params["reach"])
 
         reference = self.kept("reference", build, "reach", self.input.terminal)
         if self.input["survey"]:
             self.survey.instruct(reference)
-        if "mpc" in vars(reference):
-            # Each job reports its own solves.
-            reference.mpc.counts.clear()
+        # Each job reports its own solves.
+        reference.mpc.counts.clear()
         return reference
 
     @cached_property

@@ -1,9 +1,7 @@
 """`kernelmpc check` and `kernelmpc simulate`: the first steps of a run, without Snakemake."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 
 from kernelmpc.core.errors import KernelMpcError
@@ -15,7 +13,7 @@ from kernelmpc.run.description import notices, problem_in_words
 from kernelmpc.run.results_folder import left_from_before, warn_if_outdated
 from kernelmpc.run.settings import Settings
 from kernelmpc.run.surveyed import reference_for, surveyed
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 
 _RESULTS = Path("results")
 _FORMATS = (".png", ".pdf", ".svg")
@@ -57,16 +55,12 @@ def simulate(path: Path, output: Path | None) -> None:
     """Draw the MPC's own runs. The MPC is not judged, so one that misbehaves is drawn too."""
     if output and output.suffix not in _FORMATS:
         raise KernelMpcError(f"--output must end in one of {', '.join(_FORMATS)}; got '{output}'")
-    with ThreadPoolExecutor(1) as background, _built(path) as (settings, reference):
+    with _built(path) as (settings, reference):
         spec, folder = settings.spec, _RESULTS / settings.spec.name
         output = output or folder / "simulate.png"
         for notice in settings.file.notices:
             say(notice)
         with working("simulating the MPC"):
-            # Matplotlib loads while the compiler builds the MPC's solver.
-            loading = background.submit(import_module, "matplotlib.figure")
-            reference.mpc  # noqa: B018
-            loading.result()
             from kernelmpc.run import figure_style
             from kernelmpc.run.figure_time import mpc_figure
 

@@ -13,9 +13,10 @@ from kernelmpc.core import compiler
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.errors import KernelMpcError
 from kernelmpc.mpc.checks import Checked
+from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.ocp import Ocp
 from kernelmpc.mpc.solver_warm import WarmSolver
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream
 
 # From the optimal first plan and a run's states to the inputs and seconds of the later solves.
@@ -39,7 +40,7 @@ def measure(
     """Each solver's CPU seconds per step of a run, and the batch solver's other figures."""
     spec = checked.spec
     feasible_only = spec.verify.starts == "feasible"
-    reference = Reference(checked.problem, spec.verify.steps, feasible_only=feasible_only)
+    reference = Reference(Mpc(checked.problem), spec.verify.steps, feasible_only=feasible_only)
     mpc, stream, samples = reference.mpc, Stream(spec.seed).child("benchmark"), range(_RUNS)
     if not mpc.lanes:
         raise KernelMpcError("the benchmark needs a C compiler")

@@ -5,14 +5,15 @@ from functools import partial
 from kernelmpc.certify.trying import with_tried_advice
 from kernelmpc.core.cache import remembered
 from kernelmpc.model.problem import Problem
+from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.run.settings import Slice
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.survey import Survey, survey
 
 
-def reference_for(problem: Problem, reach: Slice) -> Reference:
+def reference_for(problem: Problem, reach: Slice) -> Reference[Mpc]:
     """The MPC in closed loop, under the settings of the stage `reach`."""
-    return Reference(problem, reach["steps"], feasible_only=reach["starts"] == "feasible")
+    return Reference(Mpc(problem), reach["steps"], feasible_only=reach["starts"] == "feasible")
 
 
 def surveyed(reference: Reference, reach: Slice) -> Survey:

@@ -12,8 +12,9 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.core.controller import Controller
 from kernelmpc.export.compiled import CompiledLaw
 from kernelmpc.model.schema import DesignSpec
+from kernelmpc.mpc.mpc import Mpc
 from kernelmpc.mpc.solver_warm import time_solves
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream
 
 _STEPS, _PYTHON_CALLS, _C_CALLS = 20, 100, 5000
@@ -28,7 +29,9 @@ def _seconds(work: Callable[[], object], repeats: int) -> float:
     return (time.perf_counter() - began) / repeats
 
 
-def time_calls(reference: Reference, spec: DesignSpec, controller: Controller) -> dict[str, Array]:
+def time_calls(
+    reference: Reference[Mpc], spec: DesignSpec, controller: Controller
+) -> dict[str, Array]:
     """Seconds per call at each state, for warm IPOPT, Python and C. NaN if not measured."""
     stream, law = Stream(spec.seed).child("design"), controller.law
     start, unknowns = reference.starts(stream, range(1)), reference.unknowns(stream, range(1))

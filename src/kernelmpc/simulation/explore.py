@@ -8,8 +8,9 @@ import numpy as np
 from kernelmpc.core.arrays import Array
 from kernelmpc.core.parallel import in_order
 from kernelmpc.simulation.boxes import Boxes
-from kernelmpc.simulation.cases import BOX, LOCAL, Cases, Reference
+from kernelmpc.simulation.cases import BOX, LOCAL, Cases
 from kernelmpc.simulation.noise import NoisyPolicy, exploring_noise
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream, nominal_unknowns
 
 # The local cases, and the share of the scales within which they start from the target.

@@ -9,7 +9,7 @@ from kernelmpc.core.records import Numbers
 from kernelmpc.model.edits import LEAST_SHARE, Mendable, narrower_constants
 from kernelmpc.model.equations import column
 from kernelmpc.model.problem import corners
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream, draw_unknowns
 from kernelmpc.simulation.settling import Settling
 from kernelmpc.simulation.simulate import along
@@ -65,8 +65,8 @@ def _check_true_starts(reference: Reference, stream: Stream) -> None:
         return
     starts, w = reference.uniform(stream, samples), draw_unknowns(model, 1, stream, samples)
     truth, g = reference.simulator.loop.initial(starts, w, 0)[1], column(a.g for a in limits)
-    broken = (along(problem, g, truth) > 0) & (along(problem, g, starts) <= 0).all(1)[:, None]
-    if (failed := broken.any(1)).any():
+    broken = (along(problem, g, truth) > 0) & (along(problem, g, starts).max(1)[:, None] <= 0)
+    if (failed := broken.max(1)).any():
         limit = limits[broken.sum(0).argmax()]
         cause = (
             f"{failed.sum()} of {len(failed)} drawn plants break {limit.label} before any "

@@ -20,7 +20,7 @@ from kernelmpc.model.edits import (
 )
 from kernelmpc.model.integrator_check import step_error
 from kernelmpc.simulation.boxes import Boxes
-from kernelmpc.simulation.cases import Reference
+from kernelmpc.simulation.reference import Reference
 from kernelmpc.simulation.sampling import Stream, at_ends
 from kernelmpc.simulation.settling import BAND, OFFSET, Settling, output_errors
 from kernelmpc.simulation.simulate import Runs, along
@@ -165,7 +165,7 @@ class TrialRuns:
             row = int(broken.any((0, 2)).argmax())
             step, index = map(int, np.argwhere(broken[:, row])[0])
             what = f"breaks {self.model.limits[index].label} at step {step}"
-            raise self._fault(broken.any((0, 2)), row, what, *self._for_limit(runs, row, step))
+            raise self._fault(broken.max((0, 2)), row, what, *self._for_limit(runs, row, step))
         if (lost := np.isnan(runs.cost)).mean() > _TOO_OFTEN:
             row = int(lost.argmax())
             step = int(np.isfinite(runs.states[:, row]).all(1).argmin())
