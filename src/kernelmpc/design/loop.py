@@ -11,7 +11,7 @@ import numpy as np
 
 from kernelmpc.core.law import Law
 from kernelmpc.design import interpolate
-from kernelmpc.design.data import DesignData
+from kernelmpc.design.data import DesignData, is_sample
 from kernelmpc.design.diagnosis import likeliest_cause
 from kernelmpc.design.examiner import Examiner
 from kernelmpc.design.history import History
@@ -161,8 +161,11 @@ def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) 
     filtered = replace(
         fit.law if keep_points else prior_law(data), safety_filter=data.safety_filter
     )
-    before, after = ((excess_of(data, law, cases) > 0).any(1).sum() for law in (fit.law, filtered))
-    return Fit.of(filtered) if 2 * after < before else fit
+    before, after = ((excess_of(data, law, cases) > 0).any(1) for law in (fit.law, filtered))
+    # Rare unsafe runs are not worth a filter that fails more of the usual ones.
+    usual = is_sample(cases)
+    pays = 2 * after.sum() < before.sum() and after[usual].sum() <= before[usual].sum()
+    return Fit.of(filtered) if pays else fit
 
 
 def verify(data: DesignData, examiner: Examiner, state: State, threads: int = 1) -> State:

@@ -14,14 +14,14 @@ from kernelmpc.design.marquardt import Evaluation, minimise
 from kernelmpc.design.stability import Stability
 from kernelmpc.simulation.cases import LOCAL, SCENARIO, SEARCHED, Cases
 from kernelmpc.simulation.explore import Labels
-from kernelmpc.simulation.requirements import ACTIVITY, COST, DIVERGENCE, LIMITS
+from kernelmpc.simulation.requirements import COST, DIVERGENCE, LIMITS, SETTLING
 
 # A pass takes so many steps on the worst cases, on as many that were bad before, and on others.
 _WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 10
 # A pass starts with the damping that the last one ended on, within these.
 _DAMPINGS = 1e-2, 1e2
 # Runs of over so many times the cost's steps are too dear for all cases, but not for this many.
-_VERY_LONG, _LEAST_LONG = 4, 64
+_VERY_LONG, _LONG_RUNS = 4, 32
 # A law that has overfitted takes so many worst cases.
 _WORST_IF_OVERFITTED = 400
 # Refinement ends when this many passes have not lowered the rank by a tenth.
@@ -113,13 +113,11 @@ class Refiner:
     def _run_lengths(self, law: Law | None) -> Array:
         """Where settling takes very long, only the law's worst runs go on, and as many others."""
         lengths = self.data.requirements.lengths(self.cases)
-        ratio = self.data.requirements.length / self._steps
-        if law is None or ratio <= _VERY_LONG:
+        if law is None or self.data.requirements.length <= _VERY_LONG * self._steps:
             return lengths
-        count = max(int(len(lengths) / ratio), _LEAST_LONG)
-        late = excess_of(self.data, law, self.cases)[:, ACTIVITY:].max(1)
-        long = np.argsort(np.argsort(-late, kind="stable")) < count
-        long[:count] = True
+        late = excess_of(self.data, law, self.cases)[:, SETTLING:].max(1)
+        long = np.argsort(np.argsort(-late, kind="stable")) < _LONG_RUNS
+        long[:_LONG_RUNS] = True
         return np.where(long | (self.cases.steps > 0), lengths, self._steps)
 
     def _batches(self, rows: Array, lengths: Array) -> list[tuple[Batch, Array]]:
