@@ -1,7 +1,7 @@
 """From each log's evidence to a range for each constant.
 
 The constants of log i are θ + δ_i, where δ_i is that day's own part, with the deviation τ. The
-range is θ ± √((3 σ)² + (2 τ)²), where σ is θ's standard error. All of it is in positions.
+range is θ ± √((3.5 σ)² + (2 τ)²), where σ is θ's standard error. All of it is in positions.
 """
 
 from collections.abc import Collection
@@ -15,7 +15,8 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.identification.estimate import Estimate, nominal_positions
 from kernelmpc.identification.noise import triangle
 
-_ERRORS, _DAYS = 3, 2
+# σ is itself estimated from one log's slow noise, so 3 σ misses one fit in twenty.
+_ERRORS, _DAYS = 3.5, 2
 # Of the file's range. No plant is as constant as a long log makes it seem.
 _NARROWEST = 0.005
 # Constants are tangled if fixing the others makes one this many times as certain.
@@ -117,7 +118,7 @@ def _held(
 def _as_good(
     estimates: list[Estimate], start: Array, pinned: Collection[int] = ()
 ) -> list[Estimate]:
-    """The logs fitted again from there, unless that costs more than three standard errors do."""
+    """The logs fitted again from there, unless that costs more than the end of a range does."""
     box = np.array([[x - 1e-9, x + 1e-9] if i in pinned else [0, 1] for i, x in enumerate(start)])
     moved = [replace(e, v=np.r_[start, e.v[len(start) :]]).improved(start, box) for e in estimates]
     loss = sum(new.cost - old.cost for new, old in zip(moved, estimates, strict=True))
@@ -127,7 +128,7 @@ def _as_good(
 def _profiled(
     estimates: list[Estimate], centre: Array, covariance: Array, fixed: Collection[int]
 ) -> Array:
-    """(constants, 2): 3 σ to each side, corrected where the cost's profile is no parabola."""
+    """(constants, 2): 3.5 σ to each side, corrected where the cost's profile is no parabola."""
     error = np.sqrt(covariance.diagonal())
     sides = np.outer(error, [-_ERRORS, _ERRORS])
 
