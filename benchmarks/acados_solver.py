@@ -10,6 +10,7 @@ import ctypes
 import os
 import sys
 import tempfile
+from collections.abc import Callable
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -25,7 +26,7 @@ from kernelmpc.model.equations import column
 from kernelmpc.model.shape import is_affine
 from kernelmpc.mpc.checks import check
 from kernelmpc.mpc.ocp import Ocp
-from kernelmpc.run.study_solvers import RIVALS, markdown, measure
+from kernelmpc.run.study_solvers import RIVALS, Rival, markdown, measure
 
 # A scaled bound this far away stands for none.
 _FAR = 1e3
@@ -177,5 +178,5 @@ class AcadosSolver:
 if __name__ == "__main__":
     if not (sys.argv[1:] and installed()):
         sys.exit(__doc__)
-    rivals = {**RIVALS, "acados": AcadosSolver}
+    rivals: dict[str, Callable[[Ocp], Rival]] = {**RIVALS, "acados": AcadosSolver}
     print(markdown({n: plain(measure(check(problem_path(n)), rivals)) for n in sys.argv[1:]}))
