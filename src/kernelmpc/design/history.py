@@ -30,6 +30,8 @@ _SAFE, _SAFE_IF_REQUIRED = 4, 2
 _SMALL, _CORNER_ROUNDS = 8, 3
 # From this many points on, a law may fail half as many design runs again.
 _LARGE = 16
+# The design runs, times the risk, that show a relaxed law enough of the hardest drawn plants.
+_DRAWN_PLANTS = 40
 # The design runs grow by up to this factor after a failed attempt, and to this number in all.
 _MOST_MORE, _MOST_CASES = 10, 20_000
 
@@ -100,7 +102,7 @@ class History:
         """Whether the last law is stable, and fails so few design runs that it would pass."""
         last = self.rounds[-1]
         # A law that has been near enough, or is large, is rather given a larger test than grown.
-        lenient = self.relaxed or last.points >= _LARGE or any(each.search for each in self.rounds)
+        lenient = last.points >= _LARGE or any(each.search for each in self.rounds)
         tolerated = self.data.tolerated(last.screening.samples) * (1.5 if lenient else 1)
         few = last.screening.failures <= tolerated and not last.screening.failed_scenarios
         return few and (last.stable or not self.data.spec.design.refine)
@@ -173,7 +175,8 @@ class History:
             return self._hardened_in_vain() <= _IN_VAIN
         safe_rounds = sum(self._safe_enough(each.search) for each in self.rounds if each.search)
         small = last.points < _SMALL and safe_rounds <= _CORNER_ROUNDS
-        return small and self._hardened_in_vain() < _IN_VAIN
+        changed = all(each.law != last.law for each in self.rounds[:-1] if each.search)
+        return small and changed and self._hardened_in_vain() < _IN_VAIN
 
     def smallest_as_safe(self) -> Round | None:
         """Once hardening no longer pays: a better round to return to, if there is one."""
@@ -232,7 +235,7 @@ class History:
         """Where unsafe runs are far from rare enough, and stay so, sizes are skipped."""
         last = self.rounds[-1]
         unsafe, count = last.search and not self._safe_enough(last.search), more(last.points)
-        for _ in range(self._hardened_in_vain() if unsafe else 0):
+        for _ in range(self._hardened_in_vain() if unsafe and not self.relaxed else 0):
             count = more(more(count))
         return min(count, self.most_points())
 
@@ -250,6 +253,8 @@ class History:
         """
         options, risk = self.data.heuristics, self.data.spec.verify.risk
         wanted = options.runs_per_point * self.points_to_grow() / risk
+        if self.relaxed and self.data.problem.model.held.any():
+            wanted = max(wanted, _DRAWN_PLANTS / risk)
         if self.rounds and (attempt := self.rounds[-1].attempt):
             own = self.rounds[-1].screening
             overfit = attempt.failure_rate * own.samples - own.failures

@@ -77,7 +77,9 @@ def next_action(data: DesignData, rounds: tuple[Round, ...]) -> Action:
         return Action.GIVE_UP
     if last.attempt and options.refine and (last.safety or last.attempt.long_safety):
         return Action.HARDEN
-    if options.refine and last.points >= history.most_points():
+    # Once more points have ceased to pay, more runs and a longer fit come first.
+    polish = history.relaxed and last.points and last.action != Action.POLISH
+    if options.refine and (polish or last.points >= history.most_points()):
         return Action.POLISH
     return Action.FILTER if history.worth_filtering() else Action.GROW
 

@@ -14,7 +14,7 @@ from kernelmpc.design.marquardt import Evaluation, minimise
 from kernelmpc.design.stability import Stability
 from kernelmpc.simulation.cases import LOCAL, SCENARIO, SEARCHED, Cases
 from kernelmpc.simulation.explore import Labels
-from kernelmpc.simulation.requirements import COST, DIVERGENCE, LIMITS, SETTLING
+from kernelmpc.simulation.requirements import ACTIVITY, COST, DIVERGENCE, LIMITS
 
 # A pass takes so many steps on the worst cases, on as many that were bad before, and on others.
 _WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 10
@@ -115,7 +115,7 @@ class Refiner:
         lengths = self.data.requirements.lengths(self.cases)
         if law is None or self.data.requirements.length <= _VERY_LONG * self._steps:
             return lengths
-        late = excess_of(self.data, law, self.cases)[:, SETTLING:].max(1)
+        late = excess_of(self.data, law, self.cases)[:, ACTIVITY:].max(1)
         long = np.argsort(np.argsort(-late, kind="stable")) < _LONG_RUNS
         long[:_LONG_RUNS] = True
         return np.where(long | (self.cases.steps > 0), lengths, self._steps)
