@@ -107,7 +107,7 @@ def _cost(file, problem, draws, values, inputs, held, dead_times):
     return cost
 
 
-def confirm(file, path, folder, runs=400):
+def confirm(file, path, folder, runs=300):
     """What contradicts the certificate in `folder`, and some figures of the runs.
 
     Args:

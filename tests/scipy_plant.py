@@ -6,6 +6,7 @@ function has states of its own, so unstable ones are out of its reach on long ru
 
 import math
 import re
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.integrate import solve_ivp
 _FUNCTIONS = {name: getattr(np, name) for name in ("sin", "cos", "tanh", "sqrt", "abs", "clip")}
 
 
+@cache
 def _compiled(text):
     return compile(
         re.sub(r"delay\((\w+),", r"delay('\1',", str(text)).replace("^", "**"), "", "eval"
@@ -77,6 +79,17 @@ class Laplace:
         return Laplace(([1.0], [1.0], -self.polynomial()[1], None))
 
 
+def _remembering(delay):
+    known = {}
+
+    def remembered(name, time):
+        if (key := (name, np.asarray(time).tobytes())) not in known:
+            known[key] = delay(name, time)
+        return known[key]
+
+    return remembered
+
+
 def _ends(value):
     return tuple(value) if isinstance(value, list) else (value, value)
 
@@ -130,7 +143,7 @@ class Plant:
         self.dt, self.runs = plant["dt"], len(next(iter(constants.values())))
         self.known = _FUNCTIONS | plant.get("constants", {}) | constants
         self.samples = {name: [] for name in file["inputs"]} | paths
-        self.terms, self.equations = [], []
+        self.terms, self.equations, self._before = [], [], cache(self._before_step_0)
         if "transfer" in plant:
             self._read_transfer(plant["transfer"])
             return
@@ -155,11 +168,12 @@ class Plant:
 
     def _acting(self, name, u, loaded):
         item = self.file["inputs"][name]
-        zero = np.clip(0, *np.sort(item.get("levels") or item["bounds"])[[0, -1]])
+        ends = item.get("levels") or item["bounds"]
+        zero = min(max(0, min(ends)), max(ends))
         load = self.constants[f"{name}_load"]
         return zero + self.constants[f"{name}_gain"] * (u - zero) + loaded * load
 
-    def _before(self, name):
+    def _before_step_0(self, name):
         if name is None:
             return 1
         if name in self.file["inputs"]:
@@ -195,16 +209,30 @@ class Plant:
 
         return self.known | {name: delay(name, 0) for name in self.samples} | {"delay": delay}
 
-    def _slope(self, x, phase):
+    def _field(self, phase):
+        """The states' derivative as a function of them, while the signals are those of a phase."""
         if not self.terms:
-            scope = self._scope(phase) | dict(zip(self.file["states"], x, strict=True))
-            return np.array([eval(code, scope) + np.zeros(self.runs) for code in self.equations])
-        slope = np.zeros_like(x)
-        for _, name, time, a, _, at in self.terms:
-            if len(a) > 1:
-                change = self._held(name, self.k + phase - time / self.dt) - self._before(name)
-                slope[at] = np.r_[x[at][1:], [change - (a[:-1] * x[at]).sum(0)]]
-        return slope
+            scope, zero = self._scope(phase), np.zeros(self.runs)
+            scope["delay"] = _remembering(scope["delay"])
+
+            def of_equations(x):
+                scope.update(zip(self.file["states"], x, strict=True))
+                return np.array([eval(code, scope) + zero for code in self.equations])
+
+            return of_equations
+        parts = [
+            (at, a[:-1], self._held(name, self.k + phase - time / self.dt) - self._before(name))
+            for _, name, time, a, _, at in self.terms
+            if len(a) > 1
+        ]
+
+        def of_terms(x):
+            slope = np.roll(x, -1, axis=0)
+            for at, a, change in parts:
+                slope[at.stop - 1] = change - (a * x[at]).sum(0)
+            return slope
+
+        return of_terms
 
     def _advanced(self, until):
         """The states at a phase of this step. Each run's step is cut where its signals jump."""
@@ -214,10 +242,10 @@ class Plant:
         shares = np.unique([lag % 1 + np.zeros(self.runs) for lag in [0, *lags]], axis=0)
         cuts, x = np.r_[np.sort(shares, 0), np.ones((1, self.runs))].clip(0, until), self.x
         for start, end in pairwise(cuts) if x.size else ():
+            field, span = self._field((start + end) / 2), self.dt * (end - start)
 
-            def slope(_, flat, start=start, end=end):
-                rate = self._slope(flat.reshape(self.x.shape), (start + end) / 2)
-                return (self.dt * (end - start) * rate).ravel()
+            def slope(_, flat, field=field, span=span):
+                return (span * field(flat.reshape(self.x.shape))).ravel()
 
             solved = solve_ivp(
                 slope, (0, 1), x.ravel(), "DOP853", rtol=1e-8, atol=1e-10, first_step=1
