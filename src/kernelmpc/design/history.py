@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise, takewhile
 
 from kernelmpc.design.data import DesignData, is_sample
+from kernelmpc.design.prior import prior_law
 from kernelmpc.design.resize import more
 from kernelmpc.model.schema import CostGap
 from kernelmpc.simulation.records import Action, Round, Search
@@ -92,7 +93,8 @@ class History:
         if verify.cost_gap or not self.rounds:
             return False
         fitted = [each.screening for each in self.rounds if each.points]
-        if drawn and any(each.lost > verify.risk * each.samples for each in fitted):
+        lost = drawn and any(each.lost > verify.risk * each.samples for each in fitted)
+        if lost and (self.data.robustness.radii(prior_law(self.data)) >= 1).any():
             return True
         unaided = 1 - self.data.cases.compared[is_sample(self.data.cases)].mean()
         missed = fitted[-1].failed.get("cost", 0) / fitted[-1].cases if fitted else 0

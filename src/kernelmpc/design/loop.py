@@ -37,6 +37,10 @@ from kernelmpc.simulation.cases import Cases
 from kernelmpc.simulation.explore import Labels
 from kernelmpc.simulation.records import Action, Round, best_round
 
+# A law that was fitted to an easier gap gets so many passes at the aim. It keeps them if it then
+# fails at most so many times the runs that are tolerated.
+_AIMING_PASSES, _NEARLY = 8, 2
+
 
 def design(data: DesignData, examiner: Examiner, threads: int = 1) -> Iterator[State]:
     """The state after each round, until a law is certified or the design gives up."""
@@ -140,6 +144,14 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
         trial = trials.grow(fit.law, history.points_to_grow())
     else:
         trial = trials.prune(fit.law) if action == Action.PRUNE else trials.polish(fit.law)
+    if not (source or history.relaxed) and history.far_from_aim():
+        # The aim may have come within reach, and the easier fit would not go for it.
+        tolerated = data.tolerated(state.all_samples(data))
+        strict = Refiner(
+            trials.refiner.losses.allowing(history.gap()), cases, tolerated, before=fit.law
+        )
+        aimed = strict.refine(trial.theta, _AIMING_PASSES, state.stream(data, "aim").generator())
+        trial = aimed if aimed.failures <= _NEARLY * tolerated else trial
     return Fit.of(trials.parameters.decode(trial.theta))
 
 
