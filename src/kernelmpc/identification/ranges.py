@@ -15,14 +15,14 @@ from kernelmpc.core.arrays import Array
 from kernelmpc.identification.estimate import Estimate, nominal_positions
 from kernelmpc.identification.noise import triangle
 
-# σ is itself estimated from one log's slow noise, so 3 σ misses one fit in twenty.
+# More than the usual 3, since σ is itself estimated from one log's slow noise.
 _ERRORS, _DAYS = 3.5, 2
 # Of the file's range. No plant is as constant as a long log makes it seem.
 _NARROWEST = 0.005
 # Constants are tangled if fixing the others makes one this many times as certain.
 _TANGLED = 3
-# A range is too wide to use beyond this share of its constant.
-_WIDE = 0.5
+# A range is too wide to use beyond this multiple of its constant.
+_WIDE = 2
 _FIXED, _STRIDE = 1e7, 1.25
 Evidence = tuple[Array, Array]
 
