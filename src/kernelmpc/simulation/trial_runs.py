@@ -309,6 +309,12 @@ class TrialRuns:
         names = [output.name for output, rests in zip(self.outputs, settled, strict=True) if rests]
         steps, hold = self._length(int(np.flatnonzero(unsettled.any((1, 2))).max(initial=0)))
         given = [name for name, own in zip(names, stated, strict=True) if own]
+        self.notices += [
+            f"Warning: {name} is only asked to end within {up(wide, 2)} of its target, since the "
+            f"MPC's own runs end up to {up(wide / 2, 2)} off. Give it a tolerance to ask for more."
+            for name, wide, own in zip(names, radius, stated | ~np.isnan(centre), strict=True)
+            if not own and wide > OFFSET / 2 * scale[names.index(name)]
+        ]
         return Settling(steps, hold, names, centre, band, radius, scale, given)
 
     def _length(self, mpc_arrival: int) -> tuple[int, int]:
