@@ -21,6 +21,8 @@ _IN_VAIN = 2
 _GROWTH_COUNTS = 3
 # A law is about as good as the best within these factors on its rate of failures, and on its gap.
 _SIMILAR_RATE, _SIMILAR_GAP = 1.5, 1.25
+# Rates below this share of the risk are all as good.
+_RARE = 0.1
 # A law has overfitted if its fresh runs fail this many times as often as the risk allows.
 _OVERFITTED = 1.5
 # A safety filter makes each call dearer, so a law of this many points must have failed without.
@@ -131,8 +133,9 @@ class History:
             return False
         if last.points >= self.most_points() or self.reason_to_give_up():
             return True
-        # A law that has met the aim shows that it is within reach.
-        in_vain = 0 if any(each.search for each in self._untried()) else self._grown_in_vain()
+        # A small law that has met the aim shows that it is within reach.
+        met = last.points < _LARGE and any(each.search for each in self._untried())
+        in_vain = 0 if met else self._grown_in_vain()
         return spec.design.refine and max(in_vain, self.attempts) >= _IN_VAIN
 
     def smallest_as_good(self) -> Round:
@@ -142,7 +145,7 @@ class History:
             return each.screening.lost / each.screening.samples if each.stable else math.inf
 
         rounds = self._untried() or self.rounds[-1:]
-        most = max(_SIMILAR_RATE * min(map(lost, rounds)), self.data.tolerated(1))
+        most = max(_SIMILAR_RATE * min(map(lost, rounds)), _RARE * self.data.spec.verify.risk)
         rounds = [each for each in rounds if lost(each) <= most]
         widest = _SIMILAR_GAP * min(each.screening.mean_earned for each in rounds)
         good = (each for each in rounds if each.screening.mean_earned <= widest)
@@ -183,14 +186,8 @@ class History:
     def smallest_as_safe(self) -> Round | None:
         """Once hardening no longer pays: a better round to return to, if there is one."""
         last, rounds = self.rounds[-1], [each for each in self._untried() if each.search]
-        if not rounds or self._count(Action.RETURN) or self._safety_is_required():
-            return None
-        outgrown = last.points >= _LARGE and self._grown_in_vain() >= _IN_VAIN
-        if (
-            self._safe_enough(last.search)
-            if last.search
-            else not (outgrown or self.reason_to_give_up())
-        ):
+        settled = self._count(Action.RETURN) or self._safety_is_required()
+        if settled or not last.search or self._safe_enough(last.search):
             return None
         most = _SIMILAR_RATE * min(map(_unsafe_rate, rounds))
         good = (each for each in reversed(rounds) if _unsafe_rate(each) <= most)

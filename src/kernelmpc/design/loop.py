@@ -73,8 +73,6 @@ def next_action(data: DesignData, rounds: tuple[Round, ...]) -> Action:
         if history.smallest_as_safe():
             return Action.RETURN
         return Action.PRUNE if history.worth_pruning() else Action.ATTEMPT
-    if history.smallest_as_safe():
-        return Action.RETURN
     if history.worth_relaxing():
         return Action.RELAX
     if history.reason_to_give_up():
