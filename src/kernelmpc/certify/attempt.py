@@ -55,7 +55,7 @@ def _safety_samples(
         return samples, binomial.allowed_failures(samples, risk * share, alpha)
     # Where the aim is out of reach, more samples would hardly tighten the bound.
     wanted = binomial.samples_needed(max(SAFETY_AIM * share, 3 * unsafe_rate), alpha, unsafe_rate)
-    affordable = affordable_runs(requirements, bench.law, requirements.length, _SAFETY_WORK)
+    affordable = affordable_runs(bench.of_design, bench.law, requirements.length, _SAFETY_WORK)
     # Unsafe runs are failures, so the bound must at least not be looser than `verify.risk`.
     least = binomial.samples_needed(requirements.verify.risk * share, alpha, unsafe_rate)
     samples = max(min(wanted, affordable), least)

@@ -25,11 +25,12 @@ class Bench:
     """One law on the bench. Without a compiler, the Python controller stands in for its C.
 
     Args:
-        requirements: what a run must do. Their own loop is not used.
+        requirements: what a run must do. Their own loop is not run.
         plant: in place of the plant as it is written, for a fault.
 
     Attributes:
-        judge: of the loop that the bench runs.
+        requirements, judge: of the loop that the bench runs.
+        of_design: the requirements as they were given. Their loop also shows the estimator's work.
     """
 
     def __init__(self, requirements: Requirements, law: Law, plant: Block | None = None) -> None:
@@ -37,7 +38,7 @@ class Bench:
         self.compiled = None
         if compiler.available():
             self.compiled = CompiledLaw(self.problem, requirements.spec, law)
-        self.requirements = requirements.on(self.loop())
+        self.of_design, self.requirements = requirements, requirements.on(self.loop())
         self.judge = Judge(self.requirements)
 
     def loop(self, plant: Block | None = None) -> ClosedLoop:
