@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from kernelmpc.core.arrays import Array
-from kernelmpc.core.batch import BatchFunction
+from kernelmpc.core.batch import BatchFunction, StateFunction
 from kernelmpc.core.instructions import dense_function
 from kernelmpc.model.equations import column
 from kernelmpc.model.problem import Problem
@@ -106,12 +106,14 @@ class Simulator:
         self.problem, self.loop = problem, loop or ClosedLoop.round_law(problem)
         model, loop = problem.model, self.loop
         results = [loop.after, loop.next_truth, loop.applied]
-        self._step = BatchFunction(dense_function("step", [loop.state, model.u, loop.w], results))
+        step = dense_function("step", [loop.state, model.u, loop.w], results)
+        self._step = StateFunction(step, advances=True)
         g = column(limit.g for limit in model.limits + model.soft_limits)
         self._measure = BatchFunction(dense_function("limits", [model.z, model.u], [g]))
         self._sense = None
         if loop.seen.shape != loop.truth.shape or not ca.is_equal(loop.seen, loop.truth):
-            self._sense = BatchFunction(dense_function("sense", [loop.state, loop.w], [loop.seen]))
+            sense = dense_function("sense", [loop.state, loop.w], [loop.seen])
+            self._sense = StateFunction(sense, advances=False)
         self.is_direct = not self._sense and ca.is_equal(loop.applied, model.u)
 
     @cached_property
@@ -143,16 +145,17 @@ class Simulator:
         inputs = np.empty((record, batch, model.nu))
         own = policy.argument if record and isinstance(policy, Firmware) else None
         seen = np.empty((record, batch, model.nz)) if self._sense or own else states[:-1]
-        state, truth = self.loop.initial(starts, unknowns, length if steps is None else steps)
-        states[0] = truth
+        first, truth = self.loop.initial(starts, unknowns, length if steps is None else steps)
+        state, states[0] = self._step.state(first), truth
         with np.errstate(all="ignore"):
             for k, w in enumerate(unknowns.transpose(1, 0, 2)):
                 w = np.ascontiguousarray(w)
                 z = self._sense(state, w)[0] if self._sense else truth
-                state, truth, applied = self._step(state, policy(z), w)
+                truth, applied = self._step(state, policy(z), w)
                 if k < record:
                     seen[k], inputs[k], states[k + 1] = own() if own else z, applied, truth
-        cost = state[:, self.loop.cost_index]
+        final = state.rows()
+        cost = final[:, self.loop.cost_index]
         finite = np.isfinite(cost) & np.isfinite(states[-1]).all(1)
         cost = np.where(finite, cost, np.nan)
-        return Runs(self.problem, self._measure, states, inputs, seen, cost, state)
+        return Runs(self.problem, self._measure, states, inputs, seen, cost, final)
