@@ -145,9 +145,7 @@ def refit(data: DesignData, state: State, labels: Labels, threads: int = 1) -> F
     if not (source or history.relaxed) and history.far_from_aim():
         # The aim may have come within reach, and the easier fit would not go for it.
         tolerated = data.tolerated(state.all_samples(data))
-        strict = Refiner(
-            trials.refiner.losses.allowing(history.gap()), cases, tolerated, before=fit.law
-        )
+        strict = Refiner(trials.refiner.losses.allowing(history.gap()), cases, tolerated)
         aimed = strict.refine(trial.theta, _AIMING_PASSES, state.stream(data, "aim").generator())
         trial = aimed if aimed.failures <= _NEARLY * tolerated else trial
     return Fit.of(trials.parameters.decode(trial.theta))
@@ -159,13 +157,13 @@ def _refiner(data: DesignData, state: State, law: Law, source: Round | None) -> 
     losses = losses_of(data, filtered=law.safety_filter is not None)
     tolerated = 1.25 * data.tolerated(state.all_samples(data))
     if not (source or history.relaxed or history.far_from_aim()):
-        return Refiner(losses, cases, tolerated, overfitted=history.overfitted(), before=law)
+        return Refiner(losses, cases, tolerated, overfitted=history.overfitted())
     before = (source or state.rounds[-1]).screening
     losses = losses.allowing(CostGap(**before.earned.model_dump()))
     # The cost must wait until the limits are kept and the runs settle.
     pressed = before.lost <= data.tolerated(before.samples)
     # A fit that trades for cost goes right up to what is tolerated, so it is allowed less.
-    return Refiner(losses, cases, tolerated / 2, relaxed=True, pressed=pressed, before=law)
+    return Refiner(losses, cases, tolerated / 2, relaxed=True, pressed=pressed)
 
 
 def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) -> Fit:
@@ -173,7 +171,7 @@ def with_filter(data: DesignData, fit: Fit, cases: Cases, *, keep_points: bool) 
     filtered = replace(
         fit.law if keep_points else prior_law(data), safety_filter=data.safety_filter
     )
-    before, after = ((excess_of(data, law, cases) > 0).any(1) for law in (fit.law, filtered))
+    before, after = ((excess_of(data, law, cases) > 0).max(1) for law in (fit.law, filtered))
     # Rare unsafe runs are not worth a filter that fails more of the usual ones.
     usual = is_sample(cases)
     pays = 2 * after.sum() < before.sum() and after[usual].sum() <= before[usual].sum()

@@ -96,11 +96,7 @@ class Batch:
     """
 
     def __init__(self, losses: Losses, cases: Cases, length: int) -> None:
-        self._scan, self._requirements = losses._closed_loop, copy(losses.requirements)
-        # An input's allowed travel is for a whole run, and a shorter one gets its share.
-        self._requirements.length = max(
-            min(length, self._requirements.length), self._requirements.steps
-        )
+        self._scan, self._requirements = losses._closed_loop, losses.requirements
         self._arrays = self._requirements.prepared(cases, length)
 
     def excess(self, theta: Array) -> Array:

@@ -7,21 +7,18 @@ from functools import partial
 import numpy as np
 
 from kernelmpc.core.arrays import Array
-from kernelmpc.core.law import Law
 from kernelmpc.design.data import is_sample
-from kernelmpc.design.losses import Batch, Losses, excess_of
+from kernelmpc.design.losses import Batch, Losses
 from kernelmpc.design.marquardt import Evaluation, minimise
 from kernelmpc.design.stability import Stability
 from kernelmpc.simulation.cases import LOCAL, SCENARIO, SEARCHED, Cases
 from kernelmpc.simulation.explore import Labels
-from kernelmpc.simulation.requirements import ACTIVITY, COST, DIVERGENCE, LIMITS
+from kernelmpc.simulation.requirements import COST, DIVERGENCE, LIMITS
 
 # A pass takes so many steps on the worst cases, on as many that were bad before, and on others.
 _WORST, _RANDOM, _STEPS_PER_PASS = 150, 200, 10
 # A pass starts with the damping that the last one ended on, within these.
 _DAMPINGS = 1e-2, 1e2
-# Runs of over so many times the cost's steps are too dear for all cases, but not for this many.
-_VERY_LONG, _LONG_RUNS = 4, 32
 # A law that has overfitted takes so many worst cases.
 _WORST_IF_OVERFITTED = 400
 # Refinement ends when this many passes have not lowered the rank by a tenth.
@@ -75,7 +72,6 @@ class Refiner:
         relaxed: whether the cost gap is a mere aim, so that a run which misses it is no failure.
         pressed: ask all runs to cost no more than the MPC's, so that many more shape the fit. That
             is always so for a law that has overfitted.
-        before: the law that is to be improved.
     """
 
     def __init__(
@@ -87,7 +83,6 @@ class Refiner:
         overfitted: bool = False,
         relaxed: bool = False,
         pressed: bool = False,
-        before: Law | None = None,
     ) -> None:
         self.losses, self.parameters, self.data = losses, losses.parameters, losses.data
         cases, self.heuristics = cases[np.isfinite(cases.mpc_cost)], losses.data.heuristics
@@ -107,18 +102,8 @@ class Refiner:
         self._weights[COST] = _PRESSURE if pressed else 1
         self._worst = _WORST_IF_OVERFITTED if overfitted else _WORST
         self._loops = (self.data.stability, 1), (self.data.robustness, _CORNER_WEIGHT)
-        self._lengths = self._run_lengths(before)
+        self._lengths = self.data.requirements.lengths(self.cases)
         self._all = self._batches(np.arange(len(self.cases)), self._lengths)
-
-    def _run_lengths(self, law: Law | None) -> Array:
-        """Where settling takes very long, only the law's worst runs go on, and as many others."""
-        lengths = self.data.requirements.lengths(self.cases)
-        if law is None or self.data.requirements.length <= _VERY_LONG * self._steps:
-            return lengths
-        late = excess_of(self.data, law, self.cases)[:, ACTIVITY:].max(1)
-        long = np.argsort(np.argsort(-late, kind="stable")) < _LONG_RUNS
-        long[:_LONG_RUNS] = True
-        return np.where(long | (self.cases.steps > 0), lengths, self._steps)
 
     def _batches(self, rows: Array, lengths: Array) -> list[tuple[Batch, Array]]:
         """A batch for each length of run, with its rows."""
