@@ -1,11 +1,10 @@
 """Whole runs, `check` and `simulate`, timed beside another git revision with empty caches.
 
-python benchmarks/against_revision.py [PROBLEM ...] [--revision 9dfa5ea] [--commands run check]
+python benchmarks/against_revision.py [PROBLEM ...] [--revision 6ea6885] [--commands run check]
 
 A problem is a path, or the name of an example or of a file in benchmarks/plants/. Both sides get
-the same file and the same Python, one straight after the other. A revision that has no `simulate`
-is given `check` in its place. Its dependencies must be installed: 9dfa5ea needs tqdm.
-Memory is the peak of the largest process.
+the same file and the same Python, and run on one core each. Times are CPU seconds, and memory is
+the peak of the largest process.
 """
 
 import argparse
@@ -15,6 +14,8 @@ import statistics
 import subprocess
 import sys
 import tarfile
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from pathlib import Path
 
 from runs import PLANTS, ROOT, Timed, header, problem_path, row, scratch, timed
@@ -41,20 +42,23 @@ def outcome(result: Timed) -> str:
 
 
 def compare(verb: str, problems: list[str], old: Path) -> None:
-    has_verb = f'"{verb}"' in (old / "src/kernelmpc/cli.py").read_text("utf-8")
-    print(f"\n{verb}, beside {verb if has_verb else 'check'} of {options.revision}\n")
+    print(f"\n{verb}, beside {options.revision}\n")
     columns = [f"{side} {what}" for side in ("old", "new") for what in ("s", "MB", "outcome")]
-    header("problem", *columns, "speed-up")
-    ratios = []
-    for problem in map(problem_path, problems):
-        before = timed([verb if has_verb else "check", str(problem)], old, limit=options.limit)
-        after = timed([verb, str(problem)], ROOT, limit=options.limit)
-        cells = [(round(r.seconds, 1), round(r.megabytes), outcome(r)) for r in (before, after)]
+    header("problem", *columns, "speed-up", "folder")
+    ratios, cores = [], ["--cores", "1"] if verb == "run" else []
+
+    def one(job: tuple[Path, Path]) -> Timed:
+        return timed([verb, str(job[0]), *cores], job[1], limit=options.limit)
+
+    paths = [problem_path(problem) for problem in problems]
+    results = ThreadPoolExecutor(2).map(one, product(paths, (old, ROOT)))
+    for problem, before, after in zip(paths, results, results, strict=True):
+        cells = [(round(r.cpu, 1), round(r.megabytes), outcome(r)) for r in (before, after)]
         # A command that failed or was stopped has not done the same work.
         comparable = before.status == after.status == 0
         if comparable:
-            ratios.append(before.seconds / after.seconds)
-        row(problem.stem, *cells[0], *cells[1], ratios[-1] if comparable else "-")
+            ratios.append(before.cpu / after.cpu)
+        row(problem.stem, *cells[0], *cells[1], ratios[-1] if comparable else "-", after.folder)
     if ratios:
         print(
             f"\nSpeed-up on the {len(ratios)} that both sides finished: "
@@ -69,7 +73,7 @@ parser = argparse.ArgumentParser(
 parser.add_argument(
     "problems", nargs="*", help=f"default: {' '.join(RUNS)}, and for the other commands all plants"
 )
-parser.add_argument("--revision", default="9dfa5ea")
+parser.add_argument("--revision", default="6ea6885")
 verbs = ["run", "check", "simulate"]
 parser.add_argument("--commands", nargs="+", choices=verbs, default=verbs)
 parser.add_argument("--limit", type=float, default=600, help="seconds that a command may take")

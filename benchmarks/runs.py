@@ -18,11 +18,15 @@ EXAMPLES, PLANTS = ROOT / "examples", ROOT / "benchmarks" / "plants"
 
 @dataclass(frozen=True)
 class Timed:
-    """A command that ran in `folder`. Its `status` is None if it ran out of time."""
+    """A command that ran in `folder`. Its `status` is None if it ran out of time.
+
+    `cpu` counts the seconds of all its processes, and `megabytes` is the peak of the largest.
+    """
 
     folder: Path
     status: int | None
     seconds: float
+    cpu: float
     megabytes: float
 
 
@@ -78,7 +82,8 @@ def timed(
         timer.cancel()
     process.returncode, seconds = os.waitstatus_to_exitcode(status), time.perf_counter() - began
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return Timed(folder, process.returncode if seconds < limit else None, seconds, megabytes)
+    code = process.returncode if seconds < limit else None
+    return Timed(folder, code, seconds, usage.ru_utime + usage.ru_stime, megabytes)
 
 
 def run(example: str, *arguments: str, folder: Path | None = None) -> Outcome:
