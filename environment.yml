@@ -21,5 +21,5 @@ dependencies:
       - rich>=13.7
       - scipy>=1.14
       - snakemake>=9.27,<10
-      - typing-extensions>=4.12
+      - typing_extensions>=4.12
       - --editable .

@@ -24,8 +24,8 @@ LINE = {
     "mpc": {"horizon": 3},
     "verify": {"steps": 3, "cost_gap": {"absolute": 1e6}},
 }
-# With a bound on x that nothing reaches, only the first input can fail.
-ONE_STEP = {"verify__steps": 1, "states__x__bounds": [-9, 9]}
+# With no bound on x, only the first input can fail.
+ONE_STEP = {"verify__steps": 1, "states__x__bounds": None}
 
 
 def linear_law(folder, gain, *, settles=False, **changes):
@@ -95,7 +95,7 @@ def test_a_safe_controller_passes_with_its_own_figures(tmp_path):
             "non-finite",
         ),
         (2, {"states__x__bounds": None, "inputs__u__bounds": None}, "finite", "diverges"),
-        (-0.36, {"settles": True, "verify__steps": 10}, "tracking", "under the MPC at most"),
+        (-0.2, {"settles": True, "verify__steps": 10}, "tracking", "under the MPC at most"),
         (-0.45, {"settles": True, "verify__steps": 2}, "settling", "has not settled"),
     ],
 )

@@ -100,6 +100,14 @@ def interrupt(*_):
     raise KeyboardInterrupt
 
 
+def say_if_interrupted():
+    """Snakemake calls no handler if the interruption finds it planning."""
+    if workers.interrupted.is_set():
+        DISPLAY.stop()
+        left = results_folder.uncertified_law(on_disk(OUT))
+        say(f"Interrupted. {left}The same command resumes this run.")
+
+
 def is_fit():
     return bool(workflow.dag_settings) and set(workflow.dag_settings.targets) == {"fit"}
 
@@ -119,6 +127,7 @@ def begin_design():
 
 
 if workflow.is_main_process:
+    atexit.register(say_if_interrupted)
     atexit.register(warn_if_outdated)
     if STANDALONE and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, interrupt)
@@ -153,8 +162,6 @@ onerror:
     DISPLAY.stop()
     workers.close()
     if workers.interrupted.is_set():
-        left = results_folder.uncertified_law(on_disk(OUT))
-        say(f"Interrupted. {left}The same command resumes this run.")
         return
     LOCKS[0].finish()
     if "refuse" in FAILED_RULES:

@@ -340,7 +340,8 @@ class Design(Section):
         "Give up beyond this many kernel terms.", 200, ge=0, le=size_limits.POINTS
     )
     patience: Whole = _key(
-        "Give up after this many rounds without progress. 0 means never.",
+        "Give up after this many rounds without progress, or never if 0. "
+        "One that grows a refined law counts as three.",
         10,
         ge=0,
         le=size_limits.POINTS,

@@ -18,6 +18,7 @@ from kernelmpc.simulation.requirements import (
     DIVERGENCE,
     LIMITS,
     SETTLING,
+    TRACKING,
     TRACKING_FACTOR,
     TRACKING_WINDOW,
     Judgement,
@@ -83,7 +84,7 @@ class Judge:
         elif np.isnan(cases.mpc_cost[row]):
             failure = _failure("reference", "the MPC has no reference cost, since a solve failed")
         elif excess[SETTLING] > 0:
-            failure = self._unlike(run, cases.mpc_error[row], late=False)
+            failure = self._unlike(run, cases.mpc_error[row], late=bool(excess[TRACKING] > 0))
         elif excess[ACTIVITY] > 0:
             failure = self._too_busy(run, cases[[row]])
         elif excess[COST] > 0:
