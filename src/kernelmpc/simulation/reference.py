@@ -110,25 +110,37 @@ class Reference(Generic[AnyMpc]):
         g = column(limit.g for limit in self.problem.model.limits)
         return 10 * self.mpc.slack_tolerance * self.problem.size(g)
 
-    def keeps_limits(self, starts: Array, plant: list[float] | None = None) -> Array:
-        """Whether the MPC's run does: on its own model, or on the plant with this constant w."""
+    def _cost_within_limits(self, starts: Array, plant: list[float] | None = None) -> Array:
+        """Of the MPC's run on its own model, or on the plant with this w. inf beyond a limit."""
         steps, policy = max(self.steps, self.kept_steps), self.mpc.start(persist=False)
         unknowns = np.tile(plant or self.problem.model.nominal_w, (len(starts), steps, 1))
         runs = self.simulator.run(policy, starts, unknowns, exact=plant is None)
-        return ~self.breaks_limit(runs).max((0, 2), initial=False)
+        return np.where(self.breaks_limit(runs).max((0, 2), initial=False), np.inf, runs.cost)
+
+    def copes(self, starts: Array, plants: list[list[float]]) -> Array:
+        """Whether the MPC keeps the limits on its model, and on these plants at a like cost.
+
+        A far higher cost means that the MPC loses the plant, and only catches it again by luck.
+        """
+        nominal = self._cost_within_limits(starts)
+        copes = ~np.isposinf(nominal)
+        most = nominal + np.abs(nominal) + self.problem.size(self.problem.smooth_cost)[0]
+        for plant in plants:
+            if copes.any():
+                copes[copes] = self._cost_within_limits(starts[copes], plant) <= most[copes]
+        return copes
 
     def counts(self, starts: Array) -> Array:
         """Which starts (n, nz) a claim is about.
 
         Under `verify.starts: feasible`, those are the ones from which the MPC has a plan, and then
-        keeps its limits on the nominal plant and on the `hard_plants`.
+        `copes` with the nominal plant and the `hard_plants`.
         """
         if not self.feasible_only or not len(starts):
             return np.ones(len(starts), bool)
         counts = self.feasible(starts)
-        for plant in (None, *self.hard_plants):
-            if counts.any():
-                counts[counts] = self.keeps_limits(starts[counts], plant)
+        if counts.any():
+            counts[counts] = self.copes(starts[counts], self.hard_plants)
         return counts
 
     def run_counted(

@@ -89,7 +89,7 @@ def _hard_plants(reference: Reference, starts: Array) -> list[list[float]]:
     for corner in corners(len(low), _PLANTS):
         plant = model.nominal_w.copy()
         plant[model.held] = low + corner * (high - low)
-        kept = reference.keeps_limits(starts, plant.tolist())
+        kept = reference.copes(starts, [plant.tolist()])
         if len(kept) / 2 < kept.sum() < len(kept):
             plants.append(plant.tolist())
             starts = starts[kept]
