@@ -133,6 +133,9 @@ class History:
             return False
         if last.points >= self.most_points() or self.reason_to_give_up():
             return True
+        # A wider gap is no cure for a law that mostly breaks limits, and the filter may be one.
+        if 2 * last.screening.unsafe > last.screening.cases and self._may_filter():
+            return False
         # A small law that has met the aim shows that it is within reach.
         met = last.points < _LARGE and any(each.search for each in self._untried())
         in_vain = 0 if met else self._grown_in_vain()
@@ -199,16 +202,18 @@ class History:
         search = self.rounds[-1].search
         return (search.unsafe + 0.5) / search.runs if search else 0
 
-    def worth_filtering(self) -> bool:
-        """Whether to try the safety filter: once while the law grows, and once as it hardens."""
+    def _may_filter(self) -> bool:
+        """The safety filter is tried once while the law grows, and once as it hardens."""
         options, last = self.data.spec.design, self.rounds[-1]
         allowed = options.guard and options.refine and options.clip and options.prior == "lqr"
         tried = any(
             after.action == Action.FILTER and bool(before.search) == bool(last.search)
             for before, after in pairwise(self.rounds)
         )
-        due = allowed and not tried and not last.guarded and last.points >= _UNFILTERED
-        return due and self.data.safety_filter is not None
+        return allowed and not tried and not last.guarded and self.data.safety_filter is not None
+
+    def worth_filtering(self) -> bool:
+        return self.rounds[-1].points >= _UNFILTERED and self._may_filter()
 
     # Sizes
 
