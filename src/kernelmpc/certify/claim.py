@@ -161,7 +161,9 @@ def coverage_in_words(c: Certificate) -> dict[str, list[str]]:
         )
     for plant in c.hard_plants:
         values = ", ".join(f"{name} = {value:.6g}" for name, value in plant.items())
-        starts.append(f"So must its run with {values}, at no more than about twice the cost.")
+        starts.append(
+            f"So must its run with {values}, at a cost that is at most about half as much again."
+        )
     if c.starts == "feasible" and c.margins:
         starts.append("So a start within a margin may be left out, though it keeps the limits.")
     limits = f"The constraints are {', '.join(c.constraints)}."

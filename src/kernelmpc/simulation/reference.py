@@ -124,7 +124,7 @@ class Reference(Generic[AnyMpc]):
         """
         nominal = self._cost_within_limits(starts)
         copes = ~np.isposinf(nominal)
-        most = nominal + np.abs(nominal) + self.problem.size(self.problem.smooth_cost)[0]
+        most = nominal + np.abs(nominal) / 2 + self.problem.size(self.problem.smooth_cost)[0]
         for plant in plants:
             if copes.any():
                 copes[copes] = self._cost_within_limits(starts[copes], plant) <= most[copes]
