@@ -35,7 +35,6 @@ from kernelmpc.core.controller_file import law_hash
 from kernelmpc.core.errors import KernelMpcError
 from kernelmpc.core.files import plain
 from kernelmpc.core.law import Law
-from kernelmpc.core.rounding import up
 from kernelmpc.export.processor import budget
 from kernelmpc.model.edits import Edit
 from kernelmpc.model.model import Limit, Model
@@ -135,14 +134,8 @@ def _broken_limits(
 def _between(problem: Problem, units: dict[str, str], attempt: Outcome) -> BetweenSamples | None:
     if not (found := attempt.between):
         return None
-
-    def advise(limit: Limit, excess: float, _: list[float]) -> str:
-        wider = f", or widen {margins.margin_key(limit)} by {up(excess, 2)}"
-        fits = 2 * (limit.margin + excess) < (margins.span(problem.model, limit) or np.inf) / 2
-        return f"Shorten plant.dt{wider if fits else ''}."
-
     seen: list[_Seen] = [(label, run.excess, run.start) for label, run in found.worst.items()]
-    broken = _broken_limits(problem, units, seen, advise)
+    broken = _broken_limits(problem, units, seen, lambda *_: "Shorten plant.dt.")
     return BetweenSamples(runs=found.runs, instants=found.instants, broken=broken)
 
 
