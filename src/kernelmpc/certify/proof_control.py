@@ -50,7 +50,7 @@ class _Control:
         return total
 
     def _gaussians(self, operation: KernelSum, x: list[Node]) -> Node:
-        """The C's loop as one exact sum, and one bound on all its rounding. See docs/proof.md."""
+        """The C's loop as one exact sum, and one bound on all its rounding. See c/README.md."""
         real, shipped, n = self._real, self._shipped, len(x)
         routine = shipped.routine
         assert routine is not None

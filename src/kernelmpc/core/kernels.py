@@ -26,7 +26,7 @@ class Routine:
     Attributes:
         body: the statements of `real kernel(real t)`, from the suffix of literals: "f" or "".
         function, slope: the routine approximates function(slope t). The prover must know that name.
-        relative, absolute: a bound on its error, in roundings. docs/proof.md derives these.
+        relative, absolute: a bound on its error, in roundings. certify/c/README.md derives these.
         factor, stretch: the export folds these into the weights, and into ξ and c.
     """
 

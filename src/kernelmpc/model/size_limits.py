@@ -1,4 +1,4 @@
-"""Sizes beyond which a problem file is refused. docs/problem-file.md lists them."""
+"""Sizes beyond which a problem file is refused."""
 
 FILE_BYTES = 256_000
 YAML_DEPTH = 20

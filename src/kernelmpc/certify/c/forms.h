@@ -1,4 +1,4 @@
-/* Affine arithmetic with derived rounding bounds. docs/proof.md gives the derivations.
+/* Affine arithmetic with derived rounding bounds. README.md here gives the derivations.
  *
  * All of it rounds to nearest, with u = 2^-53, and without fused multiply-adds.
  */
