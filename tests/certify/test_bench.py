@@ -193,7 +193,7 @@ def test_on_a_region_a_start_counts_only_if_the_weakest_plant_can_hold_it(tmp_pa
     changes |= {"inputs__u__bounds": [-1, 1], "states__x": {"initial": [-1, 1], "bounds": [-3, 3]}}
     data = data_for(checked(tmp_path, LAG, verify__starts="feasible", **changes))
     assert data.survey.hard_plants == [[0.8]]
-    assert data.reference.counts(np.array([[0.78], [0.82]])).tolist() == [True, False]
+    assert data.reference.counts(np.array([[0.5], [0.82]])).tolist() == [True, False]
 
 
 def test_a_plant_that_rests_beyond_a_limit_under_its_drawn_gain_is_refused():

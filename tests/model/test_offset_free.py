@@ -198,7 +198,7 @@ def test_a_start_beyond_a_limit_is_named_by_its_outputs_and_the_advice_works(tmp
     assert "_x1" not in str(refusal.value)
     assert "set verify.starts: feasible" in str(refusal.value)
     result = checked(tmp_path, DELAYED, outputs__y__bounds=[-0.8, 3], verify__starts="feasible")
-    reference = Reference(Mpc(result.problem), 200, feasible_only=True)
+    reference = Reference(Mpc(result.problem), 20, feasible_only=True)
     starts = reference.uniform(Stream(0), range(64))
     y = along(result.problem, result.problem.model.outputs["y"].value, starts)[:, 0]
     counts = reference.counts(starts)

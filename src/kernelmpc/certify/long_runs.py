@@ -52,7 +52,7 @@ def still_moving(values: Array, horizon: int) -> Array:
     A ripple about a steady value is no such motion.
     """
     quarter = max(len(values) // 4, 1)
-    last, before = values[-quarter:], values[-2 * quarter : -quarter]
+    last, before = values[-quarter:], values[-2 * quarter :][:quarter]
     shift = np.maximum(np.abs(last.max(0) - before.max(0)), np.abs(last.min(0) - before.min(0)))
     return np.asarray((shift > np.ptp(last, axis=0) / 4) & (shift * horizon / quarter > BAND))
 
