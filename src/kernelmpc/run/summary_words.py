@@ -209,6 +209,7 @@ def coverage(c: Certificate) -> str:
     starts = "Random starts in the initial set"
     if c.starts == "feasible":
         kept = "keep the limits by their margins" if c.margins else "keep the limits"
+        kept += ", and copes with the ends of the ranges" if c.hard_plants else ""
         starts = (
             f"Random starts in the {percent_down(c.feasible_share, 2)} of the initial set from "
             f"which the MPC can {kept}"
